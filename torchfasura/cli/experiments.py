@@ -1,0 +1,76 @@
+"""The commands that run simulations."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from torchfasura import experiments
+from torchfasura.cli import INTERRUPTED
+from torchfasura.cli.options import Described, Options
+from torchfasura.experiments import Search, Setup
+from torchfasura.experiments.workers import is_first
+from torchfasura.presets import Recipe
+from torchfasura.receiver import SLOTS
+
+
+def simulate(arguments: Sequence[str]) -> int:
+    """`torchfasura simulate`."""
+    options = add_stages(_options(experiments.simulate)).parse(arguments)
+    return _run(experiments.simulate, options, receiver=recipe_of(options))
+
+
+def sweep(arguments: Sequence[str]) -> int:
+    """`torchfasura sweep`."""
+    options = _options(experiments.sweep).add_all(Search).parse(arguments)
+    return _run(experiments.sweep, options, search=options.call(Search))
+
+
+def compare(arguments: Sequence[str]) -> int:
+    """`torchfasura compare`."""
+    options = _options(experiments.compare, "receivers").add_all(Search).parse(arguments)
+    return _run(experiments.compare, options, search=options.call(Search))
+
+
+def diagnose(arguments: Sequence[str]) -> int:
+    """`torchfasura diagnose`."""
+    options = add_stages(_options(experiments.diagnose)).add_all(Search).parse(arguments)
+    return _run(
+        experiments.diagnose, options, receiver=recipe_of(options), search=options.call(Search)
+    )
+
+
+def add_stages(options: Options) -> Options:
+    """Let each slot of the receiver be replaced."""
+    for slot in SLOTS:
+        options.add(
+            slot, Described | None, None, "A class path, {class_path, init_args} or a checkpoint."
+        )
+    options.add("max_rounds", int | None, None, "The most rounds for a frame.")
+    options.add("patience", int | None, None, "Rounds in a row that may add no message.")
+    return options
+
+
+def recipe_of(options: Options) -> Recipe:
+    """The receiver that the options describe."""
+    recipe = Recipe.of(options["receiver"])
+    changed = recipe.changed(**{key: options[key] for key in (*SLOTS, "max_rounds", "patience")})
+    return changed if changed == recipe else replace(changed, name=f"{recipe.name} (changed)")
+
+
+def _options(function: Callable[..., Any], positional: str = "") -> Options:
+    options = Options(function.__name__, function).add_all(function, positional=positional)
+    options.add("json", bool, False, "Print JSON, and nothing else, on standard output.")
+    options.add("tensorboard", str | None, None, "A folder in which to log the result.")
+    return options.add_all(Setup)
+
+
+def _run(function: Callable[..., Any], options: Options, **others: Any) -> int:
+    result = options.call(function, setup=options.call(Setup), **others)
+    if is_first():
+        print(json.dumps(result.as_dict()) if options["json"] else result)
+        if options["tensorboard"] is not None:
+            from torchfasura.experiments.boards import log_result
+
+            log_result(result, options["tensorboard"])
+    return INTERRUPTED if result.interrupted else 0

@@ -1,0 +1,135 @@
+"""Command-line options made from a function's signature, with a YAML file for defaults."""
+
+import inspect
+import json
+from collections.abc import Callable, Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar, get_args, get_origin, get_type_hints
+
+from docstring_parser import parse as parse_docstring
+from jsonargparse import ArgumentParser
+
+from torchfasura.errors import InputError, unknown
+from torchfasura.files.config import known_keys, parse_yaml, read_config
+from torchfasura.presets import Source
+
+T = TypeVar("T")
+Described = str | dict[str, Any]
+_SIMPLER: dict[Any, Any] = {Source: Described, str | Path: str, str | Path | None: str | None}
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise InputError(" ".join(message.replace("Parser key", "option").split())[:300])
+
+
+class Options:
+    """The options of one command. `--ebn0-db` on the command line is `ebn0_db` in the file.
+
+    Args:
+        command: Its name.
+        summary: The function whose docstring describes it.
+    """
+
+    def __init__(self, command: str, summary: Callable[..., Any]) -> None:
+        description = parse_docstring(summary.__doc__ or "").short_description
+        self.parser = _Parser(prog=f"torchfasura {command}", description=description)
+        self.parser.add_argument(
+            "--config", metavar="FILE", help="A YAML file of these options. Flags win."
+        )
+        self.lists: dict[str, Any] = {}
+        self.names: list[str] = []
+        self.values: dict[str, Any] = {}
+
+    def add(self, name: str, kind: Any, default: Any, help: str, positional: bool = False) -> None:
+        """Add one option."""
+        kind, extra = _SIMPLER.get(kind, kind), dict[str, Any]()
+        if get_origin(kind) in (Sequence, list):
+            kind = self.lists[name] = _SIMPLER.get(get_args(kind)[0], get_args(kind)[0])
+            default, extra = list(default or ()), {"nargs": "*"}
+        elif positional or kind is bool:
+            extra = {"nargs": "?"}
+        flag = name if positional else f"--{name.replace('_', '-')}"
+        self.parser.add_argument(
+            flag, type=kind, default=default, help=help.replace("%", "%%"), **extra
+        )
+        self.names.append(name)
+
+    def add_all(
+        self, source: Callable[..., Any], skip: Collection[str] = (), positional: str = ""
+    ) -> "Options":
+        """Add the parameters of a function or a dataclass, described by its docstring."""
+        notes = {
+            p.arg_name: p.description or "" for p in parse_docstring(source.__doc__ or "").params
+        }
+        hints = get_type_hints(source)
+        for name, parameter in inspect.signature(source).parameters.items():
+            if name not in (*skip, *self.names, "setup", "search"):
+                plain = isinstance(parameter.default, int | float | str | tuple)
+                self.add(
+                    name,
+                    hints[name],
+                    parameter.default if plain else None,
+                    notes[name],
+                    name == positional,
+                )
+        return self
+
+    def parse(self, arguments: Sequence[str]) -> "Options":
+        """Read the command line over the file that `--config` names."""
+        words = self._tidy(arguments)
+        if (config := self.parser.parse_args(words).config) is not None:
+            settings = read_config(config)
+            if "preset" in settings and "receiver" in self.names:
+                settings.setdefault("receiver", settings.pop("preset"))
+            settings = known_keys(settings, self.names, "config key")
+            for name in settings.keys() & self.lists.keys():
+                value = settings[name]
+                settings[name] = (
+                    value if isinstance(value, list) else [] if value is None else [value]
+                )
+            checked = self.parser.parse_object(settings)
+            self.parser.set_defaults({name: checked[name] for name in settings})
+        parsed = self.parser.parse_args(words)
+        self.values = {name: parsed[name] for name in self.names}
+        return self
+
+    def __getitem__(self, name: str) -> Any:
+        return self.values[name]
+
+    def call(self, function: Callable[..., T], **others: Any) -> T:
+        """Call a function with the options that it takes."""
+        wanted = inspect.signature(function).parameters
+        return function(
+            **{name: value for name, value in self.values.items() if name in wanted} | others
+        )
+
+    def _tidy(self, arguments: Sequence[str]) -> list[str]:
+        """Accept either dash in a flag, a switch with no value, and a list in brackets or commas."""
+        flags, words, name = (
+            [f"--{n.replace('_', '-')}" for n in (*self.names, "config", "help")],
+            [],
+            "",
+        )
+        switches = {a.dest for a in self.parser._actions if getattr(a, "_typehint", None) is bool}
+        for word, following in zip(arguments, [*arguments[1:], ""], strict=False):
+            if not word.startswith("--"):
+                words += self._values(name, word)
+                continue
+            flag, equals, value = word.partition("=")
+            if (flag := flag.lower().replace("_", "-")) not in flags:
+                raise unknown("option", flag, flags)
+            name = flag[2:].replace("-", "_")
+            words += [flag, *self._values(name, value)] if equals else [flag]
+            if name in switches and not equals and following.lower() not in ("true", "false"):
+                words.append("true")
+        return words
+
+    def _values(self, name: str, word: str) -> list[str]:
+        if self.lists.get(name) in (int, float) and not word.startswith("-h"):
+            return [value.strip() for value in word.strip("[]").split(",") if value.strip()]
+        if name in self.lists and word.startswith("["):
+            return [
+                json.dumps(v) if isinstance(v, Mapping) else str(v) for v in parse_yaml(word, name)
+            ]
+        return [word]

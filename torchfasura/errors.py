@@ -1,0 +1,29 @@
+"""The error that bad input raises, and helpers that word it."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Bad input. The message is one line that names the cause and the fix."""
+
+
+def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
+    """The error for a name that is not among `choices`, with the nearest one suggested."""
+    choices = sorted(choices)
+    nearest = get_close_matches(str(name).lower(), choices, n=1)
+    hint = f"did you mean {nearest[0]!r}? " if nearest else ""
+    return InputError(f"unknown {kind} {name!r}: {hint}(choose from {', '.join(choices)})")
+
+
+def check_integer(name: str, value: object, least: int, most: int) -> None:
+    """Refuse anything but a whole number from `least` to `most`."""
+    whole = hasattr(value, "__index__") and not isinstance(value, bool)
+    if not whole or not least <= value <= most:  # type: ignore[operator]
+        raise InputError(f"{name} must be a whole number from {least} to {most}, got {value!r}")
+
+
+def check_number(name: str, value: object, least: float, most: float) -> None:
+    """Refuse anything but a real number from `least` to `most`, and so NaN too."""
+    if not hasattr(value, "__float__") or not least <= value <= most:  # type: ignore[operator]
+        raise InputError(f"{name} must be a number from {least:g} to {most:g}, got {value!r}")

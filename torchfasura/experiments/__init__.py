@@ -1,0 +1,25 @@
+"""Monte Carlo runs, threshold searches, comparisons and diagnosis. Plots are in `.plots`."""
+
+from torchfasura.experiments.comparison import Comparison, compare
+from torchfasura.experiments.diagnosis import Diagnosis, diagnose
+from torchfasura.experiments.results import Point, Results
+from torchfasura.experiments.setup import Setup
+from torchfasura.experiments.simulation import Simulation, simulate
+from torchfasura.experiments.sweeps import Sweep, sweep
+from torchfasura.experiments.thresholds import Search, Threshold
+
+__all__ = [
+    "Comparison",
+    "Diagnosis",
+    "Point",
+    "Results",
+    "Search",
+    "Setup",
+    "Simulation",
+    "Sweep",
+    "Threshold",
+    "compare",
+    "diagnose",
+    "simulate",
+    "sweep",
+]

@@ -1,0 +1,169 @@
+"""Paired comparisons: receivers on the same frames, each against the first."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchfasura.errors import InputError
+from torchfasura.experiments.results import Point
+from torchfasura.experiments.runner import Runner, check_grid
+from torchfasura.experiments.setup import Setup
+from torchfasura.experiments.simulation import Simulation
+from torchfasura.experiments.sweeps import search_lines
+from torchfasura.experiments.tables import table, with_interval
+from torchfasura.experiments.thresholds import (
+    Curve,
+    Search,
+    Threshold,
+    estimate_threshold,
+    threshold_difference,
+)
+from torchfasura.intervals import difference_interval
+from torchfasura.metrics import Counts, frame_rates
+from torchfasura.presets import Source
+
+
+class Difference(NamedTuple):
+    """A receiver's figure less the first receiver's, with a 95% interval. Below zero is better."""
+
+    value: float
+    interval: tuple[float, float]
+
+    @classmethod
+    def in_error_rate(cls, first: Sequence[Counts], second: Sequence[Counts]) -> "Difference":
+        """The paired difference in P_e on the same frames."""
+        differences = np.add(*frame_rates(second)) - np.add(*frame_rates(first))
+        frames = max(len(first), 1)
+        interval = difference_interval(differences, sum(count.sent for count in first) / frames)
+        return cls(float(differences.sum() / frames), interval)
+
+    @property
+    def verdict(self) -> str:
+        """`better`, `worse`, or `no difference shown` where the interval spans zero."""
+        low, high = self.interval
+        return "better" if high < 0 else "worse" if low > 0 else "no difference shown"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One receiver's part of a comparison. The first has no differences."""
+
+    simulation: Simulation
+    p_e_difference: Difference | None
+    threshold: Threshold | None
+    db_difference: Difference | None
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain values, for JSON."""
+        values = self.simulation.as_dict()
+        values["threshold"] = self.threshold and asdict(self.threshold)
+        for name in ("p_e_difference", "db_difference"):
+            difference = getattr(self, name)
+            values[name] = difference and difference._asdict() | {"verdict": difference.verdict}
+        return values
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The receivers in the order given."""
+
+    entries: list[Entry]
+    interrupted: bool = False
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain values, for JSON."""
+        return {"receivers": [e.as_dict() for e in self.entries], "interrupted": self.interrupted}
+
+    def __str__(self) -> str:
+        first = self.entries[0].simulation
+        name, users, antennas, ebn0_db = first.point
+        rates, levels = [], []
+        for entry in self.entries:
+            run = entry.simulation
+            p_e, seconds = (
+                with_interval(run.rates.p_e, run.rates.p_e_interval),
+                run.seconds_per_frame,
+            )
+            rates.append(
+                (run.point.receiver, p_e, _worded(entry.p_e_difference, "+.4f"), f"{seconds:.3f}")
+            )
+            if entry.threshold is not None:
+                gain = _worded(entry.db_difference, "+.2f")
+                levels.append((run.point.receiver, entry.threshold, gain, entry.threshold.frames))
+        parts = [
+            f"K={users}, M={antennas}, Eb/N0={ebn0_db:g} dB, {first.rates.frames} frames, 95% intervals",
+            table(("receiver", "P_e", f"less {name}", "s/frame"), rates),
+        ]
+        if levels:
+            parts += [
+                "",
+                table(("receiver", "required Eb/N0", f"dB less {name}", "frames"), levels),
+            ]
+        return "\n".join(parts)
+
+
+def _worded(difference: Difference | None, form: str) -> str:
+    return "" if difference is None else f"{with_interval(*difference, form)}: {difference.verdict}"
+
+
+def compare(
+    receivers: Sequence[Source],
+    users: int = 100,
+    ebn0_db: float | None = None,
+    frames: int = 50,
+    antennas: int = 50,
+    thresholds: bool = True,
+    search: Search | None = None,
+    setup: Setup | None = None,
+) -> Comparison:
+    """Compare receivers with the first one, in P_e and in required Eb/N0, on the same frames.
+
+    Args:
+        receivers: Two or more presets' names, YAML files or checkpoints.
+        users: K, the users in each frame.
+        ebn0_db: Where to compare P_e. By default near the first receiver's threshold.
+        frames: Frames on which to compare P_e.
+        antennas: M, the receive antennas.
+        thresholds: Also search for each receiver's threshold, for the difference in dB.
+        search: The target and the limits of those searches.
+        setup: Transmitter, channel, seeds and device.
+    """
+    check_grid([users], [antennas], [] if ebn0_db is None else [ebn0_db], frames)
+    if len(receivers) < 2 or (ebn0_db is None and not thresholds):
+        raise InputError("a comparison needs two receivers or more, and ebn0_db or thresholds")
+    runner, search = Runner(receivers, setup or Setup()), search or Search()
+    lines = [(name, users, antennas) for name in runner.recipes]
+    task = {"users": [users], "antennas": [antennas], "ebn0_db": [ebn0_db]}
+    level, curves = search.start_db if ebn0_db is None else float(ebn0_db), list[Curve]()
+    with runner.running(
+        task | {"search": search.identity() if thresholds else None}, frames * len(lines)
+    ):
+        if ebn0_db is None:
+            first = search_lines(runner, lines[:1], search)[lines[0]]
+            level = max(first, key=lambda level: len(first[level]))
+        for done in range(0, frames, 8):  # in turns, so that an interrupted run is still paired
+            for line in lines:
+                runner.measure(Point(*line, level), min(done + 8, frames), done)
+        if thresholds:
+            curves = list(search_lines(runner, lines, search).values())
+
+    points, results = [Point(*line, level) for line in lines], runner.results
+    frames = min(len(results.counts(point, frames)) for point in points)
+    entries, rule = [], (search.target, search.least_frames)
+    for position, point in enumerate(points):
+        rates = Difference.in_error_rate(
+            results.counts(points[0], frames), results.counts(point, frames)
+        )
+        gain = (
+            threshold_difference(curves[0], curves[position], *rule)
+            if curves and position
+            else None
+        )
+        threshold = estimate_threshold(curves[position], *rule) if curves else None
+        simulation = Simulation.of(results, point, frames)
+        entries.append(
+            Entry(simulation, rates if position else None, threshold, gain and Difference(*gain))
+        )
+    return Comparison(entries, runner.interrupted)

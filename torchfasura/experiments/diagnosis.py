@@ -1,0 +1,208 @@
+"""Where a receiver's errors and time come from, seen through module hooks."""
+
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from statistics import fmean
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchfasura.experiments.comparison import Comparison, compare
+from torchfasura.experiments.results import Point
+from torchfasura.experiments.runner import Runner, check_grid
+from torchfasura.experiments.setup import Setup
+from torchfasura.experiments.tables import table
+from torchfasura.experiments.thresholds import Search
+from torchfasura.metrics import Counts, Rates, count_errors
+from torchfasura.presets import Recipe, Source
+from torchfasura.receiver import SLOTS, Decoded, Receiver
+from torchfasura.tensors import equal_rows
+from torchfasura.truth import Truth
+
+CAUSES = ("not detected", "index collision", "decoding failure")
+GENIES = {
+    "true indices": {"detector": "torchfasura.experiments.genies.GenieDetector"},
+    "true symbols": {"refiner": "torchfasura.experiments.genies.GenieSymbols"},
+    "true channels": {"refiner": "torchfasura.experiments.genies.GenieChannels"},
+}
+
+
+@dataclass(frozen=True)
+class Call:
+    """One call of a stage, with the seconds spent in it and not in stages that it called."""
+
+    slot: str
+    arguments: tuple[Any, ...]
+    output: Any
+    seconds: float
+
+
+@contextmanager
+def watching(receiver: Receiver) -> Iterator[list[Call]]:
+    """Record every call of the receiver's stages."""
+    calls: list[Call] = []
+    open_calls: list[float] = []  # when each began, moved on by the time of its inner calls
+
+    def now() -> float:
+        if receiver.codebook.device.type == "cuda":
+            torch.cuda.synchronize(receiver.codebook.device)
+        return time.perf_counter()
+
+    def leave(slot: str, _: nn.Module, arguments: tuple[Any, ...], output: Any) -> None:
+        seconds = now() - open_calls.pop()
+        open_calls[:] = [began + seconds for began in open_calls]
+        calls.append(Call(slot, arguments, output, seconds))
+
+    with ExitStack() as hooks:
+        for slot in SLOTS:
+            stage = getattr(receiver, slot)
+            hooks.enter_context(
+                stage.register_forward_pre_hook(lambda *_: open_calls.append(now()))
+            )
+            hooks.enter_context(stage.register_forward_hook(partial(leave, slot)))
+        yield calls
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Means for each round over the frames that reached it, and the cause of each miss."""
+
+    point: Point
+    rates: Rates
+    rounds: list[dict[str, float]]
+    causes: dict[str, int]
+    genies: Comparison | None = None
+    interrupted: bool = False
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain values, for JSON."""
+        found = {"rounds": self.rounds, "causes": self.causes, "interrupted": self.interrupted}
+        genies = {"genies": self.genies and self.genies.as_dict()}
+        return self.point._asdict() | vars(self.rates) | found | genies
+
+    def __str__(self) -> str:
+        names = list(self.rounds[0]) if self.rounds else []
+        timed = [name for name in names if name.endswith("_seconds")]
+        measured = [name for name in names if name not in timed]
+        parts = [
+            str(self.rates),
+            table(
+                [name.replace("_", " ") for name in measured],
+                [[f"{row[name]:.3g}" for name in measured] for row in self.rounds],
+            ),
+            table(
+                ["round", *(name.removesuffix("_seconds").replace("_", " ") for name in timed)],
+                [
+                    [f"{r['round']:g}", *(f"{1e3 * r[name]:.1f} ms" for name in timed)]
+                    for r in self.rounds
+                ],
+            ),
+            table(("cause of miss", "users"), self.causes.items()),
+        ]
+        return "\n\n".join(parts + ([str(self.genies)] if self.genies else []))
+
+
+def diagnose(
+    receiver: Source = "paper",
+    users: int = 100,
+    ebn0_db: float = -12.6,
+    frames: int = 20,
+    antennas: int = 50,
+    genies: bool = False,
+    search: Search | None = None,
+    setup: Setup | None = None,
+) -> Diagnosis:
+    """Report each round's accuracy and time, and why users were missed.
+
+    Args:
+        receiver: A preset's name, a YAML file or a checkpoint.
+        users: K, the users in each frame.
+        ebn0_db: Energy per bit over the noise density, in dB.
+        frames: How many frames to watch.
+        antennas: M, the receive antennas.
+        genies: Also search for the dB that true indices, symbols and channels would gain.
+        search: The target and the limits of those searches.
+        setup: Transmitter, channel, seeds and device. Its output keeps the genies' frames.
+    """
+    check_grid([users], [antennas], [ebn0_db], frames)
+    recipe, setup = Recipe.of(receiver), setup or Setup()
+    runner, point = (
+        Runner([recipe], replace(setup, output=None)),
+        Point(recipe.name, users, antennas, ebn0_db),
+    )
+    counts, causes = [], Counter(dict.fromkeys(CAUSES, 0))
+    rounds: dict[int, list[dict[str, float]]] = defaultdict(list)
+    with runner.running({}, frames):
+        for number in range(frames):
+            frame = runner.frame(point, number)
+            with watching(runner.receiver(point)) as calls:
+                decoded, _ = runner.decode(point, [frame])
+            truth = Truth.of([frame])
+            for round_number, row in _by_round(calls, truth).items():
+                rounds[round_number].append(row)
+            causes.update(_causes(runner.receiver(point), calls, truth, decoded))
+            counts.append(
+                Counts(*count_errors(decoded.messages, decoded.valid, truth.messages)[0].tolist())
+            )
+            runner.bar.update()
+    means = [
+        {"round": number, "frames": len(rows)}
+        | {key: fmean(row[key] for row in rows) for key in rows[0]}
+        for number, rows in rounds.items()
+    ]
+    gains = None
+    if genies and not runner.interrupted:
+        # A genie refiner calls the symbol estimator, which message-passing presets leave empty.
+        helped = [
+            replace(recipe.changed(**stages, **_estimators(stages)), name=f"Genie: {name}")
+            for name, stages in GENIES.items()
+        ]
+        gains = compare([recipe, *helped], users, ebn0_db, frames, antennas, True, search, setup)
+    interrupted = runner.interrupted or bool(gains and gains.interrupted)
+    return Diagnosis(point, Rates.of(counts), means, dict(causes), gains, interrupted)
+
+
+def _estimators(stages: dict[str, str]) -> dict[str, str]:
+    return {"symbol_estimator": "torchfasura.stages.SymbolLmmse"} if "refiner" in stages else {}
+
+
+def _by_round(calls: list[Call], truth: Truth) -> dict[int, dict[str, float]]:
+    rows: dict[int, dict[str, float]] = {}
+    for call in calls:
+        round, output = call.arguments[0], call.output
+        row = rows.setdefault(round.number, {f"{slot}_seconds": 0.0 for slot in SLOTS})
+        row[f"{call.slot}_seconds"] += call.seconds
+        if call.slot == "detector":
+            row["detector_recall"] = float(truth.recall(round, output))
+        elif call.slot == "refiner":
+            _, candidates, channels, llrs, *_ = call.arguments
+            before, after = truth.behind(round, candidates), truth.behind(round, output.candidates)
+            row["channel_nmse"] = float(before.channel_error(channels.means))
+            row["refined_nmse"] = float(after.channel_error(output.channels.means))
+            row["symbol_mse"] = float(before.symbol_error(llrs))
+            row["refined_mse"] = float(after.symbol_error(output.llrs))
+        elif call.slot == "canceller":
+            row["users_decoded"] = float(call.arguments[1].valid.sum() - round.known.valid.sum())
+    return rows
+
+
+def _causes(
+    receiver: Receiver, calls: list[Call], truth: Truth, decoded: Decoded
+) -> dict[str, int]:
+    """A miss is a collision if another message had its index, else undetected if never a candidate."""
+    messages = truth.messages
+    missed = ~(equal_rows(messages, decoded.messages) & decoded.valid.unsqueeze(-2)).any(-1)
+    indices = receiver.codebook.indices_of(messages)
+    same_index = indices.unsqueeze(-1) == indices.unsqueeze(-2)
+    collided = (same_index & ~equal_rows(messages, messages)).any(-1)
+    seen = torch.zeros_like(missed)
+    for call in calls:
+        if call.slot == "refiner":
+            seen |= truth.matches(call.arguments[0], call.output.candidates).any(-2)
+    masks = ~collided & ~seen, collided, ~collided & seen
+    return {cause: int((missed & mask).sum()) for cause, mask in zip(CAUSES, masks, strict=True)}

@@ -1,0 +1,175 @@
+"""Result files: versioned JSON Lines, appended to frame by frame.
+
+The first line holds the configuration. Each run that adds frames writes a line with its command
+and versions, and then one line for each frame.
+"""
+
+import json
+import os
+import platform
+import shlex
+import sys
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from filelock import FileLock, Timeout
+
+from torchfasura import __version__
+from torchfasura.errors import InputError
+from torchfasura.files.text import decode_text, existing, write_text
+from torchfasura.limits import MAX_ARRAY_BYTES
+from torchfasura.metrics import Counts
+
+FORMAT, RESULTS_VERSION = "torchfasura-results", 1
+
+
+class Point(NamedTuple):
+    """One receiver in one condition."""
+
+    receiver: str
+    users: int
+    antennas: int
+    ebn0_db: float
+
+
+class Outcome(NamedTuple):
+    """One frame's counts, and the receiver's time on it."""
+
+    counts: Counts
+    seconds: float
+
+
+class Results:
+    """The frames measured under one configuration, by point and frame number."""
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        self.config = json.loads(json.dumps(config))
+        self.frames: dict[Point, dict[int, Outcome]] = defaultdict(dict)
+        self._file: int | None = None
+        self._unwritten = ""
+
+    @classmethod
+    def read(cls, path: str | Path) -> "Results":
+        """Open a result file. A last line that a crash cut short is left out."""
+        return cls._parse(_whole_lines(existing(path, MAX_ARRAY_BYTES)), path)
+
+    @classmethod
+    @contextmanager
+    def recording(cls, path: str | Path, config: dict[str, Any]) -> Iterator["Results"]:
+        """Hold a result file for appending. One that exists must have the same configuration."""
+        path, results = Path(path).expanduser(), cls(config)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            lock = FileLock(f"{path.resolve()}.lock").acquire(timeout=0)
+        except Timeout:
+            raise InputError(
+                f"another run is writing {path}: wait, or choose another file"
+            ) from None
+        with lock:
+            if not path.exists() or not existing(path, MAX_ARRAY_BYTES).stat().st_size:
+                header = {"format": FORMAT, "version": RESULTS_VERSION, "config": results.config}
+                write_text(path, json.dumps(header) + "\n", overwrite=True)
+            else:
+                results = cls._resume(path, results.config)
+            results._file = os.open(path, os.O_WRONLY | os.O_APPEND | getattr(os, "O_BINARY", 0))
+            results._unwritten = json.dumps({"run": _provenance()}) + "\n"
+            try:
+                yield results
+            finally:
+                os.close(results._file)
+                results._file = None
+
+    def add(self, point: Point, frame: int, outcome: Outcome) -> None:
+        """Keep a frame, on disk too if this is recording."""
+        if self._file is not None:
+            record = {**point._asdict(), "frame": frame, **outcome.counts._asdict()}
+            line = json.dumps(
+                record | {"seconds": round(outcome.seconds, 4)}, separators=(",", ":")
+            )
+            data, self._unwritten = f"{self._unwritten}{line}\n".encode(), ""
+            while data:
+                data = data[os.write(self._file, data) :]
+        self.frames[point][frame] = outcome
+
+    def outcomes(self, point: Point, most: int | None = None) -> list[Outcome]:
+        """The frames of a point in order, up to frame `most`."""
+        frames = self.frames.get(point, {})
+        return [frames[number] for number in sorted(frames) if most is None or number < most]
+
+    def counts(self, point: Point, most: int | None = None) -> list[Counts]:
+        """The counts alone of `outcomes`."""
+        return [outcome.counts for outcome in self.outcomes(point, most)]
+
+    @classmethod
+    def _resume(cls, path: Path, config: dict[str, Any]) -> "Results":
+        text = _whole_lines(path)
+        results = cls._parse(text, path)
+        if keys := list(_differences(results.config, config)):
+            raise InputError(
+                f"{path} holds another configuration (it differs in {', '.join(keys)}): "
+                "choose another file"
+            )
+        if path.read_bytes().startswith(text.encode()):
+            os.truncate(path, len(text.encode()))
+        else:  # an editor saved it in another encoding
+            write_text(path, text, overwrite=True)
+        return results
+
+    @classmethod
+    def _parse(cls, text: str, path: object) -> "Results":
+        lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+        header = _json(lines[0][1]) if lines else None
+        if not isinstance(header, dict) or header.get("format") != FORMAT or "config" not in header:
+            raise InputError(f"{path} is not a torchfasura result file: choose another file")
+        if header.get("version") != RESULTS_VERSION:
+            raise InputError(f"{path} has version {header.get('version')!r}: upgrade torchfasura")
+        results = cls(header["config"])
+        for number, line in lines[1:]:
+            record = _json(line)
+            try:
+                if "run" not in record:
+                    name, users, antennas, ebn0_db = (record[key] for key in Point._fields)
+                    point = Point(str(name), int(users), int(antennas), float(ebn0_db))
+                    counts = Counts(*(int(record[key]) for key in Counts._fields))
+                    results.add(
+                        point, int(record["frame"]), Outcome(counts, float(record["seconds"]))
+                    )
+            except (KeyError, TypeError, ValueError):
+                raise InputError(f"{path}, line {number}, is damaged: delete that line") from None
+        return results
+
+
+def _json(line: str) -> Any:
+    try:
+        return json.loads(line)
+    except ValueError:
+        return None
+
+
+def _whole_lines(path: Path) -> str:
+    text = decode_text(path.read_bytes(), path)
+    whole, newline, last = text.rpartition("\n")
+    return text + "\n" if isinstance(_json(last), dict) else whole + newline
+
+
+def _differences(old: Any, new: Any, prefix: str = "") -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in sorted(old.keys() | new.keys()):
+            yield from _differences(old.get(key), new.get(key), f"{prefix}.{key}".lstrip("."))
+    elif old != new:
+        yield prefix
+
+
+def _provenance() -> dict[str, Any]:
+    program = Path(sys.argv[0]).name.replace("__main__.py", "torchfasura")
+    versions = {name: version(name) for name in ("torch", "numpy", "numba")}
+    return {
+        "command": shlex.join([program, *sys.argv[1:]]),
+        "versions": {"torchfasura": __version__, "python": platform.python_version(), **versions},
+        "threads": torch.get_num_threads(),
+    }

@@ -1,0 +1,158 @@
+"""Runs receivers on numbered frames, and never runs a frame twice."""
+
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from torchfasura import limits
+from torchfasura.channel import RayleighChannel
+from torchfasura.checks import resolve_device
+from torchfasura.codebook import Codebook
+from torchfasura.errors import InputError, check_integer, check_number
+from torchfasura.experiments.genies import Genie
+from torchfasura.experiments.results import Outcome, Point, Results
+from torchfasura.experiments.setup import Setup
+from torchfasura.experiments.workers import Workers
+from torchfasura.frames import Frame, Purpose, draw_frame, frame_generator
+from torchfasura.kernels import pure_torch, tuned
+from torchfasura.metrics import Counts, count_errors
+from torchfasura.presets import Recipe, Source
+from torchfasura.receiver import Decoded, Receiver
+from torchfasura.scheme import Scheme
+
+
+class Runner:
+    """Measures points for one experiment.
+
+    Args:
+        receivers: What to measure. Equal names are told apart by a number.
+        setup: The world to measure them in.
+    """
+
+    def __init__(self, receivers: Sequence[Source], setup: Setup) -> None:
+        if not receivers:
+            raise InputError("name at least one receiver")
+        self.setup, self.recipes = setup, _named(map(Recipe.of, receivers))
+        self.workers = Workers(resolve_device(setup.device))
+        self.results, self.interrupted = Results({}), False
+        self.bar: tqdm[Any] = tqdm(disable=True)
+        self._built: dict[str, Receiver] = {}
+        self._channel = cache(setup.channel_for)
+
+    @contextmanager
+    def running(self, task: dict[str, Any], frames: int = 0) -> Iterator[None]:
+        """Hold the result file and the progress bar. Ctrl-C ends the block and sets `interrupted`.
+
+        Args:
+            task: What is asked, other than how much effort. It joins the file's configuration.
+            frames: How many frames are expected, for the time left.
+        """
+        receivers = {name: recipe.identity() for name, recipe in self.recipes.items()}
+        config = {**task, **self.setup.identity(), "receivers": receivers}
+        first, self.results = self.workers.rank == 0, Results(config)
+        with ExitStack() as stack:
+            if self.setup.output is not None and first:
+                self.results = stack.enter_context(Results.recording(self.setup.output, config))
+            self.results.frames = self.workers.from_first(self.results.frames)
+            if self.setup.pure_torch:
+                stack.enter_context(pure_torch())
+            hidden = not (self.setup.progress and first)
+            self.bar = stack.enter_context(
+                tqdm(total=frames, unit="frame", disable=hidden, leave=False)
+            )
+            try:
+                yield
+            except KeyboardInterrupt:
+                self.interrupted = True
+
+    def measure(self, point: Point, frames: int, start: int = 0) -> list[Counts]:
+        """The counts of frames 0 to `frames`, of which the caller already has `start`."""
+        missing = [n for n in range(start, frames) if n not in self.results.frames.get(point, ())]
+        self.bar.set_description(f"{point.receiver} K={point.users} {point.ebn0_db:g} dB", False)
+        self.bar.total = max(self.bar.total or 0, self.bar.n + frames - start)
+        self.bar.update(frames - start - len(missing))
+        workers = self.workers
+        size = self.setup.batch_size or (8 if workers.device.type == "cuda" else 1)
+        for first in range(0, len(missing), size * workers.size):
+            mine = missing[first : first + size * workers.size][workers.rank :: workers.size]
+            outcomes = list(zip(mine, self._run(point, mine) if mine else [], strict=True))
+            for number, outcome in sorted(workers.from_all(outcomes)):
+                self.results.add(point, number, outcome)
+                self.bar.update()
+        return self.results.counts(point, frames)
+
+    def receiver(self, point: Point) -> Receiver:
+        """The receiver of a point, on this worker's device."""
+        recipe, built = self.recipes[point.receiver], self._built.get(point.receiver)
+        codebook = self.setup.codebook_for(recipe, point.users)
+        if built is None or built.codebook is not codebook:
+            # Receivers of other codebooks are let go, so that those can be freed.
+            self._built = {name: r for name, r in self._built.items() if r.codebook is codebook}
+            built = self._built[point.receiver] = recipe.build(codebook.to(self.workers.device))
+        return built
+
+    def frame(self, point: Point, number: int) -> Frame:
+        """A frame of a point. It is the same for every receiver, worker and batch size."""
+        setup, codebook = self.setup, self.receiver(point).codebook
+        generator = frame_generator(Purpose[setup.purpose.upper()], setup.seed, number)
+        channel: RayleighChannel = self._channel(point.antennas)
+        return draw_frame(codebook, channel, point.users, point.ebn0_db, generator, setup.poisson)
+
+    def decode(self, point: Point, frames: list[Frame]) -> tuple[Decoded, float]:
+        """What the point's receiver makes of a batch, and the seconds that it took."""
+        receiver, received = self.receiver(point), torch.stack([f.received for f in frames])
+        for module in receiver.modules():
+            if isinstance(module, Genie):
+                module.reveal(frames)
+        told = frames[0].noise_variance, torch.tensor([len(frame.messages) for frame in frames])
+        blind = self.setup.blind or self.recipes[point.receiver].blind
+        if tuned(received):
+            _load_kernels()
+        started = time.perf_counter()
+        with torch.no_grad():
+            decoded: Decoded = receiver(received) if blind else receiver(received, *told)
+        if received.is_cuda:
+            torch.cuda.synchronize(received.device)
+        return decoded, time.perf_counter() - started
+
+    def _run(self, point: Point, numbers: list[int]) -> list[Outcome]:
+        frames = [self.frame(point, number) for number in numbers]
+        decoded, seconds = self.decode(point, frames)
+        rows = zip(decoded.messages, decoded.valid, (f.messages for f in frames), strict=True)
+        return [
+            Outcome(Counts(*count_errors(*row).tolist()), seconds / len(frames)) for row in rows
+        ]
+
+
+def check_grid(
+    users: Iterable[int], antennas: Iterable[int], ebn0_db: Iterable[float], frames: int
+) -> None:
+    """Refuse a grid that cannot be run, before any of it is."""
+    for count in users:
+        check_integer("users", count, 0, limits.MAX_USERS)
+    for count in antennas:
+        check_integer("antennas", count, 1, limits.MAX_ANTENNAS)
+    for level in ebn0_db:
+        check_number("ebn0_db", level, -limits.MAX_EBN0_DB, limits.MAX_EBN0_DB)
+    check_integer("frames", frames, 1, limits.MAX_FRAMES)
+
+
+def _named(recipes: Iterable[Recipe]) -> dict[str, Recipe]:
+    named: dict[str, Recipe] = {}
+    for recipe in recipes:
+        name = f"{recipe.name} ({len(named) + 1})" if recipe.name in named else recipe.name
+        named[name] = replace(recipe, name=name)
+    return named
+
+
+@cache
+def _load_kernels() -> None:
+    """Decode a tiny frame, so that compiling is not counted in the first frame's time."""
+    codebook = Codebook(Scheme.small())
+    Receiver(codebook)(torch.ones(codebook.scheme.channel_uses, 1, dtype=torch.complex64), 1.0, 1)

@@ -1,0 +1,103 @@
+"""What an experiment holds fixed: transmitter, channel, seeds, and where it runs."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from torchfasura.channel import Effect, RayleighChannel
+from torchfasura.codebook import Codebook
+from torchfasura.errors import InputError, check_integer, unknown
+from torchfasura.files.codebooks import load_codebook
+from torchfasura.files.config import build_module, module_spec, plain_key
+from torchfasura.frames import Purpose
+from torchfasura.limits import MAX_BATCH
+from torchfasura.presets import Recipe
+from torchfasura.scheme import Scheme
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The world in which receivers are measured.
+
+    Args:
+        scheme: paper, tuned, small or pilot-based; or a mapping of `Scheme` fields, with `name`
+            for the scheme that they change. By default paper.
+        codebook_seed: Seed of the codebook.
+        codebook: A codebook file, in place of the scheme and its seed.
+        channel: Effects on top of Rayleigh fading, each a class path or {class_path, init_args}.
+        poisson: Draw each frame's number of users from a Poisson law.
+        blind: Withhold the number of users and the noise variance from the receivers.
+        seed: Seed of the frames.
+        purpose: Which frames: report, or search for tuning that reported results must not see.
+        device: cpu, cuda or cuda:N. By default CUDA where it exists.
+        batch_size: Frames decoded together. By default 1 on the CPU and 8 on CUDA.
+        pure_torch: Use no compiled kernels.
+        output: A JSON Lines file that keeps every frame's counts. The same command resumes it.
+        progress: Show a progress bar.
+    """
+
+    scheme: str | dict[str, Any] | None = None
+    codebook_seed: int = 0
+    codebook: str | None = None
+    channel: list[str | dict[str, Any]] = field(default_factory=list)
+    poisson: bool = False
+    blind: bool = False
+    seed: int = 0
+    purpose: str = "report"
+    device: str | None = None
+    batch_size: int | None = None
+    pure_torch: bool = False
+    output: str | None = None
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        check_integer("seed", self.seed, 0, 2**63 - 1)
+        if self.batch_size is not None:
+            check_integer("batch_size", self.batch_size, 1, MAX_BATCH)
+        if self.purpose.upper() not in Purpose.__members__:
+            raise unknown("purpose", self.purpose, [name.lower() for name in Purpose.__members__])
+        if self.codebook is not None and self.scheme is not None:
+            raise InputError("a codebook file brings its own scheme: give one or the other")
+
+    def codebook_for(self, recipe: Recipe, users: int) -> Codebook:
+        """The codebook on which a receiver meets that many users."""
+        if recipe.codebook is not None:
+            return recipe.codebook
+        if self.codebook is not None:
+            return _stored(self.codebook, Path(self.codebook).stat().st_mtime_ns)
+        return _seeded(resolve_scheme(recipe.scheme or self.scheme, users), self.codebook_seed)
+
+    def channel_for(self, antennas: int) -> RayleighChannel:
+        """The channel to that many antennas."""
+        effects: list[Any] = [e if isinstance(e, Effect) else build_module(e) for e in self.channel]
+        return RayleighChannel(antennas, effects)
+
+    def identity(self) -> dict[str, Any]:
+        """All that decides the frames."""
+        stored = self.codebook and load_codebook(self.codebook).checksum()
+        return {
+            "scheme": self.scheme.lower() if isinstance(self.scheme, str) else self.scheme,
+            "codebook": stored or self.codebook_seed,
+            "channel": [repr(e) if isinstance(e, Effect) else module_spec(e) for e in self.channel],
+            "poisson": self.poisson,
+            "blind": self.blind,
+            "seed": self.seed,
+            "purpose": self.purpose.lower(),
+        }
+
+
+def resolve_scheme(given: str | dict[str, Any] | None, users: int) -> Scheme:
+    """A scheme from its name, or from a mapping of its fields."""
+    if isinstance(given, dict):
+        fields = {plain_key(key): value for key, value in given.items()}
+        return Scheme.named(str(fields.pop("name", "paper")), users, **fields)
+    return Scheme.named(given or "paper", users)
+
+
+_seeded = lru_cache(maxsize=2)(Codebook)
+
+
+@lru_cache(maxsize=1)
+def _stored(path: str, _changed: int) -> Codebook:
+    return load_codebook(path)

@@ -1,0 +1,79 @@
+"""A Monte Carlo run of one receiver at one point."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from torchfasura.experiments.results import Point, Results
+from torchfasura.experiments.runner import Runner, check_grid
+from torchfasura.experiments.setup import Setup
+from torchfasura.files.text import check_writable
+from torchfasura.files.writing import check_truth_format, write_frames
+from torchfasura.metrics import Rates
+from torchfasura.presets import Source
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """The error rates at a point, and the receiver's own time."""
+
+    point: Point
+    rates: Rates
+    seconds_per_frame: float
+    interrupted: bool = False
+
+    @classmethod
+    def of(
+        cls, results: Results, point: Point, frames: int | None = None, interrupted: bool = False
+    ) -> "Simulation":
+        """From the first `frames` frames that `results` hold for the point."""
+        seconds = [outcome.seconds for outcome in results.outcomes(point, frames)]
+        rates = Rates.of(results.counts(point, frames))
+        return cls(point, rates, sum(seconds) / max(len(seconds), 1), interrupted)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain values, for JSON."""
+        timing = {"seconds_per_frame": self.seconds_per_frame, "interrupted": self.interrupted}
+        return self.point._asdict() | asdict(self.rates) | timing
+
+    def __str__(self) -> str:
+        name, users, antennas, ebn0_db = self.point
+        return (
+            f"{name}: K={users}, M={antennas}, Eb/N0={ebn0_db:g} dB\n{self.rates}\n"
+            f"{self.seconds_per_frame:.3f} s per frame"
+        )
+
+
+def simulate(
+    receiver: Source = "paper",
+    users: int = 100,
+    ebn0_db: float = -12.3,
+    frames: int = 50,
+    antennas: int = 50,
+    setup: Setup | None = None,
+    save_frames: str | Path | None = None,
+    overwrite: bool = False,
+) -> Simulation:
+    """Measure P_md, P_fa and P_e. Ctrl-C returns the result so far.
+
+    Args:
+        receiver: A preset's name, a YAML file or a checkpoint.
+        users: K, the users in each frame.
+        ebn0_db: Energy per bit over the noise density, in dB.
+        frames: How many frames to run.
+        antennas: M, the receive antennas.
+        setup: Transmitter, channel, seeds and device.
+        save_frames: A .npz or .mat file in which to save the frames with their truth.
+        overwrite: Let the saved frames replace a file.
+    """
+    check_grid([users], [antennas], [ebn0_db], frames)
+    if save_frames is not None:
+        check_truth_format(check_writable(save_frames, overwrite))
+    runner = Runner([receiver], setup or Setup())
+    point = Point(next(iter(runner.recipes)), users, antennas, float(ebn0_db))
+    with runner.running({"users": [users], "antennas": [antennas], "ebn0_db": [ebn0_db]}, frames):
+        runner.measure(point, frames)
+        if save_frames is not None and runner.workers.rank == 0:
+            codebook = runner.receiver(point).codebook
+            write_frames(save_frames, lambda n: runner.frame(point, n), frames, codebook, overwrite)
+    return Simulation.of(runner.results, point, frames, runner.interrupted)

@@ -1,0 +1,172 @@
+"""P_e over a grid, and thresholds against the number of users."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from torchfasura.errors import InputError
+from torchfasura.experiments.results import Point, Results
+from torchfasura.experiments.runner import Runner, check_grid
+from torchfasura.experiments.setup import Setup
+from torchfasura.experiments.simulation import Simulation
+from torchfasura.experiments.tables import table, with_interval
+from torchfasura.experiments.thresholds import (
+    Curve,
+    Search,
+    Threshold,
+    estimate_threshold,
+    find_threshold,
+)
+from torchfasura.files.config import known_keys
+from torchfasura.metrics import Counts
+from torchfasura.presets import Source
+
+Line = tuple[str, int, int]
+"""A receiver, its users and its antennas."""
+
+FRAMES_IN_A_SEARCH = 100  # a first guess, for the time left
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Every point measured and, if it was a search, every threshold."""
+
+    points: list[Simulation]
+    thresholds: dict[Line, Threshold]
+    target: float | None = None
+    interrupted: bool = False
+
+    @classmethod
+    def of(cls, results: Results, frames: int | None = None, interrupted: bool = False) -> "Sweep":
+        """Summarise results, taking at most `frames` frames of each point."""
+        names = list(results.config["receivers"])
+        points = sorted(
+            results.frames, key=lambda p: (p.receiver not in names or names.index(p.receiver), p)
+        )
+        curves: dict[Line, dict[float, list[Counts]]] = defaultdict(dict)
+        for point in points:
+            curves[point[:3]][point.ebn0_db] = results.counts(point, frames)
+        simulations = [Simulation.of(results, point, frames) for point in points]
+        if (search := results.config.get("search")) is None:
+            return cls(simulations, {}, None, interrupted)
+        target, least = search["target"], search["least_frames"]
+        thresholds = {
+            line: estimate_threshold(curve, target, least) for line, curve in curves.items()
+        }
+        return cls(
+            [s for s in simulations if s.rates.frames >= least], thresholds, target, interrupted
+        )
+
+    @classmethod
+    def read(cls, path: str | Path) -> "Sweep":
+        """Summarise any result file."""
+        return cls.of(Results.read(path))
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain values, for JSON."""
+        thresholds = [
+            dict(zip(Point._fields, line, strict=False)) | asdict(threshold)
+            for line, threshold in self.thresholds.items()
+        ]
+        points = [point.as_dict() for point in self.points]
+        return {
+            "target": self.target,
+            "thresholds": thresholds,
+            "points": points,
+            "interrupted": self.interrupted,
+        }
+
+    def __str__(self) -> str:
+        if self.target is not None:
+            header = (
+                "receiver",
+                "K",
+                "M",
+                f"Eb/N0 for P_e = {self.target:g} (95% interval)",
+                "frames",
+            )
+            return table(header, [(*line, t, t.frames) for line, t in self.thresholds.items()])
+        rows = [
+            (
+                *s.point,
+                with_interval(s.rates.p_e, s.rates.p_e_interval),
+                s.rates.frames,
+                f"{s.seconds_per_frame:.3f}",
+            )
+            for s in self.points
+        ]
+        return table(
+            ("receiver", "K", "M", "Eb/N0", "P_e (95% interval)", "frames", "s/frame"), rows
+        )
+
+
+def sweep(
+    receivers: Sequence[Source] = ("paper",),
+    users: Sequence[int] = (100,),
+    antennas: Sequence[int] = (50,),
+    ebn0_db: Sequence[float] = (),
+    frames: int = 50,
+    paired: bool = False,
+    search: Search | None = None,
+    precision_for: dict[str, float] | None = None,
+    setup: Setup | None = None,
+) -> Sweep:
+    """Measure P_e on a grid or, with no Eb/N0 given, search for the Eb/N0 that meets a target.
+
+    Args:
+        receivers: Presets' names, YAML files or checkpoints.
+        users: The values of K.
+        antennas: The values of M.
+        ebn0_db: The grid's values of Eb/N0, in dB.
+        frames: Frames at each point of the grid.
+        paired: Take the i-th Eb/N0 with the i-th K alone, not with every K.
+        search: The target and the limits of a search.
+        precision_for: Another precision in dB for some receivers, by name.
+        setup: Transmitter, channel, seeds and device.
+    """
+    check_grid(users, antennas, ebn0_db, frames)
+    if not (len(users) and len(antennas)) or (paired and len(users) != len(ebn0_db)):
+        raise InputError("give at least one K and one M and, if paired, as many Eb/N0 as K")
+    runner, search = Runner(receivers, setup or Setup()), search or Search()
+    precisions = known_keys(precision_for or {}, runner.recipes, "receiver in precision_for")
+    task = {"users": list(users), "antennas": list(antennas), "ebn0_db": list(ebn0_db)}
+    if not len(ebn0_db):
+        with runner.running(task | {"search": search.identity()}):
+            search_lines(runner, list(product(runner.recipes, users, antennas)), search, precisions)
+        return Sweep.of(runner.results, None, runner.interrupted)
+    pairs = zip(users, ebn0_db, strict=True) if paired else product(users, ebn0_db)
+    points = [
+        Point(name, k, m, float(x)) for (k, x), m, name in product(pairs, antennas, runner.recipes)
+    ]
+    with runner.running(task | {"paired": paired}, frames * len(points)):
+        for point in points:
+            runner.measure(point, frames)
+    return Sweep.of(runner.results, frames, runner.interrupted)
+
+
+def search_lines(
+    runner: Runner,
+    lines: Sequence[Line],
+    search: Search,
+    precisions: dict[str, float] | None = None,
+) -> dict[Line, Curve]:
+    """Search each line in turn. A receiver's search begins where its last one ended."""
+    curves, starts, before = {}, dict[str, float](), runner.bar.n
+    for done, line in enumerate(lines):
+        each = (runner.bar.n - before) // done if done else FRAMES_IN_A_SEARCH
+        runner.bar.total = runner.bar.n + each * (len(lines) - done)
+
+        def measure(level: float, frames: int, had: int, line: Line = line) -> list[Counts]:
+            return runner.measure(Point(*line, level), frames, had)
+
+        precision = (precisions or {}).get(line[0], search.precision_db)
+        start = replace(
+            search, start_db=starts.get(line[0], search.start_db), precision_db=precision
+        )
+        curves[line] = find_threshold(measure, line[1], start)
+        found = estimate_threshold(curves[line], search.target, search.least_frames).ebn0_db
+        starts[line[0]] = start.start_db if found is None else found
+    return curves

@@ -1,0 +1,53 @@
+"""The processes that share an experiment's frames: one, or many under torchrun or SLURM."""
+
+import os
+from functools import cache
+from typing import Any, TypeVar
+
+import torch
+
+T = TypeVar("T")
+
+
+class Workers:
+    """A lone process, or a Lightning Fabric group if a launcher started several."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device, self.rank, self.size = device, 0, launched()
+        self.fabric = _fabric(device.type) if self.size > 1 else None
+        if self.fabric is not None:
+            self.device, self.rank = self.fabric.device, self.fabric.global_rank
+
+    def from_first(self, value: T) -> T:
+        """The first worker's `value`."""
+        return value if self.fabric is None else self.fabric.broadcast(value)
+
+    def from_all(self, values: list[T]) -> list[T]:
+        """Every worker's `values`, joined."""
+        if self.fabric is None:
+            return values
+        gathered: list[Any] = [None] * self.size
+        torch.distributed.all_gather_object(gathered, values)
+        return [value for part in gathered for value in part]
+
+
+def launched() -> int:
+    """How many processes a launcher started. A batch script that has not called srun is one."""
+    return int(os.environ.get("WORLD_SIZE") or os.environ.get("SLURM_STEP_NUM_TASKS") or 1)
+
+
+def is_first() -> bool:
+    """Whether this is the process that prints and writes."""
+    return (
+        launched() == 1 or int(os.environ.get("RANK") or os.environ.get("SLURM_PROCID") or 0) == 0
+    )
+
+
+@cache
+def _fabric(accelerator: str) -> Any:
+    from lightning.fabric import Fabric
+
+    nodes = int(os.environ.get("GROUP_WORLD_SIZE") or os.environ.get("SLURM_STEP_NUM_NODES") or 1)
+    fabric = Fabric(accelerator, strategy="ddp", devices=launched() // nodes, num_nodes=nodes)
+    fabric.launch()
+    return fabric

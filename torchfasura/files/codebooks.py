@@ -1,0 +1,125 @@
+"""Codebooks in .npz and .mat files. `docs/files.md` describes the format."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchfasura.codebook import Codebook
+from torchfasura.errors import InputError
+from torchfasura.files.arrays import Stored, open_arrays
+from torchfasura.files.text import check_writable
+from torchfasura.files.writing import scheme_arrays, write_arrays
+from torchfasura.modulation import HALF_ROOT
+from torchfasura.pilots import DftPilots, Pilots, QpskPilots
+from torchfasura.scheme import Scheme
+from torchfasura.tables import CODEBOOK_VERSION, pack_pilots
+from torchfasura.tensors import unpack_bits
+
+SIZES = (
+    "message_bits",
+    "index_bits",
+    "pilot_length",
+    "spreading_length",
+    "code_length",
+    "crc_bits",
+)
+
+
+def save_codebook(codebook: Codebook, path: str | Path, overwrite: bool = False) -> None:
+    """Write every table of a codebook, so that a transmitter needs nothing else."""
+    check_writable(path, overwrite)
+    scheme, pilots = codebook.scheme, codebook.pilots
+    arrays = {
+        "spreading": codebook.sequences,
+        "spreading_choices": codebook.choice_table,
+        "frozen_values": unpack_bits(codebook.frozen_table, scheme.frozen_bits),
+        "interleavers": codebook.interleaver_table,
+        "information_set": codebook.code.information,
+    }
+    if isinstance(pilots, QpskPilots):
+        arrays["pilot_signs"] = unpack_bits(pilots.signs, 2 * pilots.length)
+        arrays["pilot_amplitude"] = torch.tensor(pilots.part / HALF_ROOT, dtype=torch.float64)
+    elif isinstance(pilots, DftPilots):
+        arrays["pilot_rows"] = pilots.rows
+    else:
+        arrays["pilots"] = pilots(torch.arange(pilots.count, device=codebook.device))
+    numbers = {"format_version": CODEBOOK_VERSION, "crc_polynomial": codebook.code.crc.polynomial}
+    tables = {name: values.cpu().numpy() for name, values in arrays.items()}
+    write_arrays(path, numbers | scheme_arrays(codebook) | tables, overwrite)
+
+
+def load_codebook(path: str | Path) -> Codebook:
+    """Read a codebook that `save_codebook`, or another program, wrote."""
+    with open_arrays(path) as found:
+        arrays = {name.lower(): array for name, array in found.items()}
+        for name in (*SIZES, "spreading"):
+            if name not in arrays:
+                raise InputError(f"{path} is not a codebook: it has no `{name}`")
+        check_version(path, arrays, CODEBOOK_VERSION)
+        scheme = stored_scheme(arrays)
+        optional = "frozen_values", "interleavers", "information_set", "spreading_choices"
+        tables = {name: arrays[name].whole() for name in ("spreading", *optional) if name in arrays}
+        if "spreading_choices" not in tables and scheme.spreading_length == 1:
+            tables["spreading"] = np.atleast_3d(
+                tables["spreading"]
+            )  # MATLAB drops a last axis of 1
+        polynomial = number(arrays, "crc_polynomial")
+        return Codebook.from_arrays(
+            scheme, _pilots(path, arrays, scheme), crc_polynomial=polynomial, **tables
+        )
+
+
+def number(arrays: Mapping[str, Stored], name: str) -> Any:
+    """A scalar of a file, as an int if it is whole. None if it is missing or NaN."""
+    if name not in arrays:
+        return None
+    if math.prod(arrays[name].shape) != 1 or arrays[name].is_complex:
+        raise InputError(f"`{name}` must be one real number, got shape {list(arrays[name].shape)}")
+    value = arrays[name].whole().item()
+    return None if math.isnan(value) else int(value) if float(value).is_integer() else value
+
+
+def check_version(path: object, arrays: Mapping[str, Stored], latest: int) -> None:
+    """Refuse a file of a later format."""
+    if (version := number(arrays, "format_version")) not in (None, latest):
+        raise InputError(f"{path} has format version {version}, not {latest}: upgrade torchfasura")
+
+
+def stored_scheme(arrays: Mapping[str, Stored]) -> Scheme:
+    """The scheme whose fields a file holds."""
+    names = Scheme.__dataclass_fields__.keys() - {"pilots"}
+    fields = {name: value for name in names if (value := number(arrays, name)) is not None}
+    if {"pilot_length", "spreading_length", "code_length"} <= fields.keys():
+        data_length = fields["spreading_length"] * fields["code_length"] // 2
+        fields.setdefault("channel_uses", fields["pilot_length"] + data_length)
+    return Scheme(**fields, pilots="dft" if number(arrays, "dft_pilots") else "qpsk")
+
+
+def _pilots(path: object, arrays: Mapping[str, Stored], scheme: Scheme) -> Pilots | np.ndarray:
+    amplitude = (
+        number(arrays, "pilot_amplitude") or (scheme.pilot_energy / scheme.pilot_length) ** 0.5
+    )
+    if "pilot_signs" in arrays:
+        if arrays["pilot_signs"].shape != (shape := (scheme.indices, 2 * scheme.pilot_length)):
+            raise InputError(
+                f"pilot_signs must have shape {list(shape)}, got {list(arrays['pilot_signs'].shape)}"
+            )
+        signs = arrays["pilot_signs"].whole()
+        if ((signs != 0) & (signs != 1)).any():
+            raise InputError("pilot_signs must hold only 0 and 1")
+        return pack_pilots(signs != 0, amplitude)
+    if "pilot_rows" in arrays:
+        rows = arrays["pilot_rows"].whole().ravel().astype(np.int64)
+        if (
+            len(set(rows % scheme.indices)) != scheme.pilot_length
+            or len(rows) != scheme.pilot_length
+        ):
+            raise InputError(f"pilot_rows must hold {scheme.pilot_length} distinct rows")
+        return DftPilots(torch.from_numpy(rows % scheme.indices), scheme.indices, amplitude)
+    if "pilots" not in arrays:
+        raise InputError(f"{path} is not a codebook: it has no `pilots` or `pilot_signs`")
+    return arrays["pilots"].whole()

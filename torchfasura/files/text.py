@@ -1,0 +1,77 @@
+"""Text as people really save it, and writing that loses nothing."""
+
+import codecs
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from torchfasura.errors import InputError
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def existing(path: str | Path, most_bytes: int | None = None) -> Path:
+    """`path`, if it is a file no larger than `most_bytes`."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise InputError(
+            f"{path} is {'not a file' if path.exists() else 'missing'}: check the path"
+        )
+    if most_bytes is not None and path.stat().st_size > most_bytes:
+        raise InputError(f"{path} is larger than the limit of {most_bytes / 2**20:g} MiB")
+    return path
+
+
+def decode_text(data: bytes, name: object) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Lines come to end in `\\n`."""
+    encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise InputError(f"{name}, line {line}, is not {encoding} text: save it as UTF-8") from None
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def read_text(path: str | Path, most_bytes: int) -> str:
+    """The text of a file no larger than `most_bytes`."""
+    return decode_text(existing(path, most_bytes).read_bytes(), path)
+
+
+def check_writable(path: str | Path, overwrite: bool) -> Path:
+    """Refuse to replace a file unless told to. Call it before long work, too."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise InputError(f"{path} is a folder: name a file")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists: choose another name, or pass --overwrite")
+    return path
+
+
+@contextmanager
+def atomically(path: str | Path, overwrite: bool = False) -> Iterator[Path]:
+    """Yield a scratch path with the same suffix, which takes `path`'s place once it is whole."""
+    path = check_writable(path, overwrite)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{path.stem}-{os.getpid()}{path.suffix.lower()}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(check_writable(path, overwrite))
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: str | Path, text: str, overwrite: bool = False) -> None:
+    """Write UTF-8 text atomically."""
+    with atomically(path, overwrite) as scratch:
+        scratch.write_text(text, encoding="utf-8")

@@ -1,0 +1,110 @@
+"""A CRC-aided polar code and its encoder."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchfasura.errors import InputError, check_integer
+from torchfasura.polar.construction import polarization_weight, tree_depth
+from torchfasura.polar.crc import Crc
+from torchfasura.tensors import as_bits
+
+
+def polar_transform(bits: Tensor) -> Tensor:
+    """`u·F^⊗n` over GF(2) on the last axis, with `F = [[1, 0], [1, 1]]`. Its own inverse.
+
+    There is no bit reversal.
+    """
+    length = bits.shape[-1]
+    # With the positions first, every butterfly works on long contiguous runs.
+    result = bits.reshape(-1, length).mT.clone(memory_format=torch.contiguous_format)
+    for level in range(tree_depth(length)):
+        top, low = result.view(length >> level + 1, 2, result.shape[1] << level).unbind(1)
+        top.bitwise_xor_(low)
+    return result.mT.reshape(bits.shape).contiguous()
+
+
+class PolarCode(nn.Module):
+    """Encodes messages: CRC, placement on the information set, precoding, polar transform.
+
+    Args:
+        length: Codeword length, a power of two.
+        message_bits: Bits in a message, before the CRC.
+        crc_polynomial: See `Crc`. The default adds no check.
+        order: Distinct positions. The last `message_bits + CRC degree` form the information set,
+            which is filled in rising position. By default, polarization weight.
+        precoder: Taps of a convolution, as an odd integer. Where bit d is set, each information
+            bit is added to the position d after it, if that is frozen. The default adds none.
+    """
+
+    sources: Tensor
+    information: Tensor
+    is_frozen: Tensor
+
+    def __init__(
+        self,
+        length: int,
+        message_bits: int,
+        crc_polynomial: int = 1,
+        order: Sequence[int] | None = None,
+        precoder: int = 1,
+    ) -> None:
+        super().__init__()
+        tree_depth(length)
+        check_integer("message_bits", message_bits, 1, length)
+        check_integer("precoder", precoder, 1, 2**12 - 1)
+        if precoder % 2 == 0:
+            raise InputError(f"precoder must be odd (bit 0 is the present bit), got {precoder}")
+        self.length, self.message_bits, self.precoder = length, message_bits, precoder
+        self.crc = Crc(message_bits, crc_polynomial)
+        self.information_set = _information_set(length, message_bits + self.crc.degree, order)
+        self.frozen_bits = length - len(self.information_set)
+        frozen = sorted(set(range(length)) - set(self.information_set))
+        sources = torch.tensor([*self.information_set, *frozen]).argsort()
+        self.register_buffer("sources", sources, persistent=False)
+        self.register_buffer("information", torch.tensor(self.information_set), persistent=False)
+        self.register_buffer("is_frozen", sources >= len(self.information_set), persistent=False)
+
+    def forward(self, bits: Tensor, frozen_values: Tensor | None = None) -> Tensor:
+        """Encode `[..., message_bits]` to uint8 `[..., length]`.
+
+        `frozen_values` is `[..., frozen_bits]` in rising position, and zero by default.
+        """
+        codewords = self.encode(as_bits("the message", bits, self.message_bits))
+        if frozen_values is None:
+            return codewords
+        return codewords ^ self.coset(as_bits("frozen_values", frozen_values, self.frozen_bits))
+
+    def encode(self, bits: Tensor) -> Tensor:
+        """The codewords of uint8 messages with all frozen values zero. Checks nothing."""
+        placed = nn.functional.pad(self.crc(bits), (0, self.frozen_bits))
+        placed = placed.index_select(-1, self.sources)
+        precoded = placed
+        for delay in range(1, min(self.precoder.bit_length(), self.length)):
+            if self.precoder >> delay & 1:
+                precoded = precoded ^ nn.functional.pad(placed, (delay, -delay)) * self.is_frozen
+        return polar_transform(precoded)
+
+    def coset(self, frozen_values: Tensor) -> Tensor:
+        """The codeword of uint8 frozen values alone, which shifts the whole code."""
+        padded = nn.functional.pad(frozen_values, (len(self.information_set), 0))
+        return polar_transform(padded.index_select(-1, self.sources))
+
+    def messages(self, codewords: Tensor) -> Tensor:
+        """The messages `[..., message_bits]` inside codewords `[..., length]`."""
+        positions = self.information.narrow(0, 0, self.message_bits)
+        return polar_transform(codewords).index_select(-1, positions)
+
+
+def _information_set(length: int, size: int, order: Sequence[int] | None) -> tuple[int, ...]:
+    if size > length:
+        raise InputError(f"{size} message and CRC bits do not fit a code of length {length}")
+    positions = polarization_weight(length) if order is None else [int(at) for at in order]
+    distinct = set(positions)
+    if len(distinct) < max(size, len(positions)) or not distinct <= set(range(length)):
+        raise InputError(
+            f"the information set needs {size} distinct positions from 0 to {length - 1}, "
+            "counted from zero"
+        )
+    return tuple(sorted(positions[-size:]))

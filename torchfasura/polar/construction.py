@@ -1,0 +1,42 @@
+"""Reliability orders: the positions of a polar code, from least to most reliable."""
+
+import math
+
+import numpy as np
+
+from torchfasura.errors import InputError, check_integer
+from torchfasura.limits import MAX_CODE_LENGTH
+
+
+def tree_depth(length: int) -> int:
+    """log2 of a code length, which must be a power of two."""
+    check_integer("code_length", length, 1, MAX_CODE_LENGTH)
+    if length & (length - 1):
+        raise InputError(f"code_length must be a power of two, got {length}")
+    return int(length).bit_length() - 1
+
+
+def polarization_weight(length: int, beta: float = 2**0.25) -> list[int]:
+    """Order positions by `Σ_k b_k·β^k` over their binary digits."""
+    digits = range(tree_depth(length))
+    return sorted(range(length), key=lambda i: sum(beta**k for k in digits if i >> k & 1))
+
+
+def gaussian_approximation(length: int, snr_db: float) -> list[int]:
+    """Order positions by density evolution on BPSK at `Es/N0 = snr_db`, with Gaussian LLRs."""
+    means = np.array([4 * 10 ** (snr_db / 10)])
+    for _ in range(tree_depth(length)):
+        means = np.stack([_check_node(means), 2 * means], -1).ravel()
+    return [int(position) for position in np.argsort(means, kind="stable")]
+
+
+def _check_node(means: np.ndarray) -> np.ndarray:
+    """Mean LLR of the XOR of two bits. E[tanh(LLR/2)] multiplies, and is tabulated."""
+    grid = np.geomspace(1e-3, 60, 400)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(101)
+    llrs = grid[:, None] + np.sqrt(2 * grid)[:, None] * nodes
+    certainty = np.tanh(llrs / 2) @ weights / weights.sum()
+    middle = np.interp(np.interp(means, grid, certainty) ** 2, certainty, grid)
+    return np.where(
+        means < 0.05, means**2 / 2, np.where(means > 30, means - 4 * math.log(2), middle)
+    )

@@ -1,0 +1,180 @@
+"""Receivers as plain data: the named presets, YAML files and checkpoints."""
+
+import hashlib
+from collections.abc import Container, Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchfasura.codebook import Codebook
+from torchfasura.errors import InputError, unknown
+from torchfasura.files.config import build_module, known_keys, module_spec, read_config
+from torchfasura.receiver import SLOTS, Receiver
+from torchfasura.scheme import Scheme
+from torchfasura.weights import SUFFIXES, load_stage, read_checkpoint
+
+SHIPPED = Path(__file__).parent / "learned" / "weights"
+SETTINGS = (*SLOTS, "max_rounds", "patience")
+RECIPE_KEYS = ("preset", "receiver", "name", "scheme", "blind")
+SHIPPED_PREFIX = "shipped:"
+
+
+def _stage(name: str, **arguments: Any) -> dict[str, Any]:
+    return {"class_path": f"torchfasura.stages.{name}", "init_args": arguments}
+
+
+def _message_passing(detector: str, refiner: str, **settings: Any) -> dict[str, Any]:
+    return {
+        "detector": SHIPPED_PREFIX + detector,
+        "channel_estimator": _stage("NoChannels"),
+        "symbol_estimator": _stage("NoSymbols"),
+        "refiner": SHIPPED_PREFIX + refiner,
+        "patience": 1,
+        **settings,
+    }
+
+
+_LONG_LIST = {"decoder": _stage("PolarDecoder", long_list_size=2048, retries=32), "patience": 2}
+_PILOT_BASED = {
+    "detector": _stage("DftAmpDetector"),
+    "symbol_estimator": _stage("MaximumRatioCombiner"),
+    "refiner": _stage("NoRefiner"),
+    "decoder": _stage("PolarDecoder", list_size=32),
+}
+PRESETS: dict[str, dict[str, Any]] = {
+    "paper": {},
+    "paper-no-nopice": {"refiner": _stage("NoRefiner")},
+    "pilot-based": _PILOT_BASED,
+    "pilot-based-single-pass": _PILOT_BASED | {"max_rounds": 1},
+    "unfolded": _message_passing("unfolded-detector", "unfolded-refiner"),
+    "neural": _message_passing("neural-detector", "neural-refiner"),
+    "best": _message_passing("unfolded-detector", "neural-refiner", **_LONG_LIST),
+    "robust": _message_passing("robust-detector", "robust-refiner", **_LONG_LIST),
+}
+"""What each preset changes in the paper's receiver."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to build a receiver, in values that a result file can hold.
+
+    Args:
+        name: Its label in results.
+        settings: Arguments of `Receiver`. A stage is a class path, `{class_path, init_args}`, a
+            checkpoint's path, `shipped:NAME` for weights in the package, or a module.
+        scheme: The transmitter that it brings, if it needs its own.
+        blind: Whether simulations withhold the number of users and the noise variance from it.
+        codebook: The codebook that it is bound to, if it came from a `Receiver`.
+    """
+
+    name: str
+    settings: dict[str, Any]
+    scheme: str | dict[str, Any] | None = None
+    blind: bool = False
+    codebook: Codebook | None = None
+
+    @classmethod
+    def of(cls, source: "Source") -> "Recipe":
+        """From a preset's name, a YAML file or a mapping like it, a checkpoint, or a receiver."""
+        if isinstance(source, Recipe):
+            return source
+        if isinstance(source, Receiver):
+            settings, book = {key: getattr(source, key) for key in SETTINGS}, source.codebook
+            return cls("custom", settings, asdict(book.scheme), codebook=book)
+        if isinstance(source, Mapping):
+            return cls._from_mapping(source, "custom", Path())
+        path, name = Path(source), str(source).strip().lower().replace("_", "-")
+        if name in PRESETS:
+            return cls(
+                name, PRESETS[name], "pilot-based" if name.startswith("pilot-based") else None
+            )
+        if path.suffix.lower() in SUFFIXES:
+            entry = read_checkpoint(path)["torchfasura"]
+            settings = entry["receiver"] | {entry["slot"]: str(path)}
+            return cls(str(path), settings, entry["scheme"])
+        if path.suffix.lower() in (".yaml", ".yml", ".json"):
+            return cls._from_mapping(read_config(path), path.stem, path.parent)
+        raise unknown("preset", source, PRESETS)
+
+    @classmethod
+    def _from_mapping(cls, given: Mapping[str, Any], name: str, folder: Path) -> "Recipe":
+        given = known_keys(given, [*SETTINGS, *RECIPE_KEYS], "receiver key")
+        preset = str(given.pop("preset", given.pop("receiver", "paper")))
+        if Path(preset).suffix.lower() not in ("", *SUFFIXES):
+            raise InputError(f"`preset` takes a preset's name or a checkpoint, got {preset!r}")
+        base = cls.of(_beside(preset, folder))
+        name, blind = str(given.pop("name", name)), given.pop("blind", False)
+        if not isinstance(blind, bool):
+            raise InputError(f"`blind` must be true or false, got {blind!r}")
+        scheme = given.pop("scheme", base.scheme)
+        changes = {key: _beside(value, folder) for key, value in given.items() if value is not None}
+        return cls(name, base.settings | changes, scheme, blind)
+
+    def arguments(self, scheme: Scheme, skip: Container[str] = ()) -> dict[str, Any]:
+        """The arguments of `Receiver`, with each stage built."""
+        settings = {key: value for key, value in self.settings.items() if key not in skip}
+        for slot in settings.keys() & SLOTS:
+            if path := _checkpoint(settings[slot]):
+                # Shipped stages work on normalised statistics, and so on any scheme.
+                settings[slot] = load_stage(path, slot, None if path.parent == SHIPPED else scheme)
+            elif not isinstance(settings[slot], nn.Module):
+                settings[slot] = build_module(settings[slot])
+        return settings
+
+    def build(self, codebook: Codebook) -> Receiver:
+        """The receiver, on the codebook's device and ready to evaluate."""
+        return Receiver(codebook, **self.arguments(codebook.scheme)).eval()
+
+    def identity(self) -> dict[str, Any]:
+        """All that decides its results, with a checkpoint known by its content."""
+        settings = dict(self.settings)
+        for slot in settings.keys() & SLOTS:
+            settings[slot] = _stage_identity(settings[slot])
+        if self.codebook is not None:
+            settings["codebook"] = self.codebook.checksum()
+        return {**settings, "scheme": self.scheme, "blind": self.blind}
+
+    def changed(self, **changes: Any) -> "Recipe":
+        """The same with other settings. None changes nothing."""
+        changes = {key: value for key, value in changes.items() if value is not None}
+        return replace(self, settings=self.settings | known_keys(changes, SETTINGS, "receiver key"))
+
+
+Source = str | Path | Mapping[str, Any] | Receiver | Recipe
+"""Anything that `Recipe.of` takes."""
+
+
+def _checkpoint(stage: Any) -> Path | None:
+    if isinstance(stage, str) and stage.startswith(SHIPPED_PREFIX):
+        name, shipped = stage.removeprefix(SHIPPED_PREFIX), [p.stem for p in SHIPPED.glob("*.pt")]
+        if name not in shipped:
+            raise unknown("shipped stage", name, shipped)
+        return SHIPPED / f"{name}.pt"
+    is_path = isinstance(stage, str | Path) and Path(stage).suffix.lower() in SUFFIXES
+    return Path(stage) if is_path else None
+
+
+def _beside(value: Any, folder: Path) -> Any:
+    """A checkpoint named in a file is looked for beside that file first."""
+    path = _checkpoint(value)
+    if path is None or path.parent == SHIPPED:
+        return value
+    return str(folder / path if (folder / path).exists() else path)
+
+
+def _stage_identity(stage: Any) -> dict[str, Any]:
+    if path := _checkpoint(stage):
+        content = read_checkpoint(path)
+        return module_spec(content["torchfasura"]["stage"]) | _digest(content["state_dict"])
+    if isinstance(stage, nn.Module):
+        plain = {k: v for k, v in vars(stage).items() if isinstance(v, int | float | str)}
+        plain.pop("training")
+        return {"module": repr(stage), **plain, **_digest(stage.state_dict())}
+    return module_spec(stage)
+
+
+def _digest(weights: Mapping[str, Tensor]) -> dict[str, str]:
+    values = b"".join(value.double().cpu().numpy().tobytes() for value in weights.values())
+    return {"weights": hashlib.sha256(values).hexdigest()[:16]}

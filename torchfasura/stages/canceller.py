@@ -1,0 +1,33 @@
+"""The canceller slot, and the paper's joint LMMSE cancellation."""
+
+from typing import Protocol
+
+import torch
+from torch import nn
+
+from torchfasura.linalg import gram, solve_regularised
+from torchfasura.modulation import correlate
+from torchfasura.stages.values import Cancelled, Known, Round
+
+
+class Canceller(Protocol):
+    """Takes all users decoded so far, this round's included, out of the received signal."""
+
+    def __call__(self, round: Round, known: Known) -> Cancelled: ...
+
+
+class LmmseCanceller(nn.Module):
+    """`R = Y − X(XᴴX + σ²I)⁻¹XᴴY`. Products with earlier users are remembered, not redone."""
+
+    def forward(self, round: Round, known: Known) -> Cancelled:
+        signals, received = known.signals, round.received
+        memory = round.last.cancelled.memory if round.last else None
+        earlier = 0 if memory is None else memory[0].shape[-1]
+        old, new = signals.split([earlier, signals.shape[-2] - earlier], -2)
+        products, matched = gram(new), correlate(new, received)
+        if memory is not None:
+            across = (new @ old.mH).mT
+            top, bottom = torch.cat([memory[0], across], -1), torch.cat([across.mH, products], -1)
+            products, matched = torch.cat([top, bottom], -2), torch.cat([memory[1], matched], -2)
+        channels = solve_regularised(products, round.noise_variance, matched)
+        return Cancelled(received - signals.mT @ channels, channels, (products, matched))

@@ -1,0 +1,78 @@
+"""The decoder slot, and CRC-aided list decoding of each candidate's polar code."""
+
+import math
+from functools import lru_cache
+from typing import Protocol
+
+import torch
+from torch import Tensor, nn
+
+from torchfasura.errors import check_integer
+from torchfasura.limits import MAX_LIST_SIZE, MAX_USERS
+from torchfasura.modulation import symbols_of
+from torchfasura.polar import Decision, ListDecoder
+from torchfasura.stages.values import Candidates, Round, Words
+from torchfasura.tensors import put, take
+
+_list_decoder = lru_cache(maxsize=16)(ListDecoder)
+
+
+class Decoder(Protocol):
+    """Turns the LLRs of valid candidates into words. Others never pass."""
+
+    def __call__(self, round: Round, candidates: Candidates, llrs: Tensor) -> Words: ...
+
+
+class PolarDecoder(nn.Module):
+    """CRC-aided list decoding. A word must also be likelier than random bits, so silence fails.
+
+    Args:
+        list_size: Paths kept.
+        long_list_size: Paths kept in a second attempt.
+        retries: How many of a frame's failed words get that attempt: those nearest to decoding.
+    """
+
+    def __init__(self, list_size: int = 64, long_list_size: int = 1024, retries: int = 0) -> None:
+        super().__init__()
+        check_integer("list_size", list_size, 1, MAX_LIST_SIZE)
+        check_integer("long_list_size", long_list_size, 1, MAX_LIST_SIZE)
+        check_integer("retries", retries, 0, MAX_USERS)
+        self.list_size, self.long_list_size, self.retries = list_size, long_list_size, retries
+
+    def forward(self, round: Round, candidates: Candidates, llrs: Tensor) -> Words:
+        codebook, indices, llrs = round.codebook, candidates.indices, llrs.detach()
+        interleavers = codebook.interleavers(indices)
+        ordered = torch.empty_like(llrs).scatter_(-1, interleavers, llrs)
+        cosets = codebook.code.coset(codebook.frozen_values(indices))
+        decision = _list_decoder(codebook.code, self.list_size).decode(
+            ordered, cosets, candidates.valid
+        )
+        if self.retries:
+            decision = self._retry(round, decision, ordered, cosets, candidates.valid)
+        signs = 1 - 2 * decision.codewords.gather(-1, interleavers).to(llrs.dtype)
+        evidence = evidence_of(signs, llrs)
+        return Words(
+            codebook.messages_of(indices, decision.bits),
+            decision.passed & (llrs * signs).sum(-1).gt(0),
+            symbols_of(signs),
+            symbols_of(decision.means.gather(-1, interleavers)),
+            evidence,
+        )
+
+    def _retry(
+        self, round: Round, first: Decision, llrs: Tensor, cosets: Tensor, valid: Tensor
+    ) -> Decision:
+        failed = valid & ~first.passed
+        promise = llrs.abs().mean(-1).masked_fill(~failed, -1)
+        picks = promise.topk(min(self.retries, failed.shape[-1])).indices
+        wanted = take(failed, picks)
+        decoder = _list_decoder(round.codebook.code, self.long_list_size)
+        second = decoder.decode(take(llrs, picks), take(cosets, picks), wanted)
+        return Decision(
+            *(put(old, picks, new, wanted) for old, new in zip(first, second, strict=True))
+        )
+
+
+def evidence_of(signs: Tensor, llrs: Tensor) -> Tensor:
+    """`Σ_i log 2 − softplus(−LLR_i·c_i)`: a word's log-likelihood over that of random bits."""
+    return (math.log(2) - nn.functional.softplus(-llrs * signs)).sum(-1)

@@ -1,0 +1,89 @@
+"""The detector slot, and the paper's energy detector."""
+
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor, nn
+
+from torchfasura.codebook import Codebook
+from torchfasura.errors import check_integer
+from torchfasura.kernels.runtime import tuned
+from torchfasura.modulation import parts_of
+from torchfasura.stages.values import Candidates, Round
+from torchfasura.tensors import lookup, power
+
+LONG_LIST_SHARE = 8  # the long list holds one pilot in this many
+RESCAN_BELOW = 0.8  # of the residual power at the last full scan
+
+
+class Detector(Protocol):
+    """Finds indices in the residual. It may return more of them than there are users."""
+
+    def __call__(self, round: Round) -> Candidates: ...
+
+
+class EnergyDetector(nn.Module):
+    """Keeps the indices of largest `λ = ‖pᴴR_p‖² + Σ_t ‖a_tᴴR_t‖²`, one for each user left.
+
+    Args:
+        shortlist_per_user: λ is computed for the `shortlist_per_user·K + 256` strongest pilots.
+        exhaustive: Compute λ for every index instead.
+    """
+
+    def __init__(self, shortlist_per_user: int = 4, exhaustive: bool = False) -> None:
+        super().__init__()
+        check_integer("shortlist_per_user", shortlist_per_user, 1, 2**20)
+        self.shortlist_per_user, self.exhaustive = shortlist_per_user, exhaustive
+
+    def forward(self, round: Round) -> Candidates:
+        spare = round.scheme.indices if self.exhaustive else 256
+        found = strongest_pilots(round, self.shortlist_per_user, spare)
+        scores = found.scores + data_energy(round.codebook, found.indices, round.data_residual)
+        rescored = Candidates(found.indices, found.valid, scores, memory=found.memory)
+        return rescored.best(round.remaining, round.most_remaining)
+
+
+class LongList(NamedTuple):
+    """The strongest pilots at the last full scan, and the residual's power then."""
+
+    indices: Tensor
+    level: Tensor
+
+
+def strongest_pilots(round: Round, per_user: int = 4, spare: int = 256) -> Candidates:
+    """The `per_user·K + spare` indices of largest `‖pᴴR_p‖²`, which is their score.
+
+    Pass on the result's `memory`. While the residual has changed little, the tuned path then
+    rescans only a long list of the pilots that were strongest.
+    """
+    pilots, received = round.codebook.pilots, round.pilot_residual
+    most = per_user * round.most_remaining + spare
+    level = power(received.detach()).mean((-2, -1))
+    memory = round.last.candidates.memory if round.last else None
+    if isinstance(memory, LongList) and (level > RESCAN_BELOW * memory.level).all():
+        indices, energies = memory.indices, pilots.scan(received, memory.indices)
+    else:
+        energies, memory = pilots.scan(received), None
+        indices = torch.arange(pilots.count, device=energies.device).expand_as(energies)
+        if tuned(received) and 4 * most < pilots.count // LONG_LIST_SHARE:
+            memory = LongList(energies.topk(pilots.count // LONG_LIST_SHARE).indices, level)
+    scanned = Candidates(
+        indices, torch.ones_like(indices, dtype=torch.bool), energies, None, memory
+    )
+    return scanned.best(per_user * round.remaining + spare, most)
+
+
+def data_energy(codebook: Codebook, indices: Tensor, data: Tensor) -> Tensor:
+    """`Σ_t ‖a_tᴴR_t‖²` `[..., C]` for `indices [..., C]` and data rows `[..., T·L, M]`."""
+    slots = data.unflatten(-2, (codebook.scheme.symbols, -1))
+    covariances, sequences = slots @ slots.mH, codebook.sequences
+    if len(sequences) > 2**13 or sequences.shape[-1] > 32:
+        spreading = codebook.spreading(indices).to(data.dtype).transpose(-3, -2)
+        return ((spreading.conj() @ covariances) * spreading).real.sum((-3, -1))
+    # Few sequences serve all indices, so score each once for each slot and look the scores up.
+    sequences = sequences.to(data.dtype)
+    outer = parts_of((sequences.unsqueeze(-1) * sequences.conj().unsqueeze(-2)).flatten(-2))
+    table = (parts_of(covariances.flatten(-2)) @ outer.mT).flatten(0, -2)
+    starts = torch.arange(len(table), device=data.device, dtype=torch.int32) * len(sequences)
+    cells = codebook.choices(indices) + starts.view(*indices.shape[:-1], 1, -1)
+    return lookup(table.flatten(), cells).sum(-1)

@@ -1,0 +1,177 @@
+"""A codebook's tables, drawn from a seed or checked from the user's arrays.
+
+Seeded tables use only raw integer streams and exactly rounded arithmetic, so that they are the same
+on every machine and library version. A change to them needs a new `CODEBOOK_VERSION`.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfasura.errors import InputError
+from torchfasura.limits import MAX_ARRAY_BYTES
+from torchfasura.modulation import HALF_ROOT
+from torchfasura.pilots import DensePilots, DftPilots, Pilots, QpskPilots
+from torchfasura.scheme import Scheme
+
+CODEBOOK_VERSION = 1
+SEQUENCES = 4096
+MOST_INTERLEAVERS = 2**16
+PILOT_STREAM, SEQUENCE_STREAM, CHOICE_STREAM, FROZEN_STREAM, INTERLEAVER_STREAM = range(5)
+
+
+@dataclass(frozen=True)
+class Tables:
+    """Index j reads row `j mod rows` of each table, so that one row can serve every index."""
+
+    pilots: Pilots
+    sequences: Tensor  # complex [sequences, L]
+    choices: Tensor  # integer [rows, T]: the sequence of each symbol
+    frozen_bytes: Tensor  # uint8 [rows, bytes], least significant bit first
+    interleavers: Tensor  # int16 [rows, n_c]: sent bit i is codeword bit interleaver[i]
+
+
+def draw_tables(scheme: Scheme, seed: int) -> Tables:
+    """The tables of `Codebook(scheme, seed)`."""
+    amplitude = (scheme.pilot_energy / scheme.pilot_length) ** 0.5
+    interleavers = min(scheme.indices, MOST_INTERLEAVERS)
+    size = scheme.indices * scheme.frozen_bits // 8
+    if scheme.pilots == "qpsk":
+        size += scheme.indices * (scheme.pilot_length // 4 + 2 * scheme.symbols)
+        size += 6 * interleavers * scheme.code_length
+    if size > MAX_ARRAY_BYTES:
+        raise InputError(
+            f"this codebook needs {size / 2**30:.1f} GiB, past the limit of "
+            f"{MAX_ARRAY_BYTES // 2**30}: lower index_bits or code_length"
+        )
+    frozen = _raw(seed, FROZEN_STREAM, scheme.indices, -(-scheme.frozen_bits // 8), "u1")
+    if scheme.pilots == "dft":
+        keys = _raw(seed, PILOT_STREAM, 1, scheme.indices, "<u8")[0]
+        rows = np.sort(np.argsort(keys, kind="stable")[: scheme.pilot_length])
+        chip = (scheme.symbol_energy / scheme.spreading_length) ** 0.5
+        return Tables(
+            DftPilots(torch.from_numpy(rows), scheme.indices, amplitude),
+            torch.full((1, scheme.spreading_length), chip, dtype=torch.complex64),
+            torch.zeros(1, scheme.symbols, dtype=torch.int16),
+            torch.from_numpy(frozen),
+            torch.arange(scheme.code_length, dtype=torch.int16).unsqueeze(0),
+        )
+    signs = _raw(seed, PILOT_STREAM, scheme.indices, 8 * -(-scheme.pilot_length // 32), "u1")
+    choices = _raw(seed, CHOICE_STREAM, scheme.indices, scheme.symbols, "<i2")
+    choices &= SEQUENCES - 1
+    return Tables(
+        QpskPilots(torch.from_numpy(signs), scheme.pilot_length, amplitude),
+        torch.from_numpy(_draw_sequences(scheme, seed)),
+        torch.from_numpy(choices),
+        torch.from_numpy(frozen),
+        torch.from_numpy(_draw_permutations(interleavers, scheme.code_length, seed)),
+    )
+
+
+def _raw(seed: int, stream: int, rows: int, columns: int, dtype: str) -> np.ndarray:
+    words = -(-rows * columns * np.dtype(dtype).itemsize // 8)
+    raw = np.random.Philox(key=seed << 64 | stream).random_raw(words).astype("<u8", copy=False)
+    values = raw.view(dtype)[: rows * columns].reshape(rows, columns)
+    return values.astype(values.dtype.newbyteorder("="), copy=False)
+
+
+def _draw_sequences(scheme: Scheme, seed: int) -> np.ndarray:
+    # A centred sum of 15 uniform bytes is as good as Gaussian, and never zero.
+    terms = _raw(seed, SEQUENCE_STREAM, SEQUENCES, 2 * scheme.spreading_length * 15, "u1")
+    parts = 2 * terms.reshape(SEQUENCES, -1, 15).sum(-1, dtype=np.int64) - 15 * 255
+    scaled = parts * np.sqrt(scheme.symbol_energy / (parts * parts).sum(-1, keepdims=True))
+    return scaled.astype(np.float32).view(np.complex64)
+
+
+def _draw_permutations(rows: int, length: int, seed: int) -> np.ndarray:
+    # Each key ends in its own position, so no two tie and any sort gives the same order.
+    keys = _raw(seed, INTERLEAVER_STREAM, rows, length, "<u4")
+    keys &= ~np.uint32(length - 1)
+    keys |= np.arange(length, dtype=np.uint32)
+    keys.sort(-1)
+    keys &= np.uint32(length - 1)
+    return keys.astype(np.int16)
+
+
+def check_tables(
+    scheme: Scheme,
+    pilots: Any,
+    spreading: Any,
+    spreading_choices: Any,
+    frozen_values: Any,
+    interleavers: Any,
+) -> Tables:
+    """The tables of `Codebook.from_arrays`."""
+    count, chips = scheme.indices, scheme.spreading_length
+    if spreading_choices is None:
+        sequences = _array("spreading", spreading, count, scheme.symbols, chips).flatten(0, 1)
+        choices = torch.arange(len(sequences), dtype=torch.int32).view(-1, scheme.symbols)
+    else:
+        sequences = _array("spreading", spreading, len(spreading), chips)
+        choices = _whole(
+            "spreading_choices", spreading_choices, count, scheme.symbols, len(sequences)
+        )
+    if frozen_values is None:
+        frozen_values = np.zeros((1, scheme.frozen_bits))
+    frozen = _whole("frozen_values", frozen_values, count, scheme.frozen_bits, 2)
+    positions = torch.arange(scheme.code_length, dtype=torch.int32).unsqueeze(0)
+    if interleavers is None:
+        interleavers = positions
+    orders = _whole("interleavers", interleavers, count, scheme.code_length, scheme.code_length)
+    if (np.sort(orders.numpy(), -1) != positions.numpy()).any():
+        raise InputError("each row of interleavers must be a permutation, counted from zero")
+    book = pilots if isinstance(pilots, Pilots) else _pilot_book(scheme, pilots)
+    _check_energy("a pilot", book(torch.arange(min(count, 4096))), scheme.pilot_energy)
+    _check_energy("a spreading sequence", sequences[:65536], scheme.symbol_energy)
+    packed = np.packbits(frozen.numpy().astype(np.uint8), axis=-1, bitorder="little")
+    return Tables(book, sequences.cfloat(), choices, torch.from_numpy(packed), orders.short())
+
+
+def pack_pilots(negative: np.ndarray, amplitude: float) -> QpskPilots:
+    """QPSK pilots from `[J, 2·n_p]`, true where a real or imaginary part is negative."""
+    packed = np.packbits(negative, axis=-1, bitorder="little")
+    packed = np.ascontiguousarray(np.pad(packed, [(0, 0), (0, -packed.shape[1] % 8)]))
+    return QpskPilots(torch.from_numpy(packed), negative.shape[1] // 2, amplitude)
+
+
+def _pilot_book(scheme: Scheme, pilots: Any) -> Pilots:
+    samples = _array("pilots", pilots, scheme.indices, scheme.pilot_length).cfloat()
+    if len(samples) != scheme.indices:
+        raise InputError(f"axis 0 of pilots must have {scheme.indices} entries, got {len(samples)}")
+    parts = torch.view_as_real(samples).flatten(1)
+    least, most = parts.abs().aminmax()
+    if most - least > 1e-6 * most:
+        return DensePilots(samples)
+    return pack_pilots((parts < 0).numpy(), float(most) / HALF_ROOT)
+
+
+def _array(name: str, values: Any, rows: int, *rest: int) -> Tensor:
+    array = np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values)
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, got {array.dtype}")
+    if array.shape not in [(rows, *rest), (1, *rest)]:
+        hint = ": transpose it" if sorted(array.shape) == sorted((rows, *rest)) else ""
+        raise InputError(f"{name} must have shape {[rows, *rest]}, got {list(array.shape)}{hint}")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity")
+    return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+
+
+def _whole(name: str, values: Any, rows: int, columns: int, bound: int) -> Tensor:
+    array = _array(name, values, rows, columns)
+    whole = array.real.int() if array.is_complex() else array.int()
+    if (whole.numpy() != array.numpy()).any() or (whole < 0).any() or (whole >= bound).any():
+        raise InputError(f"{name} must hold whole numbers from 0 to {bound - 1}")
+    return whole
+
+
+def _check_energy(name: str, rows: Tensor, expected: float) -> None:
+    found = float(rows.cfloat().abs().square().sum(-1).mean())
+    if not 0.8 < found / expected < 1.25:
+        raise InputError(
+            f"{name} has mean energy {found:.4g}, but with unit-energy symbols and signals the "
+            f"scheme needs {expected:.4g}: rescale it, or set the scheme's pilot_boost"
+        )
