@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchfasura.channel import RayleighChannel
     from torchfasura.codebook import Codebook
+    from torchfasura.error_rates import ErrorRates
     from torchfasura.errors import InputError
     from torchfasura.kernels import pure_torch
-    from torchfasura.error_rates import ErrorRates
     from torchfasura.receiver import Decoded, Receiver
     from torchfasura.scheme import Scheme
     from torchfasura.transmitter import Transmitter

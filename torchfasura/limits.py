@@ -8,6 +8,7 @@ MAX_INDEX_BITS = 20
 MAX_CODE_LENGTH = 16384
 MAX_LIST_SIZE = 32768
 MAX_FRAMES = 10**8
+MAX_MESSAGES = 2**16  # in a file to encode
 MAX_BATCH = 1024
 MAX_EBN0_DB = 100.0
 MAX_ARRAY_BYTES = 4 * 2**30  # any one array held whole: a codebook, a channel file, a v5 MAT-file

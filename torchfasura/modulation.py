@@ -34,7 +34,7 @@ def spread(spreading: Tensor, symbols: Tensor) -> Tensor:
 
 def superpose(spreading: Tensor, symbols: Tensor, channels: Tensor) -> Tensor:
     """Data samples `[..., T·L, M]` of all candidates through their channels `[..., C, M]`."""
-    pieces = (spread(a, s).mT @ h for a, s, h in _pieces(spreading, symbols, channels))
+    pieces = (mix(spread(a, s), h) for a, s, h in _pieces(spreading, symbols, channels))
     return reduce(torch.add, pieces)
 
 
@@ -58,4 +58,10 @@ def _pieces(spreading: Tensor, *rows: Tensor) -> Iterable[tuple[Tensor, ...]]:
 
 def correlate(signals: Tensor, received: Tensor) -> Tensor:
     """`xᴴR` `[..., C, M]` for signals `[..., C, n]` and samples `[..., n, M]`."""
-    return (signals @ received.conj_physical()).conj_physical()
+    # With the antennas along the rows, BLAS is about a fifth faster. So too in `mix`.
+    return (received.conj_physical().mT @ signals.mT).mT.contiguous().conj_physical()
+
+
+def mix(signals: Tensor, channels: Tensor) -> Tensor:
+    """`XH` `[..., n, M]` for signals `[..., C, n]` and channels `[..., C, M]`."""
+    return (channels.mT @ signals).mT.contiguous()

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from torchfasura import __version__
@@ -16,32 +16,39 @@ COMMANDS = {
     "plot": ("figures", "draw result files over the published curves"),
     "train": ("training", "train a detector or a refiner"),
     "encode": ("signals", "turn messages into waveforms"),
-    "decode": ("signals", "turn a recording into messages"),
+    "decode": ("decoding", "turn a recording into messages"),
     "codebook": ("signals", "export the codebook"),
 }
 INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status. Bad input gives one line and status 2."""
+    """Run a command and return its exit status."""
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    return exit_status(lambda: _dispatch(name, rest))
+
+
+def exit_status(command: Callable[[], object]) -> int:
+    """Run `command`. Bad input gives one line and status 2, and no traceback."""
     try:
-        if name in ("-h", "--help"):
-            print(_usage())
-        elif name == "--version":
-            print(__version__)
-        elif name not in COMMANDS:
-            raise unknown("command", name, COMMANDS)
-        else:
-            return int(getattr(import_module(f"{__name__}.{COMMANDS[name][0]}"), name)(rest) or 0)
+        status = command()
     except KeyboardInterrupt:
         return INTERRUPTED
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
     except (InputError, OSError, FloatingPointError, MemoryError) as error:
         print(f"torchfasura: error: {' '.join(str(error).split())}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
-    return 0
+    return status if isinstance(status, int) else 0
+
+
+def _dispatch(name: str, arguments: Sequence[str]) -> object:
+    if name in ("-h", "--help", "--version"):
+        return print(__version__ if name == "--version" else _usage())
+    if name not in COMMANDS:
+        raise unknown("command", name, COMMANDS)
+    return getattr(import_module(f"{__name__}.{COMMANDS[name][0]}"), name)(arguments)
 
 
 def _usage() -> str:

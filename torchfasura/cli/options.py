@@ -94,6 +94,13 @@ class Options:
         self.values = {name: parsed[name] for name in self.names}
         return self
 
+    def require(self, *names: str) -> "Options":
+        """Refuse to go on without these."""
+        for name in names:
+            if self.values[name] is None:
+                raise InputError(f"no {name} is given: see `{self.parser.prog} --help`")
+        return self
+
     def __getitem__(self, name: str) -> Any:
         return self.values[name]
 

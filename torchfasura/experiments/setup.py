@@ -1,8 +1,8 @@
 """What an experiment holds fixed: transmitter, channel, seeds, and where it runs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 from torchfasura.channel import Effect, RayleighChannel
@@ -10,6 +10,7 @@ from torchfasura.codebook import Codebook
 from torchfasura.errors import InputError, check_integer, unknown
 from torchfasura.files.codebooks import load_codebook
 from torchfasura.files.config import build_module, module_spec, plain_key
+from torchfasura.files.text import existing
 from torchfasura.frames import Purpose
 from torchfasura.limits import MAX_BATCH
 from torchfasura.presets import Recipe
@@ -65,13 +66,14 @@ class Setup:
         if recipe.codebook is not None:
             return recipe.codebook
         if self.codebook is not None:
-            return _stored(self.codebook, Path(self.codebook).stat().st_mtime_ns)
-        return _seeded(resolve_scheme(recipe.scheme or self.scheme, users), self.codebook_seed)
+            return _stored(self.codebook, existing(self.codebook).stat().st_mtime_ns)
+        return seeded_codebook(
+            resolve_scheme(recipe.scheme or self.scheme, users), self.codebook_seed
+        )
 
     def channel_for(self, antennas: int) -> RayleighChannel:
         """The channel to that many antennas."""
-        effects: list[Any] = [e if isinstance(e, Effect) else build_module(e) for e in self.channel]
-        return RayleighChannel(antennas, effects)
+        return build_channel(antennas, self.channel)
 
     def identity(self) -> dict[str, Any]:
         """All that decides the frames."""
@@ -87,6 +89,12 @@ class Setup:
         }
 
 
+def build_channel(antennas: int, effects: Sequence[Any]) -> RayleighChannel:
+    """The channel with these effects, each a module, a class path or `{class_path, init_args}`."""
+    built: list[Any] = [e if isinstance(e, Effect) else build_module(e) for e in effects]
+    return RayleighChannel(antennas, built)
+
+
 def resolve_scheme(given: str | dict[str, Any] | None, users: int) -> Scheme:
     """A scheme from its name, or from a mapping of its fields."""
     if isinstance(given, dict):
@@ -95,7 +103,7 @@ def resolve_scheme(given: str | dict[str, Any] | None, users: int) -> Scheme:
     return Scheme.named(given or "paper", users)
 
 
-_seeded = lru_cache(maxsize=2)(Codebook)
+seeded_codebook = lru_cache(maxsize=2)(Codebook)
 
 
 @lru_cache(maxsize=1)

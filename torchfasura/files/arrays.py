@@ -9,7 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any
@@ -35,6 +35,8 @@ class Stored:
     shape: tuple[int, ...]
     is_complex: bool
     read: Callable[[Index], np.ndarray]
+    axes: str | None = None
+    """What each axis is, where the format says."""
 
     def whole(self) -> np.ndarray:
         """All of it, if that is within the limit for one array."""
@@ -54,10 +56,7 @@ def open_arrays(path: str | Path) -> Iterator[dict[str, Stored]]:
     opener = {".npy": _npy, ".npz": _npz, ".mat": _mat}.get(suffix, _sigmf)
     with ExitStack() as stack:
         arrays = _guarded(path, opener, path, stack)
-        yield {
-            a.name: Stored(a.name, a.shape, a.is_complex, partial(_guarded, path, a.read))
-            for a in arrays
-        }
+        yield {a.name: replace(a, read=partial(_guarded, path, a.read)) for a in arrays}
 
 
 def _guarded(path: Path, action: Callable[..., Any], *arguments: Any) -> Any:
@@ -231,7 +230,7 @@ def _sigmf(path: Path, stack: ExitStack) -> list[Stored]:
         raise EOFError(f"{size} bytes are not whole samples of {channels} channels")
     shape = size // (channels * dtype.itemsize), channels
     _check_size("the recording", shape, dtype.itemsize, MAX_FILE_BYTES)
-    return [_mapped("samples", lambda: data, start, dtype, shape, "C")]
+    return [replace(_mapped("samples", lambda: data, start, dtype, shape, "C"), axes="sa")]
 
 
 def _sigmf_archive(path: Path) -> tuple[Any, Path, int, int]:

@@ -36,7 +36,9 @@ def write_arrays(path: str | Path, arrays: Mapping[str, Any], overwrite: bool = 
             savemat(scratch, arrays)
 
 
-def write_waveforms(path: str | Path, waveforms: np.ndarray, overwrite: bool = False) -> None:
+def write_waveforms(
+    path: str | Path, waveforms: np.ndarray, codebook: Codebook, overwrite: bool = False
+) -> None:
     """Save complex64 `[messages, n]` in any format. In SigMF each message is a channel."""
     path = Path(path)
     if path.suffix.lower() == ".npy":
@@ -54,7 +56,7 @@ def write_waveforms(path: str | Path, waveforms: np.ndarray, overwrite: bool = F
             waveforms.T.astype("<c8").tofile(scratch)
         write_text(metadata, json.dumps(description.ordered_metadata(), indent=2), overwrite)
     elif path.suffix.lower() in (".npz", ".mat"):
-        write_arrays(path, {"waveforms": waveforms}, overwrite)
+        write_arrays(path, {"waveforms": waveforms, **_origin(codebook)}, overwrite)
     else:
         raise InputError(f"{path} must end in .npy, .npz, .mat or .sigmf-meta")
 
@@ -75,15 +77,10 @@ def write_frames(
         users = [len(rows) for rows in messages]
         padded = [np.pad(rows, [(0, max(users) - len(rows)), (0, 0)]) for rows in messages]
         return {
-            "format_version": FRAMES_VERSION,
             "messages": np.stack(padded),
             "users": users,
             "noise_variance": first.noise_variance,
-            **(
-                {}
-                if codebook.seed is None
-                else {"codebook_seed": codebook.seed, **scheme_arrays(codebook)}
-            ),
+            **_origin(codebook),
         }
 
     if Path(path).suffix.lower() == ".mat":
@@ -102,6 +99,11 @@ def write_frames(
         for name, values in truth().items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
                 npy.write_array(stream, np.asarray(values))
+
+
+def _origin(codebook: Codebook) -> dict[str, Any]:
+    seeded = {"codebook_seed": codebook.seed, **scheme_arrays(codebook)}
+    return {"format_version": FRAMES_VERSION} | ({} if codebook.seed is None else seeded)
 
 
 def scheme_arrays(codebook: Codebook) -> dict[str, Any]:

@@ -12,7 +12,6 @@ from numba import njit
 
 from torchfasura.kernels.steps import LEFT, MERGE, REPEAT, RIGHT
 
-
 UNBORN = np.float32(1e30)
 
 kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")

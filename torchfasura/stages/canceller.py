@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from torchfasura.linalg import gram, solve_regularised
-from torchfasura.modulation import correlate
+from torchfasura.modulation import correlate, mix
 from torchfasura.stages.values import Cancelled, Known, Round
 
 
@@ -30,4 +30,4 @@ class LmmseCanceller(nn.Module):
             top, bottom = torch.cat([memory[0], across], -1), torch.cat([across.mH, products], -1)
             products, matched = torch.cat([top, bottom], -2), torch.cat([memory[1], matched], -2)
         channels = solve_regularised(products, round.noise_variance, matched)
-        return Cancelled(received - signals.mT @ channels, channels, (products, matched))
+        return Cancelled(received - mix(signals, channels), channels, (products, matched))

@@ -88,6 +88,9 @@ class Refined:
     layers: tuple["Refined", ...] = ()
     """Estimates on the way, for losses and diagnosis."""
     memory: Any = None
+    leftover: Tensor | None = None
+    """Complex `[..., n, M]`: what its estimates leave unexplained. A refiner that gives this keeps
+    its candidates for the next round, so a detector may look here for newcomers alone."""
 
     @property
     def unsettled(self) -> Candidates:

@@ -1,0 +1,127 @@
+"""The command that decodes a recording."""
+
+import sys
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import asdict
+from itertools import islice
+from pathlib import Path
+
+from tqdm import tqdm
+
+from torchfasura.checks import resolve_device
+from torchfasura.cli import INTERRUPTED
+from torchfasura.cli.experiments import add_stages, recipe_of
+from torchfasura.cli.options import Described, Options
+from torchfasura.cli.reports import FORMATS, write_report
+from torchfasura.cli.signals import add_codebook, codebook_of
+from torchfasura.codebook import Codebook
+from torchfasura.errors import InputError, check_number, unknown
+from torchfasura.experiments.recordings import decode_recording, explain_silence
+from torchfasura.files.recordings import Recording, open_recording
+from torchfasura.files.saved_frames import read_origin, read_truth
+from torchfasura.files.text import atomically, check_writable
+from torchfasura.presets import Recipe
+from torchfasura.receiver import Receiver
+from torchfasura.scheme import Scheme
+
+PROBED_FRAMES = 16
+
+
+def decode(arguments: Sequence[str]) -> int:
+    """Turn synchronised frames into messages, each with its SNR and the round that decoded it."""
+    options = _options().parse(arguments).require("file")
+    form, recipe = _format(options), recipe_of(options)
+    scheme = _scheme(options, recipe)
+    truth = options["truth"] and read_truth(options["truth"], scheme.message_bits)
+    with ExitStack() as stack:
+        opened = options.call(open_recording, path=options["file"], length=scheme.channel_uses)
+        recording = stack.enter_context(opened)
+        if truth and len(truth) != len(recording):
+            raise InputError(
+                f"the truth has {len(truth)} frames and the recording {len(recording)}"
+            )
+        if recording.spare_samples:
+            _note(f"{recording.spare_samples} samples after the last whole frame are not read")
+        output = sys.stdout
+        if options["output"] is not None:
+            scratch = stack.enter_context(atomically(options["output"], options["overwrite"]))
+            output = stack.enter_context(scratch.open("w", encoding="utf-8"))
+        receiver = _receiver(options, recipe, recording)
+        frames = options.call(decode_recording, receiver=receiver, recording=recording)
+        shown = tqdm(frames, total=len(recording), unit="frame", leave=False, disable=None)
+        totals = write_report(shown, truth, form, output)
+        if totals.rates is not None and form != "json":
+            print(totals.rates, file=sys.stdout if form == "table" else sys.stderr)
+        if totals.frames and totals.messages <= totals.users // 10:
+            causes = explain_silence(receiver, recording, options["conjugate"])
+            _note(f"{'next to ' * bool(totals.messages)}nothing decoded: {causes}")
+    return 0 if totals.frames == len(recording) else INTERRUPTED
+
+
+def _options() -> Options:
+    options = Options("decode", decode)
+    options.add("file", str | None, None, "A .npy, .npz, .mat or SigMF file.", True)
+    options.add("receiver", Described, "paper", "A preset, a YAML file or a checkpoint.")
+    options.add_all(decode_recording, skip=["recording"]).add_all(
+        open_recording, ["path", "length"]
+    )
+    options.add("truth", str | None, None, "Score against saved frames, or one frame's messages.")
+    options.add("format", str | None, None, "table, csv or json. By default as --output ends.")
+    options.add("json", bool, False, "The same as --format json.")
+    options.add("output", str | None, None, "A file to write, in place of standard output.")
+    options.add("overwrite", bool, False, "Replace that file if it exists.")
+    options.add("device", str | None, None, "cpu, cuda or cuda:N. By default CUDA if it exists.")
+    return add_stages(add_codebook(options))
+
+
+def _format(options: Options) -> str:
+    if options["noise_variance"] is not None:
+        check_number("noise_variance", options["noise_variance"], 0, 1e300)
+    path = (
+        Path()
+        if options["output"] is None
+        else check_writable(options["output"], options["overwrite"])
+    )
+    implied = "json" if options["json"] else path.suffix.lower()[1:]
+    form = (options["format"] or (implied if implied in FORMATS else "table")).lower()
+    if form not in FORMATS:
+        raise unknown("format", form, FORMATS)
+    return str(form)
+
+
+def _scheme(options: Options, recipe: Recipe) -> Scheme:
+    """Unless the options choose a codebook, a file of ours names its own."""
+    chosen = any(options[key] is not None for key in ("scheme", "codebook_seed", "codebook"))
+    if not chosen and (origin := read_origin(options["file"])):
+        options.values |= {"scheme": asdict(origin.scheme), "codebook_seed": origin.codebook_seed}
+    return codebook_of(options, recipe).scheme
+
+
+def _receiver(options: Options, recipe: Recipe, recording: Recording) -> Receiver:
+    """The paper's scheme has two CRCs. Where nothing says which, the first busy frame decides."""
+    device, codebook = resolve_device(options["device"]), codebook_of(options, recipe)
+    receiver = recipe.build(codebook.to(device))
+    if options["codebook"] or codebook.scheme not in (Scheme.paper(100), Scheme.paper(101)):
+        return receiver
+    if isinstance(options["scheme"], dict):
+        return receiver
+    frames = options.call(decode_recording, receiver=receiver, recording=recording)
+    busy = next((heard for heard in islice(frames, PROBED_FRAMES) if heard.users), None)
+    if busy is None or 2 * len(busy.messages) > busy.users:
+        return receiver
+    scheme = Scheme.paper(101 if codebook.scheme == Scheme.paper(100) else 100)
+    other = recipe.build(Codebook(scheme, options["codebook_seed"] or 0).to(device))
+    frames = options.call(decode_recording, receiver=other, recording=recording)
+    # A word passes the wrong CRC by chance, once in a hundred tries or so.
+    if (
+        len(next(islice(frames, busy.frame, None)).messages)
+        <= 2 * len(busy.messages) + busy.users // 20
+    ):
+        return receiver
+    _note(f"the recording has the paper's {scheme.crc_bits}-bit CRC")
+    return other
+
+
+def _note(text: str) -> None:
+    print(f"torchfasura: {text}", file=sys.stderr)

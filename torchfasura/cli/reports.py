@@ -1,0 +1,63 @@
+"""Decoded frames as a table, CSV or JSON, written as they come."""
+
+import json
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import asdict
+from typing import NamedTuple, TextIO
+
+import torch
+from torch import Tensor
+
+from torchfasura.experiments.recordings import Heard
+from torchfasura.metrics import Counts, Rates, count_errors
+
+REPORT_VERSION = 1
+FORMATS = {
+    "table": "frame  round  SNR (dB)  message\n",
+    "csv": "frame,message,snr_db,round\n",
+    "json": f'{{"version": {REPORT_VERSION}, "frames": [',
+}
+"""How each begins."""
+ROWS = {
+    "table": "{frame:5}  {round:5}  {snr_db:8.2f}  {message}\n",
+    "csv": "{frame},{message},{snr_db},{round}\n",
+}
+
+
+class Totals(NamedTuple):
+    """Sums over the frames written."""
+
+    frames: int
+    messages: int
+    users: int
+    rates: Rates | None
+
+
+def write_report(
+    frames: Iterable[Heard], truth: Sequence[Tensor] | None, form: str, output: TextIO
+) -> Totals:
+    """Write every frame, and score it if there is a truth. Ctrl-C leaves a whole, shorter report."""
+    done = messages = users = 0
+    counts = []
+    output.write(FORMATS[form])
+    with suppress(KeyboardInterrupt):
+        for heard in frames:
+            output.write(_text(heard, form))
+            done, messages, users = done + 1, messages + len(heard.messages), users + heard.users
+            if truth:
+                valid = torch.ones(len(heard.messages), dtype=torch.bool)
+                counts.append(
+                    Counts(*count_errors(heard.messages, valid, truth[heard.frame]).tolist())
+                )
+    rates = Rates.of(counts) if truth else None
+    if form == "json":
+        output.write(f'], "score": {json.dumps(rates and asdict(rates))}}}\n')
+    return Totals(done, messages, users, rates)
+
+
+def _text(heard: Heard, form: str) -> str:
+    if form != "json":
+        return "".join(ROWS[form].format(**row) for row in heard.rows())
+    frame = {"frame": heard.frame, "users": heard.users, "noise_variance": heard.noise_variance}
+    return ", " * bool(heard.frame) + json.dumps(frame | {"messages": heard.rows()})

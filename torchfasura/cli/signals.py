@@ -1,0 +1,67 @@
+"""The commands that write signals and codebooks."""
+
+from collections.abc import Sequence
+
+from torchfasura.cli.options import Described, Options
+from torchfasura.codebook import Codebook
+from torchfasura.errors import InputError
+from torchfasura.experiments.setup import Setup
+from torchfasura.files.codebooks import save_codebook
+from torchfasura.files.messages import read_messages
+from torchfasura.files.text import check_writable
+from torchfasura.files.writing import write_waveforms
+from torchfasura.presets import Recipe
+from torchfasura.transmitter import Transmitter
+
+DEFAULT_USERS = 100
+
+
+def encode(arguments: Sequence[str]) -> None:
+    """Turn messages into unit-energy waveforms, one for each."""
+    options = _writing(Options("encode", encode), ".npy, .npz, .mat or .sigmf-meta")
+    options.add("file", str | None, None, "Hex or bits, one message a line; or an array.", True)
+    options.add("variable", str | None, None, "Which array, if the file holds several.")
+    options.parse(arguments).require("file", "output")
+    check_writable(options["output"], options["overwrite"])
+    book = codebook_of(options)
+    messages = read_messages(options["file"], book.scheme.message_bits, options["variable"])
+    waveforms = Transmitter(book)(messages).numpy()
+    write_waveforms(options["output"], waveforms, book, options["overwrite"])
+    print(
+        f"Wrote {len(messages)} waveforms of {book.scheme.channel_uses} samples to {options['output']}"
+    )
+
+
+def codebook(arguments: Sequence[str]) -> None:
+    """Export every table of a codebook: `torchfasura codebook export FILE`."""
+    if arguments[:1] not in (["export"], ["-h"], ["--help"]):
+        raise InputError("the one action is `torchfasura codebook export FILE`")
+    options = _writing(Options("codebook export", codebook), ".npz or .mat")
+    options.add("file", str | None, None, "The same as --output.", True)
+    options.parse([word for place, word in enumerate(arguments) if place or word != "export"])
+    if (path := options["file"] or options["output"]) is None:
+        raise InputError("name the .npz or .mat file to write")
+    save_codebook(codebook_of(options), path, options["overwrite"])
+    print(f"Wrote {path}")
+
+
+def add_codebook(options: Options) -> Options:
+    """The options that choose a codebook."""
+    options.add("scheme", Described | None, None, "A scheme's name, or a mapping of its fields.")
+    options.add("codebook_seed", int | None, None, "Seed of the codebook. By default 0.")
+    options.add("codebook", str | None, None, "A codebook file, in place of scheme and seed.")
+    return options
+
+
+def codebook_of(options: Options, recipe: Recipe | None = None) -> Codebook:
+    """The codebook that the options choose."""
+    setup = Setup(options["scheme"], options["codebook_seed"] or 0, options["codebook"])
+    users = DEFAULT_USERS if options["users"] is None else options["users"]
+    return setup.codebook_for(recipe or Recipe.of("paper"), users)
+
+
+def _writing(options: Options, formats: str) -> Options:
+    options.add("output", str | None, None, f"The file to write: {formats}.")
+    options.add("overwrite", bool, False, "Replace the file if it exists.")
+    options.add("users", int | None, None, "Picks the paper's CRC: 12 bits, or 16 above 100 users.")
+    return add_codebook(options)

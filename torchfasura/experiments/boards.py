@@ -1,0 +1,44 @@
+"""Any experiment's result in TensorBoard."""
+
+from pathlib import Path
+
+from torch.utils.tensorboard import SummaryWriter
+
+from torchfasura.experiments.comparison import Comparison
+from torchfasura.experiments.curves import curves_of
+from torchfasura.experiments.diagnosis import Diagnosis
+from torchfasura.experiments.plots import draw
+from torchfasura.experiments.simulation import Simulation
+from torchfasura.experiments.sweeps import Sweep
+
+
+def log_result(result: Simulation | Sweep | Comparison | Diagnosis, folder: str | Path) -> None:
+    """Write its table, its numbers and its figures. Steps are rounds, users, or hundredths of a dB."""
+    with SummaryWriter(str(folder)) as writer:
+        # Indented, so that Markdown leaves it as it is.
+        writer.add_text("result", "\n".join(f"    {line}" for line in str(result).splitlines()))
+        if isinstance(result, Diagnosis):
+            for row in result.rounds:
+                for name in row.keys() - {"round"}:
+                    writer.add_scalar(f"by_round/{name}", row[name], int(row["round"]))
+            return
+        sweep = _as_sweep(result)
+        for run in sweep.points:
+            name, users, antennas, ebn0_db = run.point
+            for rate in ("p_md", "p_fa", "p_e"):
+                tag = f"{rate}/{name} K={users} M={antennas}"
+                writer.add_scalar(tag, getattr(run.rates, rate), round(100 * ebn0_db))
+        found = {line: t.ebn0_db for line, t in sweep.thresholds.items() if t.ebn0_db is not None}
+        for (name, users, antennas), level in found.items():
+            writer.add_scalar(f"required_ebn0_db/{name} M={antennas}", level, users)
+        for kind, shown in (("errors", sweep.points), ("thresholds", found)):
+            if shown:
+                writer.add_figure(kind, draw(curves_of([sweep], kind), kind))
+
+
+def _as_sweep(result: Simulation | Sweep | Comparison) -> Sweep:
+    if isinstance(result, Comparison):
+        entries = result.entries
+        found = {e.simulation.point[:3]: e.threshold for e in entries if e.threshold is not None}
+        return Sweep([entry.simulation for entry in entries], found)
+    return result if isinstance(result, Sweep) else Sweep([result], {})

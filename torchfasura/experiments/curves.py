@@ -1,0 +1,106 @@
+"""Results as curves with error bars, and as tables for other tools."""
+
+import csv
+import io
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torchfasura.errors import InputError, unknown
+from torchfasura.experiments.published import ANTENNAS, PUBLISHED
+from torchfasura.experiments.sweeps import Sweep
+
+COLUMNS = {"thresholds": ("users", "ebn0_db"), "errors": ("ebn0_db", "p_e")}
+"""The kinds of figure, and what is on their axes."""
+
+
+class Dot(NamedTuple):
+    """A point with its 95% interval. An end beyond the range measured is NaN."""
+
+    x: float
+    y: float
+    low: float
+    high: float
+    frames: int
+
+
+class Curve(NamedTuple):
+    """A line of a figure."""
+
+    label: str
+    dots: list[Dot]
+    quoted: bool = False
+
+
+def curves_of(sweeps: Sequence[Sweep], kind: str, published: bool = True) -> list[Curve]:
+    """Required Eb/N0 against K (`thresholds`), or P_e against Eb/N0 (`errors`)."""
+    if kind not in COLUMNS:
+        raise unknown("kind of figure", kind, COLUMNS)
+    curves = _threshold_curves(sweeps, published) if kind == "thresholds" else _error_curves(sweeps)
+    if all(curve.quoted for curve in curves):
+        raise InputError(f"these results hold no {kind}: plot the other kind, or run a sweep")
+    return curves
+
+
+def _threshold_curves(sweeps: Sequence[Sweep], published: bool) -> list[Curve]:
+    lines: dict[tuple[str, int, float | None], dict[float, Dot]] = defaultdict(dict)
+    for sweep in sweeps:
+        for (name, users, antennas), found in sweep.thresholds.items():
+            if found.ebn0_db is not None:
+                low, high = (float("nan") if end is None else end for end in found.interval)
+                dot = Dot(users, found.ebn0_db, low, high, found.frames)
+                _keep(lines[name, antennas, sweep.target], dot, name)
+    conditions = {(antennas, target) for _, antennas, target in lines}
+    curves = [
+        Curve(name + f", M={m}, P_e={target:g}" * (len(conditions) > 1), sorted(dots.values()))
+        for (name, m, target), dots in lines.items()
+    ]
+    for name, credit, target, levels in PUBLISHED if published else ():
+        if (ANTENNAS, 0.05) in conditions:
+            label = f"{name}, {credit}" + f", P_e={target:g}" * (target != 0.05)
+            curves.append(Curve(label, [Dot(k, y, y, y, 0) for k, y in levels.items()], True))
+    return curves
+
+
+def _error_curves(sweeps: Sequence[Sweep]) -> list[Curve]:
+    lines: dict[str, dict[float, Dot]] = defaultdict(dict)
+    for run in (run for sweep in sweeps for run in sweep.points):
+        name, users, antennas, ebn0_db = run.point
+        dot = Dot(ebn0_db, run.rates.p_e, *run.rates.p_e_interval, run.rates.frames)
+        _keep(lines[f"{name}, K={users}, M={antennas}"], dot, name)
+    return [Curve(label, sorted(dots.values())) for label, dots in lines.items()]
+
+
+def _keep(dots: dict[float, Dot], dot: Dot, name: str) -> None:
+    if dots.setdefault(dot.x, dot)[:2] != dot[:2]:
+        raise InputError(
+            f"two files give different results for {name!r} at {dot.x:g}: plot them apart, or give "
+            "each receiver its own `name`"
+        )
+
+
+def as_csv(curves: Sequence[Curve], kind: str) -> str:
+    """One row for each point."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["curve", "source", *COLUMNS[kind], "low", "high", "frames"])
+    for label, dots, quoted in curves:
+        # A spreadsheet would run a cell that begins like a formula.
+        cell = "'" + label if label.lstrip()[:1] in ("=", "+", "-", "@") else label
+        writer.writerows([cell, "quoted" if quoted else "measured", *_numbers(dot)] for dot in dots)
+    return text.getvalue()
+
+
+def as_pgfplots(curves: Sequence[Curve], kind: str) -> str:
+    """A table for `\\addplot table`, with curves told apart by number and by an empty line."""
+    lines = [" ".join(["curve", *COLUMNS[kind], "low", "high", "frames"])]
+    for number, (label, dots, quoted) in enumerate(curves, 1):
+        one_line = re.sub(r"\s+|\^(?=\^)", " ", label)
+        lines += [f"% {number}: {one_line}" + " (quoted)" * quoted]
+        lines += [*(" ".join([str(number), *_numbers(dot)]) for dot in dots), ""]
+    return "\n".join(lines)
+
+
+def _numbers(dot: Dot) -> list[str]:
+    return [*(f"{value:.6g}" for value in dot[:-1]), str(dot.frames)]

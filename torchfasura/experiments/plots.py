@@ -1,0 +1,93 @@
+"""Figures one column wide, in which no curve depends on its colour."""
+
+from collections.abc import Sequence
+from itertools import cycle
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchfasura.errors import InputError
+from torchfasura.experiments.curves import Curve, as_csv, as_pgfplots, curves_of
+from torchfasura.experiments.sweeps import Sweep
+from torchfasura.files.text import atomically, check_writable, write_text
+
+PICTURES = (".png", ".pdf", ".svg")
+TABLES = {".csv": as_csv, ".dat": as_pgfplots}
+STYLE = {"font.size": 8, "legend.fontsize": 6.5, "pdf.fonttype": 42, "svg.fonttype": "none"}
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ((4, 2), (1, 1.5), (5, 1.5, 1, 1.5), (2, 2), (7, 2))
+
+
+def plot(
+    results: Sequence[str | Path],
+    output: Sequence[str | Path] = ("figure.png",),
+    kind: str | None = None,
+    published: bool = True,
+    top: float | None = None,
+    overwrite: bool = False,
+) -> Figure:
+    """Draw result files, and export their numbers.
+
+    Args:
+        results: Result files of any command.
+        output: Files to write: .png, .pdf, .svg, .csv, or .dat for pgfplots.
+        kind: thresholds (required Eb/N0 against K) or errors (P_e against Eb/N0). By default
+            thresholds, if the files hold any.
+        published: Show the published curves behind thresholds at M=50 and P_e=0.05.
+        top: The upper end of the vertical axis.
+        overwrite: Replace files that exist.
+    """
+    paths = [check_writable(path, overwrite) for path in output]
+    for path in paths:
+        if path.suffix.lower() not in (*PICTURES, *TABLES):
+            raise InputError(f"{path} must end in one of {', '.join([*PICTURES, *TABLES])}")
+    if not results:
+        raise InputError("name at least one result file, as written by --output")
+    sweeps = [Sweep.read(path) for path in results]
+    kind = (kind or ("thresholds" if any(s.thresholds for s in sweeps) else "errors")).lower()
+    curves = curves_of(sweeps, kind, published)
+    figure = draw(curves, kind, top)
+    for path in paths:
+        if export := TABLES.get(path.suffix.lower()):
+            write_text(path, export(curves, kind), overwrite)
+        else:
+            with atomically(path, overwrite) as scratch, matplotlib.rc_context(STYLE):
+                figure.savefig(scratch, dpi=250)
+    return figure
+
+
+@matplotlib.rc_context(STYLE)
+def draw(curves: Sequence[Curve], kind: str, top: float | None = None) -> Figure:
+    """The figure of `curves_of`. Our curves are solid, and quoted ones grey and dashed."""
+    figure = Figure((3.5, 3.0 + 0.125 * len(curves)), layout="constrained")
+    axes = figure.subplots()
+    styles, dashes = zip(cycle("osD^v*PX<>"), cycle(COLOURS)), cycle(DASHES)
+    handles = [
+        axes.plot(*np.array(c.dots).T[:2], color="0.45", lw=0.9, dashes=next(dashes), zorder=1)[0]
+        if c.quoted
+        else _measured(axes, c, *next(styles), logarithmic=kind == "errors")
+        for c in curves
+    ]
+    if kind == "errors":
+        axes.set(xlabel="$E_b/N_0$ (dB)", ylabel="$P_e$, with 95% interval", yscale="log")
+    else:
+        axes.set(xlabel="active users, $K$", ylabel="required $E_b/N_0$ (dB)")
+    axes.set_ylim(top=top)
+    axes.grid(lw=0.3)
+    labels = [("quoted: " if curve.quoted else "") + curve.label for curve in curves]
+    legend = figure.legend(handles, labels, loc="outside lower center", frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return figure
+
+
+def _measured(axes: Axes, curve: Curve, marker: str, colour: str, logarithmic: bool) -> object:
+    x, y, low, high, _ = np.array(curve.dots).T
+    if logarithmic:  # no errors seen: only the interval's upper end can be shown
+        axes.plot(x[y == 0], high[y == 0], marker=11, ls="", color=colour, ms=5)
+        y = np.where(y > 0, y, np.nan)
+    bars = np.maximum([y - low, high - y], 0)
+    return axes.errorbar(x, y, bars, marker=marker, color=colour, ms=3, lw=1, capsize=1.5)

@@ -1,0 +1,65 @@
+"""Messages as text, in hex or bits and one a line, or as an array of bits."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfasura.errors import InputError
+from torchfasura.files.arrays import SUFFIXES, open_arrays
+from torchfasura.files.recordings import pick_variable
+from torchfasura.files.text import read_text
+from torchfasura.limits import MAX_MESSAGES, MAX_TEXT_BYTES
+
+
+def read_messages(path: str | Path, length: int, variable: str | None = None) -> Tensor:
+    """uint8 `[messages, length]` from a text or an array file."""
+    if Path(path).suffix.lower() not in SUFFIXES:
+        return parse_messages(read_text(path, MAX_TEXT_BYTES), length, path)
+    with open_arrays(path) as arrays:
+        array = pick_variable(path, arrays, variable)
+        if len(array.shape) not in (1, 2) or length not in array.shape:
+            raise InputError(f"{path} must hold bits [messages, {length}], got {list(array.shape)}")
+        _check_count(int(np.prod(array.shape)) // length, path)
+        bits = np.atleast_2d(array.whole())
+    if ((bits != 0) & (bits != 1)).any():
+        raise InputError(f"{path} must hold only 0 and 1")
+    return torch.from_numpy(
+        np.ascontiguousarray(bits if bits.shape[1] == length else bits.T) != 0
+    ).byte()
+
+
+def parse_messages(text: str, length: int, name: object) -> Tensor:
+    """Each line is `length` bits, or the same number in hex. Lines that begin with # are skipped."""
+    _check_count(text.count("\n") // 4, name)  # before splitting, with room for blank lines
+    digits, numbers = -(-length // 4), []
+    for place, line in enumerate(text.lower().split("\n"), 1):
+        word = re.sub(r"[\s_,;\"']", "", line)
+        if not word or word.startswith("#"):
+            continue
+        if re.fullmatch(f"(0b)?[01]{{{length}}}", word):
+            numbers.append(int(word, 2))
+        elif (
+            re.fullmatch(f"[0-9a-f]{{{digits}}}|0x[0-9a-f]+", word) and not int(word, 16) >> length
+        ):
+            numbers.append(int(word, 16))
+        else:
+            raise InputError(
+                f"{name}, line {place}: a message is {length} bits, or a number below 2^{length} in "
+                f"{digits} hex digits or after 0x; got {line.strip()[:40]!r}"
+            )
+    _check_count(len(numbers), name, least=1)
+    bits = "".join(f"{number:0{length}b}" for number in numbers).encode()
+    return torch.from_numpy(np.frombuffer(bits, np.uint8).reshape(-1, length) - ord("0"))
+
+
+def as_hex(bits: Tensor) -> str:
+    """One message as a number, first bit highest. The 0x keeps a spreadsheet from rounding it."""
+    return f"0x{int(''.join(map(str, bits.tolist())), 2):0{-(-len(bits) // 4)}x}"
+
+
+def _check_count(count: int, name: object, least: int = 0) -> None:
+    if not least <= count <= MAX_MESSAGES:
+        raise InputError(f"{name} must hold 1 to {MAX_MESSAGES} messages")

@@ -1,0 +1,39 @@
+"""Evidence for a word that its LLRs do not hold: whether it improves the channel estimate."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchfasura.learned.pool import Rows
+from torchfasura.modulation import correlate, spread
+from torchfasura.scheme import Scheme
+from torchfasura.tensors import energy, power
+
+TINY = 1e-12
+
+
+class Estimate(NamedTuple):
+    """Where a round's message passing ended."""
+
+    rows: Rows
+    spreading: Tensor
+    weighted: Tensor
+    """The data residual over its power, `level`."""
+    level: Tensor
+    variances: Tensor
+
+
+def channel_agreement(scheme: Scheme, estimate: Estimate, symbols: Tensor) -> Tensor:
+    """Log-likelihood ratio `[..., C]` of words `[..., C, T]`, from directions the LLRs ignore.
+
+    What the true word adds to the soft symbols correlates with the channel estimate's error. A
+    wrong word was chosen to fit along the estimate, and sees only noise across it.
+    """
+    news = symbols - estimate.rows.symbols
+    precision = scheme.symbol_energy * energy(news).unsqueeze(-1) / estimate.level + TINY
+    seen = correlate(spread(estimate.spreading, news), estimate.weighted) / precision.sqrt()
+    along = estimate.rows.if_active * precision.sqrt()
+    overlap = (seen * along.conj()).sum(-1, keepdim=True) / (energy(along).unsqueeze(-1) + TINY)
+    snr, antennas = precision * estimate.variances, seen.shape[-1]
+    gained = (power(seen - overlap * along) * snr / (1 + snr)).sum(-1)
+    return gained - (antennas - 1) * snr.log1p().mean(-1)

@@ -1,0 +1,119 @@
+"""The unfolded detector: MMV-AMP on a shortlist of pilots."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchfasura.errors import check_integer
+from torchfasura.learned.parts import MOST_LAYERS, PerLayer, damp
+from torchfasura.learned.priors import AdaptivePrior, Belief, RayleighPrior, prior_odds
+from torchfasura.learned.refill import refill
+from torchfasura.modulation import correlate, mix
+from torchfasura.stages import Candidates, Round
+from torchfasura.stages.detector import strongest_pilots
+
+PER_USER, SPARE = 2, 256  # the shortlist's size
+LEFTOVER_SHARE = 8  # of the users left, one in this many may be new to the refiner
+
+
+class PilotState(NamedTuple):
+    """What passes from layer to layer, in the belief's basis."""
+
+    belief: Belief
+    residual: Tensor
+    """`[..., n_p, M]`, with its memory term."""
+    memory: Tensor
+    channels: Tensor
+    matched: Tensor
+    precision: Tensor
+    logits: Tensor
+
+
+class UnfoldedDetector(nn.Module):
+    """MMV-AMP with learned damping, memory gain and activity bias. Its scores are logits.
+
+    Half-way, it scans what its estimates leave, for users that the first scan missed. After a
+    refiner that keeps its own candidates, it looks only for newcomers, with half the layers.
+
+    Args:
+        layers: Iterations, each of two products with the shortlist's pilots.
+        adaptive: Estimate the users' gains and the antennas' covariance, too.
+    """
+
+    def __init__(self, layers: int = 8, adaptive: bool = False) -> None:
+        super().__init__()
+        check_integer("layers", layers, 2, MOST_LAYERS)
+        self.layers, self.prior = layers, AdaptivePrior() if adaptive else RayleighPrior()
+        self.damping = PerLayer(layers, 0.8, first=1.0)
+        self.memory_gain, self.sharpness = PerLayer(layers), PerLayer(layers)
+        self.activity_bias = nn.Parameter(torch.zeros(layers))
+
+    def forward(self, round: Round) -> Candidates:
+        leftover = round.last.refined.leftover if round.last else None
+        if leftover is not None:
+            round = replace(
+                round,
+                residual=leftover,
+                remaining=-(-round.remaining // LEFTOVER_SHARE),
+                most_remaining=-(-round.most_remaining // LEFTOVER_SHARE),
+            )
+        shortlist = strongest_pilots(round, PER_USER, SPARE)
+        state = self.unfold(round, shortlist, self._start(round, shortlist), 0, self.layers // 2)
+        if leftover is None:
+            shortlist, state = self._rescan(round, shortlist, state)
+            state = self.unfold(round, shortlist, state, self.layers // 2, self.layers)
+        scored = replace(shortlist, scores=self.score(round, shortlist, state))
+        return scored.best(round.remaining, round.most_remaining)
+
+    def unfold(
+        self, round: Round, shortlist: Candidates, state: PilotState, start: int, stop: int
+    ) -> PilotState:
+        """Run the layers from `start` to `stop`."""
+        belief, residual, memory, channels, *_ = state
+        scheme, pilots = round.scheme, round.pilots(shortlist)
+        received = belief.rotate(round.pilot_residual)
+        for layer in range(start, stop):
+            level = self.prior.level(residual, round)
+            weighted, precision = residual / level, scheme.pilot_energy / level
+            matched = correlate(pilots, weighted) + precision * channels
+            fit = self.prior(belief, matched, precision)
+            logits = self.sharpness(layer) * (fit.log_ratio + prior_odds(round))
+            logits = logits + self.activity_bias.select(0, layer)
+            active = logits.sigmoid() * shortlist.valid
+            shrink, variances = fit.moments(active)
+            echo = variances.sum(-2, keepdim=True) * scheme.pilot_energy / scheme.pilot_length
+            channels = damp(channels, shrink * matched, self.damping(layer))
+            memory = damp(memory, self.memory_gain(layer) * echo * weighted, self.damping(layer))
+            residual = received - mix(pilots, channels) + memory
+            belief = self.prior.adapt(belief, fit, active)
+        return PilotState(belief, residual, memory, channels, matched, precision, logits)
+
+    def score(self, round: Round, shortlist: Candidates, state: PilotState) -> Tensor:
+        """The logits `[..., C]` by which to rank the shortlist."""
+        return state.logits
+
+    def _start(self, round: Round, shortlist: Candidates) -> PilotState:
+        belief = self.prior.start(round)
+        residual = belief.rotate(round.pilot_residual)
+        nothing = residual.new_zeros(*shortlist.valid.shape, round.antennas)
+        zeros = torch.zeros_like(shortlist.scores)
+        return PilotState(belief, residual, 0 * residual, nothing, nothing, zeros, zeros)
+
+    def _rescan(
+        self, round: Round, shortlist: Candidates, state: PilotState
+    ) -> tuple[Candidates, PilotState]:
+        unheard = replace(round, residual=state.residual.detach(), last=None)
+        newcomers = strongest_pilots(unheard, PER_USER, SPARE)
+        # Half as many places per user now suffice, since the strong users no longer hide the weak.
+        keep, most = round.remaining + SPARE // 2, round.most_remaining * 3 // 2 + SPARE
+        places = round.remaining * 3 // 2 + SPARE
+        rows = refill(replace(shortlist, scores=state.logits), newcomers, keep, places, most)
+        shortlist = Candidates(
+            rows.indices, rows.valid, rows.carry(state.logits), memory=shortlist.memory
+        )
+        channels = rows.carry(state.channels)
+        explained = mix(round.pilots(shortlist), channels)
+        residual = state.belief.rotate(round.pilot_residual) - explained + state.memory
+        return shortlist, state._replace(channels=channels, residual=residual)

@@ -1,0 +1,98 @@
+"""The state of bilinear message passing, and how it carries from round to round."""
+
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchfasura.learned.priors import Belief
+from torchfasura.learned.refill import Refill, refill
+from torchfasura.stages import Candidates, Round
+from torchfasura.tensors import take
+
+SPARE = 30  # places beyond 1.15 for each user left
+Count = TypeVar("Count", int, Tensor)
+
+
+class Rows(NamedTuple):
+    """What is held of each candidate, `[..., C, ...]`. A newcomer's is all zero."""
+
+    logits: Tensor
+    channels: Tensor
+    """Its mean channel: `if_active` times the chance that it is a user."""
+    if_active: Tensor
+    symbols: Tensor
+    """Like the LLRs, supposing that it is a user, so that a doubtful one can prove itself."""
+    llrs: Tensor
+    channel_echo: Tensor
+    """What its own symbols' noise adds to its matched filter."""
+    symbol_echo: Tensor
+    """What its own channel's noise adds to its symbols."""
+    advice: Tensor
+    """`[..., C, n_c]`: the decoder's say on each bit, as half an LLR."""
+
+
+class Pool(NamedTuple):
+    """The candidates, the decoded users and the memory terms, in the belief's basis."""
+
+    indices: Tensor
+    valid: Tensor
+    rows: Rows
+    known_channels: Tensor
+    belief: Belief
+    channel_memory: Tensor
+    """`[..., n, M]`."""
+    symbol_memory: Tensor
+    """`[..., T·L, M]`."""
+    weighted: Tensor
+    """`[..., T·L, M]`: the data residual over its power, from which the LLRs came."""
+    level: Tensor
+    """That power."""
+
+    @classmethod
+    def first(cls, round: Round, candidates: Candidates, belief: Belief) -> "Pool":
+        """Nothing estimated yet."""
+        places = _places(round.remaining), _places(round.most_remaining)
+        chosen = (candidates.shortlist or candidates).best(*places)
+        shape, received, data = chosen.valid.shape, round.received, round.data_residual
+        channels = received.new_zeros(*shape, round.antennas)
+        symbols = received.new_zeros(*shape, round.scheme.symbols)
+        llrs = round.noise_variance.new_zeros(*shape, round.scheme.code_length)
+        rows = llrs.new_zeros(shape), channels, channels, symbols, llrs, channels, symbols, llrs
+        return cls(
+            chosen.indices,
+            chosen.valid,
+            Rows(*rows),
+            received.new_zeros(*round.known.valid.shape, round.antennas),
+            belief,
+            torch.zeros_like(received),
+            torch.zeros_like(data),
+            torch.zeros_like(data),
+            llrs.new_ones(*shape[:-1], 1, 1),
+        )
+
+    def carried(self, round: Round, candidates: Candidates) -> tuple["Pool", Refill]:
+        """Move the newly decoded out, drop the unlikely, and take in the detector's newcomers."""
+        earlier = self.known_channels.shape[-2]
+        fresh = round.known.valid.shape[-1] - earlier
+        decoded = round.codebook.indices_of(round.known.messages.narrow(-2, earlier, fresh))
+        same = decoded.unsqueeze(-1) == self.indices.unsqueeze(-2)
+        same = same & round.known.valid.narrow(-1, earlier, fresh).unsqueeze(-1)
+        same = same & self.valid.unsqueeze(-2)
+        moved = take(self.rows.channels, same.byte().argmax(-1)) * same.any(-1, keepdim=True)
+
+        old = Candidates(self.indices, self.valid & ~same.any(-2), self.rows.logits)
+        places, most = _places(round.remaining), _places(round.most_remaining)
+        keep = (round.remaining + places) // 2
+        moves = refill(old, candidates.shortlist or candidates, keep, places, most)
+        pool = self._replace(
+            indices=moves.indices,
+            valid=moves.valid,
+            rows=Rows(*map(moves.carry, self.rows)),
+            known_channels=torch.cat([self.known_channels, moved], -2),
+        )
+        return pool, moves
+
+
+def _places(users: Count) -> Count:
+    return (users * 23 // 20 + SPARE) * (users > 0)

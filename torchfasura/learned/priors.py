@@ -1,0 +1,134 @@
+"""What message passing assumes of the channels, and the denoiser that follows.
+
+Values that may differ by antenna have a last axis of M, or of 1 where the prior pools them.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchfasura.stages import Round
+from torchfasura.tensors import power
+
+GAINS_DB = range(-18, 22, 3)
+FLAT_USERS = 3.0  # pseudo-users that keep every gain possible
+
+
+class Belief(NamedTuple):
+    """A frame's channel law: `CN(0, gain·diag(profile))` in some basis of the antennas."""
+
+    basis: Tensor | None
+    profile: Tensor
+    """`[..., 1, M]`, with mean 1."""
+    gains: Tensor
+    """`[G]`."""
+    log_shares: Tensor
+    """`[..., 1, G]`: how common each gain is."""
+
+    def rotate(self, values: Tensor) -> Tensor:
+        """`[..., M]` from antennas to the basis."""
+        return values if self.basis is None else values @ self.basis
+
+    def restore(self, values: Tensor) -> Tensor:
+        """Undoes `rotate`."""
+        return values if self.basis is None else values @ self.basis.mH
+
+
+class Fit(NamedTuple):
+    """Each row's posterior if it is a user, given `b = g·h + CN(0, g)`."""
+
+    log_ratio: Tensor
+    """`[..., C]`: log-likelihood of a user over that of nobody."""
+    shrink: Tensor
+    """`E[h]/b`."""
+    spread: Tensor
+    """`E[(E[h | gain]/b)²]`."""
+    strength: Tensor
+    """`|b|²`."""
+    shares: Tensor
+    """`[..., C, G]`: the posterior of its gain."""
+
+    def moments(self, active: Tensor) -> tuple[Tensor, Tensor]:
+        """`E[h]/b` and the variance of h, for rows that are users with probability `active`."""
+        active = active.unsqueeze(-1)
+        shrink = active * self.shrink
+        return shrink, shrink + self.strength * (active * self.spread - shrink.square())
+
+
+class RayleighPrior(nn.Module):
+    """Independent antennas and unit gain: the paper's channel."""
+
+    def start(self, round: Round) -> Belief:
+        """The belief before anything is estimated."""
+        one = round.noise_variance.new_ones(1)
+        return Belief(None, one, one, 0 * one)
+
+    def pool(self, values: Tensor) -> Tensor:
+        """Average over the antennas that are taken to be alike."""
+        return values.mean(-1, keepdim=True)
+
+    def level(self, residual: Tensor, round: Round) -> Tensor:
+        """The power `[..., 1, M]` of some rows of a residual, at least the noise's."""
+        floor = round.noise_variance.view(*round.noise_variance.shape, 1, 1)
+        return torch.maximum(self.pool(power(residual).mean(-2, keepdim=True)), floor)
+
+    def forward(self, belief: Belief, matched: Tensor, precision: Tensor) -> Fit:
+        """Denoise `b [..., C, M]` of precision g."""
+        strength = self.pool(power(matched))
+        variances = (belief.gains.unsqueeze(-1) * belief.profile).unsqueeze(-3)
+        snr = variances * precision.unsqueeze(-2)
+        shrinks = variances / (1 + snr)
+        terms = (shrinks * strength.unsqueeze(-2) - snr.log1p()).mean(-1)
+        joint = matched.shape[-1] * terms + belief.log_shares
+        shares = joint.softmax(-1)
+        weighted = shares.unsqueeze(-1) * shrinks
+        spread = (weighted * shrinks).sum(-2)
+        return Fit(joint.logsumexp(-1), weighted.sum(-2), spread, strength, shares)
+
+    def adapt(self, belief: Belief, fit: Fit, active: Tensor) -> Belief:
+        """The belief after one more look at the users."""
+        return belief
+
+
+class AdaptivePrior(RayleighPrior):
+    """Estimates the users' gains and the antennas' covariance by expectation-maximisation.
+
+    It works in the eigenbasis of the received covariance, with gains on a grid 3 dB apart.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.log_scepticism = nn.Parameter(torch.zeros(1))
+
+    def start(self, round: Round) -> Belief:
+        received = round.received.detach()
+        basis = torch.linalg.eigh(received.mH @ received).eigenvectors
+        flat = round.noise_variance.new_ones(*received.shape[:-2], 1, round.antennas)
+        decibels = torch.arange(
+            GAINS_DB.start, GAINS_DB.stop, GAINS_DB.step, dtype=flat.dtype, device=flat.device
+        )
+        shares = (-(decibels / 8).square() / 2).log_softmax(-1)
+        return Belief(basis, flat, 10 ** (decibels / 10), shares.expand(*flat.shape[:-1], -1))
+
+    def pool(self, values: Tensor) -> Tensor:
+        return values
+
+    def adapt(self, belief: Belief, fit: Fit, active: Tensor) -> Belief:
+        active = active.unsqueeze(-1)
+        counts = (active * fit.shares).sum(-2, keepdim=True) + FLAT_USERS / len(belief.gains)
+        users = counts.sum(-1, keepdim=True)
+        moments = fit.shrink + fit.strength * fit.spread
+        shapes = active * (moments / moments.mean(-1, keepdim=True) - 1)
+        departure = shapes.sum(-2, keepdim=True) / users
+        # Independent antennas also show a spread of eigenvalues, of about M/K in variance.
+        chance = self.log_scepticism.exp().to(users.dtype) * moments.shape[-1] / users
+        seen = departure.square().mean(-1, keepdim=True)
+        trust = seen.square() / (seen.square() + chance.square() / 4)
+        return belief._replace(profile=1 + trust * departure, log_shares=(counts / users).log())
+
+
+def prior_odds(round: Round) -> Tensor:
+    """Log odds `[..., 1]` that an index is in use."""
+    users = round.remaining.clamp_min(1).to(round.noise_variance.dtype)
+    return (users / round.scheme.indices).log().unsqueeze(-1)

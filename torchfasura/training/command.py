@@ -1,0 +1,91 @@
+"""The LightningCLI behind the training scripts."""
+
+import json
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jsonargparse import ArgumentError
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningCLI
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+from torchfasura.errors import InputError
+from torchfasura.files.config import read_config
+from torchfasura.training.data import SimulatedFrames
+from torchfasura.training.modules import StageTraining
+from torchfasura.training.monitor import METRIC, Monitor
+from torchfasura.weights import read_checkpoint
+
+
+class _SafeCheckpoints(TorchCheckpointIO):
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        return read_checkpoint(path)
+
+
+class _Command(LightningCLI):
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        return {name: LightningCLI.subcommands()[name] for name in ("fit", "validate")}
+
+    def _parse_ckpt_path(self) -> None:
+        """The config says what to build. Lightning would take it from the checkpoint, unchecked."""
+
+    def before_fit(self) -> None:
+        self.trainer.strategy.checkpoint_io = _SafeCheckpoints()
+
+    before_validate = before_fit
+
+    def after_fit(self) -> None:
+        best = getattr(self.trainer.checkpoint_callback, "best_model_path", "")
+        if self.trainer.is_global_zero and best:
+            print(f"Best checkpoint: {best}\nWatch it: tensorboard --logdir {self.trainer.log_dir}")
+
+
+def run(training: type[StageTraining], arguments: Sequence[str] | None = None) -> LightningCLI:
+    """Run `fit` or `validate`. Each run has a folder of its own, with best.ckpt and last.ckpt."""
+    words = _with_configs_read(sys.argv[1:] if arguments is None else arguments)
+    defaults = {
+        "default_root_dir": str(Path("runs") / training.slot),
+        "max_epochs": 4,
+        "num_sanity_val_steps": 0,
+        "log_every_n_steps": 1,
+        "enable_model_summary": False,
+        "logger": None,
+        "callbacks": [
+            ModelCheckpoint(filename="best", monitor=METRIC, save_on_train_epoch_end=True),
+            ModelCheckpoint(filename="last", save_on_train_epoch_end=True),
+            Monitor(),
+        ],
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+        warnings.filterwarnings("ignore", ".*does not have many workers", PossibleUserWarning)
+        warnings.filterwarnings("ignore", ".*LeafSpec", FutureWarning)
+        try:
+            return _Command(
+                training,
+                SimulatedFrames,
+                trainer_defaults=defaults,
+                seed_everything_default=0,
+                auto_configure_optimizers=False,
+                load_from_checkpoint_support=False,
+                parser_kwargs={"exit_on_error": False},
+                args=words,
+            )
+        except (ArgumentError, ValueError) as error:
+            raise InputError(" ".join(str(error).split())) from None
+
+
+def _with_configs_read(arguments: Sequence[str]) -> list[str]:
+    """Put each config file's content in place of its name, so that it is read like our others."""
+    words: list[str] = []
+    for word in arguments:
+        flag, equals, value = word.partition("=")
+        for part in [flag, value] if equals and flag == "--config" else [word]:
+            named = words[-1:] in (["--config"], ["-c"])
+            words.append(json.dumps(read_config(part), default=str) if named else part)
+    return words

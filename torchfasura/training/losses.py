@@ -1,0 +1,44 @@
+"""Differentiable losses on one round of a stage. The decoder's output is a constant in them."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
+
+from torchfasura.stages import Candidates, Refined, Round, Words
+from torchfasura.tensors import energy, equal_rows
+from torchfasura.truth import Behind, Truth
+
+FEW_USERS = 20  # added to every count, so that a round of few users does not shout
+
+
+def activity_loss(round: Round, candidates: Candidates, truth: Truth) -> Tensor:
+    """Cross-entropy of the scores as logits of activity, for each user left."""
+    active = truth.matches(round, candidates).any(-1).to(candidates.scores.dtype)
+    losses = cross_entropy(candidates.scores, active, reduction="none")
+    return _per_user(losses, candidates.valid, round)
+
+
+def channel_loss(round: Round, refined: Refined, behind: Behind) -> Tensor:
+    """Each user's own NMSE, so that weak users count as much as strong ones."""
+    errors = energy(refined.channels.means - behind.channels)
+    return _per_user(errors / energy(behind.channels).clamp_min(1e-12), behind.alone, round)
+
+
+def bit_loss(round: Round, refined: Refined, behind: Behind) -> Tensor:
+    """Cross-entropy of the LLRs, in bits for each coded bit."""
+    losses = cross_entropy(-refined.llrs, behind.bits, reduction="none").mean(-1) / math.log(2)
+    return _per_user(losses, behind.alone, round)
+
+
+def acceptance_loss(round: Round, refined: Refined, words: Words, truth: Truth) -> Tensor:
+    """Cross-entropy of the review's odds, over the `words` that passed the CRC."""
+    odds = refined.review(words).evidence - round.scheme.payload_bits * math.log(2)
+    sent = (equal_rows(words.messages, truth.messages) & truth.present.unsqueeze(-2)).any(-1)
+    losses = cross_entropy(odds, sent.to(odds.dtype), reduction="none")
+    return _per_user(losses, words.passed, round)
+
+
+def _per_user(losses: Tensor, counted: Tensor, round: Round) -> Tensor:
+    return torch.where(counted, losses, 0).sum() / (round.remaining.sum() + FEW_USERS)
