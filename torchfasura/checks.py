@@ -53,7 +53,7 @@ def for_each_frame(
         values = values.to(signal.device).expand(frames)
     except (RuntimeError, TypeError, ValueError):
         raise InputError(
-            f"{name} must be one number, or a tensor of shape {list(frames)} with one for each frame"
+            f"{name} must be one number, or one for each frame in shape {list(frames)}"
         ) from None
     if values.is_complex() or (has_values(values) and not _within(values, most, whole)):
         kind = f"a whole number from 0 to {most}" if whole else "real, finite and not negative"

@@ -166,7 +166,7 @@ class ChannelsFromFile(Effect):
         stored = from_integers(self.patterns).to(channels.device)
         if antennas not in (stored.shape[0], stored.shape[-1]):
             raise InputError(
-                f"{self.path} has shape {list(stored.shape)}: set antennas to its first or last size"
+                f"{self.path} is {list(stored.shape)}: set antennas to its first or last size"
             )
         rows = (stored if stored.shape[-1] == antennas else stored.movedim(0, -1)).flatten(0, -2)
         if users > len(rows):

@@ -10,10 +10,10 @@ TAIL = 0.025  # on each side of a 95% interval
 def rate_interval(rates: ArrayLike, users: float, worst: float = 0.0) -> tuple[float, float]:
     """A 95% interval for the mean of error `rates`, one for each frame of about `users` users.
 
-    It is the Jeffreys interval at the effective sample size that the spread between frames gives (Korn
-    and Graubard). Bad frames are rare and heavy, so the upper end adds one more frame, as bad as
-    the worst seen or as `worst`. With no errors at all nothing is known of how users fail together,
-    and a frame counts as one trial.
+    It is the Jeffreys interval at the effective sample size that the spread between frames gives
+    (Korn and Graubard). Bad frames are rare and heavy, so the upper end adds one more frame, as bad
+    as the worst seen or as `worst`. With no errors at all nothing is known of how users fail
+    together, and a frame counts as one trial.
     """
     rates = np.asarray(rates, float)
     # P_e can pass 1 when a frame has both misses and false alarms.

@@ -27,7 +27,7 @@ def gram(signals: Tensor) -> Tensor:
 def solve_regularised(gram: Tensor, noise_variance: Tensor, right: Tensor) -> Tensor:
     """`(G + σ²I)⁻¹ B` for `G [..., C, C]`, `σ² [...]` and `B [..., C, M]`.
 
-    A failed factorisation gives NaN, which the receiver reports, rather than a host synchronisation.
+    A failed factorisation gives NaN, which the receiver reports, and no host synchronisation.
     """
     matrix = gram.clone()
     matrix.diagonal(dim1=-2, dim2=-1).add_(noise_variance.unsqueeze(-1))

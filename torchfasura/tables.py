@@ -127,7 +127,8 @@ def check_tables(
     _check_energy("a pilot", book(torch.arange(min(count, 4096))), scheme.pilot_energy)
     _check_energy("a spreading sequence", sequences[:65536], scheme.symbol_energy)
     packed = np.packbits(frozen.numpy().astype(np.uint8), axis=-1, bitorder="little")
-    return Tables(book, sequences.cfloat(), choices, torch.from_numpy(packed), orders.short())
+    sequences = sequences.to(torch.complex64)
+    return Tables(book, sequences, choices, torch.from_numpy(packed), orders.short())
 
 
 def pack_pilots(negative: np.ndarray, amplitude: float) -> QpskPilots:
@@ -138,7 +139,7 @@ def pack_pilots(negative: np.ndarray, amplitude: float) -> QpskPilots:
 
 
 def _pilot_book(scheme: Scheme, pilots: Any) -> Pilots:
-    samples = _array("pilots", pilots, scheme.indices, scheme.pilot_length).cfloat()
+    samples = _array("pilots", pilots, scheme.indices, scheme.pilot_length).to(torch.complex64)
     if len(samples) != scheme.indices:
         raise InputError(f"axis 0 of pilots must have {scheme.indices} entries, got {len(samples)}")
     parts = torch.view_as_real(samples).flatten(1)
@@ -169,7 +170,7 @@ def _whole(name: str, values: Any, rows: int, columns: int, bound: int) -> Tenso
 
 
 def _check_energy(name: str, rows: Tensor, expected: float) -> None:
-    found = float(rows.cfloat().abs().square().sum(-1).mean())
+    found = float(rows.to(torch.complex64).abs().square().sum(-1).mean())
     if not 0.8 < found / expected < 1.25:
         raise InputError(
             f"{name} has mean energy {found:.4g}, but with unit-energy symbols and signals the "

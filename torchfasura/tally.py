@@ -41,11 +41,8 @@ class Tally:
         if noise_variance is None:
             self.gain = load.gain
             self.normalised = self.normalised / load.gain.sqrt().view(*load.gain.shape, 1, 1)
-        self.occupied, self.counted, self.their_gain = (
-            load.occupied,
-            load.users,
-            load.gain / self.gain,
-        )
+        self.occupied, self.counted = load.occupied, load.users
+        self.their_gain = load.gain / self.gain
         self.counted_level = _level(self.normalised)
         self._estimate_noise(self.counted_level)
 

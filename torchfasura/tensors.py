@@ -55,7 +55,7 @@ def as_bits(name: str, bits: Tensor, length: int) -> Tensor:
 
 
 def as_integers(values: Tensor) -> Tensor:
-    """Complex values as int32 bit patterns, a buffer that `.to(dtype)` and `.half()` leave alone."""
+    """Complex values as int32 bit patterns, which `.to(dtype)` and `.half()` leave alone."""
     return torch.view_as_real(values.to(torch.complex64).contiguous()).view(torch.int32)
 
 

@@ -1,4 +1,4 @@
-"""The truth of simulated frames, lined up with a receiver's candidates, for losses and diagnosis."""
+"""The truth of simulated frames beside a receiver's candidates, for losses and diagnosis."""
 
 from typing import NamedTuple
 

@@ -63,9 +63,8 @@ def _options() -> Options:
     options = Options("decode", decode)
     options.add("file", str | None, None, "A .npy, .npz, .mat or SigMF file.", True)
     options.add("receiver", Described, "paper", "A preset, a YAML file or a checkpoint.")
-    options.add_all(decode_recording, skip=["recording"]).add_all(
-        open_recording, ["path", "length"]
-    )
+    options.add_all(decode_recording, skip=["recording"])
+    options.add_all(open_recording, skip=["path", "length"])
     options.add("truth", str | None, None, "Score against saved frames, or one frame's messages.")
     options.add("format", str | None, None, "table, csv or json. By default as --output ends.")
     options.add("json", bool, False, "The same as --format json.")
@@ -78,12 +77,9 @@ def _options() -> Options:
 def _format(options: Options) -> str:
     if options["noise_variance"] is not None:
         check_number("noise_variance", options["noise_variance"], 0, 1e300)
-    path = (
-        Path()
-        if options["output"] is None
-        else check_writable(options["output"], options["overwrite"])
-    )
-    implied = "json" if options["json"] else path.suffix.lower()[1:]
+    if options["output"] is not None:
+        check_writable(options["output"], options["overwrite"])
+    implied = "json" if options["json"] else Path(options["output"] or "").suffix.lower()[1:]
     form = (options["format"] or (implied if implied in FORMATS else "table")).lower()
     if form not in FORMATS:
         raise unknown("format", form, FORMATS)
@@ -114,10 +110,8 @@ def _receiver(options: Options, recipe: Recipe, recording: Recording) -> Receive
     other = recipe.build(Codebook(scheme, options["codebook_seed"] or 0).to(device))
     frames = options.call(decode_recording, receiver=other, recording=recording)
     # A word passes the wrong CRC by chance, once in a hundred tries or so.
-    if (
-        len(next(islice(frames, busy.frame, None)).messages)
-        <= 2 * len(busy.messages) + busy.users // 20
-    ):
+    again = next(islice(frames, busy.frame, None))
+    if len(again.messages) <= 2 * len(busy.messages) + busy.users // 20:
         return receiver
     _note(f"the recording has the paper's {scheme.crc_bits}-bit CRC")
     return other

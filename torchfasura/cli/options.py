@@ -66,13 +66,8 @@ class Options:
         for name, parameter in inspect.signature(source).parameters.items():
             if name not in (*skip, *self.names, "setup", "search"):
                 plain = isinstance(parameter.default, int | float | str | tuple)
-                self.add(
-                    name,
-                    hints[name],
-                    parameter.default if plain else None,
-                    notes[name],
-                    name == positional,
-                )
+                default = parameter.default if plain else None
+                self.add(name, hints[name], default, notes[name], name == positional)
         return self
 
     def parse(self, arguments: Sequence[str]) -> "Options":
@@ -84,10 +79,8 @@ class Options:
                 settings.setdefault("receiver", settings.pop("preset"))
             settings = known_keys(settings, self.names, "config key")
             for name in settings.keys() & self.lists.keys():
-                value = settings[name]
-                settings[name] = (
-                    value if isinstance(value, list) else [] if value is None else [value]
-                )
+                if not isinstance(value := settings[name], list):
+                    settings[name] = [] if value is None else [value]
             checked = self.parser.parse_object(settings)
             self.parser.set_defaults({name: checked[name] for name in settings})
         parsed = self.parser.parse_args(words)
@@ -112,12 +105,9 @@ class Options:
         )
 
     def _tidy(self, arguments: Sequence[str]) -> list[str]:
-        """Accept either dash in a flag, a switch with no value, and a list in brackets or commas."""
-        flags, words, name = (
-            [f"--{n.replace('_', '-')}" for n in (*self.names, "config", "help")],
-            [],
-            "",
-        )
+        """Accept either dash in a flag, a bare switch, and a list in brackets or commas."""
+        flags = [f"--{name.replace('_', '-')}" for name in (*self.names, "config", "help")]
+        words, name = list[str](), ""
         switches = {a.dest for a in self.parser._actions if getattr(a, "_typehint", None) is bool}
         for word, following in zip(arguments, [*arguments[1:], ""], strict=False):
             if not word.startswith("--"):

@@ -37,7 +37,7 @@ class Totals(NamedTuple):
 def write_report(
     frames: Iterable[Heard], truth: Sequence[Tensor] | None, form: str, output: TextIO
 ) -> Totals:
-    """Write every frame, and score it if there is a truth. Ctrl-C leaves a whole, shorter report."""
+    """Write every frame, scored if there is a truth. Ctrl-C leaves a whole, shorter report."""
     done = messages = users = 0
     counts = []
     output.write(FORMATS[form])

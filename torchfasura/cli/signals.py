@@ -27,9 +27,7 @@ def encode(arguments: Sequence[str]) -> None:
     messages = read_messages(options["file"], book.scheme.message_bits, options["variable"])
     waveforms = Transmitter(book)(messages).numpy()
     write_waveforms(options["output"], waveforms, book, options["overwrite"])
-    print(
-        f"Wrote {len(messages)} waveforms of {book.scheme.channel_uses} samples to {options['output']}"
-    )
+    print("Wrote {} waveforms of {} samples to".format(*waveforms.shape), options["output"])
 
 
 def codebook(arguments: Sequence[str]) -> None:

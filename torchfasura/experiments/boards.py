@@ -13,7 +13,7 @@ from torchfasura.experiments.sweeps import Sweep
 
 
 def log_result(result: Simulation | Sweep | Comparison | Diagnosis, folder: str | Path) -> None:
-    """Write its table, its numbers and its figures. Steps are rounds, users, or hundredths of a dB."""
+    """Write its table, numbers and figures. Steps are rounds, users, or hundredths of a dB."""
     with SummaryWriter(str(folder)) as writer:
         # Indented, so that Markdown leaves it as it is.
         writer.add_text("result", "\n".join(f"    {line}" for line in str(result).splitlines()))

@@ -79,28 +79,22 @@ class Comparison:
     def __str__(self) -> str:
         first = self.entries[0].simulation
         name, users, antennas, ebn0_db = first.point
-        rates, levels = [], []
+        frames, rates, levels = first.rates.frames, [], []
         for entry in self.entries:
             run = entry.simulation
-            p_e, seconds = (
-                with_interval(run.rates.p_e, run.rates.p_e_interval),
-                run.seconds_per_frame,
-            )
-            rates.append(
-                (run.point.receiver, p_e, _worded(entry.p_e_difference, "+.4f"), f"{seconds:.3f}")
-            )
+            p_e = with_interval(run.rates.p_e, run.rates.p_e_interval)
+            change = _worded(entry.p_e_difference, "+.4f")
+            rates.append((run.point.receiver, p_e, change, f"{run.seconds_per_frame:.3f}"))
             if entry.threshold is not None:
                 gain = _worded(entry.db_difference, "+.2f")
                 levels.append((run.point.receiver, entry.threshold, gain, entry.threshold.frames))
         parts = [
-            f"K={users}, M={antennas}, Eb/N0={ebn0_db:g} dB, {first.rates.frames} frames, 95% intervals",
+            f"K={users}, M={antennas}, Eb/N0={ebn0_db:g} dB, {frames} frames, 95% intervals",
             table(("receiver", "P_e", f"less {name}", "s/frame"), rates),
         ]
         if levels:
-            parts += [
-                "",
-                table(("receiver", "required Eb/N0", f"dB less {name}", "frames"), levels),
-            ]
+            header = "receiver", "required Eb/N0", f"dB less {name}", "frames"
+            parts += ["", table(header, levels)]
         return "\n".join(parts)
 
 
@@ -156,12 +150,10 @@ def compare(
         rates = Difference.in_error_rate(
             results.counts(points[0], frames), results.counts(point, frames)
         )
-        gain = (
-            threshold_difference(curves[0], curves[position], *rule)
-            if curves and position
-            else None
-        )
-        threshold = estimate_threshold(curves[position], *rule) if curves else None
+        threshold = gain = None
+        if curves:
+            threshold = estimate_threshold(curves[position], *rule)
+            gain = threshold_difference(curves[0], curves[position], *rule) if position else None
         simulation = Simulation.of(results, point, frames)
         entries.append(
             Entry(simulation, rates if position else None, threshold, gain and Difference(*gain))

@@ -131,10 +131,8 @@ def diagnose(
     """
     check_grid([users], [antennas], [ebn0_db], frames)
     recipe, setup = Recipe.of(receiver), setup or Setup()
-    runner, point = (
-        Runner([recipe], replace(setup, output=None)),
-        Point(recipe.name, users, antennas, ebn0_db),
-    )
+    runner = Runner([recipe], replace(setup, output=None))
+    point = Point(recipe.name, users, antennas, ebn0_db)
     counts, causes = [], Counter(dict.fromkeys(CAUSES, 0))
     rounds: dict[int, list[dict[str, float]]] = defaultdict(list)
     with runner.running({}, frames):
@@ -177,10 +175,13 @@ def _by_round(calls: list[Call], truth: Truth) -> dict[int, dict[str, float]]:
         round, output = call.arguments[0], call.output
         row = rows.setdefault(round.number, {f"{slot}_seconds": 0.0 for slot in SLOTS})
         row[f"{call.slot}_seconds"] += call.seconds
-        if call.slot == "detector":
-            row["detector_recall"] = float(truth.recall(round, output))
-        elif call.slot == "refiner":
+        if call.slot == "refiner":
             _, candidates, channels, llrs, *_ = call.arguments
+            # A refiner that keeps its own candidates asks the detector for newcomers alone.
+            keeps = round.last is not None and round.last.refined.leftover is not None
+            row["detector_recall"] = float(
+                truth.recall(round, output.candidates if keeps else candidates)
+            )
             before, after = truth.behind(round, candidates), truth.behind(round, output.candidates)
             row["channel_nmse"] = float(before.channel_error(channels.means))
             row["refined_nmse"] = float(after.channel_error(output.channels.means))
@@ -194,7 +195,7 @@ def _by_round(calls: list[Call], truth: Truth) -> dict[int, dict[str, float]]:
 def _causes(
     receiver: Receiver, calls: list[Call], truth: Truth, decoded: Decoded
 ) -> dict[str, int]:
-    """A miss is a collision if another message had its index, else undetected if never a candidate."""
+    """A miss is a collision if another had its index, else undetected if never a candidate."""
     messages = truth.messages
     missed = ~(equal_rows(messages, decoded.messages) & decoded.valid.unsqueeze(-2)).any(-1)
     indices = receiver.codebook.indices_of(messages)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from itertools import cycle
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -16,7 +17,7 @@ from torchfasura.files.text import atomically, check_writable, write_text
 
 PICTURES = (".png", ".pdf", ".svg")
 TABLES = {".csv": as_csv, ".dat": as_pgfplots}
-STYLE = {"font.size": 8, "legend.fontsize": 6.5, "pdf.fonttype": 42, "svg.fonttype": "none"}
+STYLE: Any = {"font.size": 8, "legend.fontsize": 6.5, "pdf.fonttype": 42, "svg.fonttype": "none"}
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ((4, 2), (1, 1.5), (5, 1.5, 1, 1.5), (2, 2), (7, 2))
 
@@ -84,7 +85,7 @@ def draw(curves: Sequence[Curve], kind: str, top: float | None = None) -> Figure
     return figure
 
 
-def _measured(axes: Axes, curve: Curve, marker: str, colour: str, logarithmic: bool) -> object:
+def _measured(axes: Axes, curve: Curve, marker: str, colour: str, logarithmic: bool) -> Any:
     x, y, low, high, _ = np.array(curve.dots).T
     if logarithmic:  # no errors seen: only the interval's upper end can be shown
         axes.plot(x[y == 0], high[y == 0], marker=11, ls="", color=colour, ms=5)

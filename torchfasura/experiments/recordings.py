@@ -64,8 +64,11 @@ def decode_recording(
                 y, unit = y / gain**0.5, unit * gain
                 told = noise_variance / unit
             decoded = receiver(y, told, users)
-        found = (v[decoded.valid].cpu() for v in (decoded.messages, decoded.snr_db, decoded.rounds))
-        yield Heard(number, *found, int(decoded.users), float(decoded.noise_variance) * unit)
+        messages, snr_db, rounds = (
+            rows[decoded.valid].cpu() for rows in (decoded.messages, decoded.snr_db, decoded.rounds)
+        )
+        noise = float(decoded.noise_variance) * unit
+        yield Heard(number, messages, snr_db, rounds, int(decoded.users), noise)
 
 
 def explain_silence(receiver: Receiver, recording: Recording, conjugate: bool = False) -> str:

@@ -92,7 +92,7 @@ class _Table(NamedTuple):
         worst = [0.0, *(rate.max() for rate in rates)]
         ends = [rate_interval(*point) for point in zip(rates, users, worst, strict=False)]
         lows, highs = np.array(ends).reshape(-1, 2).T
-        return cls(levels, rates, _falling([r.mean() for r in rates], rates), lows, highs)
+        return cls(levels, rates, _falling([float(r.mean()) for r in rates], rates), lows, highs)
 
     def brackets(self, target: float) -> tuple[int, int, int]:
         """For the lower end, the estimate and the upper end: the first point past its crossing."""

@@ -38,9 +38,8 @@ def launched() -> int:
 
 def is_first() -> bool:
     """Whether this is the process that prints and writes."""
-    return (
-        launched() == 1 or int(os.environ.get("RANK") or os.environ.get("SLURM_PROCID") or 0) == 0
-    )
+    rank = int(os.environ.get("RANK") or os.environ.get("SLURM_PROCID") or 0)
+    return launched() == 1 or rank == 0
 
 
 @cache
@@ -48,6 +47,7 @@ def _fabric(accelerator: str) -> Any:
     from lightning.fabric import Fabric
 
     nodes = int(os.environ.get("GROUP_WORLD_SIZE") or os.environ.get("SLURM_STEP_NUM_NODES") or 1)
-    fabric = Fabric(accelerator, strategy="ddp", devices=launched() // nodes, num_nodes=nodes)
+    devices = launched() // nodes
+    fabric = Fabric(accelerator=accelerator, strategy="ddp", devices=devices, num_nodes=nodes)
     fabric.launch()
     return fabric

@@ -10,7 +10,8 @@ import torch
 
 from torchfasura.codebook import Codebook
 from torchfasura.errors import InputError
-from torchfasura.files.arrays import Stored, open_arrays
+from torchfasura.files.arrays import open_arrays
+from torchfasura.files.stored import Stored
 from torchfasura.files.text import check_writable
 from torchfasura.files.writing import scheme_arrays, write_arrays
 from torchfasura.modulation import HALF_ROOT
@@ -64,9 +65,8 @@ def load_codebook(path: str | Path) -> Codebook:
         optional = "frozen_values", "interleavers", "information_set", "spreading_choices"
         tables = {name: arrays[name].whole() for name in ("spreading", *optional) if name in arrays}
         if "spreading_choices" not in tables and scheme.spreading_length == 1:
-            tables["spreading"] = np.atleast_3d(
-                tables["spreading"]
-            )  # MATLAB drops a last axis of 1
+            # MATLAB drops a last axis of 1.
+            tables["spreading"] = np.atleast_3d(tables["spreading"])
         polynomial = number(arrays, "crc_polynomial")
         return Codebook.from_arrays(
             scheme, _pilots(path, arrays, scheme), crc_polynomial=polynomial, **tables
@@ -104,20 +104,16 @@ def _pilots(path: object, arrays: Mapping[str, Stored], scheme: Scheme) -> Pilot
         number(arrays, "pilot_amplitude") or (scheme.pilot_energy / scheme.pilot_length) ** 0.5
     )
     if "pilot_signs" in arrays:
-        if arrays["pilot_signs"].shape != (shape := (scheme.indices, 2 * scheme.pilot_length)):
-            raise InputError(
-                f"pilot_signs must have shape {list(shape)}, got {list(arrays['pilot_signs'].shape)}"
-            )
+        found, shape = list(arrays["pilot_signs"].shape), [scheme.indices, 2 * scheme.pilot_length]
+        if found != shape:
+            raise InputError(f"pilot_signs must have shape {shape}, got {found}")
         signs = arrays["pilot_signs"].whole()
         if ((signs != 0) & (signs != 1)).any():
             raise InputError("pilot_signs must hold only 0 and 1")
         return pack_pilots(signs != 0, amplitude)
     if "pilot_rows" in arrays:
         rows = arrays["pilot_rows"].whole().ravel().astype(np.int64)
-        if (
-            len(set(rows % scheme.indices)) != scheme.pilot_length
-            or len(rows) != scheme.pilot_length
-        ):
+        if not len(set(rows % scheme.indices)) == len(rows) == scheme.pilot_length:
             raise InputError(f"pilot_rows must hold {scheme.pilot_length} distinct rows")
         return DftPilots(torch.from_numpy(rows % scheme.indices), scheme.indices, amplitude)
     if "pilots" not in arrays:

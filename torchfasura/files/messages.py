@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfasura.errors import InputError
-from torchfasura.files.arrays import SUFFIXES, open_arrays
+from torchfasura.files.arrays import OPENERS, open_arrays
 from torchfasura.files.recordings import pick_variable
 from torchfasura.files.text import read_text
 from torchfasura.limits import MAX_MESSAGES, MAX_TEXT_BYTES
@@ -16,7 +16,7 @@ from torchfasura.limits import MAX_MESSAGES, MAX_TEXT_BYTES
 
 def read_messages(path: str | Path, length: int, variable: str | None = None) -> Tensor:
     """uint8 `[messages, length]` from a text or an array file."""
-    if Path(path).suffix.lower() not in SUFFIXES:
+    if Path(path).suffix.lower() not in OPENERS:
         return parse_messages(read_text(path, MAX_TEXT_BYTES), length, path)
     with open_arrays(path) as arrays:
         array = pick_variable(path, arrays, variable)
@@ -26,13 +26,12 @@ def read_messages(path: str | Path, length: int, variable: str | None = None) ->
         bits = np.atleast_2d(array.whole())
     if ((bits != 0) & (bits != 1)).any():
         raise InputError(f"{path} must hold only 0 and 1")
-    return torch.from_numpy(
-        np.ascontiguousarray(bits if bits.shape[1] == length else bits.T) != 0
-    ).byte()
+    rows = bits if bits.shape[1] == length else bits.T
+    return torch.from_numpy(np.ascontiguousarray(rows != 0)).byte()
 
 
 def parse_messages(text: str, length: int, name: object) -> Tensor:
-    """Each line is `length` bits, or the same number in hex. Lines that begin with # are skipped."""
+    """Each line is `length` bits, or the same number in hex, or a comment after #."""
     _check_count(text.count("\n") // 4, name)  # before splitting, with room for blank lines
     digits, numbers = -(-length // 4), []
     for place, line in enumerate(text.lower().split("\n"), 1):
@@ -47,8 +46,8 @@ def parse_messages(text: str, length: int, name: object) -> Tensor:
             numbers.append(int(word, 16))
         else:
             raise InputError(
-                f"{name}, line {place}: a message is {length} bits, or a number below 2^{length} in "
-                f"{digits} hex digits or after 0x; got {line.strip()[:40]!r}"
+                f"{name}, line {place}: a message is {length} bits, or a number below 2^{length} "
+                f"in {digits} hex digits or after 0x; got {line.strip()[:40]!r}"
             )
     _check_count(len(numbers), name, least=1)
     bits = "".join(f"{number:0{length}b}" for number in numbers).encode()

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchfasura import limits
 from torchfasura.errors import InputError, check_integer, unknown
-from torchfasura.files.arrays import Stored, open_arrays
+from torchfasura.files.arrays import open_arrays
+from torchfasura.files.stored import Stored
 
 AXES = {"f": "frames", "s": "samples", "a": "antennas", "c": "real and imaginary parts"}
 PIECE_ELEMENTS = 2**22  # read at a time, since frames stored last lie scattered through a file

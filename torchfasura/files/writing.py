@@ -64,7 +64,7 @@ def write_waveforms(
 def write_frames(
     path: str | Path, frame: Callable[[int], Frame], count: int, codebook: Codebook, overwrite: bool
 ) -> None:
-    """Save `frame(0)` to `frame(count − 1)` with their truth. A .npz is written a frame at a time."""
+    """Save `frame(0)` to `frame(count − 1)` with their truth. A .npz takes one at a time."""
     first, messages = frame(0), list[np.ndarray]()
     shape = (count, *first.received.shape)
 

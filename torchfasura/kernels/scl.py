@@ -5,7 +5,7 @@ one lane pointer per tree level, never LLRs. The LLRs of a node of `size` are ro
 `2·size` of one array.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -119,7 +119,7 @@ def _price(lanes: Lanes, size: int, start: int, alive: int) -> None:
 
 
 @kernel
-def _cut(better: np.ndarray, worse: np.ndarray, count: int) -> tuple[int, int]:
+def _cut(better: np.ndarray, worse: np.ndarray, count: int) -> tuple[Any, Any]:
     """Bisect for the `count`-th least cost. Ties for the last place lie in (low, high]."""
     low, high = worse[0], better[0]
     for lane in range(count):
@@ -139,7 +139,7 @@ def _cut(better: np.ndarray, worse: np.ndarray, count: int) -> tuple[int, int]:
 
 
 @kernel
-def _pair(better: np.ndarray, worse: np.ndarray, count: int, swaps: np.ndarray) -> int:
+def _pair(better: np.ndarray, worse: np.ndarray, count: int, swaps: np.ndarray) -> Any:
     """List the lanes that die and the lanes whose worse child takes their place."""
     low, high = _cut(better, worse, count)
     dead = born = u64(0)

@@ -60,7 +60,7 @@ class UnfoldedDetector(nn.Module):
                 most_remaining=-(-round.most_remaining // LEFTOVER_SHARE),
             )
         shortlist = strongest_pilots(round, PER_USER, SPARE)
-        state = self.unfold(round, shortlist, self._start(round, shortlist), 0, self.layers // 2)
+        state = self.unfold(round, shortlist, self.start(round, shortlist), 0, self.layers // 2)
         if leftover is None:
             shortlist, state = self._rescan(round, shortlist, state)
             state = self.unfold(round, shortlist, state, self.layers // 2, self.layers)
@@ -94,7 +94,8 @@ class UnfoldedDetector(nn.Module):
         """The logits `[..., C]` by which to rank the shortlist."""
         return state.logits
 
-    def _start(self, round: Round, shortlist: Candidates) -> PilotState:
+    def start(self, round: Round, shortlist: Candidates) -> PilotState:
+        """The state before the first layer."""
         belief = self.prior.start(round)
         residual = belief.rotate(round.pilot_residual)
         nothing = residual.new_zeros(*shortlist.valid.shape, round.antennas)

@@ -109,7 +109,6 @@ class NeuralRefiner(UnfoldedRefiner):
             _log_power(rows.llrs),
             rows.logits / 8,
         ]
-
         return odds + NATS * self.judge(statistics).squeeze(-1)
 
 

@@ -26,7 +26,7 @@ class Refill(NamedTuple):
 
 
 def refill(old: Candidates, new: Candidates, keep: Tensor, places: Tensor, most: int) -> Refill:
-    """Up to `keep [...]` of `old` by their logits, then the best of `new`, to fill `places [...]`."""
+    """Up to `keep [...]` of `old` by logit, then the best of `new`, to fill `places [...]`."""
     kept = old.valid & (old.scores > DROP_BELOW) & (_ranks(old) < keep.unsqueeze(-1))
     held = old.indices.masked_fill(~kept, -1).sort(-1).values
     nearest = torch.searchsorted(held, new.indices.contiguous()).clamp_max(held.shape[-1] - 1)

@@ -35,7 +35,7 @@ class Schedule(nn.Module):
 
 
 class Trust(NamedTuple):
-    """How each candidate's soft symbols depend on its LLRs, `[..., C, 1]`. Classically both are 1."""
+    """How a candidate's soft symbols depend on its LLRs, `[..., C, 1]`. Classically both are 1."""
 
     weight: Tensor | float = 1.0
     """Of the LLRs, beside the decoder's advice."""

@@ -124,12 +124,10 @@ class SimulatedFrames(LightningDataModule):
         trainer = self.trainer
         assert trainer is not None
         frames = self._frames(self.training, Purpose.TRAINING, self.frames_per_epoch)
-        completed = trainer.fit_loop.epoch_progress.current
-
-        def epoch() -> int:
-            return completed.processed
-
-        sampler = FreshFrames(frames, trainer.world_size, trainer.global_rank, epoch)
+        # `current_epoch` still names the old epoch when a resumed run starts its loader.
+        epochs: Any = trainer.fit_loop.epoch_progress
+        ranks, rank = trainer.world_size, trainer.global_rank
+        sampler = FreshFrames(frames, ranks, rank, lambda: epochs.current.processed)
         return DataLoader(frames, None, sampler=sampler, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader[Sample]:

@@ -121,7 +121,7 @@ class StageTraining(LightningModule):
         order = torch.randperm(len(calls), generator=torch.Generator().manual_seed(sample.number))
         for call in order.repeat(steps)[:steps].tolist():
             parts = self.losses(calls[call].arguments, Truth.of([sample.frame]))
-            total = sum(self.weights[name] * part for name, part in parts.items())
+            total = torch.stack([self.weights[name] * part for name, part in parts.items()]).sum()
             # A round may leave some parameters out, which DDP does not allow.
             loss = total + 0 * sum(parameter.sum() for parameter in self.stage.parameters())
             optimiser.zero_grad()
@@ -129,8 +129,8 @@ class StageTraining(LightningModule):
             size = nn.utils.clip_grad_norm_(self.stage.parameters(), 1.0)
             if not (loss + size).isfinite():
                 raise FloatingPointError(
-                    f"the loss or its gradient is not finite at step {self.global_step}, and the "
-                    "last checkpoint is kept: lower the learning rate, or guard the stage's variances"
+                    f"the loss or its gradient is not finite at step {self.global_step}. The "
+                    "last checkpoint is kept: lower the learning rate, or guard your variances"
                 )
             optimiser.step()
         self.log_dict({f"loss/{name}": part for name, part in parts.items()}, batch_size=1)

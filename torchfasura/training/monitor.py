@@ -18,12 +18,17 @@ METRIC = "validation/p_e"
 
 
 class Monitor(Callback):
-    """Logs first-round recall and NMSE by layer, the learned numbers, figures and hyperparameters."""
+    """Logs first-round recall and NMSE by layer, learned numbers, figures and hyperparameters."""
 
-    def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
-        if isinstance(trainer.logger, TensorBoardLogger):
+    announced = False
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        # TensorBoard wants a value of the metric that it is to show beside the hyperparameters.
+        if isinstance(trainer.logger, TensorBoardLogger) and not self.announced:
             shown = {key: _shown(value) for key, value in module.hparams.items() if key[0] != "_"}
-            trainer.logger.log_hyperparams(shown, {METRIC: 1.0})
+            metrics = {METRIC: float(trainer.callback_metrics[METRIC])}
+            trainer.logger.log_hyperparams(shown, metrics, max(trainer.global_step - 1, 0))
+            self.announced = True
 
     def on_validation_batch_end(
         self, trainer: Trainer, module: LightningModule, calls: Any, sample: Sample, *rest: int

@@ -1,0 +1,48 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+from torchfasura import Codebook, Scheme
+
+os.environ["OMP_NUM_THREADS"] = "1"  # for the commands that tests start, too
+torch.set_num_threads(1)
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def codebook():
+    return Codebook(Scheme.small(), seed=0)
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs `torchfasura …` in this process, and gives its standard output."""
+    from torchfasura.cli import main
+
+    def run(*words, status=0):
+        assert main([str(word) for word in words]) == status, capsys.readouterr().err
+        run.output, run.errors = capsys.readouterr()
+        return run.output
+
+    return run
+
+
+@pytest.fixture
+def refusal(command):
+    """Runs a command that must be refused in one line, and gives that line."""
+
+    def run(*words):
+        command(*words, status=2)
+        (line,) = command.errors.splitlines()
+        return line
+
+    return run

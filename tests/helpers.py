@@ -1,0 +1,39 @@
+import sys
+from pathlib import Path
+
+import torch
+
+from torchfasura import RayleighChannel
+from torchfasura.frames import Purpose, draw_frame, frame_generator
+from torchfasura.stages import Round
+
+ROOT = Path(__file__).parents[1]
+PROGRAM = [sys.executable, "-m", "torchfasura"]
+SMALL = ["--scheme", "small", "--antennas", "8", "--progress", "false"]
+FASURA_PRESETS = ["paper", "paper-no-nopice", "unfolded", "neural", "best", "robust"]
+
+
+def frame_of(codebook, users=8, ebn0_db=3.0, antennas=8, number=0, effects=()):
+    generator = frame_generator(Purpose.SEARCH, 0, number)
+    return draw_frame(codebook, RayleighChannel(antennas, effects), users, ebn0_db, generator)
+
+
+def first_round(codebook, frame, dtype=torch.complex64):
+    received = frame.received.to(dtype)[None]
+    return Round.first(codebook, received, frame.noise_variance, len(frame.messages))
+
+
+def as_set(messages):
+    return {tuple(row) for row in messages.tolist()}
+
+
+def found(decoded):
+    return as_set(decoded.messages[decoded.valid])
+
+
+def perturbed(module, scale=0.05):
+    """Off its initial values, where zeros would hide some paths from the gradient."""
+    with torch.no_grad():
+        for parameter in module.parameters():
+            parameter.add_(scale * torch.randn_like(parameter))
+    return module

@@ -1,0 +1,44 @@
+import pytest
+import torch
+from helpers import FASURA_PRESETS, as_set, found, frame_of
+
+from torchfasura import Codebook, Receiver, Scheme
+
+
+@pytest.mark.parametrize("preset", FASURA_PRESETS)
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+def test_any_preset_decodes_blind_at_any_scale(codebook, preset, scale):
+    frame = frame_of(codebook, 10, 3.0, antennas=16)
+    decoded = Receiver.preset(preset, codebook)(scale * frame.received)
+    assert found(decoded) == as_set(frame.messages)
+    assert abs(int(decoded.users) - 10) <= 1
+    assert float(decoded.noise_variance) == pytest.approx(scale**2 * frame.noise_variance, rel=0.1)
+
+
+def test_either_argument_may_be_left_out(codebook):
+    frame, receiver = frame_of(codebook, 10, 3.0, antennas=16), Receiver(codebook)
+    assert found(receiver(frame.received, users=10)) == as_set(frame.messages)
+    assert found(receiver(frame.received, frame.noise_variance)) == as_set(frame.messages)
+
+
+def test_each_user_s_snr_is_estimated(codebook):
+    frame = frame_of(codebook, 1, 10.0, antennas=16)
+    true = frame.channels.abs().square().mean() / frame.noise_variance / 320
+    decoded = Receiver(codebook)(frame.received)
+    assert float(decoded.snr_db[0]) == pytest.approx(10 * true.log10(), abs=0.3)
+
+
+@pytest.mark.parametrize("preset", ["paper", "best"])
+def test_noise_alone_gives_a_message_in_under_one_frame_in_a_hundred(codebook, preset):
+    receiver = Receiver.preset(preset, codebook)
+    batches = torch.randn(50, 10, 320, 8, dtype=torch.cfloat)
+    assert sum(int(receiver(noise).valid.any(-1).sum()) for noise in batches) < 5
+
+
+def test_full_size_estimates():
+    codebook = Codebook(Scheme.paper(400))
+    frame = frame_of(codebook, 400, -11.5, antennas=50)
+    decoded = Receiver(codebook)(frame.received)
+    assert len(found(decoded) & as_set(frame.messages)) >= 380
+    assert int(decoded.users) == pytest.approx(400, rel=0.03)
+    assert float(decoded.noise_variance) == pytest.approx(frame.noise_variance, rel=0.03)

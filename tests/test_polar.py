@@ -1,0 +1,155 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchfasura import InputError, pure_torch
+from torchfasura.polar import (
+    STANDARD_POLYNOMIALS,
+    Crc,
+    ListDecoder,
+    PolarCode,
+    gaussian_approximation,
+    polar_transform,
+    polarization_weight,
+)
+
+both_paths = pytest.mark.parametrize("pure", [False, True], ids=["compiled", "torch"])
+
+
+def noisy_llrs(codewords, deviation):
+    received = 1 - 2 * codewords.float() + deviation * torch.randn(codewords.shape)
+    return 2 * received / deviation**2
+
+
+def random_bits(*shape):
+    return torch.randint(2, shape, dtype=torch.uint8)
+
+
+def successive_cancellation(llrs, free):
+    """The textbook recursion with min-sum, to the codeword."""
+    if len(llrs) == 1:
+        return np.array([int(free[0] and llrs[0] < 0)])
+    (a, b), (free_left, free_right) = np.split(llrs, 2), np.split(free, 2)
+    left = successive_cancellation(np.sign(a * b) * np.minimum(abs(a), abs(b)), free_left)
+    right = successive_cancellation(b + (1 - 2 * left) * a, free_right)
+    return np.concatenate([left ^ right, right])
+
+
+@pytest.mark.parametrize(
+    ("degree", "check"),
+    [(7, 0x75), (8, 0xEA), (10, 0x199), (12, 0xF5B), (16, 0x31C3), (24, 0xCDE703)],
+)
+def test_crc_matches_its_catalogue_check_value(degree, check):
+    bits = torch.from_numpy(np.unpackbits(np.frombuffer(b"123456789", np.uint8)))
+    parity = Crc(len(bits), STANDARD_POLYNOMIALS[degree])(bits)[len(bits) :]
+    assert int("".join(map(str, parity.tolist())), 2) == check
+
+
+@given(st.integers(0, 7))
+def test_transform_is_the_kronecker_power(depth):
+    matrix = np.ones((1, 1), int)
+    for _ in range(depth):
+        matrix = np.kron(matrix, [[1, 0], [1, 1]])
+    bits = random_bits(3, 2**depth)
+    assert (polar_transform(bits).numpy() == bits.numpy() @ matrix % 2).all()
+
+
+def test_constructions_agree_on_the_known_short_order():
+    assert polarization_weight(8) == gaussian_approximation(8, 0.0) == [0, 1, 2, 4, 3, 5, 6, 7]
+
+
+@both_paths
+@pytest.mark.parametrize("precoder", [1, 0b1101101])
+def test_a_full_list_is_maximum_likelihood(pure, precoder):
+    code = PolarCode(32, 5, STANDARD_POLYNOMIALS[3], precoder=precoder)
+    everything = torch.tensor(list(itertools.product([0, 1], repeat=5)), dtype=torch.uint8)
+    frozen = random_bits(60, code.frozen_bits)
+    llrs = noisy_llrs(code(random_bits(60, 5), frozen), 1.8)
+    signs = 1 - 2 * code(everything.expand(60, -1, -1), frozen[:, None]).float()
+    with pure_torch(pure):
+        decision = ListDecoder(code, 256)(llrs, frozen)
+    assert torch.equal(decision.bits, everything[(signs * llrs[:, None]).sum(-1).argmax(-1)])
+
+
+@both_paths
+def test_a_list_of_one_is_successive_cancellation(pure):
+    code = PolarCode(64, 30)
+    llrs = noisy_llrs(code(random_bits(40, 30)), 1.0)
+    with pure_torch(pure):
+        codewords = ListDecoder(code, 1)(llrs).codewords
+    expected = [successive_cancellation(row, ~code.is_frozen.numpy()) for row in llrs.numpy()]
+    assert (codewords.numpy() == expected).all()
+
+
+@given(st.integers(1, 8), st.integers(1, 40), st.sampled_from([1, 0b1011]), st.data())
+def test_compiled_list_equals_the_tensorised(depth, list_size, precoder, data):
+    torch.manual_seed(depth)
+    length = 2**depth
+    code = PolarCode(length, data.draw(st.integers(1, length)), precoder=precoder)
+    decoder, frozen = ListDecoder(code, list_size), random_bits(4, code.frozen_bits)
+    llrs = noisy_llrs(code(random_bits(4, code.message_bits), frozen), 1.0)
+    fast, fast_decision = decoder.paths(llrs, frozen), decoder(llrs, frozen)
+    with pure_torch():
+        plain, plain_decision = decoder.paths(llrs, frozen), decoder(llrs, frozen)
+    torch.testing.assert_close(fast.metrics, plain.metrics, atol=1e-3, rtol=1e-4)
+    assert torch.equal(fast_decision.codewords, plain_decision.codewords)
+    torch.testing.assert_close(fast_decision.means, plain_decision.means, atol=1e-3, rtol=0)
+
+
+@both_paths
+def test_path_metrics_are_negative_log_likelihoods(pure):
+    code = PolarCode(64, 20, STANDARD_POLYNOMIALS[6])
+    llrs = noisy_llrs(code(random_bits(2, 3, 20)), 1.2)
+    with pure_torch(pure):
+        paths = ListDecoder(code, 8).paths(llrs)
+    signs = 1 - 2 * paths.codewords.float()
+    expected = torch.nn.functional.softplus(-llrs[..., None, :] * signs).sum(-1)
+    torch.testing.assert_close(paths.metrics, expected, atol=1e-3, rtol=1e-4)
+    assert torch.equal(paths.passed, (code(paths.bits) == paths.codewords).all(-1))
+
+
+def test_block_error_rate_of_the_paper_code():
+    code = PolarCode(512, 84, STANDARD_POLYNOMIALS[16])
+    bits, deviation = random_bits(1500, 84), (512 / (2 * 84 * 10**0.05)) ** 0.5
+    decision = ListDecoder(code, 64)(noisy_llrs(code(bits), deviation))
+    assert 0.08 < (decision.bits != bits).any(-1).float().mean() < 0.135
+
+
+def test_the_number_of_threads_changes_nothing():
+    decoder, llrs = ListDecoder(PolarCode(64, 20), 64), torch.randn(100, 64)
+    alone = decoder(llrs).codewords
+    torch.set_num_threads(2)
+    try:
+        assert torch.equal(decoder(llrs).codewords, alone)
+    finally:
+        torch.set_num_threads(1)
+
+
+@both_paths
+def test_infinite_llrs_and_empty_batches_decode(pure):
+    code, bits = PolarCode(16, 6), random_bits(3, 6)
+    with pure_torch(pure):
+        decoder = ListDecoder(code, 4)
+        assert torch.equal(decoder((1 - 2 * code(bits).float()) * torch.inf).bits, bits)
+        assert decoder(torch.zeros(0, 16)).bits.shape == (0, 6)
+
+
+@pytest.mark.parametrize(
+    ("action", "words"),
+    [
+        (lambda: PolarCode(48, 4), "power of two"),
+        (lambda: PolarCode(16, 10, 0x11021), "do not fit"),
+        (lambda: PolarCode(8, 2, order=[7, 7]), "distinct"),
+        (lambda: PolarCode(8, 2)(torch.tensor([0, 2])), "only 0 and 1"),
+        (lambda: ListDecoder(PolarCode(8, 2), 0), "list_size"),
+        (lambda: ListDecoder(PolarCode(8, 2))(torch.zeros(9)), "last axis"),
+        (lambda: ListDecoder(PolarCode(8, 2))(torch.full((8,), torch.nan)), "NaN"),
+    ],
+)
+def test_bad_input_is_named(action, words):
+    with pytest.raises(InputError, match=words):
+        action()
