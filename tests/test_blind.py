@@ -25,7 +25,7 @@ def test_each_user_s_snr_is_estimated(codebook):
     frame = frame_of(codebook, 1, 10.0, antennas=16)
     true = frame.channels.abs().square().mean() / frame.noise_variance / 320
     decoded = Receiver(codebook)(frame.received)
-    assert float(decoded.snr_db[0]) == pytest.approx(10 * true.log10(), abs=0.3)
+    assert float(decoded.snr_db[0]) == pytest.approx(10 * float(true.log10()), abs=0.3)
 
 
 @pytest.mark.parametrize("preset", ["paper", "best"])

@@ -11,7 +11,7 @@ from torchfasura.experiments import Search, Setup, compare, diagnose, simulate, 
 from torchfasura.experiments.genies import GenieDetector
 
 SETUP = Setup(scheme="small", progress=False)
-QUICK = Search(target=0.1, precision_db=1.0, start_db=-2, least_frames=6, most_frames=12)
+QUICK = Search(target=0.1, precision_db=1.0, start_db=-2, least_frames=6, most_frames=40)
 QUICK_FLAGS = ["--target", 0.1, "--precision-db", 1, "--start-db", -2, "--least-frames", 6]
 
 

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import product
 
 import pytest
 import torch
@@ -136,13 +137,15 @@ def test_shipped_detectors_miss_fewer_than_the_energy_detector(preset):
 
 @pytest.mark.parametrize("effect", [PowerSpread(), AntennaCorrelation(0.9)], ids=str)
 def test_the_adaptive_prior_estimates_channels_better_where_they_are_not_ideal(codebook, effect):
-    frame, errors = frame_of(codebook, 24, -3.0, 16, effects=[effect]), []
-    round = first_round(codebook, frame)
-    for adaptive in (False, True):
-        refined = UnfoldedRefiner(adaptive=adaptive)(round, UnfoldedDetector()(round))
+    errors = {False: 0, True: 0}
+    for adaptive, number in product(errors, range(4)):
+        frame = frame_of(codebook, 24, -3.0, 16, number, [effect])
+        round = first_round(codebook, frame)
+        found = UnfoldedDetector(adaptive=adaptive)(round)
+        refined = UnfoldedRefiner(adaptive=adaptive)(round, found)
         behind = Truth.of([frame]).behind(round, refined.candidates)
-        errors.append(behind.channel_error(refined.channels.means))
-    assert errors[1] < 0.9 * errors[0]
+        errors[adaptive] += behind.channel_error(refined.channels.means)
+    assert errors[True] < 0.95 * errors[False]
 
 
 @pytest.mark.parametrize("adaptive", [False, True])

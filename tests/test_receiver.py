@@ -50,8 +50,9 @@ def test_two_users_on_one_index(codebook, preset):
 
 
 @every_preset
-def test_one_message_sent_twice_is_returned_once(codebook, preset):
-    bits = torch.randint(2, (4, 40))
+def test_one_message_sent_twice_is_returned_once(preset):
+    # The receiver looks for a fourth message in noise, which a short CRC would now and then pass.
+    codebook, bits = Codebook(Scheme.named("small", crc_bits=24)), torch.randint(2, (4, 40))
     bits[1] = bits[0]
     decoded = Receiver.preset(preset, codebook)(through(codebook, bits), 0.005, 4)
     assert (found(decoded), int(decoded.valid.sum())) == (as_set(bits), 3)

@@ -102,7 +102,7 @@ def test_told_values_are_in_the_file_s_units(heard):
 
 def test_ambiguity_lists_the_choices(refusal, heard):
     line = refusal(*DECODE, save(Y))
-    assert "--axes fsa (3 frames, 12 antennas) or --axes asf (12 frames, 3 antennas)" in line
+    assert "--axes asf (12 frames, 3 antennas) or --axes fsa (3 frames, 12 antennas)" in line
     np.savez("y.npz", first=Y[0], second=Y[1])
     assert "--variable from first [320, 12], second" in refusal(*DECODE, "y.npz")
     assert heard("y.npz", "--variable", "SECOND") == SENT[1:2]

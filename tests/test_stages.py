@@ -12,8 +12,9 @@ from torch.testing import assert_close
 from torchfasura import Codebook, Receiver, Scheme, pure_torch
 from torchfasura.experiments.diagnosis import watching
 from torchfasura.linalg import gram, lmmse_sinr
-from torchfasura.modulation import despread, parts_of, superpose
+from torchfasura.modulation import despread, superpose
 from torchfasura.stages import EnergyDetector, Nopice, PilotLmmse, PolarDecoder, SymbolLmmse
+from torchfasura.tensors import parts_of
 from torchfasura.truth import Truth
 
 DOUBLE = torch.complex128
@@ -88,7 +89,7 @@ def test_symbol_estimator(codebook, stage, users):
 def test_large_system_sinr_is_near_the_exact_one():
     signatures, noise = torch.randn(200, 150, dtype=DOUBLE) / 200**0.5, torch.tensor(0.2)
     errors = noise * torch.linalg.inv(signatures.mH @ signatures + noise * torch.eye(150)).diag()
-    exact = (1 / errors.real - 1).mean()
+    exact = float((1 / errors.real - 1).mean())
     assert float(lmmse_sinr(torch.ones(150), 200, noise).mean()) == pytest.approx(exact, rel=0.03)
 
 

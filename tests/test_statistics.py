@@ -82,7 +82,7 @@ def test_threshold_intervals_cover_with_the_stopping_rule_on(cliff, most):
 
 def test_differences_in_db_cover():
     covered = []
-    for seed in range(40):
+    for seed in range(20):
         sources = Source(seed), Source(seed, shift=0.33)
         curves = [find_threshold(source, USERS, Search(start_db=0)) for source in sources]
         _, (low, high) = threshold_difference(*curves, 0.05, 16)

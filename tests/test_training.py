@@ -82,7 +82,8 @@ def test_bad_checkpoints_are_named(command, refusal, codebook):
 
 def test_resuming_gives_the_weights_of_an_unbroken_run(command):
     words = ["train", "refiner", *configure("torchfasura.learned.NeuralRefiner", epochs=3)]
-    every_epoch = {"save_top_k": -1, "filename": "{epoch}", "save_on_train_epoch_end": True}
+    every_epoch = {"save_top_k": -1, "filename": "{epoch}", "monitor": "validation/p_md"}
+    every_epoch["save_on_train_epoch_end"] = True
     keep = json.dumps({"class_path": "ModelCheckpoint", "init_args": every_epoch})
     command(*words, "--trainer.callbacks+", keep)
     command(*words, "--ckpt_path", checkpoint(name="epoch=0"), "--data.workers", 1)

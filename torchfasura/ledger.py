@@ -11,7 +11,7 @@ from torchfasura.errors import InputError
 from torchfasura.limits import MAX_USERS
 from torchfasura.stages.values import NOISE_FLOOR, Known, Outputs, Round, Words
 from torchfasura.tally import Tally
-from torchfasura.tensors import energy, equal_rows, first_of, has_values, take
+from torchfasura.tensors import energy, equal_rows, first_of, has_values, negated, take
 
 
 @dataclass(frozen=True)
@@ -61,18 +61,20 @@ class Ledger:
     def admit(self, words: Words) -> Known:
         """Everyone known so far, with the accepted words that are new. Never more than remain."""
         round, known = self.round, self.round.known
-        ranking = words.evidence.masked_fill(~words.passed, -torch.inf)
+        ranking = torch.where(words.passed, words.evidence, -torch.inf)
         order = ranking.argsort(dim=-1, descending=True, stable=True)
         messages, new = take(words.messages, order), take(words.passed, order)
-        new = new & ~(equal_rows(messages, known.messages) & known.valid.unsqueeze(-2)).any(-1)
-        new = new & ~equal_rows(messages, messages).tril(-1).any(-1)
+        old = (equal_rows(messages, known.messages) & known.valid.unsqueeze(-2)).any(-1)
+        new = new & negated(old | equal_rows(messages, messages).tril(-1).any(-1))
         new = new & (new.cumsum(-1) <= round.remaining.unsqueeze(-1))
         picks = first_of(new, _largest(new.sum(-1), new.shape[-1]))
+        self.empty_rounds = torch.where(new.any(-1), 0, self.empty_rounds + 1)
+        if not picks.shape[-1]:
+            return known
         new = take(new, picks)
         messages = take(messages, picks) * new.unsqueeze(-1)
         symbols = take(words.symbols, take(order, picks)).to(round.received.dtype)
         signals = round.codebook.signals(round.codebook.indices_of(messages), symbols)
-        self.empty_rounds = (self.empty_rounds + 1) * ~new.any(-1)
         return Known(
             torch.cat([known.messages, messages], -2),
             torch.cat([known.valid, new], -1),
@@ -120,8 +122,8 @@ class Ledger:
     def _plan(self, round: Round) -> None:
         remaining = self.tally.wanted * (self.empty_rounds <= self.patience)
         # One read tells both how many remain and whether the numbers are still finite.
-        broken = ~energy(round.residual.detach()).sum(-1).isfinite()
-        most = _largest(remaining.masked_fill(broken, MAX_USERS + 1), 1)
+        finite = energy(round.residual.detach()).sum(-1).isfinite()
+        most = _largest(torch.where(finite, remaining, MAX_USERS + 1), 1)
         if most > MAX_USERS:
             raise InputError(
                 f"the residual is not finite in round {round.number}: scale y to unit channel "

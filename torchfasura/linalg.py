@@ -6,22 +6,15 @@ import torch
 from torch import Tensor
 
 from torchfasura.kernels.runtime import tuned
-from torchfasura.tensors import power
-
-GRAM_BLOCK = 192
+from torchfasura.tensors import parts_of, power
 
 
 def gram(signals: Tensor) -> Tensor:
     """`x_iᴴ x_j` `[..., C, C]` of signals `[..., C, n]`."""
-    count = signals.shape[-2]
-    if count <= GRAM_BLOCK or not tuned(signals):
-        return (signals @ signals.mH).mT
-    # It is Hermitian, so half the products suffice.
-    upper = signals.new_zeros(*signals.shape[:-1], count)
-    for start in range(0, count, GRAM_BLOCK):
-        stop = start + GRAM_BLOCK
-        upper[..., start:stop, start:] = signals[..., start:stop, :] @ signals[..., start:, :].mH
-    return (upper.triu() + upper.triu(1).mH).mT
+    # Its real part is symmetric and its imaginary part antisymmetric, so one real product, of half
+    # the arithmetic, holds both.
+    both = parts_of(signals * (0.5 - 0.5j)) @ parts_of(signals).mT
+    return torch.complex(both + both.mT, both.mT - both)
 
 
 def solve_regularised(gram: Tensor, noise_variance: Tensor, right: Tensor) -> Tensor:

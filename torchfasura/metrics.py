@@ -76,5 +76,5 @@ def count_errors(
     if sent_valid is None:
         sent_valid = sent.new_ones(sent.shape[:-1], dtype=torch.bool)
     hits = equal_rows(messages, sent) & valid.unsqueeze(-1) & sent_valid.unsqueeze(-2)
-    masks = sent_valid, valid, sent_valid & ~hits.any(-2), valid & ~hits.any(-1)
+    masks = sent_valid, valid, sent_valid ^ hits.any(-2), valid ^ hits.any(-1)
     return torch.stack([mask.sum(-1) for mask in masks], -1)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfasura.kernels.runtime import tuned
+from torchfasura.tensors import dense, parts_of
 
 HALF_ROOT = 0.5**0.5
 PIECE = 160
@@ -14,12 +15,7 @@ PIECE = 160
 
 def symbols_of(signs: Tensor) -> Tensor:
     """Complex symbols `[..., T]` from bits as signs or their means, real `[..., 2T]`."""
-    return torch.view_as_complex((signs * HALF_ROOT).unflatten(-1, (-1, 2)).contiguous())
-
-
-def parts_of(symbols: Tensor) -> Tensor:
-    """Real and imaginary parts in turn: complex `[..., T]` to real `[..., 2T]`."""
-    return torch.view_as_real(symbols.resolve_conj()).flatten(-2)
+    return torch.view_as_complex(dense(signs * HALF_ROOT).unflatten(-1, (-1, 2)))
 
 
 def llrs_of(matched: Tensor) -> Tensor:
@@ -59,9 +55,9 @@ def _pieces(spreading: Tensor, *rows: Tensor) -> Iterable[tuple[Tensor, ...]]:
 def correlate(signals: Tensor, received: Tensor) -> Tensor:
     """`xᴴR` `[..., C, M]` for signals `[..., C, n]` and samples `[..., n, M]`."""
     # With the antennas along the rows, BLAS is about a fifth faster. So too in `mix`.
-    return (received.conj_physical().mT @ signals.mT).mT.contiguous().conj_physical()
+    return dense((received.conj_physical().mT @ signals.mT).mT).conj_physical()
 
 
 def mix(signals: Tensor, channels: Tensor) -> Tensor:
     """`XH` `[..., n, M]` for signals `[..., C, n]` and channels `[..., C, M]`."""
-    return (channels.mT @ signals).mT.contiguous()
+    return dense((channels.mT @ signals).mT)

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchfasura.codebook import Codebook
 from torchfasura.limits import MAX_USERS
-from torchfasura.tensors import has_values, power
+from torchfasura.tensors import dense, has_values, power
 
 SPARE_SHARE, SPARE_USERS = 0.05, 4  # looked for beyond a blind count, which misses the weakest
 LEAST_NOISE_SHARE = 0.02  # of the power: below this, a difference of estimates means nothing
@@ -33,7 +33,7 @@ class Tally:
         self.given_noise, self.given_users = noise_variance, users
         self.gain = y.real.new_ones(y.shape[:-2])
         self.found = torch.zeros_like(self.gain, dtype=torch.int64)
-        self.normalised = y.resolve_conj().contiguous()
+        self.normalised = dense(y.resolve_conj())
         if noise_variance is not None and users is not None:
             self.noise_variance = noise_variance
             return

@@ -17,6 +17,21 @@ def energy(values: Tensor) -> Tensor:
     return torch.view_as_real(values.resolve_conj()).square().sum((-2, -1))
 
 
+def parts_of(values: Tensor) -> Tensor:
+    """Real and imaginary parts in turn: complex `[..., T]` to real `[..., 2T]`."""
+    return torch.view_as_real(values.resolve_conj()).flatten(-2)
+
+
+# Fake CUDA tensors, on which placement is tested without a GPU, refuse `~`, indexing and
+# `.contiguous()`. So the receiver's path uses these two, `narrow` and `select`.
+negated = torch.logical_not
+
+
+def dense(values: Tensor) -> Tensor:
+    """`values.contiguous()`."""
+    return values if values.is_contiguous() else values.clone(memory_format=torch.contiguous_format)
+
+
 def take(values: Tensor, picks: Tensor) -> Tensor:
     """Pick rows within each frame: `[..., C, *rest]` and `[..., N]` give `[..., N, *rest]`."""
     axis = picks.ndim - 1

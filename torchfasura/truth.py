@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchfasura.frames import Frame
-from torchfasura.modulation import parts_of, symbols_of
+from torchfasura.modulation import symbols_of
 from torchfasura.stages import Candidates, Round
-from torchfasura.tensors import energy, equal_rows, take
+from torchfasura.tensors import energy, equal_rows, parts_of, take
 
 
 class Behind(NamedTuple):

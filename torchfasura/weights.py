@@ -51,6 +51,8 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
             f"{path} has format version {entry.get('version')!r}, not {CHECKPOINT_VERSION}: "
             "upgrade torchfasura"
         )
+    if not {"slot", "stage", "scheme", "receiver"} <= entry.keys():
+        raise InputError(f"{path} is not a whole checkpoint: copy or train it again")
     return dict(content)
 
 

@@ -40,5 +40,5 @@ def _as_sweep(result: Simulation | Sweep | Comparison) -> Sweep:
     if isinstance(result, Comparison):
         entries = result.entries
         found = {e.simulation.point[:3]: e.threshold for e in entries if e.threshold is not None}
-        return Sweep([entry.simulation for entry in entries], found)
+        return Sweep([entry.simulation for entry in entries], found, result.target)
     return result if isinstance(result, Sweep) else Sweep([result], {})

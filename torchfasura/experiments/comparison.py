@@ -70,11 +70,14 @@ class Comparison:
     """The receivers in the order given."""
 
     entries: list[Entry]
+    target: float
+    """The P_e that the thresholds meet."""
     interrupted: bool = False
 
     def as_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
-        return {"receivers": [e.as_dict() for e in self.entries], "interrupted": self.interrupted}
+        receivers = [entry.as_dict() for entry in self.entries]
+        return {"receivers": receivers, "target": self.target, "interrupted": self.interrupted}
 
     def __str__(self) -> str:
         first = self.entries[0].simulation
@@ -158,4 +161,4 @@ def compare(
         entries.append(
             Entry(simulation, rates if position else None, threshold, gain and Difference(*gain))
         )
-    return Comparison(entries, runner.interrupted)
+    return Comparison(entries, search.target, runner.interrupted)

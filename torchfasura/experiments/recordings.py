@@ -85,7 +85,9 @@ def explain_silence(receiver: Receiver, recording: Recording, conjugate: bool = 
     loads = {hint: receiver.census(receiver.codebook, trial) for hint, trial in trials.items()}
     loudness = {hint: float(x.users * x.gain * x.occupied) for hint, x in loads.items()}
     likeliest = max(loudness, key=lambda hint: loudness[hint])
-    if likeliest and loads[likeliest].users > 0.9 and loudness[likeliest] > 2 * loudness[""]:
+    with torch.no_grad():
+        decoded = receiver(trials[likeliest])
+    if likeliest and decoded.valid.sum() > decoded.users / 4:
         return likeliest
     heard = "pilots are there, but no data decodes" if loudness[""] else "no pilot stands out"
     return (

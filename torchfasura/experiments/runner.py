@@ -63,9 +63,9 @@ class Runner:
             if self.setup.pure_torch:
                 stack.enter_context(pure_torch())
             hidden = not (self.setup.progress and first)
-            self.bar = stack.enter_context(
-                tqdm(total=frames, unit="frame", disable=hidden, leave=False)
-            )
+            # The delay keeps the bar out of the way of an error in the first receiver.
+            bar = tqdm(total=frames, unit="frame", disable=hidden, leave=False, delay=0.01)
+            self.bar = stack.enter_context(bar)
             try:
                 yield
             except KeyboardInterrupt:
@@ -74,6 +74,8 @@ class Runner:
     def measure(self, point: Point, frames: int, start: int = 0) -> list[Counts]:
         """The counts of frames 0 to `frames`, of which the caller already has `start`."""
         missing = [n for n in range(start, frames) if n not in self.results.frames.get(point, ())]
+        if missing:
+            self.receiver(point)
         self.bar.set_description(f"{point.receiver} K={point.users} {point.ebn0_db:g} dB", False)
         self.bar.total = max(self.bar.total or 0, self.bar.n + frames - start)
         self.bar.update(frames - start - len(missing))

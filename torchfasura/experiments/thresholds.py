@@ -210,6 +210,10 @@ def _next_point(curve: Curve, search: Search) -> tuple[float, int] | None:
             return new, search.least_frames
         # Points between this end and the estimate are the ones that must become significant.
         between = levels[max(min(right, middle) - 1, 0) : max(right, middle) + 1]
+        if gap > 1.5 * search.precision_db:
+            doubtful = levels[min(right, middle) : max(right, middle)]
+            clear = [x for x in doubtful if abs(x - found.ebn0_db) > search.precision_db / 2]
+            between = clear or between
         near = sorted(between, key=lambda level: abs(level - (found.ebn0_db or 0)))[:3]
         level = min(
             near,

@@ -10,9 +10,9 @@ from torchfasura.learned.parts import Correction
 from torchfasura.learned.pool import Pool
 from torchfasura.learned.priors import Fit
 from torchfasura.learned.refiner import Scene, Trust, UnfoldedRefiner
-from torchfasura.modulation import HALF_ROOT, parts_of
+from torchfasura.modulation import HALF_ROOT
 from torchfasura.stages import Candidates, Round, Words
-from torchfasura.tensors import energy, power
+from torchfasura.tensors import energy, parts_of, power
 
 NATS = 4.0  # of correction for a network output of 1
 TINY = 1e-6

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfasura.learned.priors import Belief
 from torchfasura.learned.refill import Refill, refill
 from torchfasura.stages import Candidates, Round
-from torchfasura.tensors import take
+from torchfasura.tensors import negated, take
 
 SPARE = 30  # places beyond 1.15 for each user left
 Count = TypeVar("Count", int, Tensor)
@@ -81,7 +81,7 @@ class Pool(NamedTuple):
         same = same & self.valid.unsqueeze(-2)
         moved = take(self.rows.channels, same.byte().argmax(-1)) * same.any(-1, keepdim=True)
 
-        old = Candidates(self.indices, self.valid & ~same.any(-2), self.rows.logits)
+        old = Candidates(self.indices, self.valid & negated(same.any(-2)), self.rows.logits)
         places, most = _places(round.remaining), _places(round.most_remaining)
         keep = (round.remaining + places) // 2
         moves = refill(old, candidates.shortlist or candidates, keep, places, most)

@@ -13,6 +13,7 @@ from torchfasura.tensors import power
 
 GAINS_DB = range(-18, 22, 3)
 FLAT_USERS = 3.0  # pseudo-users that keep every gain possible
+LEAST_SHARE, TINY = 0.02, 1e-12
 
 
 class Belief(NamedTuple):
@@ -103,13 +104,11 @@ class AdaptivePrior(RayleighPrior):
 
     def start(self, round: Round) -> Belief:
         received = round.received.detach()
-        basis = torch.linalg.eigh(received.mH @ received).eigenvectors
-        flat = round.noise_variance.new_ones(*received.shape[:-2], 1, round.antennas)
-        decibels = torch.arange(
-            GAINS_DB.start, GAINS_DB.stop, GAINS_DB.step, dtype=flat.dtype, device=flat.device
-        )
-        shares = (-(decibels / 8).square() / 2).log_softmax(-1)
-        return Belief(basis, flat, 10 ** (decibels / 10), shares.expand(*flat.shape[:-1], -1))
+        levels, basis = torch.linalg.eigh(received.mH @ received / received.shape[-2])
+        steps = torch.arange(len(GAINS_DB), dtype=levels.dtype, device=levels.device)
+        decibels = GAINS_DB.start + GAINS_DB.step * steps
+        shares = (-(decibels / 8).square() / 2).log_softmax(-1).expand(*levels.shape[:-1], 1, -1)
+        return Belief(basis, _first_profile(round, levels), 10 ** (decibels / 10), shares)
 
     def pool(self, values: Tensor) -> Tensor:
         return values
@@ -126,6 +125,18 @@ class AdaptivePrior(RayleighPrior):
         seen = departure.square().mean(-1, keepdim=True)
         trust = seen.square() / (seen.square() + chance.square() / 4)
         return belief._replace(profile=1 + trust * departure, log_shares=(counts / users).log())
+
+
+def _first_profile(round: Round, levels: Tensor) -> Tensor:
+    """The received eigenvalues `[..., M]` less the noise, shrunk by what chance would spread."""
+    mean = levels.mean(-1, keepdim=True) + TINY
+    signal = torch.maximum(mean - round.noise_variance.unsqueeze(-1), LEAST_SHARE * mean)
+    departure = (levels - mean) / signal
+    users = (round.remaining + round.known.valid.sum(-1)).clamp_min(1).unsqueeze(-1)
+    chance = round.antennas * (1 / users + (mean / signal).square() / round.scheme.channel_uses)
+    trust = (1 - chance / (departure.square().mean(-1, keepdim=True) + TINY)).clamp_min(0)
+    profile = (1 + trust * departure).clamp_min(LEAST_SHARE)
+    return (profile / profile.mean(-1, keepdim=True)).unsqueeze(-2)
 
 
 def prior_odds(round: Round) -> Tensor:

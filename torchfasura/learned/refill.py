@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfasura.stages import Candidates
-from torchfasura.tensors import take
+from torchfasura.tensors import dense, take
 
 DROP_BELOW = -4.0  # logit of activity
 
@@ -28,8 +28,8 @@ class Refill(NamedTuple):
 def refill(old: Candidates, new: Candidates, keep: Tensor, places: Tensor, most: int) -> Refill:
     """Up to `keep [...]` of `old` by logit, then the best of `new`, to fill `places [...]`."""
     kept = old.valid & (old.scores > DROP_BELOW) & (_ranks(old) < keep.unsqueeze(-1))
-    held = old.indices.masked_fill(~kept, -1).sort(-1).values
-    nearest = torch.searchsorted(held, new.indices.contiguous()).clamp_max(held.shape[-1] - 1)
+    held = torch.where(kept, old.indices, -1).sort(-1).values
+    nearest = torch.searchsorted(held, dense(new.indices)).clamp_max(held.shape[-1] - 1)
     valid = torch.cat([kept, new.valid & (held.gather(-1, nearest) != new.indices)], -1)
     count = kept.shape[-1]
     order = torch.cat([_ranks(old), count + _ranks(new)], -1)
@@ -41,5 +41,5 @@ def refill(old: Candidates, new: Candidates, keep: Tensor, places: Tensor, most:
 
 
 def _ranks(candidates: Candidates) -> Tensor:
-    scores = candidates.scores.detach().masked_fill(~candidates.valid, -torch.inf)
+    scores = torch.where(candidates.valid, candidates.scores.detach(), -torch.inf)
     return scores.argsort(dim=-1, descending=True, stable=True).argsort(-1)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchfasura.errors import InputError, check_integer
 from torchfasura.polar.construction import polarization_weight, tree_depth
 from torchfasura.polar.crc import Crc
-from torchfasura.tensors import as_bits
+from torchfasura.tensors import as_bits, dense
 
 
 def polar_transform(bits: Tensor) -> Tensor:
@@ -22,7 +22,7 @@ def polar_transform(bits: Tensor) -> Tensor:
     for level in range(tree_depth(length)):
         top, low = result.view(length >> level + 1, 2, result.shape[1] << level).unbind(1)
         top.bitwise_xor_(low)
-    return result.mT.reshape(bits.shape).contiguous()
+    return dense(result.mT).view(bits.shape)
 
 
 class PolarCode(nn.Module):

@@ -12,7 +12,7 @@ from torchfasura.limits import MAX_LIST_SIZE
 from torchfasura.polar.code import PolarCode
 from torchfasura.polar.schedule import schedule
 from torchfasura.polar.search import search
-from torchfasura.tensors import as_bits, take
+from torchfasura.tensors import as_bits, dense, take
 
 LLR_LIMIT = 1e4  # keeps infinite LLRs, and sums of large ones, out of the metrics
 SEARCH_ELEMENTS = 2**28  # words × paths × length that one tensorised search may hold
@@ -122,10 +122,10 @@ class ListDecoder(nn.Module):
     def _best(self, llrs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         signs, costs, passed = self._list(llrs)
         any_passed = passed.any(-1, keepdim=True)
-        best = costs.masked_fill(any_passed & ~passed, torch.inf).argmin(-1, keepdim=True)
+        best = torch.where(passed == any_passed, costs, torch.inf).argmin(-1, keepdim=True)
         chosen = signs.gather(-1, best.expand(len(signs), -1, -1)).squeeze(-1).mT
         means = (signs * (-costs).softmax(-1)).sum(-1).mT
-        return (chosen < 0).to(torch.uint8).contiguous(), any_passed.squeeze(-1), means.contiguous()
+        return dense(chosen < 0).to(torch.uint8), any_passed.squeeze(-1), dense(means)
 
     def _best_compiled(self, llrs: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         from torchfasura.kernels import scl
@@ -162,4 +162,4 @@ def _flip(llrs: Tensor, cosets: Tensor) -> Tensor:
     """LLRs `[words, length]` of the code whose frozen values are all zero."""
     llrs = llrs.detach().to(torch.promote_types(llrs.dtype, torch.float32))
     llrs = llrs.nan_to_num().clamp(-LLR_LIMIT, LLR_LIMIT) * (1 - 2 * cosets.to(llrs.dtype))
-    return llrs.reshape(-1, llrs.shape[-1]).contiguous()
+    return dense(llrs).view(-1, llrs.shape[-1])

@@ -21,6 +21,8 @@ class LmmseCanceller(nn.Module):
 
     def forward(self, round: Round, known: Known) -> Cancelled:
         signals, received = known.signals, round.received
+        if round.last and signals.shape == round.known.signals.shape:
+            return round.last.cancelled
         memory = round.last.cancelled.memory if round.last else None
         earlier = 0 if memory is None else memory[0].shape[-1]
         old, new = signals.split([earlier, signals.shape[-2] - earlier], -2)

@@ -12,7 +12,7 @@ from torchfasura.limits import MAX_LIST_SIZE, MAX_USERS
 from torchfasura.modulation import symbols_of
 from torchfasura.polar import Decision, ListDecoder
 from torchfasura.stages.values import Candidates, Round, Words
-from torchfasura.tensors import put, take
+from torchfasura.tensors import negated, put, take
 
 _list_decoder = lru_cache(maxsize=16)(ListDecoder)
 
@@ -62,8 +62,8 @@ class PolarDecoder(nn.Module):
     def _retry(
         self, round: Round, first: Decision, llrs: Tensor, cosets: Tensor, valid: Tensor
     ) -> Decision:
-        failed = valid & ~first.passed
-        promise = llrs.abs().mean(-1).masked_fill(~failed, -1)
+        failed = valid & negated(first.passed)
+        promise = torch.where(failed, llrs.abs().mean(-1), -1)
         picks = promise.topk(min(self.retries, failed.shape[-1])).indices
         wanted = take(failed, picks)
         decoder = _list_decoder(round.codebook.code, self.long_list_size)

@@ -8,9 +8,8 @@ from torch import Tensor, nn
 from torchfasura.codebook import Codebook
 from torchfasura.errors import check_integer
 from torchfasura.kernels.runtime import tuned
-from torchfasura.modulation import parts_of
 from torchfasura.stages.values import Candidates, Round
-from torchfasura.tensors import lookup, power
+from torchfasura.tensors import lookup, parts_of, power
 
 LONG_LIST_SHARE = 8  # the long list holds one pilot in this many
 RESCAN_BELOW = 0.8  # of the residual power at the last full scan

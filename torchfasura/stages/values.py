@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchfasura.codebook import Codebook
 from torchfasura.scheme import Scheme
+from torchfasura.tensors import negated
 
 NOISE_FLOOR = 1e-4  # of a user's unit energy: keeps float32 solves sound when there is no noise
 
@@ -34,7 +35,7 @@ class Candidates:
 
     def best(self, counts: Tensor, most: int) -> "Candidates":
         """The `counts [...]` valid candidates that score highest, in rows padded to `most`."""
-        ranking = self.scores.masked_fill(~self.valid, -torch.inf)
+        ranking = torch.where(self.valid, self.scores, -torch.inf)
         picks = ranking.topk(min(most, ranking.shape[-1])).indices
         wanted = torch.arange(picks.shape[-1], device=picks.device) < counts.unsqueeze(-1)
         valid = self.valid.gather(-1, picks) & wanted
@@ -97,7 +98,7 @@ class Refined:
         """The candidates that still need decoding."""
         if self.settled is None:
             return self.candidates
-        return replace(self.candidates, valid=self.candidates.valid & ~self.settled)
+        return replace(self.candidates, valid=self.candidates.valid & negated(self.settled))
 
 
 @dataclass(frozen=True)

@@ -41,8 +41,9 @@ class _Command(LightningCLI):
 
     def after_fit(self) -> None:
         best = getattr(self.trainer.checkpoint_callback, "best_model_path", "")
+        folder = self.trainer.log_dir  # a broadcast, in which every rank must take part
         if self.trainer.is_global_zero and best:
-            print(f"Best checkpoint: {best}\nWatch it: tensorboard --logdir {self.trainer.log_dir}")
+            print(f"Best checkpoint: {best}\nWatch it: tensorboard --logdir {folder}")
 
 
 def run(training: type[StageTraining], arguments: Sequence[str] | None = None) -> LightningCLI:
@@ -65,6 +66,9 @@ def run(training: type[StageTraining], arguments: Sequence[str] | None = None) -
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         warnings.filterwarnings("ignore", ".*does not have many workers", PossibleUserWarning)
         warnings.filterwarnings("ignore", ".*LeafSpec", FutureWarning)
+        warnings.filterwarnings(
+            "ignore", "(?s).*(Jsonargparse|deprecated in v4)"
+        )  # Lightning's calls
         try:
             return _Command(
                 training,

@@ -8,6 +8,7 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
+from torchfasura.codebook import Codebook
 from torchfasura.error_rates import ErrorRates
 from torchfasura.errors import InputError, check_integer, check_number
 from torchfasura.experiments.diagnosis import Call, watching
@@ -69,11 +70,16 @@ class StageTraining(LightningModule):
         self.weights = self.default_weights | known_keys(
             loss_weights or {}, self.default_weights, "loss"
         )
-        self.cpu_codebook = seeded_codebook(resolve_scheme(scheme, MAX_USERS), codebook_seed)
+        self.scheme = resolve_scheme(scheme, MAX_USERS)
         self.rates = nn.ModuleDict({"validation": ErrorRates(), "baseline": ErrorRates()})
         # In a plain dict, so that the other stages stay out of the checkpoint and of DDP.
         self.receivers: dict[str, Receiver] = {}
         self._baseline_results: dict[int, Decoded] = {}
+
+    @property
+    def cpu_codebook(self) -> Codebook:
+        """Not a submodule, so that DDP does not broadcast it."""
+        return seeded_codebook(self.scheme, self.hparams["codebook_seed"])
 
     def losses(self, arguments: tuple[Any, ...], truth: Truth) -> dict[str, Tensor]:
         """Call the stage with the `arguments` of one round, and give the parts of its loss."""
@@ -160,7 +166,7 @@ class StageTraining(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         around = {key: value for key, value in self.recipe.settings.items() if key != self.slot}
         stage = module_spec(self.hparams["stage"])
-        checkpoint.update(describe(self.slot, stage, self.cpu_codebook.scheme, around))
+        checkpoint.update(describe(self.slot, stage, self.scheme, around))
 
 
 class DetectorTraining(StageTraining):

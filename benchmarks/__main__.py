@@ -1,0 +1,40 @@
+"""python -m benchmarks [--device cuda] [frames polar ...]"""
+
+import argparse
+import platform
+
+import torch
+
+from benchmarks import calls, frames, memory, polar, scaling, stages
+from benchmarks.bench import Bench
+from torchfasura.checks import resolve_device
+
+TABLES = {
+    "frames": frames.run,
+    "stages": stages.run,
+    "polar": polar.run,
+    "memory": memory.run,
+    "scaling": scaling.run,
+    "calls": calls.run,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; by default all")
+    parser.add_argument("--device", default="cpu")
+    options = parser.parse_args()
+    if unknown := set(options.tables) - TABLES.keys():
+        parser.error(f"there is no table {unknown.pop()!r}")
+    torch.set_grad_enabled(False)
+    bench = Bench(resolve_device(options.device))
+    print(
+        f"{platform.machine()}, {bench.device}, {torch.get_num_threads()} threads, torch "
+        f"{torch.__version__}: scan {bench.scan:.3f} s, GEMM {bench.flop_rate / 1e9:.0f} GFLOP/s, "
+        f"memory {bench.byte_rate / 1e9:.0f} GB/s"
+    )
+    for name in options.tables or TABLES:
+        print(f"\n{TABLES[name](bench)}", flush=True)
+
+
+main()

@@ -1,0 +1,32 @@
+"""Counting what torch is asked to do. The compiled kernels are not seen."""
+
+from collections import Counter
+from typing import Any
+
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+SYNCHRONISING = ("_local_scalar_dense", "nonzero", "_linalg_check_errors", "_linalg_eigh")
+GATHERING = ("index_select", "gather")  # they read as much as they write, not their whole table
+
+
+class Counting(TorchDispatchMode):
+    """Totals of `calls`, `syncs`, `flops` in matrix products, and `bytes` moved by the rest."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.totals: Counter[str] = Counter()
+
+    def __torch_dispatch__(self, operator: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result, name = operator(*args, **(kwargs or {})), operator.overloadpacket.__name__
+        if operator.is_view or name == "_unsafe_view":
+            return result
+        self.totals.update(calls=1, syncs=name in SYNCHRONISING)
+        if name in ("mm", "bmm"):
+            each = 8 if result.is_complex() else 2
+            self.totals["flops"] += each * result.numel() * args[0].shape[-1]
+        else:
+            touched = tree_leaves((result if name in GATHERING else args, result))
+            self.totals["bytes"] += sum(t.nbytes for t in touched if isinstance(t, Tensor))
+        return result

@@ -1,0 +1,32 @@
+"""The time of a frame, of the harness around it, and of building a codebook."""
+
+from statistics import fmean
+
+from benchmarks.bench import HEADLINES, Bench, Case, job
+from torchfasura import Codebook, Scheme
+from torchfasura.experiments import Setup, simulate
+from torchfasura.experiments.tables import table
+
+USERS = 3200  # timed for each row
+BLIND = [case._replace(blind=True) for case in HEADLINES[:3]]
+MIDDLE = [Case("paper", 400, -11.3), Case("paper", 400, -11.3, blind=True)]
+
+
+def run(bench: Bench) -> str:
+    rows = []
+    for case in [*HEADLINES, *BLIND, *MIDDLE]:
+        receiver, frames = bench.receiver(case), min(USERS // case.users, 16)
+        job(receiver, case._replace(users=10), frames)()  # loads the kernels
+        seconds = fmean(bench.seconds(job(receiver, case, number)) for number in range(frames))
+        rows.append((str(case), f"{seconds / bench.scan:.2f}", frames))
+    building = bench.seconds(lambda: Codebook(Scheme.paper()))
+    rows.append(("building the codebook", f"{building / bench.scan:.2f}", ""))
+    return f"{table(('what', 'scans', 'frames'), rows)}\n{_harness(bench)}"
+
+
+def _harness(bench: Bench, frames: int = 40) -> str:
+    setup, runs = Setup(device=str(bench.device), progress=False), []
+    simulate(frames=1, setup=setup)  # builds the codebook
+    seconds = bench.seconds(lambda: runs.append(simulate(frames=frames, setup=setup)))
+    share = seconds / (frames * runs[0].seconds_per_frame) - 1
+    return f"`simulate` adds {share:.1%} to the receiver's time ({HEADLINES[0]})"

@@ -1,0 +1,42 @@
+"""Peak resident memory of whole commands."""
+
+import json
+import subprocess
+import sys
+
+from benchmarks.bench import HEADLINES, Bench, Case
+from torchfasura.experiments.tables import table
+
+# A fresh parent for each command, since the peak over children can only rise.
+WATCHER = (
+    "import resource, subprocess, sys;"
+    "subprocess.run(sys.argv[1:], check=True);"
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+def run(bench: Bench) -> str:
+    runs = [(HEADLINES[1], 2), (HEADLINES[1], 20), (HEADLINES[3], 2)]
+    rows = [(case, n, f"{simulated(bench, case, n)[0] / 1e9:.2f}") for case, n in runs]
+    return table(("simulate", "frames", "peak GB"), rows)
+
+
+def simulated(bench: Bench, case: Case, frames: int, batch: int = 1) -> tuple[float, float]:
+    """The peak bytes of `torchfasura simulate`, and its seconds per frame."""
+    flags = {
+        "receiver": case.preset,
+        "users": case.users,
+        "ebn0-db": case.ebn0_db,
+        "antennas": case.antennas,
+        "scheme": {"index_bits": case.index_bits},
+        "frames": frames,
+        "batch-size": batch,
+        "device": bench.device,
+        "progress": False,
+    }
+    command = [sys.executable, "-m", "torchfasura", "simulate", "--json"]
+    command += [f"--{name}={value}" for name, value in flags.items()]
+    output = subprocess.check_output([sys.executable, "-c", WATCHER, *command], text=True)
+    result, peak = output.splitlines()
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * int(peak), json.loads(result)["seconds_per_frame"]

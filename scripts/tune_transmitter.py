@@ -1,0 +1,78 @@
+"""Search for a better transmitter at B=100 and n=3200, one choice at a time.
+
+    python scripts/tune_transmitter.py --users 100 --ebn0_db -13.7 --frames 30
+
+Every candidate meets the same messages, channels and noise, from seeds that no reported result
+uses. One replaces the best so far if it lowers P_e by more than about one standard error. Running
+the command again resumes it.
+"""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from jsonargparse import auto_cli
+
+from torchfasura import Scheme
+from torchfasura.experiments import Results, Setup, simulate
+from torchfasura.experiments.comparison import Difference
+from torchfasura.metrics import Counts, Rates
+
+CHOICES: list[list[dict[str, Any]]] = [
+    [{"crc_bits": 8}, {"crc_bits": 5}],
+    [
+        {"code_length": 1024, "spreading_length": 5},
+        {"code_length": 1024, "spreading_length": 4},
+        {"spreading_length": 8},
+    ],
+    [{"pilot_energy": 0.24}, {"pilot_energy": 0.32}],
+    [{"index_bits": 15}, {"index_bits": 17}],
+    [{"design_snr_db": -8.0}, {"design_snr_db": -5.0}],
+    [{"precoder": 0b1101101}],
+]
+
+
+def changed(scheme: Scheme, change: dict[str, Any]) -> Scheme:
+    """The pilot takes the samples that the data leaves, and keeps its energy unless told."""
+    fields = asdict(scheme) | change
+    share = fields.pop("pilot_energy", scheme.pilot_energy)
+    data = fields["spreading_length"] * fields["code_length"] // 2
+    pilot = scheme.channel_uses - data
+    boost = round(share / (1 - share) * data / pilot, 2)
+    return Scheme(**fields | {"pilot_length": pilot, "pilot_boost": boost})
+
+
+def search(users: int, ebn0_db: float, frames: int, folder: Path = Path("runs/tuning")) -> None:
+    """Print every candidate's error rate, and the best scheme.
+
+    Args:
+        users: K.
+        ebn0_db: Best a little below the threshold hoped for, where differences show.
+        frames: For each candidate.
+        folder: For the result files.
+    """
+
+    def measure(scheme: Scheme) -> list[Counts]:
+        name = "_".join(map(str, (users, ebn0_db, *asdict(scheme).values())))
+        path = folder / f"{name}.jsonl"
+        setup = Setup(asdict(scheme), 2, purpose="search", output=str(path), progress=False)
+        run = simulate("best", users, ebn0_db, frames, setup=setup)
+        if run.interrupted:
+            raise SystemExit("Interrupted. The same command resumes.")
+        return Results.read(path).counts(run.point, frames)
+
+    best = Scheme.paper(users)
+    print(f"paper: {Rates.of(measure(best))}", flush=True)
+    for choices in CHOICES:
+        start = best
+        for change in choices:
+            candidate = changed(start, change)
+            gap = Difference.in_error_rate(measure(best), measure(candidate))
+            taken = gap.value + gap.interval[1] < 0
+            print(f"{change}: {Rates.of(measure(candidate))}{' taken' * taken}", flush=True)
+            best = candidate if taken else best
+    print(best)
+
+
+if __name__ == "__main__":
+    auto_cli(search, as_positional=False)
