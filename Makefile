@@ -24,7 +24,7 @@ train-demo: $(VENV)/.base
 	$(BIN)/python train/demo.py
 
 docs: $(VENV)/.dev
-	$(BIN)/python docs/reference.py build/api
+	$(BIN)/python scripts/api_reference.py build/api
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

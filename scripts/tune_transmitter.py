@@ -3,7 +3,7 @@
     python scripts/tune_transmitter.py --users 100 --ebn0_db -13.7 --frames 30
 
 Every candidate meets the same messages, channels and noise, from seeds that no reported result
-uses. One replaces the best so far if it lowers P_e by more than about one standard error. Running
+uses. One replaces the best so far if it lowers P_e by more than one standard error. Running
 the command again resumes it.
 """
 
@@ -11,24 +11,21 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from jsonargparse import auto_cli
+from scipy.stats import sem
 
 from torchfasura import Scheme
 from torchfasura.experiments import Results, Setup, simulate
-from torchfasura.experiments.comparison import Difference
-from torchfasura.metrics import Counts, Rates
+from torchfasura.metrics import Counts, Rates, frame_rates
 
+TAPS = 0b1101101
 CHOICES: list[list[dict[str, Any]]] = [
-    [{"crc_bits": 8}, {"crc_bits": 5}],
-    [
-        {"code_length": 1024, "spreading_length": 5},
-        {"code_length": 1024, "spreading_length": 4},
-        {"spreading_length": 8},
-    ],
-    [{"pilot_energy": 0.24}, {"pilot_energy": 0.32}],
-    [{"index_bits": 15}, {"index_bits": 17}],
-    [{"design_snr_db": -8.0}, {"design_snr_db": -5.0}],
-    [{"precoder": 0b1101101}],
+    [{"crc_bits": 10, "precoder": TAPS}, {"crc_bits": 8}, {"crc_bits": 12, "precoder": TAPS}],
+    [{"design_snr_db": -5.0}],
+    [{"pilot_energy": 0.25}, {"pilot_energy": 0.31}],
+    [{"index_bits": 17}],
+    [{"code_length": 1024, "spreading_length": 4}, {"spreading_length": 10}],
 ]
 
 
@@ -67,8 +64,8 @@ def search(users: int, ebn0_db: float, frames: int, folder: Path = Path("runs/tu
         start = best
         for change in choices:
             candidate = changed(start, change)
-            gap = Difference.in_error_rate(measure(best), measure(candidate))
-            taken = gap.value + gap.interval[1] < 0
+            old, new = (np.add(*frame_rates(measure(each))) for each in (best, candidate))
+            taken = bool(np.mean(old - new) > sem(old - new))
             print(f"{change}: {Rates.of(measure(candidate))}{' taken' * taken}", flush=True)
             best = candidate if taken else best
     print(best)

@@ -35,6 +35,13 @@ def test_a_grid_runs_every_combination():
     assert rates[8, 4, -9] > 0.5 > rates[8, 8, 6]
 
 
+def test_a_paired_grid_with_enough_users_at_each_point():
+    points = sweep(
+        ["paper"], [2, 9], [8], [0, 3], 1, least_users=10, paired=True, setup=SETUP
+    ).points
+    assert [(*run.point[1:], run.rates.frames) for run in points] == [(2, 8, 0, 5), (9, 8, 3, 2)]
+
+
 def test_a_search_finds_a_threshold_or_says_that_it_cannot():
     found = sweep(["paper"], [8], [8], search=QUICK, setup=SETUP).thresholds["paper", 8, 8]
     assert -6 < found.interval[0] < found.ebn0_db < found.interval[1] < 2

@@ -1,13 +1,14 @@
 """P_e over a grid, and thresholds against the number of users."""
 
+import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-from torchfasura.errors import InputError
+from torchfasura.errors import InputError, check_integer
 from torchfasura.experiments.results import Point, Results
 from torchfasura.experiments.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
@@ -21,6 +22,7 @@ from torchfasura.experiments.thresholds import (
     find_threshold,
 )
 from torchfasura.files.config import known_keys
+from torchfasura.limits import MAX_FRAMES
 from torchfasura.metrics import Counts
 from torchfasura.presets import Source
 
@@ -40,16 +42,18 @@ class Sweep:
     interrupted: bool = False
 
     @classmethod
-    def of(cls, results: Results, frames: int | None = None, interrupted: bool = False) -> "Sweep":
-        """Summarise results, taking at most `frames` frames of each point."""
-        names = list(results.config["receivers"])
+    def of(
+        cls, results: Results, frames: Mapping[Point, int] | None = None, interrupted: bool = False
+    ) -> "Sweep":
+        """Summarise results, taking no more of a point's frames than `frames` says."""
+        names, frames = list(results.config["receivers"]), frames or {}
         points = sorted(
             results.frames, key=lambda p: (p.receiver not in names or names.index(p.receiver), p)
         )
         curves: dict[Line, dict[float, list[Counts]]] = defaultdict(dict)
         for point in points:
-            curves[point[:3]][point.ebn0_db] = results.counts(point, frames)
-        simulations = [Simulation.of(results, point, frames) for point in points]
+            curves[point[:3]][point.ebn0_db] = results.counts(point, frames.get(point))
+        simulations = [Simulation.of(results, point, frames.get(point)) for point in points]
         if (search := results.config.get("search")) is None:
             return cls(simulations, {}, None, interrupted)
         target, least = search["target"], search["least_frames"]
@@ -81,26 +85,15 @@ class Sweep:
 
     def __str__(self) -> str:
         if self.target is not None:
-            header = (
-                "receiver",
-                "K",
-                "M",
-                f"Eb/N0 for P_e = {self.target:g} (95% interval)",
-                "frames",
-            )
-            return table(header, [(*line, t, t.frames) for line, t in self.thresholds.items()])
-        rows = [
-            (
-                *s.point,
-                with_interval(s.rates.p_e, s.rates.p_e_interval),
-                s.rates.frames,
-                f"{s.seconds_per_frame:.3f}",
-            )
-            for s in self.points
-        ]
-        return table(
-            ("receiver", "K", "M", "Eb/N0", "P_e (95% interval)", "frames", "s/frame"), rows
-        )
+            title = f"Eb/N0 for P_e = {self.target:g} (95% interval)"
+            found = [(*line, t, t.frames) for line, t in self.thresholds.items()]
+            return table(("receiver", "K", "M", title, "frames"), found)
+        header = "receiver", "K", "M", "Eb/N0", "P_e (95% interval)", "frames", "s/frame"
+        rows = []
+        for run in self.points:
+            p_e = with_interval(run.rates.p_e, run.rates.p_e_interval)
+            rows.append((*run.point, p_e, run.rates.frames, f"{run.seconds_per_frame:.3f}"))
+        return table(header, rows)
 
 
 def sweep(
@@ -109,6 +102,7 @@ def sweep(
     antennas: Sequence[int] = (50,),
     ebn0_db: Sequence[float] = (),
     frames: int = 50,
+    least_users: int = 0,
     paired: bool = False,
     search: Search | None = None,
     precision_for: dict[str, float] | None = None,
@@ -122,12 +116,14 @@ def sweep(
         antennas: The values of M.
         ebn0_db: The grid's values of Eb/N0, in dB.
         frames: Frames at each point of the grid.
+        least_users: Add frames at each point until this many users have been sent.
         paired: Take the i-th Eb/N0 with the i-th K alone, not with every K.
         search: The target and the limits of a search.
         precision_for: Another precision in dB for some receivers, by name.
         setup: Transmitter, channel, seeds and device.
     """
     check_grid(users, antennas, ebn0_db, frames)
+    check_integer("least_users", least_users, 0, MAX_FRAMES)
     if not (len(users) and len(antennas)) or (paired and len(users) != len(ebn0_db)):
         raise InputError("give at least one K and one M and, if paired, as many Eb/N0 as K")
     runner, search = Runner(receivers, setup or Setup()), search or Search()
@@ -138,13 +134,14 @@ def sweep(
             search_lines(runner, list(product(runner.recipes, users, antennas)), search, precisions)
         return Sweep.of(runner.results, None, runner.interrupted)
     pairs = zip(users, ebn0_db, strict=True) if paired else product(users, ebn0_db)
-    points = [
-        Point(name, k, m, float(x)) for (k, x), m, name in product(pairs, antennas, runner.recipes)
-    ]
-    with runner.running(task | {"paired": paired}, frames * len(points)):
-        for point in points:
-            runner.measure(point, frames)
-    return Sweep.of(runner.results, frames, runner.interrupted)
+    wanted = {
+        Point(name, k, m, float(level)): max(frames, math.ceil(least_users / k) if k else 0)
+        for (k, level), m, name in product(pairs, antennas, runner.recipes)
+    }
+    with runner.running(task | {"paired": paired}, sum(wanted.values())):
+        for point, count in wanted.items():
+            runner.measure(point, count)
+    return Sweep.of(runner.results, wanted, runner.interrupted)
 
 
 def search_lines(

@@ -18,6 +18,7 @@ from torchfasura.stages import Candidates, Channels, Refined, Round, Words
 from torchfasura.tensors import energy
 
 DECODE_ABOVE = -4.6  # logit of activity
+SCARCE = 4  # users for each message returned, past which words need higher odds
 
 
 class Schedule(nn.Module):
@@ -133,7 +134,12 @@ class UnfoldedRefiner(nn.Module):
         odds = self.verdict(
             estimate, words, words.evidence + agreement + present - rivals, agreement
         )
-        return replace(words, passed=words.passed & (odds > self.margin), evidence=odds + rivals)
+        # A false alarm costs one over the messages returned, so a short output must be purer.
+        known = round.known.valid.sum(-1, keepdim=True)
+        returned = known + (words.passed & (odds > self.margin)).sum(-1, keepdim=True)
+        scarcity = (known + round.remaining.unsqueeze(-1)) / (SCARCE * returned.clamp_min(1))
+        passed = words.passed & (odds > self.margin + scarcity.clamp_min(1).log())
+        return replace(words, passed=passed, evidence=odds + rivals)
 
     def _update_symbols(self, scene: Scene, pool: Pool, layer: int) -> Pool:
         scheme, schedule, rows = scene.round.scheme, scene.schedule, pool.rows

@@ -29,7 +29,7 @@ class PolarDecoder(nn.Module):
     Args:
         list_size: Paths kept.
         long_list_size: Paths kept in a second attempt.
-        retries: How many of a frame's failed words get that attempt: those nearest to decoding.
+        retries: How many of a frame's failed or doubtful words get it: those nearest to decoding.
     """
 
     def __init__(self, list_size: int = 64, long_list_size: int = 1024, retries: int = 0) -> None:
@@ -62,7 +62,10 @@ class PolarDecoder(nn.Module):
     def _retry(
         self, round: Round, first: Decision, llrs: Tensor, cosets: Tensor, valid: Tensor
     ) -> Decision:
-        failed = valid & negated(first.passed)
+        # A word less likely than all its rivals together may have passed the CRC by chance.
+        evidence = evidence_of(1 - 2 * first.codewords.to(llrs.dtype), llrs)
+        sure = first.passed & (evidence > round.scheme.payload_bits * math.log(2))
+        failed = valid & negated(sure)
         promise = torch.where(failed, llrs.abs().mean(-1), -1)
         picks = promise.topk(min(self.retries, failed.shape[-1])).indices
         wanted = take(failed, picks)

@@ -1,0 +1,11 @@
+# The best receiver's curve.
+# torchfasura sweep --config configs/best-figure.yaml
+version: 1
+receivers: [best]
+users: [100, 400, 800, 1200]
+precision_db: 0.15
+start_db: -13.5
+least_frames: 6
+most_frames: 30
+seed: 1
+output: results/best-figure.jsonl

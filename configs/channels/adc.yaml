@@ -1,0 +1,13 @@
+# Two-bit ADCs.
+# torchfasura compare --config configs/channels/adc.yaml
+version: 1
+receivers: [paper, best, robust]
+users: 400
+channel:
+  - class_path: torchfasura.effects.Adc
+    init_args: {bits: 2}
+ebn0_db: -11.9
+frames: 8
+thresholds: false
+seed: 1
+output: results/channels/adc.jsonl

@@ -1,0 +1,76 @@
+"""The docs' examples run, and what they point to exists."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT
+
+from torchfasura import Codebook, Receiver, Scheme
+from torchfasura.cli.options import Options
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+class Parsed(Exception):
+    pass
+
+
+def commands(text):
+    found = re.findall(r"(?:^|`)torchfasura ([^`\n#]+)", text.replace("\\\n", ""), re.MULTILINE)
+    return [shlex.split(line) for line in found]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
+def test_examples_run(page, command):
+    names = {}
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
+        if file := re.match(r"# (\S+\.(py|yaml))\n", code):
+            Path(file[1]).write_text(code)
+        elif language == "python":
+            exec(code, names)
+        elif page.name == "tutorial.md":
+            for words in commands(code):
+                command(*words)
+    assert names
+    if page.name == "experiments.md":
+        assert Receiver.preset("long-list.yaml", Codebook(Scheme.small())).decoder.list_size == 256
+
+
+def test_every_command_and_config_parses(command, monkeypatch):
+    def parse_and_stop(self, arguments, parse=Options.parse):
+        parse(self, arguments)
+        raise Parsed
+
+    monkeypatch.setattr(Options, "parse", parse_and_stop)
+    monkeypatch.chdir(ROOT)
+    configs = [path.read_text().replace("# ", "") for path in Path("configs").rglob("*.yaml")]
+    found = commands("\n".join([*(page.read_text() for page in PAGES), *configs]))
+    assert len(found) > 20
+    for words in found:
+        if words[0] != "train" and words[0] != "--help":
+            with pytest.raises(Parsed):
+                command(*words)
+
+
+@every_page
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_api_reference_builds_with_no_warning():
+    script = ROOT / "scripts" / "api_reference.py"
+    built = subprocess.run([sys.executable, script, "api"], capture_output=True, text=True)
+    assert (built.returncode, built.stderr) == (0, "")
+    assert "noise_variance" in Path("api/torchfasura/receiver.html").read_text()
