@@ -18,7 +18,7 @@ def run(bench: Bench) -> str:
         receiver, frames = bench.receiver(case), min(USERS // case.users, 16)
         job(receiver, case._replace(users=10), frames)()  # loads the kernels
         seconds = fmean(bench.seconds(job(receiver, case, number)) for number in range(frames))
-        rows.append((str(case), f"{seconds / bench.scan:.2f}", frames))
+        rows.append((str(case), f"{seconds / bench.scan:.2f}", str(frames)))
     building = bench.seconds(lambda: Codebook(Scheme.paper()))
     rows.append(("building the codebook", f"{building / bench.scan:.2f}", ""))
     return f"{table(('what', 'scans', 'frames'), rows)}\n{_harness(bench)}"

@@ -14,6 +14,8 @@ HIDDEN = ("torchfasura.__main__", "torchfasura.cli", "torchfasura.kernels.")
 
 def build(folder: Path) -> None:
     """Any warning of pdoc's is an error."""
+    for name in torchfasura.__all__:
+        getattr(torchfasura, name)  # they load on first use, and pdoc would not see them
     found = pkgutil.walk_packages(torchfasura.__path__, "torchfasura.")
     modules = [module.name for module in found if not module.name.startswith(HIDDEN)]
     pdoc.render.configure(docformat="google", show_source=False, search=False)

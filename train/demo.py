@@ -8,7 +8,7 @@ from torchfasura.experiments import Setup, compare
 from torchfasura.training import RefinerTraining, run
 
 CONFIG = Path(__file__).parents[1] / "configs" / "train" / "demo.yaml"
-USERS, EBN0_DB, ANTENNAS, FRAMES = 24, -3.0, 8, 200
+USERS, EBN0_DB, ANTENNAS, FRAMES = 40, -5.8, 16, 120
 
 
 def demo() -> None:

@@ -41,7 +41,7 @@ class Runner:
         self.setup, self.recipes = setup, _named(map(Recipe.of, receivers))
         self.workers = Workers(resolve_device(setup.device))
         self.results, self.interrupted = Results({}), False
-        self.bar: tqdm[Any] = tqdm(disable=True)
+        self.bar: Any = tqdm(disable=True)
         self._built: dict[str, Receiver] = {}
         self._channel = cache(setup.channel_for)
 

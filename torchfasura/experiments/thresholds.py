@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -87,7 +88,7 @@ class _Table(NamedTuple):
     def of(cls, curve: Curve, least_frames: int) -> "_Table":
         levels = sorted(level for level, counts in curve.items() if len(counts) >= least_frames)
         rates = [np.add(*frame_rates(curve[level])) for level in levels]
-        users = [np.mean([count.sent for count in curve[level]]) for level in levels]
+        users = [fmean(count.sent for count in curve[level]) for level in levels]
         # Near a cliff, frames collapse rarely. The point below shows how bad they can be.
         worst = [0.0, *(rate.max() for rate in rates)]
         ends = [rate_interval(*point) for point in zip(rates, users, worst, strict=False)]
