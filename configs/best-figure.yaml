@@ -4,8 +4,8 @@ version: 1
 receivers: [best]
 users: [100, 400, 800, 1200]
 precision_db: 0.15
-start_db: -13.5
+start_db: -13.4
 least_frames: 6
-most_frames: 30
+most_frames: 14
 seed: 1
 output: results/best-figure.jsonl

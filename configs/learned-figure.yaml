@@ -6,6 +6,6 @@ users: [100, 400, 800]
 precision_db: 0.2
 start_db: -13.2
 least_frames: 6
-most_frames: 20
+most_frames: 8
 seed: 1
 output: results/learned-figure.jsonl

@@ -22,7 +22,7 @@ from torchfasura.metrics import Counts, Rates, frame_rates
 TAPS = 0b1101101
 CHOICES: list[list[dict[str, Any]]] = [
     [{"design_snr_db": -5.0}],
-    [{"crc_bits": 12, "precoder": TAPS}, {"crc_bits": 10, "precoder": TAPS}],
+    [{"crc_bits": bits, "precoder": TAPS} for bits in (14, 12, 10)],
     [{"pilot_energy": 0.25}, {"pilot_energy": 0.31}],
     [{"index_bits": 17}],
     [{"code_length": 1024, "spreading_length": 4}, {"spreading_length": 10}],

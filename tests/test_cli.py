@@ -126,6 +126,7 @@ def test_bad_commands_get_one_line(refusal, words, cause):
         ("users: 3\nUsers: 4", "again"),
         ("users: [", "not valid YAML"),
         ("- users", "key: value"),
+        ("", "holds none"),
         ("version: 2", "upgrade"),
         ("users: !!python/object/apply:os.getpid []", "not valid YAML"),
         ("#" * 2**21, "limit"),

@@ -11,7 +11,8 @@ import pytest
 from helpers import PROGRAM, ROOT, SMALL
 
 from torchfasura import InputError
-from torchfasura.experiments import Results, Sweep
+from torchfasura.effects import PowerSpread
+from torchfasura.experiments import Results, Setup, Sweep, simulate
 
 RUN = ["simulate", *SMALL, "--users", "16", "--ebn0-db", "-2", "--json"]
 
@@ -85,6 +86,13 @@ def test_another_configuration_is_refused_by_its_keys(command, refusal):
     assert "differs in blind, seed" in line
 
 
+def test_effects_given_as_objects_are_told_apart():
+    setups = [Setup("small", channel=[PowerSpread(db)], output="run.jsonl") for db in (3, 6)]
+    simulate(users=2, frames=1, setup=setups[0])
+    with pytest.raises(InputError, match="differs in channel"):
+        simulate(users=2, frames=1, setup=setups[1])
+
+
 def test_a_foreign_file_is_left_alone(refusal):
     Path("notes.txt").write_text("my notes")
     assert "not a torchfasura result file" in refusal(*RUN, "--output", "notes.txt")
@@ -105,6 +113,7 @@ def test_a_damaged_line_and_a_later_version_are_named(command):
     text = Path("run.jsonl").read_text()
     for old, new, words in [
         ('"misses"', "?", "line 3"),
+        ('"receiver":"paper"', '"receiver":"pap"', "line 3"),
         ('"version": 1', '"version": 9', "upgrade"),
     ]:
         Path("run.jsonl").write_text(text.replace(old, new, 1))

@@ -29,6 +29,11 @@ class Effect(nn.Module):
         """Change the samples after the noise is added, `[..., n, M]`."""
         return received
 
+    def extra_repr(self) -> str:
+        """Its plain settings, by which a result file tells it from another."""
+        plain = {k: v for k, v in vars(self).items() if isinstance(v, int | float | str)}
+        return ", ".join(f"{name}={value}" for name, value in plain.items() if name != "training")
+
 
 class Propagation(NamedTuple):
     """The received samples `[..., n, M]`, and the true channels `[..., K, M]`."""

@@ -14,6 +14,7 @@ from torchfasura.polar import (
 from torchfasura.polar.construction import tree_depth
 
 SCHEMES = ("paper", "pilot-based", "small", "tuned")
+TUNED_TAPS = 0b1101101
 
 
 @dataclass(frozen=True)
@@ -83,9 +84,14 @@ class Scheme:
 
     @classmethod
     def tuned(cls, users: int = 100) -> "Scheme":
-        """A better transmitter of the paper's size, for the `best` receiver."""
+        """A better transmitter of the paper's size, for the `best` receiver.
+
+        It precodes the polar code. Above 100 users it also constructs the code for a longer list.
+        """
         check_integer("users", users, 0, limits.MAX_USERS)
-        return cls(crc_bits=8)
+        if users <= 100:
+            return cls(crc_bits=14, precoder=TUNED_TAPS)
+        return cls(crc_bits=14, design_snr_db=-5.0, precoder=TUNED_TAPS)
 
     @classmethod
     def small(cls) -> "Scheme":

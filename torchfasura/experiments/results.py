@@ -134,12 +134,13 @@ class Results:
             try:
                 if "run" not in record:
                     name, users, antennas, ebn0_db = (record[key] for key in Point._fields)
-                    point = Point(str(name), int(users), int(antennas), float(ebn0_db))
+                    point = Point(name, int(users), int(antennas), float(ebn0_db))
                     counts = Counts(*(int(record[key]) for key in Counts._fields))
-                    results.add(
-                        point, int(record["frame"]), Outcome(counts, float(record["seconds"]))
-                    )
-            except (KeyError, TypeError, ValueError):
+                    if name not in results.config["receivers"] or min(counts) < 0:
+                        raise ValueError
+                    outcome = Outcome(counts, float(record["seconds"]))
+                    results.add(point, int(record["frame"]), outcome)
+            except (ArithmeticError, KeyError, TypeError, ValueError):
                 raise InputError(f"{path}, line {number}, is damaged: delete that line") from None
         return results
 

@@ -47,9 +47,7 @@ class Sweep:
     ) -> "Sweep":
         """Summarise results, taking no more of a point's frames than `frames` says."""
         names, frames = list(results.config["receivers"]), frames or {}
-        points = sorted(
-            results.frames, key=lambda p: (p.receiver not in names or names.index(p.receiver), p)
-        )
+        points = sorted(results.frames, key=lambda point: (names.index(point.receiver), point))
         curves: dict[Line, dict[float, list[Counts]]] = defaultdict(dict)
         for point in points:
             curves[point[:3]][point.ebn0_db] = results.counts(point, frames.get(point))

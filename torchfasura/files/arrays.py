@@ -23,7 +23,7 @@ OPENERS = {".npy": open_npy, ".npz": open_npz, ".mat": open_mat} | dict.fromkeys
 )
 _DAMAGE = (
     *(OSError, EOFError, LookupError, TypeError, ValueError, AttributeError, RuntimeError),
-    *(SyntaxError, TokenError, struct.error, zlib.error, zipfile.BadZipFile),
+    *(ArithmeticError, SyntaxError, TokenError, struct.error, zlib.error, zipfile.BadZipFile),
 )
 
 

@@ -61,9 +61,9 @@ def parse_yaml(text: str, name: object) -> Any:
 def read_config(path: str | Path) -> dict[str, Any]:
     """The settings in a YAML file, with plain top-level keys and without its `version`."""
     content = parse_yaml(read_text(path, MAX_CONFIG_BYTES), path)
-    if not isinstance(content, dict | None):
-        raise InputError(f"{path} must hold lines of `key: value`")
-    settings = {plain_key(key): value for key, value in (content or {}).items()}
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold lines of `key: value`, and holds none")
+    settings = {plain_key(key): value for key, value in content.items()}
     if (version := settings.pop("version", CONFIG_VERSION)) != CONFIG_VERSION:
         raise InputError(
             f"{path} has version {version!r}, not {CONFIG_VERSION}: upgrade torchfasura"
