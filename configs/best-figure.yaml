@@ -2,10 +2,10 @@
 # torchfasura sweep --config configs/best-figure.yaml
 version: 1
 receivers: [best]
-users: [100, 400, 800, 1200]
-precision_db: 0.15
+users: [100, 400, 800]
+precision_db: 0.2
 start_db: -13.4
 least_frames: 6
-most_frames: 14
+most_frames: 8
 seed: 1
 output: results/best-figure.jsonl

@@ -7,7 +7,7 @@ channel:
   - class_path: torchfasura.effects.Adc
     init_args: {bits: 2}
 ebn0_db: -11.9
-frames: 8
+frames: 6
 thresholds: false
 seed: 1
 output: results/channels/adc.jsonl

@@ -11,6 +11,6 @@ frames: 8
 start_db: -12.0
 precision_db: 0.2
 least_frames: 8
-most_frames: 12
+most_frames: 8
 seed: 1
 output: results/channels/correlation.jsonl

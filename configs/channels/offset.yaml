@@ -7,7 +7,7 @@ channel:
   - class_path: torchfasura.effects.FrequencyOffset
     init_args: {cycles_per_frame: 0.2}
 ebn0_db: -11.9
-frames: 8
+frames: 6
 thresholds: false
 seed: 1
 output: results/channels/offset.jsonl

@@ -7,7 +7,7 @@ channel:
   - class_path: torchfasura.effects.Rician
     init_args: {k_factor_db: 6}
 ebn0_db: -12.6
-frames: 8
+frames: 6
 thresholds: false
 seed: 1
 output: results/channels/rician.jsonl

@@ -16,14 +16,16 @@ data:
     - {users: [60, 200], ebn0_db: [-14.0, -13.2]}
     - {users: [200, 450], ebn0_db: [-13.8, -13.0], channel: [torchfasura.effects.Rician]}
     - {users: [100, 300], ebn0_db: [-10.0, -4.0], channel: [torchfasura.effects.PowerSpread]}
-    - {users: [600, 900], ebn0_db: [-12.5, -11.8]}
+    - {users: [2, 40], ebn0_db: [-5.0, 20.0]}
+    - {users: [20, 120], ebn0_db: [-4.0, 15.0], antennas: 16}
+    - {users: [500, 700], ebn0_db: [-12.8, -12.3]}
     - {users: [150, 400], ebn0_db: [-12.9, -12.2], channel: [torchfasura.effects.Adc]}
   validation:
     - {users: 400, ebn0_db: -12.3}
     - {users: 400, ebn0_db: -4.5, channel: [torchfasura.effects.PowerSpread]}
     - {users: 400, ebn0_db: -11.5, channel: [torchfasura.effects.AntennaCorrelation]}
-  frames_per_epoch: 16
+  frames_per_epoch: 10
   validation_frames: 3
 trainer:
-  max_epochs: 3
+  max_epochs: 2
   default_root_dir: runs/robust-detector

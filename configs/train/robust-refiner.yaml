@@ -16,7 +16,7 @@ model:
     patience: 2
   scheme: {crc_bits: 12}  # the shorter CRC lets more wrong words through to the acceptance test
   steps_per_frame: 6
-  training_rounds: 5
+  training_rounds: 4
   learning_rate: 0.006
   loss_weights: {later_bits: 0}
 data:
@@ -27,14 +27,16 @@ data:
     - {users: [60, 200], ebn0_db: [-14.0, -13.2]}
     - {users: [200, 450], ebn0_db: [-13.8, -13.0], channel: [torchfasura.effects.Rician]}
     - {users: [100, 300], ebn0_db: [-10.0, -4.0], channel: [torchfasura.effects.PowerSpread]}
-    - {users: [600, 900], ebn0_db: [-12.5, -11.8]}
+    - {users: [2, 40], ebn0_db: [-5.0, 20.0]}
+    - {users: [20, 120], ebn0_db: [-4.0, 15.0], antennas: 16}
+    - {users: [500, 700], ebn0_db: [-12.8, -12.3]}
     - {users: [150, 400], ebn0_db: [-12.9, -12.2], channel: [torchfasura.effects.Adc]}
   validation:
     - {users: 400, ebn0_db: -12.9}
     - {users: 400, ebn0_db: -4.5, channel: [torchfasura.effects.PowerSpread]}
     - {users: 400, ebn0_db: -12.5, channel: [torchfasura.effects.AntennaCorrelation]}
-  frames_per_epoch: 32
-  validation_frames: 6
+  frames_per_epoch: 20
+  validation_frames: 3
 trainer:
   max_epochs: 3
   default_root_dir: runs/robust-refiner

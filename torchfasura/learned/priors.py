@@ -108,10 +108,17 @@ class AdaptivePrior(RayleighPrior):
         steps = torch.arange(len(GAINS_DB), dtype=levels.dtype, device=levels.device)
         decibels = GAINS_DB.start + GAINS_DB.step * steps
         shares = (-(decibels / 8).square() / 2).log_softmax(-1).expand(*levels.shape[:-1], 1, -1)
-        return Belief(basis, _first_profile(round, levels), 10 ** (decibels / 10), shares)
+        departure, _ = _departure(round, levels.unsqueeze(-2), received.shape[-2])
+        profile = (1 + departure).clamp_min(LEAST_SHARE)
+        return Belief(basis, profile / profile.mean(-1, True), 10 ** (decibels / 10), shares)
 
     def pool(self, values: Tensor) -> Tensor:
         return values
+
+    def level(self, residual: Tensor, round: Round) -> Tensor:
+        levels = super().level(residual, round)
+        departure, signal = _departure(round, levels, residual.shape[-2])
+        return levels.mean(-1, keepdim=True) + departure * signal
 
     def adapt(self, belief: Belief, fit: Fit, active: Tensor) -> Belief:
         active = active.unsqueeze(-1)
@@ -127,16 +134,19 @@ class AdaptivePrior(RayleighPrior):
         return belief._replace(profile=1 + trust * departure, log_shares=(counts / users).log())
 
 
-def _first_profile(round: Round, levels: Tensor) -> Tensor:
-    """The received eigenvalues `[..., M]` less the noise, shrunk by what chance would spread."""
-    mean = levels.mean(-1, keepdim=True) + TINY
-    signal = torch.maximum(mean - round.noise_variance.unsqueeze(-1), LEAST_SHARE * mean)
+def _departure(round: Round, levels: Tensor, rows: int) -> tuple[Tensor, Tensor]:
+    """How powers `[..., 1, M]` depart from their mean beyond chance, in units of the signal's.
+
+    Few users fill only a few directions even on independent antennas. Taken for correlation, that
+    would whiten their own signals away. Also gives the unit.
+    """
+    mean, shape = levels.mean(-1, keepdim=True) + TINY, (*round.remaining.shape, 1, 1)
+    signal = torch.maximum(mean - round.noise_variance.view(shape), LEAST_SHARE * mean)
     departure = (levels - mean) / signal
-    users = (round.remaining + round.known.valid.sum(-1)).clamp_min(1).unsqueeze(-1)
-    chance = round.antennas * (1 / users + (mean / signal).square() / round.scheme.channel_uses)
+    users = (round.remaining + round.known.valid.sum(-1)).clamp_min(1).view(shape)
+    chance = round.antennas * (1 / users + (mean / signal).square() / rows)
     trust = (1 - chance / (departure.square().mean(-1, keepdim=True) + TINY)).clamp_min(0)
-    profile = (1 + trust * departure).clamp_min(LEAST_SHARE)
-    return (profile / profile.mean(-1, keepdim=True)).unsqueeze(-2)
+    return trust * departure, signal
 
 
 def prior_odds(round: Round) -> Tensor:

@@ -14,6 +14,7 @@ from torchfasura.polar import Decision, ListDecoder
 from torchfasura.stages.values import Candidates, Round, Words
 from torchfasura.tensors import negated, put, take
 
+CROWDED = 4  # channel uses for each user left
 _list_decoder = lru_cache(maxsize=16)(ListDecoder)
 
 
@@ -30,6 +31,7 @@ class PolarDecoder(nn.Module):
         list_size: Paths kept.
         long_list_size: Paths kept in a second attempt.
         retries: How many of a frame's failed or doubtful words get it: those nearest to decoding.
+            Past n/4 users left, where decoding can stall, each further user adds one.
     """
 
     def __init__(self, list_size: int = 64, long_list_size: int = 1024, retries: int = 0) -> None:
@@ -67,8 +69,13 @@ class PolarDecoder(nn.Module):
         sure = first.passed & (evidence > round.scheme.payload_bits * math.log(2))
         failed = valid & negated(sure)
         promise = torch.where(failed, llrs.abs().mean(-1), -1)
-        picks = promise.topk(min(self.retries, failed.shape[-1])).indices
-        wanted = take(failed, picks)
+        crowd = round.scheme.channel_uses // CROWDED
+        most = self.retries + max(round.most_remaining - crowd, 0)
+        picks = promise.topk(min(most, failed.shape[-1])).indices
+        allowed = self.retries + (round.remaining - crowd).clamp_min(0).unsqueeze(-1)
+        wanted = take(failed, picks) & (
+            torch.arange(picks.shape[-1], device=picks.device) < allowed
+        )
         decoder = _list_decoder(round.codebook.code, self.long_list_size)
         second = decoder.decode(take(llrs, picks), take(cosets, picks), wanted)
         return Decision(

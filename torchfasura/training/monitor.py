@@ -27,7 +27,7 @@ class Monitor(Callback):
         if isinstance(trainer.logger, TensorBoardLogger) and not self.announced:
             shown = {key: _shown(value) for key, value in module.hparams.items() if key[0] != "_"}
             metrics = {METRIC: float(trainer.callback_metrics[METRIC])}
-            trainer.logger.log_hyperparams(shown, metrics, max(trainer.global_step - 1, 0))
+            trainer.logger.log_hyperparams(shown, metrics, _step(trainer))
             self.announced = True
 
     def on_validation_batch_end(
@@ -42,7 +42,7 @@ class Monitor(Callback):
             values[f"channel_nmse/layer_{number}"] = behind.channel_error(layer.channels.means)
         module.log_dict(values, batch_size=1, sync_dist=True)
         if sample.number == 0 and isinstance(trainer.logger, TensorBoardLogger):
-            add, step = trainer.logger.experiment.add_figure, trainer.global_step
+            add, step = trainer.logger.experiment.add_figure, _step(trainer)
             add("figures/scores", _scores(round, candidates.shortlist or candidates, truth), step)
             add("figures/constellation", _constellation(round, refined, truth), step)
 
@@ -51,6 +51,11 @@ class Monitor(Callback):
             if values.ndim <= 1 and values.numel() <= MOST_LAYERS and not name.endswith(".bias"):
                 for number, value in enumerate(values.detach().flatten(), 1):
                     module.log(f"parameters/{name}/layer_{number}", value, sync_dist=True)
+
+
+def _step(trainer: Trainer) -> int:
+    """Lightning logs by frame, while `global_step` counts the optimiser's steps."""
+    return max(trainer.fit_loop.epoch_loop.total_batch_idx, 0)
 
 
 def _shown(value: Any) -> Any:
