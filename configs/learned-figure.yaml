@@ -7,5 +7,6 @@ precision_db: 0.2
 start_db: -13.2
 least_frames: 6
 most_frames: 8
+least_users: 4000
 seed: 1
 output: results/learned-figure.jsonl

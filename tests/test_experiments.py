@@ -1,5 +1,6 @@
 import csv
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -11,8 +12,9 @@ from torchfasura.experiments import Search, Setup, compare, diagnose, simulate, 
 from torchfasura.experiments.genies import GenieDetector
 
 SETUP = Setup(scheme="small", progress=False)
-QUICK = Search(target=0.1, precision_db=1.0, start_db=-2, least_frames=6, most_frames=40)
+QUICK = Search(target=0.1, precision_db=1.0, start_db=-2, least_frames=6, most_frames=8)
 QUICK_FLAGS = ["--target", 0.1, "--precision-db", 1, "--start-db", -2, "--least-frames", 6]
+QUICK_FLAGS += ["--most-frames", 8]
 
 
 def test_the_same_seed_gives_the_same_result():
@@ -43,8 +45,9 @@ def test_a_paired_grid_with_enough_users_at_each_point():
 
 
 def test_a_search_finds_a_threshold_or_says_that_it_cannot():
-    found = sweep(["paper"], [8], [8], search=QUICK, setup=SETUP).thresholds["paper", 8, 8]
-    assert -6 < found.interval[0] < found.ebn0_db < found.interval[1] < 2
+    search = replace(QUICK, target=0.3, most_frames=40)
+    found = sweep(["paper"], [8], [8], search=search, setup=SETUP).thresholds["paper", 8, 8]
+    assert -9 < found.interval[0] < found.ebn0_db < found.interval[1] < 0
     hopeless = sweep(["paper"], [100], [1], search=QUICK, setup=SETUP)
     assert "not reached" in str(hopeless)
 
@@ -100,7 +103,7 @@ def test_plot_writes_every_format_and_keeps_names_as_text(command, refusal, kind
     name = "=1+$\\bad{$ <b>"
     Path("mine.yaml").write_text(f"name: '{name}'")
     words = ["--scheme", "small", "--users", 4, 8, *QUICK_FLAGS, "--target", 0.05]
-    command("sweep", "--receivers", "mine.yaml", *words, "--most-frames", 8, "--output", "r.jsonl")
+    command("sweep", "--receivers", "mine.yaml", *words, "--output", "r.jsonl")
     files = [f"figure.{suffix}" for suffix in ("png", "PDF", "svg", "csv", "dat")]
     command("plot", "r.jsonl", "--kind", kind, "--output", *files, "--tensorboard", "board")
     assert [Path(file).read_bytes()[:4] for file in files[:3]] == [b"\x89PNG", b"%PDF", b"<?xm"]

@@ -135,17 +135,25 @@ def test_shipped_detectors_miss_fewer_than_the_energy_detector(preset):
     assert ours < (1 - truth.recall(round, EnergyDetector()(round))) / 5
 
 
-@pytest.mark.parametrize("effect", [PowerSpread(), AntennaCorrelation(0.9)], ids=str)
-def test_the_adaptive_prior_estimates_channels_better_where_they_are_not_ideal(codebook, effect):
+def test_the_adaptive_prior_finds_the_spread_of_the_gains(codebook):
+    for deviation, expected in [(0, 1.0), (6, 0.55)]:  # the share within 4.5 dB of unit gain
+        frame = frame_of(codebook, 30, 10.0, 32, effects=[PowerSpread(deviation)])
+        round = first_round(codebook, frame)
+        belief = UnfoldedRefiner(adaptive=True)(round, UnfoldedDetector()(round)).memory.belief
+        shares, gains = belief.log_shares.exp(), 10 * belief.gains.log10()
+        assert float((shares * (gains.abs() < 4)).sum()) == pytest.approx(expected, abs=0.12)
+
+
+def test_the_adaptive_prior_estimates_correlated_channels_better(codebook):
     errors = {False: 0, True: 0}
     for adaptive, number in product(errors, range(4)):
-        frame = frame_of(codebook, 24, -3.0, 16, number, [effect])
+        frame = frame_of(codebook, 24, -3.0, 16, number, [AntennaCorrelation(0.9)])
         round = first_round(codebook, frame)
         found = UnfoldedDetector(adaptive=adaptive)(round)
         refined = UnfoldedRefiner(adaptive=adaptive)(round, found)
         behind = Truth.of([frame]).behind(round, refined.candidates)
         errors[adaptive] += behind.channel_error(refined.channels.means)
-    assert errors[True] < 0.95 * errors[False]
+    assert errors[True] < 0.5 * errors[False]
 
 
 @pytest.mark.parametrize("adaptive", [False, True])

@@ -24,7 +24,7 @@ def through(codebook, bits, noise=0.005, antennas=8):
 @every_preset
 @pytest.mark.parametrize(
     ("users", "antennas", "ebn0_db"),
-    [(0, 8, 3), (1, 8, 3), (2, 1, 20), (10, 100, -5), (10, 8, 30)],
+    [(0, 8, 3), (1, 8, 3), (2, 1, 20), (10, 100, -5), (4, 32, 10), (20, 32, 20), (10, 8, 30)],
 )
 def test_edge_cases_decode(codebook, preset, users, antennas, ebn0_db):
     frame = frame_of(codebook, users, ebn0_db, antennas)

@@ -114,7 +114,8 @@ def sweep(
         antennas: The values of M.
         ebn0_db: The grid's values of Eb/N0, in dB.
         frames: Frames at each point of the grid.
-        least_users: Add frames at each point until this many users have been sent.
+        least_users: Users to send at each point of the grid, however many frames that takes. In a
+            search, a point may have this many even past `most_frames`.
         paired: Take the i-th Eb/N0 with the i-th K alone, not with every K.
         search: The target and the limits of a search.
         precision_for: Another precision in dB for some receivers, by name.
@@ -129,11 +130,12 @@ def sweep(
     task = {"users": list(users), "antennas": list(antennas), "ebn0_db": list(ebn0_db)}
     if not len(ebn0_db):
         with runner.running(task | {"search": search.identity()}):
-            search_lines(runner, list(product(runner.recipes, users, antennas)), search, precisions)
+            lines = list(product(runner.recipes, users, antennas))
+            search_lines(runner, lines, search, precisions, least_users)
         return Sweep.of(runner.results, None, runner.interrupted)
     pairs = zip(users, ebn0_db, strict=True) if paired else product(users, ebn0_db)
     wanted = {
-        Point(name, k, m, float(level)): max(frames, math.ceil(least_users / k) if k else 0)
+        Point(name, k, m, float(level)): _enough(frames, k, least_users)
         for (k, level), m, name in product(pairs, antennas, runner.recipes)
     }
     with runner.running(task | {"paired": paired}, sum(wanted.values())):
@@ -147,6 +149,7 @@ def search_lines(
     lines: Sequence[Line],
     search: Search,
     precisions: dict[str, float] | None = None,
+    least_users: int = 0,
 ) -> dict[Line, Curve]:
     """Search each line in turn. A receiver's search begins where its last one ended."""
     curves, starts, before = {}, dict[str, float](), runner.bar.n
@@ -157,11 +160,17 @@ def search_lines(
         def measure(level: float, frames: int, had: int, line: Line = line) -> list[Counts]:
             return runner.measure(Point(*line, level), frames, had)
 
-        precision = (precisions or {}).get(line[0], search.precision_db)
         start = replace(
-            search, start_db=starts.get(line[0], search.start_db), precision_db=precision
+            search,
+            start_db=starts.get(line[0], search.start_db),
+            precision_db=(precisions or {}).get(line[0], search.precision_db),
+            most_frames=_enough(search.most_frames, line[1], least_users),
         )
         curves[line] = find_threshold(measure, line[1], start)
         found = estimate_threshold(curves[line], search.target, search.least_frames).ebn0_db
         starts[line[0]] = start.start_db if found is None else found
     return curves
+
+
+def _enough(frames: int, users: int, least_users: int) -> int:
+    return max(frames, math.ceil(least_users / users) if users else 0)
