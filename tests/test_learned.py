@@ -1,3 +1,4 @@
+import weakref
 from dataclasses import replace
 from itertools import product
 
@@ -84,6 +85,21 @@ def test_gradcheck_and_every_parameter_has_a_gradient(codebook, slot, make):
     assert all(gradient.isfinite().all() and gradient.any() for gradient in gradients)
 
 
+def test_earlier_rounds_are_let_go(codebook):
+    frame, receiver = frame_of(codebook, 30, -4.0), Receiver.preset("neural", codebook, patience=5)
+    rounds, alive = [], []
+
+    def count(_, arguments):
+        rounds.append(weakref.ref(arguments[0].residual))
+        alive.append(len({id(residual()) for residual in rounds if residual() is not None}))
+
+    receiver.detector.register_forward_pre_hook(count)
+    with torch.no_grad():
+        receiver(frame.received, frame.noise_variance, 30)
+    assert len(alive) > 5
+    assert max(alive) <= 3  # the signal itself, this round's residual and the last one's
+
+
 def test_untrained_networks_change_nothing(codebook):
     round = first_round(codebook, frame_of(codebook, 16, -2.0))
     assert_close(NeuralDetector()(round).scores, UnfoldedDetector()(round).scores)
@@ -141,7 +157,7 @@ def test_the_adaptive_prior_finds_the_spread_of_the_gains(codebook):
         round = first_round(codebook, frame)
         belief = UnfoldedRefiner(adaptive=True)(round, UnfoldedDetector()(round)).memory.belief
         shares, gains = belief.log_shares.exp(), 10 * belief.gains.log10()
-        assert float((shares * (gains.abs() < 4)).sum()) == pytest.approx(expected, abs=0.12)
+        assert (shares * (gains.abs() < 4)).sum().item() == pytest.approx(expected, abs=0.12)
 
 
 def test_the_adaptive_prior_estimates_correlated_channels_better(codebook):

@@ -17,7 +17,8 @@ def scan(pilot_bytes: Tensor, received: Tensor) -> Tensor:
     signs = pilot_bytes.contiguous().numpy()
     energies = np.zeros(len(signs), np.float32)
     for antennas in received.detach().split(LANES // 2, dim=-1):
-        _add_antennas(signs, antennas, energies)
+        if antennas.any():
+            _add_antennas(signs, antennas, energies)
     return torch.from_numpy(energies)
 
 

@@ -93,7 +93,8 @@ class UnfoldedRefiner(nn.Module):
         return replace(
             last,
             candidates=replace(last.candidates, valid=likely),
-            review=partial(self.review, round, estimate),
+            # Without its past, or each round would keep all earlier ones alive.
+            review=partial(self.review, replace(round, last=None), estimate),
             layers=(*earlier, last),
             memory=pool,
             leftover=pool.belief.restore(leftover),

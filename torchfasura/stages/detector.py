@@ -59,6 +59,8 @@ def strongest_pilots(round: Round, per_user: int = 4, spare: int = 256) -> Candi
     most = per_user * round.most_remaining + spare
     level = power(received.detach()).mean((-2, -1))
     memory = round.last.candidates.memory if round.last else None
+    # The compiled scan skips a silent frame, and so one that has finished.
+    received = received * (round.remaining > 0).view(*level.shape, 1, 1)
     if isinstance(memory, LongList) and (level > RESCAN_BELOW * memory.level).all():
         indices, energies = memory.indices, pilots.scan(received, memory.indices)
     else:
