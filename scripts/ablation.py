@@ -7,7 +7,7 @@ from torchfasura.experiments.comparison import Difference
 from torchfasura.experiments.tables import table, with_interval
 from torchfasura.presets import PRESETS
 
-USERS, EBN0_DB, FRAMES, OUTPUT = 400, -12.5, 10, "results/ablation.jsonl"
+USERS, EBN0_DB, FRAMES, OUTPUT = 400, -12.5, 16, "results/ablation.jsonl"
 DETECTOR = {"detector": "torchfasura.learned.UnfoldedDetector"}
 REFINER = {"refiner": "torchfasura.learned.UnfoldedRefiner"}
 ENERGY = {"detector": "torchfasura.stages.EnergyDetector"}

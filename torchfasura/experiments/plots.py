@@ -65,7 +65,7 @@ def draw(curves: Sequence[Curve], kind: str, top: float | None = None) -> Figure
     """The figure of `curves_of`. Our curves are solid, and quoted ones grey and dashed."""
     figure = Figure((3.5, 3.0 + 0.125 * len(curves)), layout="constrained")
     axes = figure.subplots()
-    styles, dashes = zip(cycle("osD^v*PX<>"), cycle(COLOURS)), cycle(DASHES)
+    styles, dashes = zip(cycle("osD^v*<>PX"), cycle(COLOURS)), cycle(DASHES)
     handles = [
         axes.plot(*np.array(c.dots).T[:2], color="0.45", lw=0.9, dashes=next(dashes), zorder=1)[0]
         if c.quoted
@@ -91,4 +91,6 @@ def _measured(axes: Axes, curve: Curve, marker: str, colour: str, logarithmic: b
         axes.plot(x[y == 0], high[y == 0], marker=11, ls="", color=colour, ms=5)
         y = np.where(y > 0, y, np.nan)
     bars = np.maximum([y - low, high - y], 0)
-    return axes.errorbar(x, y, bars, marker=marker, color=colour, ms=3, lw=1, capsize=1.5)
+    return axes.errorbar(
+        x, y, bars, marker=marker, color=colour, ms=4, mfc="white", mew=0.7, lw=0.9
+    )

@@ -1,4 +1,4 @@
-"""Evidence for a word that its LLRs do not hold: whether it improves the channel estimate."""
+"""What decides a word's acceptance, beyond its CRC and its LLRs."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,12 @@ from torch import Tensor
 from torchfasura.learned.pool import Rows
 from torchfasura.modulation import correlate, spread
 from torchfasura.scheme import Scheme
+from torchfasura.stages import Round
 from torchfasura.tensors import energy, power
 
 TINY = 1e-12
+SCARCE = 4  # users for each message returned, past which words need higher odds
+EASY_SHARE, EASY_NATS = 0.9, 8.0
 
 
 class Estimate(NamedTuple):
@@ -21,6 +24,16 @@ class Estimate(NamedTuple):
     """The data residual over its power, `level`."""
     level: Tensor
     variances: Tensor
+
+
+def caution(round: Round, accepted: Tensor) -> Tensor:
+    """The nats `[..., 1]` by which to raise the bar, given the words `[..., C]` that clear it."""
+    known, new = round.known.valid.sum(-1, keepdim=True), accepted.sum(-1, keepdim=True)
+    users = known + round.remaining.unsqueeze(-1)
+    # A false alarm costs one over the messages returned, so a short output must be purer.
+    scarce = (users / (SCARCE * (known + new).clamp_min(1))).clamp_min(1).log()
+    # After an easy first round the next is far cleaner, so a doubtful word does well to wait.
+    return scarce + EASY_NATS * (new >= EASY_SHARE * users) * (round.number == 1)
 
 
 def channel_agreement(scheme: Scheme, estimate: Estimate, symbols: Tensor) -> Tensor:

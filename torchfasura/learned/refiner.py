@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.errors import check_number
-from torchfasura.learned.acceptance import Estimate, channel_agreement
+from torchfasura.learned.acceptance import Estimate, caution, channel_agreement
 from torchfasura.learned.parts import PerLayer, damp
 from torchfasura.learned.pool import Pool, Rows
 from torchfasura.learned.priors import AdaptivePrior, Fit, RayleighPrior, prior_odds
@@ -18,7 +18,6 @@ from torchfasura.stages import Candidates, Channels, Refined, Round, Words
 from torchfasura.tensors import energy
 
 DECODE_ABOVE = -4.6  # logit of activity
-SCARCE = 4  # users for each message returned, past which words need higher odds
 
 
 class Schedule(nn.Module):
@@ -135,11 +134,8 @@ class UnfoldedRefiner(nn.Module):
         odds = self.verdict(
             estimate, words, words.evidence + agreement + present - rivals, agreement
         )
-        # A false alarm costs one over the messages returned, so a short output must be purer.
-        known = round.known.valid.sum(-1, keepdim=True)
-        returned = known + (words.passed & (odds > self.margin)).sum(-1, keepdim=True)
-        scarcity = (known + round.remaining.unsqueeze(-1)) / (SCARCE * returned.clamp_min(1))
-        passed = words.passed & (odds > self.margin + scarcity.clamp_min(1).log())
+        bar = self.margin + caution(round, words.passed & (odds > self.margin))
+        passed = words.passed & (odds > bar)
         return replace(words, passed=passed, evidence=odds + rivals)
 
     def _update_symbols(self, scene: Scene, pool: Pool, layer: int) -> Pool:
