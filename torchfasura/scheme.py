@@ -84,7 +84,7 @@ class Scheme:
 
     @classmethod
     def tuned(cls, users: int = 100) -> "Scheme":
-        """A better transmitter of the paper's size, for the `best` receiver.
+        """The transmitter that a search chose for `best`. It has shown no gain over the paper's.
 
         It precodes the polar code. Above 100 users it also constructs the code for a longer list.
         """
