@@ -9,6 +9,7 @@ from torch import Generator, Tensor, nn
 from torchfasura.checks import for_each_frame
 from torchfasura.errors import InputError, check_integer
 from torchfasura.limits import MAX_ANTENNAS
+from torchfasura.tensors import plain_settings
 
 
 class Effect(nn.Module):
@@ -30,9 +31,7 @@ class Effect(nn.Module):
         return received
 
     def extra_repr(self) -> str:
-        """Its plain settings, by which a result file tells it from another."""
-        plain = {k: v for k, v in vars(self).items() if isinstance(v, int | float | str)}
-        return ", ".join(f"{name}={value}" for name, value in plain.items() if name != "training")
+        return ", ".join(f"{name}={value}" for name, value in plain_settings(self).items())
 
 
 class Propagation(NamedTuple):

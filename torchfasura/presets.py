@@ -13,6 +13,7 @@ from torchfasura.errors import InputError, unknown
 from torchfasura.files.config import build_module, known_keys, module_spec, read_config
 from torchfasura.receiver import SLOTS, Receiver
 from torchfasura.scheme import Scheme
+from torchfasura.tensors import plain_settings
 from torchfasura.weights import SUFFIXES, load_stage, read_checkpoint
 
 SHIPPED = Path(__file__).parent / "learned" / "weights"
@@ -169,9 +170,7 @@ def _stage_identity(stage: Any) -> dict[str, Any]:
         content = read_checkpoint(path)
         return module_spec(content["torchfasura"]["stage"]) | _digest(content["state_dict"])
     if isinstance(stage, nn.Module):
-        plain = {k: v for k, v in vars(stage).items() if isinstance(v, int | float | str)}
-        plain.pop("training")
-        return {"module": repr(stage), **plain, **_digest(stage.state_dict())}
+        return {"module": repr(stage), **plain_settings(stage), **_digest(stage.state_dict())}
     return module_spec(stage)
 
 

@@ -1,5 +1,6 @@
 """The sizes and choices that transmitter and receiver agree on."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -122,6 +123,11 @@ class Scheme:
     def payload_bits(self) -> int:
         """Message bits that the polar code carries."""
         return self.message_bits - self.index_bits
+
+    @property
+    def payload_nats(self) -> float:
+        """The log of the number of payloads: the evidence at which a word equals all its rivals."""
+        return self.payload_bits * math.log(2)
 
     @property
     def frozen_bits(self) -> int:

@@ -1,7 +1,7 @@
 """Small tensor helpers shared by every layer."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch._subclasses.fake_tensor import is_fake
 
 from torchfasura.errors import InputError
@@ -53,6 +53,12 @@ def first_of(mask: Tensor, count: int) -> Tensor:
 def has_values(values: Tensor) -> bool:
     """False while tracing, when a tensor has a shape and a device but cannot be read."""
     return not (torch.compiler.is_compiling() or values.is_meta or is_fake(values))
+
+
+def plain_settings(module: nn.Module) -> dict[str, int | float | str]:
+    """A module's numbers and names, by which a result file tells it from another."""
+    found = {key: value for key, value in vars(module).items() if key != "training"}
+    return {key: value for key, value in found.items() if isinstance(value, int | float | str)}
 
 
 def as_bits(name: str, bits: Tensor, length: int) -> Tensor:

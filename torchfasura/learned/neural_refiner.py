@@ -1,7 +1,5 @@
 """The neural refiner: the unfolded layers, with three small networks inside."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
@@ -51,7 +49,7 @@ class NeuralRefiner(UnfoldedRefiner):
         heard = moves.carry(round.last.refined.candidates.valid).unsqueeze(-1)
         means = parts_of(moves.carry(words.means)) * (heard / HALF_ROOT)
         signs = parts_of(moves.carry(words.symbols)) * (heard / HALF_ROOT)
-        evidence = moves.carry(words.evidence) / (round.scheme.payload_bits * math.log(2))
+        evidence = moves.carry(words.evidence) / round.scheme.payload_nats
         weights = self.adviser(
             [
                 3 * means.square().mean(-1) - 2,

@@ -1,6 +1,5 @@
 """The unfolded refiner: bilinear message passing over activity, channels and soft symbols."""
 
-import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -128,7 +127,7 @@ class UnfoldedRefiner(nn.Module):
 
     def review(self, round: Round, estimate: Estimate, words: Words) -> Words:
         """Reject words that pass the CRC by chance: those no likelier than all others together."""
-        rivals = round.scheme.payload_bits * math.log(2)
+        rivals = round.scheme.payload_nats
         agreement = channel_agreement(round.scheme, estimate, words.symbols)
         present = nn.functional.logsigmoid(estimate.rows.logits)
         odds = self.verdict(

@@ -66,7 +66,7 @@ class PolarDecoder(nn.Module):
     ) -> Decision:
         # A word less likely than all its rivals together may have passed the CRC by chance.
         evidence = evidence_of(1 - 2 * first.codewords.to(llrs.dtype), llrs)
-        sure = first.passed & (evidence > round.scheme.payload_bits * math.log(2))
+        sure = first.passed & (evidence > round.scheme.payload_nats)
         failed = valid & negated(sure)
         promise = torch.where(failed, llrs.abs().mean(-1), -1)
         crowd = round.scheme.channel_uses // CROWDED

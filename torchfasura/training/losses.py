@@ -34,7 +34,7 @@ def bit_loss(round: Round, refined: Refined, behind: Behind) -> Tensor:
 
 def acceptance_loss(round: Round, refined: Refined, words: Words, truth: Truth) -> Tensor:
     """Cross-entropy of the review's odds, over the `words` that passed the CRC."""
-    odds = refined.review(words).evidence - round.scheme.payload_bits * math.log(2)
+    odds = refined.review(words).evidence - round.scheme.payload_nats
     sent = (equal_rows(words.messages, truth.messages) & truth.present.unsqueeze(-2)).any(-1)
     losses = cross_entropy(odds, sent.to(odds.dtype), reduction="none")
     return _per_user(losses, words.passed, round)
