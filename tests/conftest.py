@@ -1,7 +1,9 @@
+import json
 import os
 
 import pytest
 import torch
+from helpers import SEED
 from hypothesis import settings
 
 from torchfasura import Codebook, Scheme
@@ -20,7 +22,13 @@ def codebook():
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
+
+
+@pytest.fixture
+def no_gradients():
+    with torch.no_grad():
+        yield
 
 
 @pytest.fixture
@@ -44,5 +52,16 @@ def refusal(command):
         command(*words, status=2)
         (line,) = command.errors.splitlines()
         return line
+
+    return run
+
+
+@pytest.fixture
+def heard(command):
+    """Decodes a recording of the small scheme, and gives each frame's messages in hex."""
+
+    def run(*words):
+        frames = json.loads(command("decode", "--scheme", "small", *words, "--json"))["frames"]
+        return [{row["message"] for row in frame["messages"]} for frame in frames]
 
     return run

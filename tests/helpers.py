@@ -1,21 +1,33 @@
+import os
 import sys
 from pathlib import Path
 
 import torch
 
-from torchfasura import RayleighChannel
+from torchfasura import RayleighChannel, Transmitter
 from torchfasura.frames import Purpose, draw_frame, frame_generator
+from torchfasura.metrics import count_errors
 from torchfasura.stages import Round
 
 ROOT = Path(__file__).parents[1]
 PROGRAM = [sys.executable, "-m", "torchfasura"]
-SMALL = ["--scheme", "small", "--antennas", "8", "--progress", "false"]
+SEED = int(os.environ.get("TEST_SEED", 0))  # any other must pass too
+SMALL = ["--scheme", "small", "--antennas", "8", "--progress", "false", "--seed", str(SEED)]
 FASURA_PRESETS = ["paper", "paper-no-nopice", "unfolded", "neural", "best", "robust"]
 
 
 def frame_of(codebook, users=8, ebn0_db=3.0, antennas=8, number=0, effects=()):
-    generator = frame_generator(Purpose.SEARCH, 0, number)
+    generator = frame_generator(Purpose.SEARCH, SEED, number)
     return draw_frame(codebook, RayleighChannel(antennas, effects), users, ebn0_db, generator)
+
+
+def errors_of(decoded, sent):
+    """Misses and false alarms, `[frames]` each."""
+    return count_errors(decoded.messages, decoded.valid, sent)[..., 2:].unbind(-1)
+
+
+def through(codebook, bits, noise=0.005, antennas=8):
+    return RayleighChannel(antennas)(Transmitter(codebook)(bits), noise)
 
 
 def first_round(codebook, frame, dtype=torch.complex64):

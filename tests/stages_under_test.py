@@ -1,6 +1,7 @@
 """Stages of a user's own, named in YAML by the training tests."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -30,3 +31,17 @@ class Doomed(UnfoldedDetector):
         if self.steps <= 5 or not torch.is_grad_enabled():
             return found
         return replace(found, shortlist=None, scores=found.scores * torch.nan)
+
+
+class Composite(torch.nn.Module):
+    """Takes every kind of argument that a checkpoint may hold."""
+
+    def __init__(
+        self,
+        inner: torch.nn.Module | None = None,
+        sizes: tuple[int, int] = (1, 1),
+        activation: Callable | None = None,
+        anything=None,
+    ):
+        super().__init__()
+        self.inner, self.sizes, self.activation, self.anything = inner, sizes, activation, anything

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import frame_of
+from helpers import SEED, frame_of
 from scipy.io import savemat
 from torch.testing import assert_close
 
@@ -101,6 +101,6 @@ def test_purposes_never_share_a_seed():
 
 
 def test_poisson_load(codebook):
-    generator, channel = torch.Generator().manual_seed(0), RayleighChannel(1)
+    generator, channel = torch.Generator().manual_seed(SEED), RayleighChannel(1)
     loads = [len(draw_frame(codebook, channel, 9, 0, generator, True).messages) for _ in range(400)]
     assert (np.mean(loads), np.var(loads)) == pytest.approx((9, 9), rel=0.2)

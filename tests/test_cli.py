@@ -64,6 +64,8 @@ def test_every_command_has_help(name, capsys):
     [
         ("utf-8-sig", str),
         ("utf-16", str),
+        ("cp1252", lambda text: f"# Jürgen’s run, ±3 dB\n{text}"),
+        ("utf-8", lambda text: f"{text}receiver:\nseed:\nversion:\ndetector:\noutput:"),
         ("utf-16-le", lambda text: text.replace("\n", "\r\n")),
         ("utf-8", lambda text: text.replace("ebn0_db", "EbN0-dB").replace("small", "Small")),
         ("utf-8", lambda text: text.replace("-4e0", "−4").replace("12", "012")),
@@ -77,6 +79,17 @@ def test_a_config_as_people_save_it(command, encoding, change):
     )
     assert rates(saved) == rates(clean)
     assert rates(clean)["p_e"] > 0
+
+
+def test_an_empty_value_in_a_receiver_file_is_the_default(command):
+    Path("mine.yaml").write_text("receiver:\nname:\nblind:\nscheme: {name: small, crc_bits: }")
+    words = ["--receiver", "mine.yaml", "--users", 2, "--frames", 1, "--json"]
+    assert json.loads(command("simulate", *words))["receiver"] == "mine"
+
+
+def test_a_value_in_a_legacy_code_page_is_named(refusal):
+    Path("mine.yaml").write_text("preset: paper\nname: Jürgen", "cp1252")
+    assert "line 2 is not UTF-8" in refusal("simulate", "--receiver", "mine.yaml")
 
 
 def test_flags_win_and_a_config_can_name_the_user_s_own_stage(command):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import as_set, found
+from helpers import SEED, as_set, found
 
 from torchfasura import Codebook, InputError, RayleighChannel, Receiver, Scheme, Transmitter
 from torchfasura.tensors import energy
@@ -39,7 +39,7 @@ def test_tuned_keeps_the_size_of_the_problem(users):
 
 
 def own_arrays(scheme):
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(SEED + 1)
 
     def rows(total, *shape):
         values = rng.normal(size=shape) + 1j * rng.normal(size=shape)

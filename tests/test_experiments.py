@@ -4,14 +4,14 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from helpers import SMALL, frame_of
+from helpers import SEED, SMALL, frame_of
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchfasura import InputError, Receiver
 from torchfasura.experiments import Search, Setup, compare, diagnose, simulate, sweep
 from torchfasura.experiments.genies import GenieDetector
 
-SETUP = Setup(scheme="small", progress=False)
+SETUP = Setup(scheme="small", seed=SEED, progress=False)
 QUICK = Search(target=0.1, precision_db=1.0, start_db=-2, least_frames=6, most_frames=8)
 QUICK_FLAGS = ["--target", 0.1, "--precision-db", 1, "--start-db", -2, "--least-frames", 6]
 QUICK_FLAGS += ["--most-frames", 8]
@@ -20,7 +20,7 @@ QUICK_FLAGS += ["--most-frames", 8]
 def test_the_same_seed_gives_the_same_result():
     first, again, other = (
         simulate("paper", 16, -4, 6, 8, Setup("small", seed=seed, progress=False)).rates
-        for seed in (1, 1, 2)
+        for seed in (SEED + 1, SEED + 1, SEED + 2)
     )
     assert first == again != other
 

@@ -10,7 +10,8 @@ from torch.testing import assert_close
 from torchfasura import Codebook, Receiver, Scheme, pure_torch
 from torchfasura.effects import AntennaCorrelation, PowerSpread
 from torchfasura.experiments.diagnosis import watching
-from torchfasura.files.config import module_spec, read_config
+from torchfasura.files.config import read_config
+from torchfasura.files.modules import module_spec
 from torchfasura.learned import NeuralDetector, NeuralRefiner, UnfoldedDetector, UnfoldedRefiner
 from torchfasura.learned.pool import Pool
 from torchfasura.learned.refiner import Scene, Trust
@@ -152,12 +153,15 @@ def test_shipped_detectors_miss_fewer_than_the_energy_detector(preset):
 
 
 def test_the_adaptive_prior_finds_the_spread_of_the_gains(codebook):
-    for deviation, expected in [(0, 1.0), (6, 0.55)]:  # the share within 4.5 dB of unit gain
+    for deviation in (0, 8):  # compares the share of users within 4.5 dB of unit gain
         frame = frame_of(codebook, 30, 10.0, 32, effects=[PowerSpread(deviation)])
-        round = first_round(codebook, frame)
-        belief = UnfoldedRefiner(adaptive=True)(round, UnfoldedDetector()(round)).memory.belief
-        shares, gains = belief.log_shares.exp(), 10 * belief.gains.log10()
-        assert (shares * (gains.abs() < 4)).sum().item() == pytest.approx(expected, abs=0.12)
+        receiver = Receiver(codebook, refiner=UnfoldedRefiner(adaptive=True))
+        with watching(receiver) as calls:
+            receiver(frame.received, frame.noise_variance, 30)
+        *_, last = (call.output.memory.belief for call in calls if call.slot == "refiner")
+        share = (last.log_shares.exp() * (last.gains.log10().abs() < 0.4)).sum()
+        true = (frame.channels.abs().square().mean(-1).log10().abs() < 0.45).float().mean()
+        assert share.item() == pytest.approx(true.item(), abs=0.2)
 
 
 def test_the_adaptive_prior_estimates_correlated_channels_better(codebook):

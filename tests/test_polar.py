@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from helpers import SEED
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -87,7 +88,7 @@ def test_a_list_of_one_is_successive_cancellation(pure):
 
 @given(st.integers(1, 8), st.integers(1, 40), st.sampled_from([1, 0b1011]), st.data())
 def test_compiled_list_equals_the_tensorised(depth, list_size, precoder, data):
-    torch.manual_seed(depth)
+    torch.manual_seed(SEED + depth)
     length = 2**depth
     code = PolarCode(length, data.draw(st.integers(1, length)), precoder=precoder)
     decoder, frozen = ListDecoder(code, list_size), random_bits(4, code.frozen_bits)

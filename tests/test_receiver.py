@@ -1,24 +1,18 @@
 import pytest
 import torch
-from helpers import FASURA_PRESETS, as_set, found, frame_of
+from helpers import FASURA_PRESETS, as_set, found, frame_of, through
 from torch import nn
 
 from torchfasura import (
     Codebook,
     InputError,
-    RayleighChannel,
     Receiver,
     Scheme,
-    Transmitter,
     pure_torch,
 )
 from torchfasura.stages import EnergyDetector
 
 every_preset = pytest.mark.parametrize("preset", FASURA_PRESETS)
-
-
-def through(codebook, bits, noise=0.005, antennas=8):
-    return RayleighChannel(antennas)(Transmitter(codebook)(bits), noise)
 
 
 @every_preset

@@ -6,31 +6,17 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-import torch
 from helpers import SMALL, frame_of
 from numpy.lib import format as npy
+from recordings import DECODE, FRAMES, SENT, Y
 from scipy.io import savemat
 
 from torchfasura import Codebook, Scheme
 from torchfasura.files.messages import as_hex
 from torchfasura.files.recordings import open_recording
 
-BOOK = Codebook(Scheme.small())
-FRAMES = [frame_of(BOOK, 6, 6.0, antennas=12, number=number) for number in range(3)]
-Y = torch.stack([frame.received for frame in FRAMES]).numpy()
-SENT = [{as_hex(bits) for bits in frame.messages} for frame in FRAMES]
 PARTS = np.stack([Y.real, Y.imag], -1)
 INTEGERS = np.round(PARTS * 8000).astype(np.int16)
-DECODE = ["decode", "--scheme", "small"]
-
-
-@pytest.fixture
-def heard(command):
-    def run(*words):
-        frames = json.loads(command(*DECODE, *words, "--json"))["frames"]
-        return [{row["message"] for row in frame["messages"]} for frame in frames]
-
-    return run
 
 
 def save(values, name="y.npy"):
@@ -160,7 +146,7 @@ def test_saved_frames_decode_and_score_as_they_were_simulated(command, name):
 def test_the_table_and_csv_give_snr_and_round(command):
     assert "SNR (dB)" in command(*DECODE, save(Y[0]))
     header, *rows = command(*DECODE, "y.npy", "--format", "CSV").splitlines()
-    assert (header, len(rows)) == ("frame,message,snr_db,round", 6)
+    assert (header, len(rows)) == ("frame,message,snr_db,round,confidence", 6)
 
 
 def test_the_paper_s_longer_crc_is_recognised(command):

@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import resource
@@ -8,7 +9,7 @@ import time
 from pathlib import Path
 
 import pytest
-from helpers import PROGRAM, ROOT, SMALL
+from helpers import PROGRAM, ROOT, SEED, SMALL
 
 from torchfasura import InputError
 from torchfasura.effects import PowerSpread
@@ -25,7 +26,14 @@ def counts(path):
 def started(*words):
     """A run that has finished a few frames, and has many to go."""
     arguments = [*PROGRAM, *RUN, "--frames", "100000", "--output", "run.jsonl", *words]
-    process = subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    process = subprocess.Popen(
+        arguments,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        # A job in the background ignores Ctrl-C, and its children would inherit that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     while not Path("run.jsonl").exists() or Path("run.jsonl").read_text().count("\n") < 6:
         assert process.poll() is None, process.stderr.read()
         time.sleep(0.02)
@@ -47,8 +55,9 @@ def test_a_run_resumes_and_extends(command):
     assert_resumes_to_an_unbroken_run(command)
     assert Path("run.jsonl").read_text().startswith(before)
     header, run, *_ = map(json.loads, before.splitlines())
-    assert (header["version"], header["config"]["seed"]) == (1, 0)
+    assert (header["version"], header["config"]["seed"]) == (1, SEED)
     assert {"command", "versions"} <= run["run"].keys()
+    assert run["run"]["device"].startswith(("cpu", "cuda"))
 
 
 def test_a_second_run_is_refused_and_kill_loses_nothing(command, refusal):
@@ -82,7 +91,7 @@ def test_a_full_disk_loses_nothing(command):
 
 def test_another_configuration_is_refused_by_its_keys(command, refusal):
     command(*RUN, "--frames", 1, "--output", "run.jsonl")
-    line = refusal(*RUN, "--seed", 3, "--blind", "--output", "run.jsonl")
+    line = refusal(*RUN, "--seed", SEED + 3, "--blind", "--output", "run.jsonl")
     assert "differs in blind, seed" in line
 
 
@@ -136,3 +145,14 @@ def test_every_committed_result_opens():
     paths = list((ROOT / "results").rglob("*.jsonl"))
     assert paths
     assert all(Sweep.read(path).points for path in paths)
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_gets_a_warning(command, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    command(*RUN, "--frames", 2, "--output", "run.jsonl")
+    assert "no locks" in command.errors
+    assert len(*counts("run.jsonl").values()) == 2

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from helpers import SEED
 from numpy_transmitter import transmit
 from scipy.io import loadmat, savemat
 
@@ -12,7 +13,7 @@ from torchfasura import Codebook, Scheme, Transmitter
 from torchfasura.files.arrays import open_arrays
 from torchfasura.files.codebooks import load_codebook, save_codebook
 
-BITS = np.random.default_rng(0).integers(2, size=(5, 40))
+BITS = np.random.default_rng(SEED).integers(2, size=(5, 40))
 LINES = ["".join(map(str, row)) for row in BITS]
 HEX = [f"{int(line, 2):010x}" for line in LINES]
 ENCODE = ["encode", "--scheme", "small", "--output"]
@@ -30,8 +31,9 @@ def waveforms(codebook):
         "\n".join(HEX).encode("utf-8-sig"),
         "\r\n\r\n".join(f" 0X{word.upper()} " for word in HEX).encode("utf-16"),
         "\r".join(["# sent", *(",".join(line) for line in LINES)]).encode("utf-16-be"),
+        "\n".join(["# envoyé", *HEX]).encode("cp1252"),
     ],
-    ids=["bits", "bom", "utf-16", "commas"],
+    ids=["bits", "bom", "utf-16", "commas", "cp1252"],
 )
 def test_messages_as_people_save_them(command, waveforms, content):
     Path("SENT.TXT").write_bytes(content)
@@ -67,7 +69,7 @@ def test_a_numpy_transmitter_needs_only_the_exported_file(command, name, load, c
     signals = np.stack([transmit(book, bits) for bits in BITS])
     ours = Transmitter(Codebook(Scheme.named("small", **changes)))(torch.from_numpy(BITS))
     np.testing.assert_allclose(signals, ours, atol=1e-6)
-    channels = np.random.default_rng(1).normal(size=(5, 16, 2)) @ [1, 1j]
+    channels = np.random.default_rng(SEED + 1).normal(size=(5, 16, 2)) @ [1, 1j]
     np.save("y.npy", signals.T @ channels)
     rows = command("decode", "y.npy", "--codebook", name, "--format", "csv").splitlines()[1:]
     assert {row.split(",")[1] for row in rows} == {f"0x{word}" for word in HEX}

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from helpers import SEED
 from scipy.special import expit
 
 from torchfasura import Decoded, ErrorRates
@@ -20,7 +21,7 @@ class Source:
     """Users who fail together. A frame's luck is the same at every Eb/N0, as in a simulation."""
 
     def __init__(self, seed, cliff=False, shift=0.0):
-        rng = np.random.default_rng(seed)
+        rng = np.random.default_rng([SEED, seed])
         self.luck, self.draws = rng.normal(size=2000), rng.random((2000, USERS))
         self.cliff, self.shift = cliff, shift
 
@@ -82,12 +83,12 @@ def test_threshold_intervals_cover_with_the_stopping_rule_on(cliff, most):
 
 def test_differences_in_db_cover():
     covered = []
-    for seed in range(20):
+    for seed in range(60):
         sources = Source(seed), Source(seed, shift=0.33)
         curves = [find_threshold(source, USERS, Search(start_db=0)) for source in sources]
         _, (low, high) = threshold_difference(*curves, 0.05, 16)
         covered.append(0 < low <= 0.33 <= high)
-    assert np.mean(covered) >= 0.9
+    assert np.mean(covered) >= 0.8  # 95%, less what 60 trials can miss by chance
 
 
 @pytest.mark.parametrize(("shift", "status"), [(50, "not reached"), (-50, "met everywhere")])

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from torchfasura.scheme import Scheme
     from torchfasura.transmitter import Transmitter
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Codebook",
     "Decoded",

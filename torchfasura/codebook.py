@@ -3,7 +3,6 @@
 import hashlib
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -11,7 +10,7 @@ from torchfasura.errors import InputError, check_integer
 from torchfasura.modulation import spread, symbols_of
 from torchfasura.polar import PolarCode
 from torchfasura.scheme import Scheme
-from torchfasura.tables import Tables, check_tables, draw_tables
+from torchfasura.tables import Tables, check_code, check_tables, draw_tables, frozen_columns
 from torchfasura.tensors import as_integers, from_integers, lookup, unpack_bits
 
 
@@ -50,6 +49,7 @@ class Codebook(nn.Module):
         information_set: Any = None,
         crc_polynomial: int | None = None,
         spreading_choices: Any = None,
+        frozen_set: Any = None,
     ) -> "Codebook":
         """The codebook of another transmitter, from tensors or NumPy arrays.
 
@@ -60,17 +60,20 @@ class Codebook(nn.Module):
             pilots: complex `[J, n_p]`, each of energy `scheme.pilot_energy`.
             spreading: complex `[J, T, L]`, each of energy `scheme.symbol_energy`; or `[S, L]`
                 together with `spreading_choices`.
-            frozen_values: bits `[J, frozen bits]`, in rising position. Zero by default.
+            frozen_values: bits `[J, frozen bits]`, for the positions in `frozen_set`. Zero by
+                default.
             interleavers: `[J, n_c]`. Sent bit i is codeword bit `interleavers[j, i]`.
-            information_set: Positions of the payload and CRC bits, or a whole reliability order
-                from worst to best. By default the scheme's.
+            information_set: The position of each payload bit and then of each CRC bit, in the order
+                in which they are written. By default the scheme's. A longer list is a reliability
+                order from worst to best, whose best positions are filled in rising position.
             crc_polynomial: With its leading term, such as `0x11021`. By default the scheme's.
             spreading_choices: `[J, T]`, rows of `spreading`.
+            frozen_set: The position of each column of `frozen_values`. By default rising.
         """
-        order = None if information_set is None else np.asarray(information_set).ravel().tolist()
-        code = scheme.polar_code(None if crc_polynomial is None else int(crc_polynomial), order)
+        code = check_code(scheme, information_set, crc_polynomial)
+        columns = frozen_columns(code, frozen_set)
         tables = check_tables(
-            scheme, pilots, spreading, spreading_choices, frozen_values, interleavers
+            scheme, pilots, spreading, spreading_choices, frozen_values, interleavers, columns
         )
         codebook = cls.__new__(cls)
         nn.Module.__init__(codebook)

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+MEMORY_ADVICE = "lower --batch-size (the frames decoded together), --users or --antennas"
+
 
 class InputError(ValueError):
     """Bad input. The message is one line that names the cause and the fix."""
@@ -27,3 +29,10 @@ def check_number(name: str, value: object, least: float, most: float) -> None:
     """Refuse anything but a real number from `least` to `most`, and so NaN too."""
     if not hasattr(value, "__float__") or not least <= value <= most:  # type: ignore[operator]
         raise InputError(f"{name} must be a number from {least:g} to {most:g}, got {value!r}")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether the host or a device ran out of memory. For the host, torch has no class of error."""
+    signs = "out of memory", "can't allocate memory", "not enough memory", "bad_alloc"
+    by_text = isinstance(error, RuntimeError) and any(s in str(error).lower() for s in signs)
+    return by_text or isinstance(error, MemoryError)

@@ -1,17 +1,21 @@
 """The receiver's bookkeeping: who is decoded, who is left, and when a frame is finished."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor, nn
 
 from torchfasura.checks import check_received, for_each_frame
 from torchfasura.codebook import Codebook
-from torchfasura.errors import InputError
+from torchfasura.confidence import confidence_of
+from torchfasura.contracts import Faults
 from torchfasura.limits import MAX_USERS
+from torchfasura.memory import check_memory
 from torchfasura.stages.values import NOISE_FLOOR, Known, Outputs, Round, Words
 from torchfasura.tally import Tally
-from torchfasura.tensors import energy, equal_rows, first_of, has_values, negated, take
+from torchfasura.tensors import choose, energy, equal_rows, first_of, negated, take
+
+BLIND_CONFIDENCE = 0.5
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,8 @@ class Decoded:
     """int64 `[...]`: as given, or else estimated."""
     noise_variance: Tensor
     """`[...]`: as given, or else estimated."""
+    confidence: Tensor = field(default_factory=Tensor)
+    """`[..., slots]`: the estimated probability that each message was sent."""
 
 
 class Ledger:
@@ -45,8 +51,10 @@ class Ledger:
         users: int | Tensor | None,
         census: nn.Module,
         patience: int,
+        faults: Faults | None = None,
     ) -> None:
         check_received(y, codebook)
+        self.faults, self.blind = faults or Faults(), users is None or noise_variance is None
         if users is not None:
             users = for_each_frame("users", users, y, MAX_USERS, whole=True)
         if noise_variance is not None:
@@ -56,6 +64,9 @@ class Ledger:
         self.round, self.patience = Round.first(codebook, y, 0.0, 0), patience
         self.empty_rounds = torch.zeros_like(self.round.remaining)
         self._plan(self.round)
+        check_memory(
+            codebook.scheme, self.round.most_remaining, y.shape[-1], y.shape[:-2].numel(), y.device
+        )
         self.slots = None if users is None else self.round.most_remaining
 
     def admit(self, words: Words) -> Known:
@@ -67,7 +78,7 @@ class Ledger:
         old = (equal_rows(messages, known.messages) & known.valid.unsqueeze(-2)).any(-1)
         new = new & negated(old | equal_rows(messages, messages).tril(-1).any(-1))
         new = new & (new.cumsum(-1) <= round.remaining.unsqueeze(-1))
-        picks = first_of(new, _largest(new.sum(-1), new.shape[-1]))
+        picks = first_of(new, self.faults.largest(new.sum(-1), new.shape[-1]))
         self.empty_rounds = torch.where(new.any(-1), 0, self.empty_rounds + 1)
         if not picks.shape[-1]:
             return known
@@ -91,11 +102,15 @@ class Ledger:
             replace(round, residual=residual, known=known, number=round.number + 1, last=outputs)
         )
 
-    def result(self) -> Decoded:
-        """What has been decoded."""
+    def result(self, min_confidence: float | None = None) -> Decoded:
+        """What has been decoded, less the messages under `min_confidence`."""
         round, known, tally = self.round, self.round.known, self.tally
-        rows = known.valid.shape[-1]
-        slots = _largest(known.valid.sum(-1), rows) if self.slots is None else self.slots
+        if min_confidence is None:
+            min_confidence = BLIND_CONFIDENCE if self.blind else 0.0
+        confidence = confidence_of(round).nan_to_num()
+        kept, rows = known.valid & (confidence >= min_confidence), known.valid.shape[-1]
+        tally.withdraw((known.valid ^ kept).sum(-1))
+        slots = self.faults.largest(kept.sum(-1), rows) if self.slots is None else self.slots
         channels = round.received.new_zeros(*known.valid.shape, round.antennas)
         if round.last is not None:
             channels = round.last.cancelled.channels
@@ -103,10 +118,11 @@ class Ledger:
         noise = round.noise_variance.unsqueeze(-1)
         strength = energy(channels) / round.antennas * (1 + noise) ** 2
         snr = (strength / noise - 1).clamp_min(1e-3) / round.scheme.channel_uses
-        picks = first_of(known.valid, min(slots, rows))
+        picks = first_of(kept, min(slots, rows))
 
         def packed(values: Tensor) -> Tensor:
             padding = [0, 0] * (values.ndim - picks.ndim) + [0, slots - picks.shape[-1]]
+            values = choose(kept, values, torch.zeros_like(values))
             return nn.functional.pad(take(values, picks), padding)
 
         return Decoded(
@@ -114,26 +130,22 @@ class Ledger:
             packed(known.valid),
             packed(known.rounds),
             packed(channels) * tally.gain.sqrt().view(*tally.gain.shape, 1, 1),
-            packed(10 * snr.log10() * known.valid),
+            packed(10 * snr.log10()),
             tally.users,
             tally.noise_variance * tally.gain,
+            packed(confidence),
         )
 
     def _plan(self, round: Round) -> None:
         remaining = self.tally.wanted * (self.empty_rounds <= self.patience)
-        # One read tells both how many remain and whether the numbers are still finite.
-        finite = energy(round.residual.detach()).sum(-1).isfinite()
-        most = _largest(torch.where(finite, remaining, MAX_USERS + 1), 1)
-        if most > MAX_USERS:
-            raise InputError(
-                f"the residual is not finite in round {round.number}: scale y to unit channel "
-                "gain, or leave noise_variance out to have it scaled"
-            )
+        self.faults.add(
+            negated(energy(round.residual.detach()).sum(-1).isfinite()),
+            f"the residual is not finite in round {round.number}: scale y to unit channel gain, "
+            "or leave noise_variance out to have it scaled",
+        )
+        most = self.faults.largest(remaining, 1)
         noise = self.tally.noise_variance.clamp_min(NOISE_FLOOR)
-        self.round = replace(round, noise_variance=noise, remaining=remaining, most_remaining=most)
-
-
-def _largest(counts: Tensor, while_tracing: int) -> int:
-    if not has_values(counts):
-        return while_tracing
-    return int(counts.max()) if counts.numel() else 0
+        spare = (remaining - (self.tally.users - self.tally.found)).clamp_min(0)
+        self.round = replace(
+            round, noise_variance=noise, remaining=remaining, most_remaining=most, spare=spare
+        )

@@ -1,6 +1,7 @@
 """Receivers as plain data: the named presets, YAML files and checkpoints."""
 
 import hashlib
+import warnings
 from collections.abc import Container, Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -10,16 +11,20 @@ from torch import Tensor, nn
 
 from torchfasura.codebook import Codebook
 from torchfasura.errors import InputError, unknown
-from torchfasura.files.config import build_module, known_keys, module_spec, read_config
+from torchfasura.files.config import known_keys, read_config
+from torchfasura.files.modules import build_module, check_plain, module_class, module_spec
 from torchfasura.receiver import SLOTS, Receiver
 from torchfasura.scheme import Scheme
-from torchfasura.tensors import plain_settings
-from torchfasura.weights import SUFFIXES, load_stage, read_checkpoint
+from torchfasura.stages import NoChannels, NoSymbols
+from torchfasura.stages.refiner import makes_own_estimates
+from torchfasura.tensors import plain_settings, seeded
+from torchfasura.weights import SUFFIXES, check_suits, load_stage, read_checkpoint
 
 SHIPPED = Path(__file__).parent / "learned" / "weights"
-SETTINGS = (*SLOTS, "max_rounds", "patience")
+SETTINGS = (*SLOTS, "max_rounds", "patience", "min_confidence")
 RECIPE_KEYS = ("preset", "receiver", "name", "scheme", "blind")
 SHIPPED_PREFIX = "shipped:"
+PLACEHOLDERS = {"channel_estimator": NoChannels, "symbol_estimator": NoSymbols}
 
 
 def _stage(name: str, **arguments: Any) -> dict[str, Any]:
@@ -33,6 +38,7 @@ def _message_passing(detector: str, refiner: str, **settings: Any) -> dict[str, 
         "symbol_estimator": _stage("NoSymbols"),
         "refiner": SHIPPED_PREFIX + refiner,
         "patience": 1,
+        "min_confidence": 0.5,
         **settings,
     }
 
@@ -82,7 +88,10 @@ class Recipe:
         if isinstance(source, Recipe):
             return source
         if isinstance(source, Receiver):
-            settings, book = {key: getattr(source, key) for key in SETTINGS}, source.codebook
+            settings, book = (
+                _given({key: getattr(source, key) for key in SETTINGS}),
+                source.codebook,
+            )
             return cls("custom", settings, asdict(book.scheme), codebook=book)
         if isinstance(source, Mapping):
             return cls._from_mapping(source, "custom", Path())
@@ -93,7 +102,8 @@ class Recipe:
             )
         if path.suffix.lower() in SUFFIXES:
             entry = read_checkpoint(path)["torchfasura"]
-            settings = entry["receiver"] | {entry["slot"]: str(path)}
+            settings = {k: _untrusted(k, v, path) for k, v in entry["receiver"].items()}
+            settings |= {entry["slot"]: str(path)}
             return cls(str(path), settings, entry["scheme"])
         if path.suffix.lower() in (".yaml", ".yml", ".json"):
             return cls._from_mapping(read_config(path), path.stem, path.parent)
@@ -101,7 +111,7 @@ class Recipe:
 
     @classmethod
     def _from_mapping(cls, given: Mapping[str, Any], name: str, folder: Path) -> "Recipe":
-        given = known_keys(given, [*SETTINGS, *RECIPE_KEYS], "receiver key")
+        given = _given(known_keys(given, [*SETTINGS, *RECIPE_KEYS], "receiver key"))
         preset = str(given.pop("preset", given.pop("receiver", "paper")))
         if Path(preset).suffix.lower() not in ("", *SUFFIXES):
             raise InputError(f"`preset` takes a preset's name or a checkpoint, got {preset!r}")
@@ -110,18 +120,27 @@ class Recipe:
         if not isinstance(blind, bool):
             raise InputError(f"`blind` must be true or false, got {blind!r}")
         scheme = given.pop("scheme", base.scheme)
-        changes = {key: _beside(value, folder) for key, value in given.items() if value is not None}
-        return cls(name, base.settings | changes, scheme, blind)
+        changes = {key: _beside(value, folder) for key, value in given.items()}
+        return cls(name, base.changed(**changes).settings, scheme, blind)
 
-    def arguments(self, scheme: Scheme, skip: Container[str] = ()) -> dict[str, Any]:
-        """The arguments of `Receiver`, with each stage built."""
+    def check(self, scheme: Scheme) -> None:
+        """Refuse a scheme that one of its checkpoints was not trained for."""
+        for path in (_checkpoint(self.settings.get(slot)) for slot in SLOTS):
+            # Shipped stages work on normalised statistics, and so on any scheme.
+            if path is not None and path.parent != SHIPPED:
+                check_suits(path, scheme)
+
+    def arguments(self, scheme: Scheme | None = None, skip: Container[str] = ()) -> dict[str, Any]:
+        """The arguments of `Receiver`, with each stage built. Untrained weights are seeded."""
         settings = {key: value for key, value in self.settings.items() if key not in skip}
+        if scheme is not None:
+            replace(self, settings=settings).check(scheme)
         for slot in settings.keys() & SLOTS:
             if path := _checkpoint(settings[slot]):
-                # Shipped stages work on normalised statistics, and so on any scheme.
-                settings[slot] = load_stage(path, slot, None if path.parent == SHIPPED else scheme)
+                settings[slot] = load_stage(path, slot)
             elif not isinstance(settings[slot], nn.Module):
-                settings[slot] = build_module(settings[slot])
+                with seeded():
+                    settings[slot] = build_module(settings[slot])
         return settings
 
     def build(self, codebook: Codebook) -> Receiver:
@@ -139,12 +158,43 @@ class Recipe:
 
     def changed(self, **changes: Any) -> "Recipe":
         """The same with other settings. None changes nothing."""
-        changes = {key: value for key, value in changes.items() if value is not None}
-        return replace(self, settings=self.settings | known_keys(changes, SETTINGS, "receiver key"))
+        changes = known_keys(_given(changes), SETTINGS, "receiver key")
+        settings = self.settings | changes
+        if not changes.keys() & {"refiner", *PLACEHOLDERS}:
+            return replace(self, settings=settings)
+        needed = not makes_own_estimates(_class_of(settings.get("refiner")))
+        for slot, placeholder in PLACEHOLDERS.items():
+            empty = _class_of(settings.get(slot)) is placeholder
+            if empty and needed and slot not in changes:
+                del settings[slot]
+            elif slot in changes and not (empty or needed):
+                warnings.warn(
+                    f"the {slot} has no effect, since this refiner makes its own estimates: "
+                    "change the refiner too, or start from `paper`",
+                    stacklevel=2,
+                )
+        return replace(self, settings=settings)
 
 
 Source = str | Path | Mapping[str, Any] | Receiver | Recipe
 """Anything that `Recipe.of` takes."""
+
+
+def _given(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """An empty value stands for the default."""
+    return {key: value for key, value in settings.items() if value is not None}
+
+
+def _untrusted(key: str, value: Any, path: Path) -> Any:
+    """A setting of the receiver in a checkpoint, whose stages may build nothing but modules."""
+    return value if key not in SLOTS or _checkpoint(value) else check_plain(value, path)
+
+
+def _class_of(stage: Any) -> type:
+    if path := _checkpoint(stage):
+        stage = read_checkpoint(path)["torchfasura"]["stage"]
+    named = isinstance(stage, str | Mapping)
+    return module_class(module_spec(stage)["class_path"]) if named else type(stage)
 
 
 def _checkpoint(stage: Any) -> Path | None:

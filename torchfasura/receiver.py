@@ -8,23 +8,35 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.codebook import Codebook
-from torchfasura.errors import InputError, check_integer
+from torchfasura.contracts import Checked, Faults
+from torchfasura.errors import InputError, check_integer, check_number
 from torchfasura.ledger import Decoded, Ledger
 from torchfasura.stages import (
     Census,
     EnergyDetector,
     LmmseCanceller,
+    NoChannels,
     Nopice,
+    NoSymbols,
     Outputs,
     PilotLmmse,
     PolarDecoder,
     SymbolLmmse,
 )
+from torchfasura.stages.refiner import makes_own_estimates
 from torchfasura.weights import load_stage
 
 __all__ = ["SLOTS", "Decoded", "Receiver"]
 
-SLOTS = ("detector", "channel_estimator", "symbol_estimator", "refiner", "decoder", "canceller")
+PAPER: dict[str, type[nn.Module]] = {
+    "detector": EnergyDetector,
+    "channel_estimator": PilotLmmse,
+    "symbol_estimator": SymbolLmmse,
+    "refiner": Nopice,
+    "decoder": PolarDecoder,
+    "canceller": LmmseCanceller,
+}
+SLOTS = tuple(PAPER)
 Stage = nn.Module | str | Path | None
 
 
@@ -38,6 +50,8 @@ class Receiver(nn.Module):
         codebook: The transmitters' codebook.
         max_rounds: The most rounds for a frame.
         patience: Rounds in a row that may add no message before a frame is finished.
+        min_confidence: Messages of a lower confidence are withheld. By default 0.5, and 0 when both
+            the number of users and the noise variance are given.
     """
 
     def __init__(
@@ -51,17 +65,21 @@ class Receiver(nn.Module):
         canceller: Stage = None,
         max_rounds: int = 50,
         patience: int = 0,
+        min_confidence: float | None = None,
     ) -> None:
         super().__init__()
         check_integer("max_rounds", max_rounds, 1, 1000)
         check_integer("patience", patience, 0, 1000)
+        if min_confidence is not None:
+            check_number("min_confidence", min_confidence, 0, 1)
         self.codebook, self.max_rounds, self.patience = codebook, max_rounds, patience
-        self.detector = self._fill("detector", detector, EnergyDetector)
-        self.channel_estimator = self._fill("channel_estimator", channel_estimator, PilotLmmse)
-        self.symbol_estimator = self._fill("symbol_estimator", symbol_estimator, SymbolLmmse)
-        self.refiner = self._fill("refiner", refiner, Nopice)
-        self.decoder = self._fill("decoder", decoder, PolarDecoder)
-        self.canceller = self._fill("canceller", canceller, LmmseCanceller)
+        self.min_confidence = min_confidence
+        self.detector = self._fill("detector", detector)
+        self.channel_estimator = self._fill("channel_estimator", channel_estimator)
+        self.symbol_estimator = self._fill("symbol_estimator", symbol_estimator)
+        self.refiner = self._fill("refiner", refiner)
+        self.decoder = self._fill("decoder", decoder)
+        self.canceller = self._fill("canceller", canceller)
         self.census = Census()
         self.to(codebook.device)
 
@@ -73,7 +91,12 @@ class Receiver(nn.Module):
         """
         # Presets are built on this class, so they can only be loaded at call time.
         recipe = import_module("torchfasura.presets").Recipe.of(name)
-        return cls(codebook, **(recipe.arguments(codebook.scheme, skip=changes) | changes))
+        # None asks for the paper's stage, as it does of the constructor.
+        changes = {
+            key: PAPER[key]() if key in PAPER and value is None else value
+            for key, value in changes.items()
+        }
+        return cls(codebook, **recipe.changed(**changes).arguments(codebook.scheme))
 
     def forward(
         self,
@@ -89,24 +112,36 @@ class Receiver(nn.Module):
                 and then the scale of `y` does not matter.
             users: The most messages to return: a number, or `[...]`. Estimated if left out.
         """
-        with torch.autocast(self.codebook.device.type, enabled=False):
-            ledger = Ledger(self.codebook, y, noise_variance, users, self.census, self.patience)
+        with torch.autocast(self.codebook.device.type, enabled=False), Faults() as faults:
+            detector, channel_estimator, symbol_estimator, refiner, decoder, canceller = (
+                Checked(slot, getattr(self, slot), faults) for slot in SLOTS
+            )
+            ledger = Ledger(
+                self.codebook, y, noise_variance, users, self.census, self.patience, faults
+            )
             while (round := ledger.round).most_remaining and round.number <= self.max_rounds:
-                candidates = self.detector(round)
-                channels = self.channel_estimator(round, candidates)
-                llrs = self.symbol_estimator(round, candidates, channels)
-                refined = self.refiner(
-                    round, candidates, channels, llrs, self.symbol_estimator, self.decoder
-                )
-                words = refined.review(self.decoder(round, refined.unsettled, refined.llrs))
+                candidates = detector(round)
+                channels = channel_estimator(round, candidates)
+                llrs = symbol_estimator(round, candidates, channels)
+                refined = refiner(round, candidates, channels, llrs, symbol_estimator, decoder)
+                words = refined.review(decoder(round, refined.unsettled, refined.llrs))
                 known = ledger.admit(words)
-                cancelled = self.canceller(round, known)
+                cancelled = canceller(round, known)
                 ledger.advance(known, Outputs(candidates, channels, refined, words, cancelled))
-            return ledger.result()
+            return ledger.result(self.min_confidence)
 
-    def _fill(self, slot: str, stage: Stage, default: type[nn.Module]) -> nn.Module:
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A preset may have left the estimators empty, for a refiner that makes its own estimates.
+        if name == "refiner" and name in self._modules and not makes_own_estimates(value):
+            if isinstance(self.channel_estimator, NoChannels):
+                self.channel_estimator = PilotLmmse()
+            if isinstance(self.symbol_estimator, NoSymbols):
+                self.symbol_estimator = SymbolLmmse()
+        super().__setattr__(name, value)
+
+    def _fill(self, slot: str, stage: Stage) -> nn.Module:
         if isinstance(stage, str | Path):
             return load_stage(stage, slot, self.codebook.scheme)
         if stage is not None and not isinstance(stage, nn.Module):
             raise InputError(f"{slot} must be an nn.Module instance or a checkpoint, got {stage!r}")
-        return default() if stage is None else stage
+        return PAPER[slot]() if stage is None else stage

@@ -161,7 +161,7 @@ class Scheme:
         return float(10 ** (-ebn0_db / 10) / self.message_bits)
 
     def polar_code(
-        self, crc_polynomial: int | None = None, order: list[int] | None = None
+        self, crc_polynomial: int | None = None, order: list[int] | None = None, rising: bool = True
     ) -> PolarCode:
         """The scheme's polar code, or one of its size with another polynomial or order."""
         if crc_polynomial is None and self.crc_bits not in STANDARD_POLYNOMIALS:
@@ -179,4 +179,6 @@ class Scheme:
             order = polarization_weight(self.code_length)
         elif order is None and self.design_snr_db is not None:
             order = gaussian_approximation(self.code_length, self.design_snr_db)
-        return PolarCode(self.code_length, self.payload_bits, polynomial, order, self.precoder)
+        return PolarCode(
+            self.code_length, self.payload_bits, polynomial, order, self.precoder, rising
+        )

@@ -4,6 +4,7 @@ Seeded tables use only raw integer streams and exactly rounded arithmetic, so th
 on every machine and library version. A change to them needs a new `CODEBOOK_VERSION`.
 """
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from torchfasura.errors import InputError
 from torchfasura.limits import MAX_ARRAY_BYTES
 from torchfasura.modulation import HALF_ROOT
 from torchfasura.pilots import DensePilots, DftPilots, Pilots, QpskPilots
+from torchfasura.polar import PolarCode
 from torchfasura.scheme import Scheme
 
 CODEBOOK_VERSION = 1
@@ -96,6 +98,36 @@ def _draw_permutations(rows: int, length: int, seed: int) -> np.ndarray:
     return keys.astype(np.int16)
 
 
+def check_code(scheme: Scheme, information_set: Any, crc_polynomial: int | None) -> PolarCode:
+    """The polar code of `Codebook.from_arrays`."""
+    polynomial = None if crc_polynomial is None else int(crc_polynomial)
+    if information_set is None:
+        return scheme.polar_code(polynomial)
+    order = _positions("information_set", information_set, scheme.code_length)
+    size = scheme.payload_bits + scheme.crc_bits
+    if len(order) > size and order[-size:] != sorted(order[-size:]):
+        warnings.warn(
+            f"information_set has more than {size} positions, so it is read as a reliability order "
+            "and filled in rising position. To choose the order of filling, give exactly "
+            f"{size} positions, and the others as frozen_set",
+            stacklevel=3,
+        )
+    return scheme.polar_code(polynomial, order, rising=len(order) > size)
+
+
+def frozen_columns(code: PolarCode, frozen_set: Any) -> np.ndarray | slice:
+    """The columns of the user's frozen values, by rising position."""
+    if frozen_set is None:
+        return slice(None)
+    positions = _positions("frozen_set", frozen_set, code.length)
+    if sorted([*positions, *code.information_set]) != list(range(code.length)):
+        raise InputError(
+            f"frozen_set must list each of the {code.frozen_bits} positions outside the "
+            "information set once, counted from zero"
+        )
+    return np.argsort(positions)
+
+
 def check_tables(
     scheme: Scheme,
     pilots: Any,
@@ -103,6 +135,7 @@ def check_tables(
     spreading_choices: Any,
     frozen_values: Any,
     interleavers: Any,
+    columns: np.ndarray | slice = slice(None),
 ) -> Tables:
     """The tables of `Codebook.from_arrays`."""
     count, chips = scheme.indices, scheme.spreading_length
@@ -126,7 +159,7 @@ def check_tables(
     book = pilots if isinstance(pilots, Pilots) else _pilot_book(scheme, pilots)
     _check_energy("a pilot", book(torch.arange(min(count, 4096))), scheme.pilot_energy)
     _check_energy("a spreading sequence", sequences[:65536], scheme.symbol_energy)
-    packed = np.packbits(frozen.numpy().astype(np.uint8), axis=-1, bitorder="little")
+    packed = np.packbits(frozen.byte().numpy()[:, columns], axis=-1, bitorder="little").copy()
     sequences = sequences.to(torch.complex64)
     return Tables(book, sequences, choices, torch.from_numpy(packed), orders.short())
 
@@ -167,6 +200,11 @@ def _whole(name: str, values: Any, rows: int, columns: int, bound: int) -> Tenso
     if (whole.numpy() != array.numpy()).any() or (whole < 0).any() or (whole >= bound).any():
         raise InputError(f"{name} must hold whole numbers from 0 to {bound - 1}")
     return whole
+
+
+def _positions(name: str, values: Any, length: int) -> list[int]:
+    row = np.asarray(values).reshape(1, -1)
+    return list(_whole(name, row, 1, row.size, length)[0].tolist())
 
 
 def _check_energy(name: str, rows: Tensor, expected: float) -> None:

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torchfasura.codebook import Codebook
 from torchfasura.limits import MAX_USERS
+from torchfasura.stages.values import NOISE_FLOOR
 from torchfasura.tensors import dense, has_values, power
 
 SPARE_SHARE, SPARE_USERS = 0.05, 4  # looked for beyond a blind count, which misses the weakest
@@ -54,11 +55,17 @@ class Tally:
         level = _level(residual)
         stale = level < RECOUNT_BELOW * self.counted_level
         if not has_values(stale) or stale.any():
-            load = self.census(self.codebook, residual)
+            # The canceller leaves a trace of each user, which is fainter than the noise it assumed.
+            faintest = self.noise_variance.clamp_min(NOISE_FLOOR)
+            load = self.census(self.codebook, residual, faintest)
             self.counted = torch.where(stale, found + load.users, self.counted)
             self.their_gain = torch.where(stale, load.gain, self.their_gain)
             self.counted_level = torch.where(stale, level, self.counted_level)
         self._estimate_noise(level)
+
+    def withdraw(self, doubted: Tensor) -> None:
+        """Take back some of the users found."""
+        self.found = self.found - doubted
 
     @property
     def users(self) -> Tensor:

@@ -1,5 +1,10 @@
 """Small tensor helpers shared by every layer."""
 
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch._subclasses.fake_tensor import is_fake
@@ -59,6 +64,24 @@ def plain_settings(module: nn.Module) -> dict[str, int | float | str]:
     """A module's numbers and names, by which a result file tells it from another."""
     found = {key: value for key, value in vars(module).items() if key != "training"}
     return {key: value for key, value in found.items() if isinstance(value, int | float | str)}
+
+
+@contextmanager
+def seeded(device: torch.device | None = None) -> Iterator[None]:
+    """Draw the same random numbers every time, and leave the caller's generators as they were."""
+    gpus = [device] if device is not None and device.type == "cuda" else []
+    states = random.getstate(), np.random.get_state()
+    with torch.random.fork_rng(gpus, device_type="cuda"):
+        for gpu in gpus:
+            with torch.cuda.device(gpu):
+                torch.cuda.manual_seed(0)
+        for seed in (torch.default_generator.manual_seed, random.seed, np.random.seed):
+            seed(0)
+        try:
+            yield
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])
 
 
 def as_bits(name: str, bits: Tensor, length: int) -> Tensor:

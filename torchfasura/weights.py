@@ -8,10 +8,11 @@ import torch
 from torch import nn
 
 from torchfasura.errors import InputError
-from torchfasura.files.config import build_module
+from torchfasura.files.modules import build_module, check_plain
 from torchfasura.files.text import atomically, existing
 from torchfasura.limits import MAX_ARRAY_BYTES
 from torchfasura.scheme import Scheme
+from torchfasura.tensors import seeded
 
 CHECKPOINT_VERSION = 1
 SUFFIXES = (".ckpt", ".pt", ".pth")
@@ -51,7 +52,8 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
             f"{path} has format version {entry.get('version')!r}, not {CHECKPOINT_VERSION}: "
             "upgrade torchfasura"
         )
-    if not {"slot", "stage", "scheme", "receiver"} <= entry.keys():
+    kinds = {"slot": str, "stage": dict, "scheme": dict, "receiver": dict}
+    if not all(isinstance(entry.get(key), kind) for key, kind in kinds.items()):
         raise InputError(f"{path} is not a whole checkpoint: copy or train it again")
     return dict(content)
 
@@ -62,18 +64,26 @@ def load_stage(path: str | Path, slot: str, scheme: Scheme | None = None) -> nn.
     entry = content["torchfasura"]
     if entry["slot"] != slot:
         raise InputError(f"{path} holds a {entry['slot']}, not a {slot}: put it in that slot")
-    for size in SIZES if scheme else ():
-        if entry["scheme"][size] != getattr(scheme, size):
-            raise InputError(
-                f"{path} was trained for a scheme with {size} {entry['scheme'][size]}, not "
-                f"{getattr(scheme, size)}: choose that scheme, or train for this one"
-            )
-    stage = build_module(entry["stage"])
+    if scheme is not None:
+        check_suits(path, scheme)
+    with seeded():
+        stage = build_module(check_plain(entry["stage"], path))
     try:
         stage.load_state_dict({k.removeprefix(PREFIX): v for k, v in content["state_dict"].items()})
     except RuntimeError as error:
         raise InputError(f"{path} does not fit its class: {' '.join(str(error).split())}") from None
     return stage.eval()
+
+
+def check_suits(path: str | Path, scheme: Scheme) -> None:
+    """Refuse a checkpoint that was trained for another kind of scheme."""
+    trained = read_checkpoint(path)["torchfasura"]["scheme"]
+    for size in SIZES:
+        if trained.get(size) != getattr(scheme, size):
+            raise InputError(
+                f"{path} was trained for a scheme with {size} {trained.get(size)}, not "
+                f"{getattr(scheme, size)}: choose that scheme, or train for this one"
+            )
 
 
 def strip_checkpoint(source: str | Path, target: str | Path, overwrite: bool = False) -> None:

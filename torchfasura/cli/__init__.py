@@ -2,11 +2,12 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from torchfasura import __version__
-from torchfasura.errors import InputError, unknown
+from torchfasura.errors import MEMORY_ADVICE, InputError, is_out_of_memory, unknown
 
 COMMANDS = {
     "simulate": ("experiments", "measure a receiver's error rates at one Eb/N0"),
@@ -31,16 +32,32 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def exit_status(command: Callable[[], object]) -> int:
     """Run `command`. Bad input gives one line and status 2, and no traceback."""
     try:
-        status = command()
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = command()
     except KeyboardInterrupt:
         return INTERRUPTED
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
-    except (InputError, OSError, FloatingPointError, MemoryError) as error:
-        print(f"torchfasura: error: {' '.join(str(error).split())}", file=sys.stderr)
+    except (InputError, OSError, FloatingPointError) as error:
+        note(f"error: {error}")
         return 2 if isinstance(error, InputError) else 1
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        note(f"error: out of memory: {MEMORY_ADVICE}")
+        return 1
     return status if isinstance(status, int) else 0
+
+
+def note(text: object) -> None:
+    """Tell the user something, in one line and apart from the output."""
+    print("torchfasura:", *str(text).split(), file=sys.stderr)
+
+
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    note(f"warning: {message}")
 
 
 def _dispatch(name: str, arguments: Sequence[str]) -> object:

@@ -10,7 +10,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from torchfasura.checks import resolve_device
-from torchfasura.cli import INTERRUPTED
+from torchfasura.cli import INTERRUPTED, note
 from torchfasura.cli.experiments import add_stages, recipe_of
 from torchfasura.cli.options import Described, Options
 from torchfasura.cli.reports import FORMATS, write_report
@@ -29,7 +29,7 @@ PROBED_FRAMES = 16
 
 
 def decode(arguments: Sequence[str]) -> int:
-    """Turn synchronised frames into messages, each with its SNR and the round that decoded it."""
+    """Turn synchronised frames into messages, each with its SNR, its round and its confidence."""
     options = _options().parse(arguments).require("file")
     form, recipe = _format(options), recipe_of(options)
     scheme = _scheme(options, recipe)
@@ -41,8 +41,8 @@ def decode(arguments: Sequence[str]) -> int:
             raise InputError(
                 f"the truth has {len(truth)} frames and the recording {len(recording)}"
             )
-        if recording.spare_samples:
-            _note(f"{recording.spare_samples} samples after the last whole frame are not read")
+        for text in recording.notes:
+            note(text)
         output = sys.stdout
         if options["output"] is not None:
             scratch = stack.enter_context(atomically(options["output"], options["overwrite"]))
@@ -55,13 +55,16 @@ def decode(arguments: Sequence[str]) -> int:
             print(totals.rates, file=sys.stdout if form == "table" else sys.stderr)
         if totals.frames and totals.messages <= totals.users // 10:
             causes = explain_silence(receiver, recording, options["conjugate"])
-            _note(f"{'next to ' * bool(totals.messages)}nothing decoded: {causes}")
+            book = f" with {options['codebook']}" * bool(options["codebook"])
+            note(f"{'next to ' * bool(totals.messages)}nothing decoded{book}: {causes}")
     return 0 if totals.frames == len(recording) else INTERRUPTED
 
 
 def _options() -> Options:
     options = Options("decode", decode)
-    options.add("file", str | None, None, "A .npy, .npz, .mat or SigMF file.", True)
+    options.add(
+        "file", list[str], None, "A .npy, .npz, .mat, SigMF or raw file, or one an antenna.", True
+    )
     options.add("receiver", Described, "paper", "A preset, a YAML file or a checkpoint.")
     options.add_all(decode_recording, skip=["recording"])
     options.add_all(open_recording, skip=["path", "length"])
@@ -89,7 +92,7 @@ def _format(options: Options) -> str:
 def _scheme(options: Options, recipe: Recipe) -> Scheme:
     """Unless the options choose a codebook, a file of ours names its own."""
     chosen = any(options[key] is not None for key in ("scheme", "codebook_seed", "codebook"))
-    if not chosen and (origin := read_origin(options["file"])):
+    if not chosen and (origin := read_origin(options["file"][0])):
         options.values |= {"scheme": asdict(origin.scheme), "codebook_seed": origin.codebook_seed}
     return codebook_of(options, recipe).scheme
 
@@ -113,9 +116,5 @@ def _receiver(options: Options, recipe: Recipe, recording: Recording) -> Receive
     again = next(islice(frames, busy.frame, None))
     if len(again.messages) <= 2 * len(busy.messages) + busy.users // 20:
         return receiver
-    _note(f"the recording has the paper's {scheme.crc_bits}-bit CRC")
+    note(f"the recording has the paper's {scheme.crc_bits}-bit CRC")
     return other
-
-
-def _note(text: str) -> None:
-    print(f"torchfasura: {text}", file=sys.stderr)

@@ -10,7 +10,7 @@ from torchfasura.cli import INTERRUPTED
 from torchfasura.cli.options import Described, Options
 from torchfasura.experiments import Search, Setup
 from torchfasura.experiments.workers import is_first
-from torchfasura.presets import Recipe
+from torchfasura.presets import SETTINGS, Recipe
 from torchfasura.receiver import SLOTS
 
 
@@ -48,13 +48,14 @@ def add_stages(options: Options) -> Options:
         )
     options.add("max_rounds", int | None, None, "The most rounds for a frame.")
     options.add("patience", int | None, None, "Rounds in a row that may add no message.")
+    options.add("min_confidence", float | None, None, "Withhold messages of a lower confidence.")
     return options
 
 
 def recipe_of(options: Options) -> Recipe:
     """The receiver that the options describe."""
     recipe = Recipe.of(options["receiver"])
-    changed = recipe.changed(**{key: options[key] for key in (*SLOTS, "max_rounds", "patience")})
+    changed = recipe.changed(**{key: options[key] for key in SETTINGS})
     return changed if changed == recipe else replace(changed, name=f"{recipe.name} (changed)")
 
 

@@ -74,13 +74,16 @@ class Options:
         """Read the command line over the file that `--config` names."""
         words = self._tidy(arguments)
         if (config := self.parser.parse_args(words).config) is not None:
+            # An empty value stands for the default.
             settings = read_config(config)
+            known_keys(settings, [*self.names, "preset"], "config key")
+            settings = {key: value for key, value in settings.items() if value is not None}
             if "preset" in settings and "receiver" in self.names:
                 settings.setdefault("receiver", settings.pop("preset"))
             settings = known_keys(settings, self.names, "config key")
             for name in settings.keys() & self.lists.keys():
                 if not isinstance(value := settings[name], list):
-                    settings[name] = [] if value is None else [value]
+                    settings[name] = [value]
             checked = self.parser.parse_object(settings)
             self.parser.set_defaults({name: checked[name] for name in settings})
         parsed = self.parser.parse_args(words)
@@ -90,7 +93,7 @@ class Options:
     def require(self, *names: str) -> "Options":
         """Refuse to go on without these."""
         for name in names:
-            if self.values[name] is None:
+            if self.values[name] in (None, []):
                 raise InputError(f"no {name} is given: see `{self.parser.prog} --help`")
         return self
 

@@ -14,14 +14,14 @@ from torchfasura.metrics import Counts, Rates, count_errors
 
 REPORT_VERSION = 1
 FORMATS = {
-    "table": "frame  round  SNR (dB)  message\n",
-    "csv": "frame,message,snr_db,round\n",
+    "table": "frame  round  SNR (dB)  message  confidence\n",
+    "csv": "frame,message,snr_db,round,confidence\n",
     "json": f'{{"version": {REPORT_VERSION}, "frames": [',
 }
 """How each begins."""
 ROWS = {
-    "table": "{frame:5}  {round:5}  {snr_db:8.2f}  {message}\n",
-    "csv": "{frame},{message},{snr_db},{round}\n",
+    "table": "{frame:5}  {round:5}  {snr_db:8.2f}  {message}  {confidence:.4f}\n",
+    "csv": "{frame},{message},{snr_db},{round},{confidence}\n",
 }
 
 

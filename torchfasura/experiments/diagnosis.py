@@ -155,18 +155,13 @@ def diagnose(
     ]
     gains = None
     if genies and not runner.interrupted:
-        # A genie refiner calls the symbol estimator, which message-passing presets leave empty.
         helped = [
-            replace(recipe.changed(**stages, **_estimators(stages)), name=f"Genie: {name}")
+            replace(recipe.changed(**stages), name=f"Genie: {name}")
             for name, stages in GENIES.items()
         ]
         gains = compare([recipe, *helped], users, ebn0_db, frames, antennas, True, search, setup)
     interrupted = runner.interrupted or bool(gains and gains.interrupted)
     return Diagnosis(point, Rates.of(counts), means, dict(causes), gains, interrupted)
-
-
-def _estimators(stages: dict[str, str]) -> dict[str, str]:
-    return {"symbol_estimator": "torchfasura.stages.SymbolLmmse"} if "refiner" in stages else {}
 
 
 def _by_round(calls: list[Call], truth: Truth) -> dict[int, dict[str, float]]:

@@ -1,7 +1,8 @@
 """Decoding a recording that the library need not have simulated."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torchfasura.receiver import Receiver
 from torchfasura.tensors import power
 
 SHIFTS = 8  # samples tried either way when nothing decodes
+DC_EVIDENT = 20  # a mean's energy over what chance gives it, once in e^20 antennas
 
 
 @dataclass(frozen=True)
@@ -26,13 +28,20 @@ class Heard:
     rounds: Tensor
     users: int
     noise_variance: float
+    confidence: Tensor = field(default_factory=Tensor)
 
     def rows(self) -> list[dict[str, Any]]:
         """Plain values for each message."""
-        found = zip(self.messages, self.snr_db.tolist(), self.rounds.tolist(), strict=True)
+        numbers = (values.tolist() for values in (self.snr_db, self.rounds, self.confidence))
         return [
-            {"frame": self.frame, "message": as_hex(bits), "snr_db": round(snr, 2), "round": number}
-            for bits, snr, number in found
+            {
+                "frame": self.frame,
+                "message": as_hex(bits),
+                "snr_db": round(snr, 2),
+                "round": number,
+                "confidence": confidence and round(confidence, 4),
+            }
+            for bits, snr, number, confidence in zip_longest(self.messages, *numbers)
         ]
 
 
@@ -43,7 +52,7 @@ def decode_recording(
     noise_variance: float | None = None,
     conjugate: bool = False,
 ) -> Iterator[Heard]:
-    """Decode frame by frame, at any overall scale.
+    """Decode frame by frame, at any overall scale and with any DC offset on each antenna.
 
     Args:
         receiver: Any receiver.
@@ -64,11 +73,10 @@ def decode_recording(
                 y, unit = y / gain**0.5, unit * gain
                 told = noise_variance / unit
             decoded = receiver(y, told, users)
-        messages, snr_db, rounds = (
-            rows[decoded.valid].cpu() for rows in (decoded.messages, decoded.snr_db, decoded.rounds)
-        )
+        fields = decoded.messages, decoded.snr_db, decoded.rounds, decoded.confidence
+        messages, snr_db, rounds, confidence = (rows[decoded.valid].cpu() for rows in fields)
         noise = float(decoded.noise_variance) * unit
-        yield Heard(number, messages, snr_db, rounds, int(decoded.users), noise)
+        yield Heard(number, messages, snr_db, rounds, int(decoded.users), noise, confidence)
 
 
 def explain_silence(receiver: Receiver, recording: Recording, conjugate: bool = False) -> str:
@@ -89,15 +97,24 @@ def explain_silence(receiver: Receiver, recording: Recording, conjugate: bool = 
         decoded = receiver(trials[likeliest])
     if likeliest and decoded.valid.sum() > decoded.users / 4:
         return likeliest
-    heard = "pilots are there, but no data decodes" if loudness[""] else "no pilot stands out"
+    if loudness[""]:
+        return (
+            "the pilots are there, but their data does not decode. Unless the signal is too weak, "
+            "check the codebook (--scheme or --codebook): its CRC polynomial "
+            f"({receiver.codebook.code.crc.polynomial:#x}), the order of its information set, its "
+            "frozen values, interleavers and spreading"
+        )
     return (
-        f"{heard}. If the file holds signal, check the codebook (--scheme, --codebook-seed or "
-        "--codebook; the paper's CRC is longer above 100 users), the start of the frame (--offset) "
-        "and the sign of Q (--conjugate)"
+        "no pilot stands out. If the file holds signal, check the codebook (--scheme, "
+        "--codebook-seed or --codebook), how the file is read (--axes, --datatype, --antennas), "
+        "the start of the frame (--offset) and the sign of Q (--conjugate)"
     )
 
 
 def _normalised(samples: Tensor, receiver: Receiver) -> tuple[Tensor, float]:
-    """complex64 at unit power beside the receiver, and the power that it had."""
+    """complex64 at unit power and with no DC, beside the receiver, and the power that it had."""
+    mean = samples.mean(0)
+    if (len(samples) * power(mean) > DC_EVIDENT * power(samples - mean).mean(0)).any():
+        samples = samples - mean  # a radio's DC offset, or the middle of unsigned samples
     unit = float(power(samples).mean()) or 1.0
     return (samples / unit**0.5).to(receiver.codebook.device, torch.complex64), unit

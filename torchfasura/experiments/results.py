@@ -1,7 +1,7 @@
 """Result files: versioned JSON Lines, appended to frame by frame.
 
-The first line holds the configuration. Each run that adds frames writes a line with its command
-and versions, and then one line for each frame.
+The first line holds the configuration. Each run that adds frames writes a line with its command,
+its device and what made each receiver's counts, and then one line for each frame.
 """
 
 import json
@@ -17,11 +17,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from filelock import FileLock, Timeout
 
 from torchfasura import __version__
 from torchfasura.errors import InputError
-from torchfasura.files.text import decode_text, existing, write_text
+from torchfasura.files.text import decode_text, exclusively, existing, write_text
 from torchfasura.limits import MAX_ARRAY_BYTES
 from torchfasura.metrics import Counts
 
@@ -50,6 +49,8 @@ class Results:
     def __init__(self, config: dict[str, Any]) -> None:
         self.config = json.loads(json.dumps(config))
         self.frames: dict[Point, dict[int, Outcome]] = defaultdict(dict)
+        self.makers: dict[str, dict[str, Any] | None] = {}
+        """What made each receiver's frames. None where the file does not say."""
         self._file: int | None = None
         self._unwritten = ""
 
@@ -60,24 +61,32 @@ class Results:
 
     @classmethod
     @contextmanager
-    def recording(cls, path: str | Path, config: dict[str, Any]) -> Iterator["Results"]:
-        """Hold a result file for appending. One that exists must have the same configuration."""
+    def recording(
+        cls,
+        path: str | Path,
+        config: dict[str, Any],
+        makers: dict[str, Any] | None = None,
+        device: str | None = None,
+    ) -> Iterator["Results"]:
+        """Hold a result file for appending. One that exists must have the same configuration.
+
+        Args:
+            path: The file.
+            config: What is measured.
+            makers: For each receiver, what makes its counts. A file that says otherwise is refused.
+            device: Where they are made.
+        """
         path, results = Path(path).expanduser(), cls(config)
         path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            lock = FileLock(f"{path.resolve()}.lock").acquire(timeout=0)
-        except Timeout:
-            raise InputError(
-                f"another run is writing {path}: wait, or choose another file"
-            ) from None
-        with lock:
+        with exclusively(path):
             if not path.exists() or not existing(path, MAX_ARRAY_BYTES).stat().st_size:
                 header = {"format": FORMAT, "version": RESULTS_VERSION, "config": results.config}
                 write_text(path, json.dumps(header) + "\n", overwrite=True)
             else:
-                results = cls._resume(path, results.config)
+                results = cls._resume(path, results.config, makers or {})
             results._file = os.open(path, os.O_WRONLY | os.O_APPEND | getattr(os, "O_BINARY", 0))
-            results._unwritten = json.dumps({"run": _provenance()}) + "\n"
+            run = _provenance() | {"device": device, "made_by": makers}
+            results._unwritten = json.dumps({"run": run}) + "\n"
             try:
                 yield results
             finally:
@@ -88,13 +97,12 @@ class Results:
         """Keep a frame, on disk too if this is recording."""
         if self._file is not None:
             record = {**point._asdict(), "frame": frame, **outcome.counts._asdict()}
-            line = json.dumps(
-                record | {"seconds": round(outcome.seconds, 4)}, separators=(",", ":")
-            )
-            data, self._unwritten = f"{self._unwritten}{line}\n".encode(), ""
-            while data:
-                data = data[os.write(self._file, data) :]
+            self._write(record | {"seconds": round(outcome.seconds, 4)})
         self.frames[point][frame] = outcome
+
+    def confirm(self, receiver: str) -> None:
+        """Record that this run decoded a receiver's earlier frames again, to the same counts."""
+        self._write({"run": {"confirms": receiver}})
 
     def outcomes(self, point: Point, most: int | None = None) -> list[Outcome]:
         """The frames of a point in order, up to frame `most`."""
@@ -105,8 +113,15 @@ class Results:
         """The counts alone of `outcomes`."""
         return [outcome.counts for outcome in self.outcomes(point, most)]
 
+    def _write(self, record: dict[str, Any]) -> None:
+        assert self._file is not None
+        line = json.dumps(record, separators=(",", ":"))
+        data, self._unwritten = f"{self._unwritten}{line}\n".encode(), ""
+        while data:
+            data = data[os.write(self._file, data) :]
+
     @classmethod
-    def _resume(cls, path: Path, config: dict[str, Any]) -> "Results":
+    def _resume(cls, path: Path, config: dict[str, Any], makers: dict[str, Any]) -> "Results":
         text = _whole_lines(path)
         results = cls._parse(text, path)
         if keys := list(_differences(results.config, config)):
@@ -114,6 +129,12 @@ class Results:
                 f"{path} holds another configuration (it differs in {', '.join(keys)}): "
                 "choose another file"
             )
+        for name, maker in results.makers.items():
+            if maker is not None and (keys := list(_differences(maker, makers.get(name, {})))):
+                raise InputError(
+                    f"{path} holds frames of {name!r} from other code or weights (it differs in "
+                    f"{', '.join(keys)}): choose another file"
+                )
         if path.read_bytes().startswith(text.encode()):
             os.truncate(path, len(text.encode()))
         else:  # an editor saved it in another encoding
@@ -128,21 +149,36 @@ class Results:
             raise InputError(f"{path} is not a torchfasura result file: choose another file")
         if header.get("version") != RESULTS_VERSION:
             raise InputError(f"{path} has version {header.get('version')!r}: upgrade torchfasura")
-        results = cls(header["config"])
+        results, makers = cls(header["config"]), dict[str, Any]()
         for number, line in lines[1:]:
             record = _json(line)
             try:
                 if "run" not in record:
-                    name, users, antennas, ebn0_db = (record[key] for key in Point._fields)
-                    point = Point(name, int(users), int(antennas), float(ebn0_db))
-                    counts = Counts(*(int(record[key]) for key in Counts._fields))
-                    if name not in results.config["receivers"] or min(counts) < 0:
-                        raise ValueError
-                    outcome = Outcome(counts, float(record["seconds"]))
-                    results.add(point, int(record["frame"]), outcome)
-            except (ArithmeticError, KeyError, TypeError, ValueError):
+                    name = results._take(record)
+                    first = results.makers.setdefault(name, makers.get(name))
+                    mixed = (first or {}) != makers.get(name, {})
+                elif name := record["run"].get("confirms"):
+                    results.makers[name], mixed = makers[name], False
+                else:
+                    makers, mixed = dict(record["run"].get("made_by") or {}), False
+            except (ArithmeticError, AttributeError, KeyError, TypeError, ValueError):
                 raise InputError(f"{path}, line {number}, is damaged: delete that line") from None
+            if mixed:
+                raise InputError(
+                    f"{path} mixes frames of {name!r} from different code or weights: delete the "
+                    f"lines from {number} on"
+                )
         return results
+
+    def _take(self, record: dict[str, Any]) -> str:
+        """Keep the frame on one line of a file, and give its receiver."""
+        name, users, antennas, ebn0_db = (record[key] for key in Point._fields)
+        counts = Counts(*(int(record[key]) for key in Counts._fields))
+        if name not in self.config["receivers"] or min(counts) < 0:
+            raise ValueError
+        point = Point(name, int(users), int(antennas), float(ebn0_db))
+        self.add(point, int(record["frame"]), Outcome(counts, float(record["seconds"])))
+        return str(name)
 
 
 def _json(line: str) -> Any:

@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 import torch
+from torch import nn
 from tqdm import tqdm
 
 from torchfasura import limits
@@ -17,14 +18,17 @@ from torchfasura.codebook import Codebook
 from torchfasura.errors import InputError, check_integer, check_number
 from torchfasura.experiments.genies import Genie
 from torchfasura.experiments.results import Outcome, Point, Results
+from torchfasura.experiments.revisions import maker
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.workers import Workers
 from torchfasura.frames import Frame, Purpose, draw_frame, frame_generator
 from torchfasura.kernels import pure_torch, tuned
+from torchfasura.memory import check_memory
 from torchfasura.metrics import Counts, count_errors
 from torchfasura.presets import Recipe, Source
 from torchfasura.receiver import Decoded, Receiver
 from torchfasura.scheme import Scheme
+from torchfasura.tensors import seeded
 
 
 class Runner:
@@ -43,7 +47,9 @@ class Runner:
         self.results, self.interrupted = Results({}), False
         self.bar: Any = tqdm(disable=True)
         self._built: dict[str, Receiver] = {}
-        self._channel = cache(setup.channel_for)
+        # Built once, so that a file that changes during the run cannot change what is measured.
+        self._stages = {name: recipe.arguments() for name, recipe in self.recipes.items()}
+        self._effects: list[Any] = list(setup.channel_for(1).effects)
 
     @contextmanager
     def running(self, task: dict[str, Any], frames: int = 0) -> Iterator[None]:
@@ -57,11 +63,11 @@ class Runner:
         config = {**task, **self.setup.identity(), "receivers": receivers}
         first, self.results = self.workers.rank == 0, Results(config)
         with ExitStack() as stack:
-            if self.setup.output is not None and first:
-                self.results = stack.enter_context(Results.recording(self.setup.output, config))
-            self.results.frames = self.workers.from_first(self.results.frames)
             if self.setup.pure_torch:
                 stack.enter_context(pure_torch())
+            if self.setup.output is not None and first:
+                self._resume(self.setup.output, config, stack)
+            self.results.frames = self.workers.from_first(self.results.frames)
             hidden = not (self.setup.progress and first)
             # The delay keeps the bar out of the way of an error in the first receiver.
             bar = tqdm(total=frames, unit="frame", disable=hidden, leave=False, delay=0.01)
@@ -74,13 +80,14 @@ class Runner:
     def measure(self, point: Point, frames: int, start: int = 0) -> list[Counts]:
         """The counts of frames 0 to `frames`, of which the caller already has `start`."""
         missing = [n for n in range(start, frames) if n not in self.results.frames.get(point, ())]
+        workers = self.workers
+        size = self.setup.batch_size or (8 if workers.device.type == "cuda" else 1)
         if missing:
-            self.receiver(point)
+            scheme, batch = self.receiver(point).codebook.scheme, min(size, len(missing))
+            check_memory(scheme, point.users, point.antennas, batch, workers.device)
         self.bar.set_description(f"{point.receiver} K={point.users} {point.ebn0_db:g} dB", False)
         self.bar.total = max(self.bar.total or 0, self.bar.n + frames - start)
         self.bar.update(frames - start - len(missing))
-        workers = self.workers
-        size = self.setup.batch_size or (8 if workers.device.type == "cuda" else 1)
         for first in range(0, len(missing), size * workers.size):
             mine = missing[first : first + size * workers.size][workers.rank :: workers.size]
             outcomes = list(zip(mine, self._run(point, mine) if mine else [], strict=True))
@@ -96,14 +103,16 @@ class Runner:
         if built is None or built.codebook is not codebook:
             # Receivers of other codebooks are let go, so that those can be freed.
             self._built = {name: r for name, r in self._built.items() if r.codebook is codebook}
-            built = self._built[point.receiver] = recipe.build(codebook.to(self.workers.device))
+            recipe.check(codebook.scheme)
+            built = Receiver(codebook.to(self.workers.device), **self._stages[point.receiver])
+            self._built[point.receiver] = built.eval()
         return built
 
     def frame(self, point: Point, number: int) -> Frame:
         """A frame of a point. It is the same for every receiver, worker and batch size."""
         setup, codebook = self.setup, self.receiver(point).codebook
         generator = frame_generator(Purpose[setup.purpose.upper()], setup.seed, number)
-        channel: RayleighChannel = self._channel(point.antennas)
+        channel = RayleighChannel(point.antennas, self._effects)
         return draw_frame(codebook, channel, point.users, point.ebn0_db, generator, setup.poisson)
 
     def decode(self, point: Point, frames: list[Frame]) -> tuple[Decoded, float]:
@@ -113,15 +122,54 @@ class Runner:
             if isinstance(module, Genie):
                 module.reveal(frames)
         told = frames[0].noise_variance, torch.tensor([len(frame.messages) for frame in frames])
-        blind = self.setup.blind or self.recipes[point.receiver].blind
+        blind = self._is_blind(point.receiver)
         if tuned(received):
             _load_kernels()
-        started = time.perf_counter()
-        with torch.no_grad():
+        with torch.no_grad(), seeded(received.device):
+            started = time.perf_counter()
             decoded: Decoded = receiver(received) if blind else receiver(received, *told)
         if received.is_cuda:
             torch.cuda.synchronize(received.device)
         return decoded, time.perf_counter() - started
+
+    def _is_blind(self, receiver: str) -> bool:
+        return self.setup.blind or self.recipes[receiver].blind
+
+    def _maker(self, receiver: str) -> dict[str, int | str]:
+        effects = [f"channel effect {number + 1}" for number in range(len(self._effects))]
+        given = self.recipes[receiver].settings | dict(
+            zip(effects, self.setup.channel, strict=True)
+        )
+        built = self._stages[receiver] | dict(zip(effects, self._effects, strict=True))
+        parts = {name: part for name, part in built.items() if isinstance(part, nn.Module)}
+        live = [name for name in parts if given[name] is parts[name]]
+        return maker(parts, live, self._is_blind(receiver))
+
+    def _resume(self, path: str, config: dict[str, Any], stack: ExitStack) -> None:
+        """Hold the result file. Frames that may have come from other code must prove themselves."""
+        makers, device = {name: self._maker(name) for name in self.recipes}, self.workers.device
+        model = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""
+        self.results = stack.enter_context(
+            Results.recording(path, config, makers, f"{device}{model}")
+        )
+        for name in [n for n, known in self.results.makers.items() if known is None and makers[n]]:
+            stored = [
+                (p, n, o.counts)
+                for p, f in self.results.frames.items()
+                if p.receiver == name
+                for n, o in f.items()
+            ]
+            hidden = not self.setup.progress
+            for point, number, counts in tqdm(
+                stored, f"checking {name}", leave=False, disable=hidden
+            ):
+                if self._run(point, [number])[0].counts != counts:
+                    raise InputError(
+                        f"{path} holds frames of {name!r} from other code or weights (frame "
+                        f"{number} at {point.ebn0_db:g} dB now decodes otherwise): choose "
+                        "another file"
+                    )
+            self.results.confirm(name)
 
     def _run(self, point: Point, numbers: list[int]) -> list[Outcome]:
         frames = [self.frame(point, number) for number in numbers]

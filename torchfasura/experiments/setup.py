@@ -9,12 +9,14 @@ from torchfasura.channel import Effect, RayleighChannel
 from torchfasura.codebook import Codebook
 from torchfasura.errors import InputError, check_integer, unknown
 from torchfasura.files.codebooks import load_codebook
-from torchfasura.files.config import build_module, module_spec, plain_key
+from torchfasura.files.config import plain_key
+from torchfasura.files.modules import build_module, module_spec
 from torchfasura.files.text import existing
 from torchfasura.frames import Purpose
 from torchfasura.limits import MAX_BATCH
 from torchfasura.presets import Recipe
 from torchfasura.scheme import Scheme
+from torchfasura.tensors import seeded
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,8 @@ class Setup:
 
 def build_channel(antennas: int, effects: Sequence[Any]) -> RayleighChannel:
     """The channel with these effects, each a module, a class path or `{class_path, init_args}`."""
-    built: list[Any] = [e if isinstance(e, Effect) else build_module(e) for e in effects]
+    with seeded():
+        built: list[Any] = [e if isinstance(e, Effect) else build_module(e) for e in effects]
     return RayleighChannel(antennas, built)
 
 
@@ -99,6 +102,8 @@ def resolve_scheme(given: str | dict[str, Any] | None, users: int) -> Scheme:
     """A scheme from its name, or from a mapping of its fields."""
     if isinstance(given, dict):
         fields = {plain_key(key): value for key, value in given.items()}
+        # Empty stands for the default, but None is also a value that this field can take.
+        fields = {k: v for k, v in fields.items() if v is not None or k == "design_snr_db"}
         return Scheme.named(str(fields.pop("name", "paper")), users, **fields)
     return Scheme.named(given or "paper", users)
 

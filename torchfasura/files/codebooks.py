@@ -20,6 +20,7 @@ from torchfasura.scheme import Scheme
 from torchfasura.tables import CODEBOOK_VERSION, pack_pilots
 from torchfasura.tensors import unpack_bits
 
+ORDERED_VERSION = 2  # a reader of version 1 would sort the information set
 SIZES = (
     "message_bits",
     "index_bits",
@@ -27,6 +28,14 @@ SIZES = (
     "spreading_length",
     "code_length",
     "crc_bits",
+)
+TABLES = (
+    "spreading",
+    "spreading_choices",
+    "information_set",
+    "frozen_set",
+    "frozen_values",
+    "interleavers",
 )
 
 
@@ -48,7 +57,9 @@ def save_codebook(codebook: Codebook, path: str | Path, overwrite: bool = False)
         arrays["pilot_rows"] = pilots.rows
     else:
         arrays["pilots"] = pilots(torch.arange(pilots.count, device=codebook.device))
-    numbers = {"format_version": CODEBOOK_VERSION, "crc_polynomial": codebook.code.crc.polynomial}
+    positions = list(codebook.code.information_set)
+    version = CODEBOOK_VERSION if positions == sorted(positions) else ORDERED_VERSION
+    numbers = {"format_version": version, "crc_polynomial": codebook.code.crc.polynomial}
     tables = {name: values.cpu().numpy() for name, values in arrays.items()}
     write_arrays(path, numbers | scheme_arrays(codebook) | tables, overwrite)
 
@@ -60,10 +71,9 @@ def load_codebook(path: str | Path) -> Codebook:
         for name in (*SIZES, "spreading"):
             if name not in arrays:
                 raise InputError(f"{path} is not a codebook: it has no `{name}`")
-        check_version(path, arrays, CODEBOOK_VERSION)
+        check_version(path, arrays, ORDERED_VERSION)
         scheme = stored_scheme(arrays)
-        optional = "frozen_values", "interleavers", "information_set", "spreading_choices"
-        tables = {name: arrays[name].whole() for name in ("spreading", *optional) if name in arrays}
+        tables = {name: arrays[name].whole() for name in TABLES if name in arrays}
         if "spreading_choices" not in tables and scheme.spreading_length == 1:
             # MATLAB drops a last axis of 1.
             tables["spreading"] = np.atleast_3d(tables["spreading"])
@@ -85,7 +95,7 @@ def number(arrays: Mapping[str, Stored], name: str) -> Any:
 
 def check_version(path: object, arrays: Mapping[str, Stored], latest: int) -> None:
     """Refuse a file of a later format."""
-    if (version := number(arrays, "format_version")) not in (None, latest):
+    if (version := number(arrays, "format_version")) not in (None, *range(1, latest + 1)):
         raise InputError(f"{path} has format version {version}, not {latest}: upgrade torchfasura")
 
 

@@ -17,7 +17,7 @@ from torchfasura.limits import MAX_MESSAGES, MAX_TEXT_BYTES
 def read_messages(path: str | Path, length: int, variable: str | None = None) -> Tensor:
     """uint8 `[messages, length]` from a text or an array file."""
     if Path(path).suffix.lower() not in OPENERS:
-        return parse_messages(read_text(path, MAX_TEXT_BYTES), length, path)
+        return parse_messages(read_text(path, MAX_TEXT_BYTES, lenient=True), length, path)
     with open_arrays(path) as arrays:
         array = pick_variable(path, arrays, variable)
         if len(array.shape) not in (1, 2) or length not in array.shape:

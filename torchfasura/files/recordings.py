@@ -1,10 +1,10 @@
 """Received frames in a user's file: which array, which axis is what, and reading in pieces."""
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
-from itertools import permutations
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from itertools import pairwise, permutations
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,8 @@ from torch import Tensor
 from torchfasura import limits
 from torchfasura.errors import InputError, check_integer, unknown
 from torchfasura.files.arrays import open_arrays
-from torchfasura.files.stored import Stored
+from torchfasura.files.sigmf_files import DATA, META
+from torchfasura.files.stored import Stored, joined, with_last_axis
 
 AXES = {"f": "frames", "s": "samples", "a": "antennas", "c": "real and imaginary parts"}
 PIECE_ELEMENTS = 2**22  # read at a time, since frames stored last lie scattered through a file
@@ -38,22 +39,46 @@ class Recording:
 
     @property
     def spare_samples(self) -> int:
-        """Samples after the last whole frame, which are not read."""
-        left = self.size("s") - self.offset
-        return left - self.length if "f" in self.axes else left % self.length
+        """Samples that no whole frame holds, other than those of the offset. They are not read."""
+        if "f" in self.axes:
+            return self.size("s") - self.offset - self.length
+        read = sum(self.offset + count * self.length for _, count in self._runs())
+        return self.size("s") - read
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know of how the file is read."""
+        notes, segments = list(self.array.notes), len(self.array.starts)
+        if self.spare_samples and self.array.starts != (0,):
+            notes.append(
+                f"a frame begins each of {segments} capture segments, and {self.spare_samples} "
+                "samples outside whole frames are not read. If frames run on, pass --segments false"
+            )
+        elif self.spare_samples:
+            notes.append(f"{self.spare_samples} samples after the last whole frame are not read")
+        return notes
 
     def __len__(self) -> int:
-        return self.size("f") if "f" in self.axes else (self.size("s") - self.offset) // self.length
+        return sum(count for _, count in self._runs())
 
     def __iter__(self) -> Iterator[Tensor]:
         """Each frame as complex128 `[n, M]`, which holds any integer or scale exactly."""
         step = max(1, PIECE_ELEMENTS // (self.length * self.size("a")) // 4)
-        for first in range(0, len(self), step):
-            yield from self._read(first, min(step, len(self) - first))
+        for start, count in self._runs():
+            for first in range(0, count, step):
+                yield from self._read(start, first, min(step, count - first))
 
-    def _read(self, first: int, count: int) -> Tensor:
+    def _runs(self) -> list[tuple[int, int]]:
+        """The first sample and the number of frames of each stretch that holds any."""
+        if "f" in self.axes:
+            return [(self.offset, self.size("f"))]
+        spans = pairwise([*self.array.starts, self.size("s")])
+        runs = [(a + self.offset, (b - a - self.offset) // self.length) for a, b in spans]
+        return [(start, count) for start, count in runs if count > 0]
+
+    def _read(self, start: int, first: int, count: int) -> Tensor:
         stacked = "f" in self.axes
-        start = self.offset + (0 if stacked else first * self.length)
+        start += 0 if stacked else first * self.length
         slices = {
             "f": slice(first, first + count),
             "s": slice(start, start + self.length * (1 if stacked else count)),
@@ -69,30 +94,44 @@ class Recording:
 
 @contextmanager
 def open_recording(
-    path: str | Path,
+    path: str | Path | Sequence[str | Path],
     length: int,
     variable: str | None = None,
     axes: str | None = None,
     offset: int = 0,
+    datatype: str | None = None,
+    antennas: int | None = None,
+    segments: bool = True,
 ) -> Iterator[Recording]:
     """Find the frames in a file. Where there is a choice, the error lists it.
 
     Args:
-        path: A .npy, .npz, .mat or SigMF file.
+        path: A .npy, .npz, .mat, SigMF or raw file. Several hold different antennas.
         length: Samples in a frame.
         variable: Which array, if several could hold frames.
         axes: A letter for each axis: f frames, s samples, a antennas, c real and imaginary parts.
-        offset: Leading samples to skip.
+        offset: Leading samples to skip, in each capture segment.
+        datatype: The type of raw samples, such as cf32, ci16 or cu8. By default as the name ends.
+        antennas: How many there are in all. One raw file needs this, as they take turns in it.
+        segments: Begin a frame at each SigMF capture segment.
     """
     check_integer("offset", offset, 0, limits.MAX_FILE_BYTES)
-    with open_arrays(path) as arrays:
-        fitting = {name: a for name, a in arrays.items() if _layouts(a, length, offset)}
-        if variable is None and {"received", "format_version"} <= arrays.keys():
-            variable = "received"  # frames that `simulate` saved
-            axes = axes or ("fsa" if len(arrays[variable].shape) == 3 else None)
-        array = pick_variable(path, arrays if variable or not fitting else fitting, variable)
-        axes = axes or array.axes
-        yield Recording(array, _choose_axes(path, array, axes, length, offset), length, offset)
+    paths = _distinct([path] if isinstance(path, str | Path) else path)
+    if antennas is not None:
+        check_integer("antennas", antennas, len(paths), limits.MAX_ANTENNAS)
+    each = antennas // len(paths) if antennas else 1 if len(paths) > 1 else None
+    with ExitStack() as stack:
+        opened = {file: stack.enter_context(open_arrays(file, (datatype, each))) for file in paths}
+        found = [_find(*pair, length, variable, axes, offset) for pair in opened.items()]
+        array = found[0] if len(found) == 1 else _side_by_side(found)
+        recording = Recording(
+            array, _choose_axes(paths[0], array, array.axes, length, offset), length, offset
+        )
+        if antennas not in (None, recording.size("a")):
+            raise InputError(f"the recording has {recording.size('a')} antennas, not {antennas}")
+        if not (segments and len(recording)):  # segments too short for a frame mark something else
+            recording = replace(recording, array=replace(array, starts=(0,)))
+        yield recording
 
 
 def pick_variable(
@@ -100,17 +139,57 @@ def pick_variable(
 ) -> Stored:
     """The named array, in any letter case, or else the only one that is more than a number."""
     if variable is not None:
-        matches = [name for name in arrays if name.lower() == variable.lower()]
+        spellings = variable.lower(), variable.lower().replace("/", ".")
+        matches = [name for name in arrays if name.lower() in spellings]
         if variable not in arrays and len(matches) != 1:
             raise unknown(f"array in {path}", variable, arrays)
         return arrays[variable if variable in arrays else matches[0]]
-    choices = [array for array in arrays.values() if math.prod(array.shape) != 1]
+    choices = [array for array in arrays.values() if math.prod(array.shape) > 1]
     if not choices:
-        raise InputError(f"{path} holds no array of numbers: save one outside any struct or cell")
-    if len(choices) > 1:
-        listed = ", ".join(f"{array.name} {list(array.shape)}" for array in choices)
+        raise InputError(f"{path} holds no array of numbers")
+    depth = min(array.depth for array in choices)
+    outermost = [array for array in choices if array.depth == depth]
+    if len(outermost) > 1:
+        listed = ", ".join(f"{array.name} {list(array.shape)}" for array in outermost[:20])
         raise InputError(f"{path} holds several arrays: choose with {flag} from {listed}")
-    return choices[0]
+    (array,) = outermost
+    note = f"{path} is read as {array.name}: {flag} names another array, such as {choices[-1].name}"
+    return replace(array, notes=array.notes + (note,) * (choices[-1] is not array))
+
+
+def _distinct(paths: Sequence[str | Path]) -> list[Path]:
+    """A wildcard names both files of a SigMF pair, which are one recording."""
+    files = [Path(path) for path in paths]
+    files = [f for f in files if f.suffix != DATA or f.with_suffix(META) not in files]
+    if not 1 <= len({file.resolve() for file in files}) == len(files) <= limits.MAX_ANTENNAS:
+        raise InputError(f"name 1 to {limits.MAX_ANTENNAS} files, and each of them once")
+    return files
+
+
+def _find(
+    path: Path,
+    arrays: Mapping[str, Stored],
+    length: int,
+    variable: str | None,
+    axes: str | None,
+    offset: int,
+) -> Stored:
+    """The array of a file that holds frames, with its axes named."""
+    fitting = {name: a for name, a in arrays.items() if _layouts(a, length, offset)}
+    if variable is None and {"received", "format_version"} <= arrays.keys():
+        variable = "received"  # frames that `simulate` saved
+        axes = axes or ("fsa" if len(arrays[variable].shape) == 3 else None)
+    array = pick_variable(path, arrays if variable or not fitting else fitting, variable)
+    return replace(array, axes=_choose_axes(path, array, axes or array.axes, length, offset))
+
+
+def _side_by_side(arrays: list[Stored]) -> Stored:
+    axes = arrays[0].axes or ""
+    if any(array.axes != axes for array in arrays):
+        raise InputError("the files differ in their axes: save them alike, or give --axes")
+    if "a" not in axes:
+        axes, arrays = axes + "a", [with_last_axis(array) for array in arrays]
+    return replace(joined("the recording", arrays, axes.index("a")), axes=axes)
 
 
 def _choose_axes(path: object, array: Stored, axes: str | None, length: int, offset: int) -> str:

@@ -1,8 +1,10 @@
 """An array on disk, whatever its format."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,12 @@ class Stored:
     read: Callable[[Index], np.ndarray]
     axes: str | None = None
     """What each axis is, where the format says."""
+    starts: tuple[int, ...] = (0,)
+    """The first sample of each stretch that was recorded without a break."""
+    depth: int = 0
+    """How far it lies inside other things. Unless one is named, the outermost array is meant."""
+    notes: tuple[str, ...] = ()
+    """What the user should know of how it was read."""
 
     def whole(self) -> np.ndarray:
         """All of it, if that is within the limit for one array."""
@@ -63,3 +71,36 @@ def mapped(
         return native(values.reshape(shape)[index])
 
     return Stored(name, tuple(shape), dtype.kind == "c" or bool(dtype.names), read)
+
+
+def joined(name: str, arrays: Sequence[Stored], axis: int) -> Stored:
+    """The arrays one after another along `axis`. Each other axis is cut to the shortest."""
+    if len({(len(array.shape), array.is_complex, array.starts) for array in arrays}) > 1:
+        listed = ", ".join(f"{array.name} {list(array.shape)}" for array in arrays[:4])
+        raise InputError(
+            f"{listed} differ in their axes, their kind of number or their capture segments, so "
+            "they are not one recording"
+        )
+    edges = [0, *accumulate(array.shape[axis] for array in arrays)]
+    shape = [min(sizes) for sizes in zip(*(array.shape for array in arrays), strict=True)]
+    shape[axis] = edges[-1]
+    notes = list(dict.fromkeys(note for array in arrays for note in array.notes))
+    if lost := sum(math.prod(array.shape) for array in arrays) - math.prod(shape):
+        notes.append(
+            f"the parts of {name} differ in length: {lost} values at their ends are not read"
+        )
+
+    def read(index: Index) -> np.ndarray:
+        bounds = [slice(*part.indices(size)) for part, size in zip(index, shape, strict=True)]
+        start, stop, pieces = bounds[axis].start, bounds[axis].stop, []
+        for number in range(bisect_right(edges, start) - 1, bisect_left(edges, stop)):
+            bounds[axis] = slice(max(start - edges[number], 0), stop - edges[number])
+            pieces.append(arrays[number].read(tuple(bounds)))
+        return np.concatenate(pieces, axis)
+
+    return replace(arrays[0], name=name, shape=tuple(shape), read=read, notes=tuple(notes))
+
+
+def with_last_axis(array: Stored) -> Stored:
+    """The array with one more axis, of size one."""
+    return replace(array, shape=(*array.shape, 1), read=lambda at: array.read(at[:-1])[..., None])

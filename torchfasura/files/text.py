@@ -1,13 +1,19 @@
 """Text as people really save it, and writing that loses nothing."""
 
 import codecs
+import errno
 import os
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+
+from filelock import FileLock, Timeout
 
 from torchfasura.errors import InputError
 
+UNREADABLE = "\ufffd"
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL)
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -28,22 +34,25 @@ def existing(path: str | Path, most_bytes: int | None = None) -> Path:
     return path
 
 
-def decode_text(data: bytes, name: object) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Lines come to end in `\\n`."""
+def decode_text(data: bytes, name: object, lenient: bool = False) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Lines come to end in `\\n`.
+
+    If `lenient`, a letter of some legacy code page becomes `UNREADABLE`, which a comment may hold.
+    """
     encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, "replace" if lenient and encoding == "utf-8" else "strict")
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise InputError(f"{name}, line {line}, is not {encoding} text: save it as UTF-8") from None
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def read_text(path: str | Path, most_bytes: int) -> str:
+def read_text(path: str | Path, most_bytes: int, lenient: bool = False) -> str:
     """The text of a file no larger than `most_bytes`."""
-    return decode_text(existing(path, most_bytes).read_bytes(), path)
+    return decode_text(existing(path, most_bytes).read_bytes(), path, lenient)
 
 
 def check_writable(path: str | Path, overwrite: bool) -> Path:
@@ -69,6 +78,27 @@ def atomically(path: str | Path, overwrite: bool = False) -> Iterator[Path]:
         scratch.replace(check_writable(path, overwrite))
     finally:
         scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def exclusively(path: Path) -> Iterator[None]:
+    """Keep other runs from a file, where the file system can. A killed run leaves no lock."""
+    with ExitStack() as stack:
+        try:
+            lock = FileLock(f"{path.resolve()}.lock", fallback_to_soft=False)
+            stack.enter_context(lock.acquire(timeout=0))
+        except Timeout:
+            raise InputError(
+                f"another run is writing {path}: wait, or choose another file"
+            ) from None
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
+            warnings.warn(
+                f"this file system has no locks: see to it that no other run writes {path}",
+                stacklevel=1,
+            )
+        yield
 
 
 def write_text(path: str | Path, text: str, overwrite: bool = False) -> None:

@@ -2,9 +2,9 @@
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
+from torchfasura.kernels.compiling import compiled
 from torchfasura.kernels.runtime import in_parallel
 
 LANES = 128  # real and imaginary parts of 64 antennas
@@ -38,7 +38,7 @@ def _add_antennas(signs: np.ndarray, antennas: Tensor, energies: np.ndarray) -> 
     )
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _tabulate(rows: np.ndarray, table: np.ndarray) -> None:
     """All 256 signed sums of 8 rows. Bit b of the entry's number negates row b."""
     table[0] = 0
@@ -53,7 +53,7 @@ def _tabulate(rows: np.ndarray, table: np.ndarray) -> None:
                 target[lane] = source[lane] - 2 * row[lane]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _scan_block(
     signs: np.ndarray, levels: np.ndarray, weights: np.ndarray, energies: np.ndarray
 ) -> None:

@@ -8,13 +8,13 @@ one lane pointer per tree level, never LLRs. The LLRs of a node of `size` are ro
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
+from torchfasura.kernels.compiling import compiled
 from torchfasura.kernels.steps import LEFT, MERGE, REPEAT, RIGHT
 
 UNBORN = np.float32(1e30)
 
-kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+kernel = compiled(fastmath=True, error_model="numpy")
 f32, u32, u64 = np.float32, np.uint32, np.uint64
 
 

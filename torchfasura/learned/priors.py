@@ -3,6 +3,7 @@
 Values that may differ by antenna have a last axis of M, or of 1 where the prior pools them.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from torchfasura.tensors import power
 GAINS_DB = range(-18, 22, 3)
 FLAT_USERS = 3.0  # pseudo-users that keep every gain possible
 LEAST_SHARE, TINY = 0.02, 1e-12
+MOST_SYMBOL_SNR, MOST_USER_SNR = 2.5, 25.0
 
 
 class Belief(NamedTuple):
@@ -147,6 +149,19 @@ def _departure(round: Round, levels: Tensor, rows: int) -> tuple[Tensor, Tensor]
     chance = round.antennas * (1 / users + (mean / signal).square() / rows)
     trust = (1 - chance / (departure.square().mean(-1, keepdim=True) + TINY)).clamp_min(0)
     return trust * departure, signal
+
+
+def tempered(round: Round) -> Round:
+    """The round with enough noise assumed that the users left do not look certain.
+
+    Message passing that believes in a high SNR makes hard decisions in its first layers, and cannot
+    undo the wrong ones. The floor follows the users left, so it falls once the strong are decoded.
+    """
+    scheme, level = round.scheme, power(round.residual.detach()).mean((-2, -1))
+    users = (round.remaining - round.spare).clamp_min(1)
+    gain = (level - round.noise_variance) * scheme.channel_uses / users
+    floor = gain * min(scheme.symbol_energy * round.antennas / MOST_SYMBOL_SNR, 1 / MOST_USER_SNR)
+    return replace(round, noise_variance=torch.maximum(round.noise_variance, floor))
 
 
 def prior_odds(round: Round) -> Tensor:

@@ -11,7 +11,7 @@ from torchfasura.errors import check_number
 from torchfasura.learned.acceptance import Estimate, caution, channel_agreement
 from torchfasura.learned.parts import PerLayer, damp
 from torchfasura.learned.pool import Pool, Rows
-from torchfasura.learned.priors import AdaptivePrior, Fit, RayleighPrior, prior_odds
+from torchfasura.learned.priors import AdaptivePrior, Fit, RayleighPrior, prior_odds, tempered
 from torchfasura.modulation import correlate, despread, llrs_of, mix, spread, symbols_of
 from torchfasura.stages import Candidates, Channels, Refined, Round, Words
 from torchfasura.tensors import energy
@@ -67,6 +67,8 @@ class UnfoldedRefiner(nn.Module):
         margin: The log odds that a word must reach, beyond passing the CRC.
     """
 
+    makes_own_estimates = True
+
     def __init__(
         self, opening_layers: int = 6, layers: int = 2, adaptive: bool = False, margin: float = 0.0
     ) -> None:
@@ -76,6 +78,7 @@ class UnfoldedRefiner(nn.Module):
         self.prior, self.margin = AdaptivePrior() if adaptive else RayleighPrior(), margin
 
     def forward(self, round: Round, candidates: Candidates, *_: object) -> Refined:
+        round = tempered(round)
         memory = round.last.refined.memory if round.last else None
         if isinstance(memory, Pool):
             pool, trust = self.resume(round, candidates, memory)

@@ -32,10 +32,11 @@ class PolarCode(nn.Module):
         length: Codeword length, a power of two.
         message_bits: Bits in a message, before the CRC.
         crc_polynomial: See `Crc`. The default adds no check.
-        order: Distinct positions. The last `message_bits + CRC degree` form the information set,
-            which is filled in rising position. By default, polarization weight.
+        order: Distinct positions. The last `message_bits + CRC degree` form the information set.
+            By default, polarization weight.
         precoder: Taps of a convolution, as an odd integer. Where bit d is set, each information
             bit is added to the position d after it, if that is frozen. The default adds none.
+        rising: Fill the information set in rising position. If false, fill it as `order` lists it.
     """
 
     sources: Tensor
@@ -49,6 +50,7 @@ class PolarCode(nn.Module):
         crc_polynomial: int = 1,
         order: Sequence[int] | None = None,
         precoder: int = 1,
+        rising: bool = True,
     ) -> None:
         super().__init__()
         tree_depth(length)
@@ -58,7 +60,8 @@ class PolarCode(nn.Module):
             raise InputError(f"precoder must be odd (bit 0 is the present bit), got {precoder}")
         self.length, self.message_bits, self.precoder = length, message_bits, precoder
         self.crc = Crc(message_bits, crc_polynomial)
-        self.information_set = _information_set(length, message_bits + self.crc.degree, order)
+        positions = _information_set(length, message_bits + self.crc.degree, order)
+        self.information_set = tuple(sorted(positions) if rising else positions)
         self.frozen_bits = length - len(self.information_set)
         frozen = sorted(set(range(length)) - set(self.information_set))
         sources = torch.tensor([*self.information_set, *frozen]).argsort()
@@ -97,7 +100,7 @@ class PolarCode(nn.Module):
         return polar_transform(codewords).index_select(-1, positions)
 
 
-def _information_set(length: int, size: int, order: Sequence[int] | None) -> tuple[int, ...]:
+def _information_set(length: int, size: int, order: Sequence[int] | None) -> list[int]:
     if size > length:
         raise InputError(f"{size} message and CRC bits do not fit a code of length {length}")
     positions = polarization_weight(length) if order is None else [int(at) for at in order]
@@ -107,4 +110,4 @@ def _information_set(length: int, size: int, order: Sequence[int] | None) -> tup
             f"the information set needs {size} distinct positions from 0 to {length - 1}, "
             "counted from zero"
         )
-    return tuple(sorted(positions[-size:]))
+    return positions[-size:]

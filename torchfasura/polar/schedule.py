@@ -19,6 +19,7 @@ class Step(NamedTuple):
 def schedule(code: PolarCode) -> list[Step]:
     """Depth first, with all-frozen and repetition nodes as leaves."""
     syndromes = dict(zip(code.information_set, code.crc.syndromes, strict=True))
+    first_free = min(syndromes)
 
     def walk(level: int, start: int) -> Iterator[Step]:
         size = 1 << level
@@ -29,7 +30,7 @@ def schedule(code: PolarCode) -> list[Step]:
             yield Step(REPEAT, level, start, syndromes[free[0]])
         else:
             # Before the first free bit there is one path, and its metric is of no use.
-            if code.information_set[0] < start + size // 2:
+            if first_free < start + size // 2:
                 yield Step(LEFT, level, start)
                 yield from walk(level - 1, start)
             yield Step(RIGHT, level, start)

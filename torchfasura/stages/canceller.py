@@ -1,9 +1,9 @@
 """The canceller slot, and the paper's joint LMMSE cancellation."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchfasura.linalg import gram, solve_regularised
 from torchfasura.modulation import correlate, mix
@@ -14,6 +14,13 @@ class Canceller(Protocol):
     """Takes all users decoded so far, this round's included, out of the received signal."""
 
     def __call__(self, round: Round, known: Known) -> Cancelled: ...
+
+
+class Products(NamedTuple):
+    """`XᴴX` and `XᴴY` of the users decoded so far."""
+
+    gram: Tensor
+    matched: Tensor
 
 
 class LmmseCanceller(nn.Module):
@@ -32,4 +39,4 @@ class LmmseCanceller(nn.Module):
             top, bottom = torch.cat([memory[0], across], -1), torch.cat([across.mH, products], -1)
             products, matched = torch.cat([top, bottom], -2), torch.cat([memory[1], matched], -2)
         channels = solve_regularised(products, round.noise_variance, matched)
-        return Cancelled(received - mix(signals, channels), channels, (products, matched))
+        return Cancelled(received - mix(signals, channels), channels, Products(products, matched))

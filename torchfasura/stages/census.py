@@ -39,8 +39,8 @@ class Census(nn.Module):
         check_number("false_alarm", false_alarm, 1e-12, 1)
         self.false_alarm = false_alarm
 
-    def forward(self, codebook: Codebook, received: Tensor) -> Load:
-        """Count the users in complex `received [..., n, M]`."""
+    def forward(self, codebook: Codebook, received: Tensor, faintest: Tensor | None = None) -> Load:
+        """Count the users in complex `received [..., n, M]`, down to a gain of `faintest`."""
         scheme, length, count = codebook.scheme, codebook.scheme.pilot_length, codebook.pilots.count
         antennas = max(1, min(received.shape[-1], length // 2))
         samples = received.detach().narrow(-2, 0, length).narrow(-1, 0, antennas)
@@ -50,10 +50,13 @@ class Census(nn.Module):
         shares, indices = codebook.pilots.scan(_orthonormal(samples)).topk(min(count, FITTED))
         shares = (shares / scheme.pilot_energy).clamp_max(1 - 1e-4)
         busy = _fit(shares / (1 - shares), antennas, length, count)
-        users = busy.sum(-1)
         bar = float(betainccinv(antennas, max(length - antennas, 1), self.false_alarm / count))
 
         excess = codebook.pilots.scan(samples, indices) / (scheme.pilot_energy * antennas) - 1
+        if faintest is not None:
+            gains = (excess + 1) * level.unsqueeze(-1) / scheme.pilot_energy
+            busy = busy * (gains > faintest.unsqueeze(-1))
+        users = busy.sum(-1)
         snr = (busy * excess).sum(-1) / users.clamp_min(1e-9)
         snr = snr.clamp_min(0.05)
         return Load(users, level * snr / scheme.pilot_energy, shares.amax(-1) > bar)

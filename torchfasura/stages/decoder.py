@@ -15,7 +15,7 @@ from torchfasura.stages.values import Candidates, Round, Words
 from torchfasura.tensors import negated, put, take
 
 CROWDED = 4  # channel uses for each user left
-_list_decoder = lru_cache(maxsize=16)(ListDecoder)
+list_decoder = lru_cache(maxsize=16)(ListDecoder)
 
 
 class Decoder(Protocol):
@@ -46,7 +46,7 @@ class PolarDecoder(nn.Module):
         interleavers = codebook.interleavers(indices)
         ordered = torch.empty_like(llrs).scatter_(-1, interleavers, llrs)
         cosets = codebook.code.coset(codebook.frozen_values(indices))
-        decision = _list_decoder(codebook.code, self.list_size).decode(
+        decision = list_decoder(codebook.code, self.list_size).decode(
             ordered, cosets, candidates.valid
         )
         if self.retries:
@@ -76,7 +76,7 @@ class PolarDecoder(nn.Module):
         wanted = take(failed, picks) & (
             torch.arange(picks.shape[-1], device=picks.device) < allowed
         )
-        decoder = _list_decoder(round.codebook.code, self.long_list_size)
+        decoder = list_decoder(round.codebook.code, self.long_list_size)
         second = decoder.decode(take(llrs, picks), take(cosets, picks), wanted)
         return Decision(
             *(put(old, picks, new, wanted) for old, new in zip(first, second, strict=True))

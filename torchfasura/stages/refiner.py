@@ -12,7 +12,11 @@ from torchfasura.tensors import choose
 
 
 class Refiner(Protocol):
-    """Improves the first estimates. It may call the receiver's symbol estimator and decoder."""
+    """Improves the first estimates. It may call the receiver's symbol estimator and decoder.
+
+    One that uses neither the first estimates nor the symbol estimator may say so, with the class
+    attribute `makes_own_estimates = True`. Presets then spend no time on them.
+    """
 
     def __call__(
         self,
@@ -23,6 +27,11 @@ class Refiner(Protocol):
         symbol_estimator: SymbolEstimator,
         decoder: Decoder,
     ) -> Refined: ...
+
+
+def makes_own_estimates(refiner: object) -> bool:
+    """Whether a refiner, or its class, says that it needs no estimators."""
+    return bool(getattr(refiner, "makes_own_estimates", False))
 
 
 class Nopice(nn.Module):

@@ -166,6 +166,8 @@ class Round:
     known: Known
     number: int = 1
     last: Outputs | None = None
+    spare: Tensor | int = 0
+    """`[...]`: how many of `remaining` are looked for beyond a blind count, just in case."""
 
     @classmethod
     def first(

@@ -13,7 +13,8 @@ from torchfasura.error_rates import ErrorRates
 from torchfasura.errors import InputError, check_integer, check_number
 from torchfasura.experiments.diagnosis import Call, watching
 from torchfasura.experiments.setup import resolve_scheme, seeded_codebook
-from torchfasura.files.config import build_module, known_keys, module_spec
+from torchfasura.files.config import known_keys
+from torchfasura.files.modules import build_module, module_spec
 from torchfasura.limits import MAX_USERS
 from torchfasura.presets import Recipe
 from torchfasura.receiver import Decoded, Receiver
@@ -164,7 +165,10 @@ class StageTraining(LightningModule):
         return torch.optim.Adam(self.stage.parameters(), betas=(0.9, 0.99))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        around = {key: value for key, value in self.recipe.settings.items() if key != self.slot}
+        settings = self.recipe.changed(**{self.slot: self.stage}).settings
+        around = {
+            k: dict(v) if isinstance(v, dict) else v for k, v in settings.items() if k != self.slot
+        }
         stage = module_spec(self.hparams["stage"])
         checkpoint.update(describe(self.slot, stage, self.scheme, around))
 

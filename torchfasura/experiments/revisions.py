@@ -1,0 +1,63 @@
+"""What made a frame's counts, beyond the configuration: which revision of our code, and whose else.
+
+Raise a revision whenever a change can alter some frame's messages by more than rounding.
+"""
+
+import hashlib
+from collections.abc import Container, Mapping
+from pathlib import Path
+
+from torch import nn
+
+from torchfasura.channel import Effect
+from torchfasura.experiments.fingerprints import fingerprint, foreign_packages
+
+REVISIONS = {"everything": 1, "blind": 2, "UnfoldedRefiner": 2}
+"""Of all receivers, of blind operation, and of a class with its subclasses. Any other is 1."""
+
+REVIEWED_SOURCE = "25ebe30750b86202"
+"""The source for which `REVISIONS` holds. A copy that was edited is known by its own digest."""
+
+_PACKAGE = Path(__file__).parents[1]
+_DECIDE_NOTHING = ("cli", "experiments", "files", "training")
+
+
+def source_digest() -> str:
+    """Of the source files that make frames and decode them."""
+    paths = [
+        p for p in _PACKAGE.rglob("*.py") if p.relative_to(_PACKAGE).parts[0] not in _DECIDE_NOTHING
+    ]
+    paths.append(_PACKAGE / "experiments" / "genies.py")
+    texts = sorted(path.read_bytes().replace(b"\r\n", b"\n") for path in paths)
+    return hashlib.sha256(b"".join(texts)).hexdigest()[:16]
+
+
+_SOURCE = source_digest()  # on import, while the files are still those that were loaded
+
+
+def maker(
+    parts: Mapping[str, nn.Module], live: Container[str], blind: bool
+) -> dict[str, int | str]:
+    """What tells these stages and effects from others. It is empty for the first release's own.
+
+    Args:
+        parts: The stages by slot, and the channel's effects.
+        live: Those that came as objects, and so may hold what no configuration says.
+        blind: Whether the receiver is told neither the number of users nor the noise variance.
+    """
+    modules = (module for part in parts.values() for module in part.modules())
+    used = {
+        "everything",
+        *["blind"] * blind,
+        *(c.__name__ for m in modules for c in type(m).__mro__),
+    }
+    found: dict[str, int | str] = {
+        f"revision of {k}": n for k, n in REVISIONS.items() if k in used and n > 1
+    }
+    if _SOURCE != REVIEWED_SOURCE:
+        found["torchfasura's source"] = _SOURCE
+    for name, part in parts.items():
+        holds_data = isinstance(part, Effect) and any(True for _ in part.buffers())
+        if name in live or holds_data or foreign_packages(part):
+            found[name] = fingerprint(part)
+    return found
