@@ -16,11 +16,11 @@ from torchfasura.stages import EnergyDetector
 
 def test_sizes_that_are_too_much_together_are_refused(refusal):
     sizes = ["--users", 4096, "--antennas", 1024, "--batch-size", 1024, "--frames", 1024]
-    assert "lower --batch-size" in refusal("simulate", *SMALL, *sizes)
+    assert "lower --batch-size" in refusal("simulate", *sizes)
 
 
 def test_a_limit_on_the_address_space_counts():
-    sizes = ["--users", "4096", "--batch-size", "24", "--frames", "24", "--device", "cpu"]
+    sizes = ["--users", "4096", "--batch-size", "256", "--frames", "256", "--device", "cpu"]
     finished = subprocess.run(
         [*PROGRAM, "simulate", *SMALL, *sizes],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (2**33, 2**33)),
@@ -31,9 +31,10 @@ def test_a_limit_on_the_address_space_counts():
 
 
 def test_a_receiver_refuses_a_frame_that_cannot_fit(codebook, monkeypatch):
-    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=2**28))
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=2**24))
+    monkeypatch.setattr("torchfasura.memory.UNCHECKED_BYTES", 0)
     with pytest.raises(InputError, match="lower --users or --antennas"):
-        Receiver(codebook)(torch.ones(320, 8, dtype=torch.cfloat), 0.1, 4096)
+        Receiver(codebook)(torch.ones(320, 1024, dtype=torch.cfloat), 0.1, 4096)
 
 
 def exhaust_the_gpu(*_):

@@ -16,6 +16,7 @@ _GROUP_LIMITS = {"": ("", "memory.max"), "memory": ("memory", "memory.limit_in_b
 
 def frame_bytes(scheme: Scheme, users: int, antennas: int) -> int:
     """About the peak memory of decoding one frame. The measured factors are rounded down."""
+    users = min(users, scheme.indices)  # a round has no more candidates
     signals, samples = users * scheme.channel_uses, antennas * scheme.channel_uses
     elements = 3 * signals + 3 * users**2 + 6 * samples + 2 * scheme.indices
     if scheme.pilots == "dft":
