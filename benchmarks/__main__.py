@@ -7,7 +7,7 @@ import torch
 
 from benchmarks import calls, frames, memory, polar, scaling, stages
 from benchmarks.bench import Bench
-from torchfasura.checks import resolve_device
+from torchfasura.core.checks import resolve_device
 
 TABLES = {
     "frames": frames.run,

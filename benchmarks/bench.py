@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 
 from torchfasura import Codebook, Decoded, RayleighChannel, Receiver, Scheme
-from torchfasura.frames import Purpose, draw_frame, frame_generator
+from torchfasura.channel import Purpose, draw_frame, frame_generator
 
 PILOTS, LENGTH, ANTENNAS = 65536, 896, 50
 

@@ -4,7 +4,7 @@ from benchmarks.bench import Bench, Case, job
 from benchmarks.counting import Counting
 from torchfasura import pure_torch
 from torchfasura.experiments.diagnosis import watching
-from torchfasura.experiments.tables import table
+from torchfasura.experiments.formatting import table
 
 CASES = [Case("paper", 100, -12.3), Case("best", 100, -13.3)]
 

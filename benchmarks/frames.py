@@ -5,7 +5,7 @@ from statistics import fmean
 from benchmarks.bench import HEADLINES, Bench, Case, job
 from torchfasura import Codebook, Scheme
 from torchfasura.experiments import Setup, simulate
-from torchfasura.experiments.tables import table
+from torchfasura.experiments.formatting import table
 
 USERS = 3200  # timed for each row
 BLIND = [case._replace(blind=True) for case in HEADLINES[:3]]

@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 from benchmarks.bench import HEADLINES, Bench, Case
-from torchfasura.experiments.tables import table
+from torchfasura.experiments.formatting import table
 
 # A fresh parent for each command, since the peak over children can only rise.
 WATCHER = (

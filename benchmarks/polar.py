@@ -7,7 +7,7 @@ import torch
 
 from benchmarks.bench import Bench
 from torchfasura import Scheme, pure_torch
-from torchfasura.experiments.tables import table
+from torchfasura.experiments.formatting import table
 from torchfasura.polar import ListDecoder
 
 WORDS, LIST_SIZE, EBN0_DB = 400, 64, 0.5

@@ -2,7 +2,7 @@
 
 from benchmarks.bench import Bench, Case
 from benchmarks.memory import simulated
-from torchfasura.experiments.tables import table
+from torchfasura.experiments.formatting import table
 
 USUAL = Case("paper", 100, -8.0)  # loud enough for every size to decode in a few rounds
 SIZES = {

@@ -8,8 +8,8 @@ from benchmarks.bench import HEADLINES, Bench, Case, job
 from benchmarks.counting import Counting
 from torchfasura import Receiver
 from torchfasura.experiments.diagnosis import watching
-from torchfasura.experiments.tables import table
-from torchfasura.receiver import SLOTS
+from torchfasura.experiments.formatting import table
+from torchfasura.stages import SLOTS
 
 
 def run(bench: Bench) -> str:

@@ -4,8 +4,8 @@ from typing import Any
 
 from torchfasura.experiments import Results, Setup, compare
 from torchfasura.experiments.comparison import Difference
-from torchfasura.experiments.tables import table, with_interval
-from torchfasura.presets import PRESETS
+from torchfasura.experiments.formatting import table, with_interval
+from torchfasura.receiver import PRESETS
 
 USERS, EBN0_DB, FRAMES, OUTPUT = 400, -12.5, 16, "results/ablation.jsonl"
 DETECTOR = {"detector": "torchfasura.learned.UnfoldedDetector"}

@@ -1,6 +1,5 @@
 """Build the API reference from the docstrings: python scripts/api_reference.py FOLDER"""
 
-import pkgutil
 import sys
 import warnings
 from pathlib import Path
@@ -9,20 +8,17 @@ import pdoc
 
 import torchfasura
 
-HIDDEN = ("torchfasura.__main__", "torchfasura.cli", "torchfasura.kernels.")
+PUBLIC = "scheme channel receiver stages learned rivals metrics experiments training files polar"
 
 
 def build(folder: Path) -> None:
-    """Any warning of pdoc's is an error."""
+    """Show the names in each package's `__all__`. Any warning of pdoc's is an error."""
     for name in torchfasura.__all__:
         getattr(torchfasura, name)  # they load on first use, and pdoc would not see them
-    found = pkgutil.walk_packages(torchfasura.__path__, "torchfasura.")
-    modules = [module.name for module in found if not module.name.startswith(HIDDEN)]
+    modules = [f"torchfasura.{name}" for name in (*PUBLIC.split(), "experiments.plots")]
     pdoc.render.configure(docformat="google", show_source=False, search=False)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", module="pdoc")
-        # The packages list classes in `__all__`, so pdoc would not find their modules itself.
-        warnings.filterwarnings("ignore", "The module specification .* adds a module named")
         pdoc.pdoc("torchfasura", *modules, output_directory=folder)
 
 

@@ -1,8 +1,8 @@
 """How often a blind receiver returns a message that nobody sent: python scripts/inventions.py"""
 
 from torchfasura.experiments import Results, Setup, sweep
-from torchfasura.experiments.tables import table, with_interval
-from torchfasura.intervals import rate_interval
+from torchfasura.experiments.formatting import table, with_interval
+from torchfasura.metrics import rate_interval
 
 PRESETS = ["paper", "paper-no-nopice", "unfolded", "neural", "best", "robust"]
 NO_NOISE_DB = 100  # the noise is then below the rounding of complex64

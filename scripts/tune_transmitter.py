@@ -17,7 +17,8 @@ from scipy.stats import sem
 
 from torchfasura import Scheme
 from torchfasura.experiments import Results, Setup, simulate
-from torchfasura.metrics import Counts, Rates, frame_rates
+from torchfasura.metrics import Counts, Rates
+from torchfasura.metrics.counts import frame_rates
 
 TAPS = 0b1101101
 CHOICES: list[list[dict[str, Any]]] = [

@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 
 from torchfasura import RayleighChannel, Transmitter
-from torchfasura.frames import Purpose, draw_frame, frame_generator
+from torchfasura.channel import Purpose, draw_frame, frame_generator
 from torchfasura.metrics import count_errors
 from torchfasura.stages import Round
 

@@ -4,7 +4,7 @@ import torch
 from helpers import frame_of
 
 from torchfasura import Codebook, Scheme
-from torchfasura.files.messages import as_hex
+from torchfasura.files import as_hex
 
 BOOK = Codebook(Scheme.small())
 FRAMES = [frame_of(BOOK, 6, 6.0, antennas=12, number=number) for number in range(3)]

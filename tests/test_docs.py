@@ -4,15 +4,16 @@ import re
 import shlex
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 from helpers import ROOT
 
-from torchfasura import Codebook, Receiver, Scheme
+from torchfasura import Codebook, Receiver, Scheme, stages
 from torchfasura.cli.options import Options
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -74,3 +75,16 @@ def test_the_api_reference_builds_with_no_warning():
     built = subprocess.run([sys.executable, script, "api"], capture_output=True, text=True)
     assert (built.returncode, built.stderr) == (0, "")
     assert "noise_variance" in Path("api/torchfasura/receiver.html").read_text()
+    assert "these ten things" in Path("api/torchfasura.html").read_text()
+    assert not any("Ledger" in page.read_text() for page in Path("api").rglob("*.html"))
+
+
+@pytest.mark.parametrize(
+    "name", ["Round", "Candidates", "Channels", "Refined", "Words", "Known", "Cancelled"]
+)
+def test_help_and_the_manual_describe_every_field(name):
+    kind, page = getattr(stages, name), (ROOT / "docs" / "architecture.md").read_text()
+    rows = re.search(rf"^\| `{name}` .*\n(?:\| \|.*\n)*", page, re.MULTILINE)[0]
+    for field in fields(kind):
+        assert f" {field.name}: " in kind.__doc__
+        assert f"| `{field.name}` |" in rows

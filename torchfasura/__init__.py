@@ -1,17 +1,36 @@
-"""FASURA and learned receivers for massive-MIMO unsourced random access, in PyTorch."""
+"""FASURA and learned receivers for massive-MIMO unsourced random access, in PyTorch.
+
+Most work needs only these ten things:
+
+| Name | What it is for |
+|---|---|
+| `Scheme` | The sizes: message bits, samples, pilot length, code length |
+| `Codebook` | The pilots and sequences that all devices and the receiver share |
+| `Transmitter` | Bits to signals |
+| `RayleighChannel` | Signals to the samples at the antennas |
+| `Receiver` | Samples to messages. `Receiver.preset` gives one by name |
+| `Decoded` | What a receiver returns |
+| `torchfasura.stages.Round` | All that a stage of your own may know |
+| `torchfasura.experiments.simulate` | A receiver's error rate, with its interval |
+| `torchfasura.experiments.compare` | Receivers side by side on the same frames |
+| `torchfasura.training` | Training a stage with Lightning |
+
+What this reference shows is public: the names in each package's `__all__`. Anything else may
+change, except that all names of version 0.1.0 keep working.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchfasura import _moved
+
 if TYPE_CHECKING:
     from torchfasura.channel import RayleighChannel
-    from torchfasura.codebook import Codebook
-    from torchfasura.error_rates import ErrorRates
-    from torchfasura.errors import InputError
-    from torchfasura.kernels import pure_torch
+    from torchfasura.core.errors import InputError
+    from torchfasura.core.fast_path import pure_torch
+    from torchfasura.metrics.error_rates import ErrorRates
     from torchfasura.receiver import Decoded, Receiver
-    from torchfasura.scheme import Scheme
-    from torchfasura.transmitter import Transmitter
+    from torchfasura.scheme import Codebook, Scheme, Transmitter
 
 __version__ = "0.2.0"
 __all__ = [
@@ -28,19 +47,22 @@ __all__ = [
 
 # Loaded on first use, so that `torchfasura --help` need not wait for torch.
 _HOMES = {
-    "Codebook": "codebook",
+    "Codebook": "scheme",
     "Decoded": "receiver",
-    "ErrorRates": "error_rates",
-    "InputError": "errors",
+    "ErrorRates": "metrics.error_rates",
+    "InputError": "core.errors",
     "RayleighChannel": "channel",
     "Receiver": "receiver",
     "Scheme": "scheme",
-    "Transmitter": "transmitter",
-    "pure_torch": "kernels",
+    "Transmitter": "scheme",
+    "pure_torch": "core.fast_path",
 }
+_moved.install()
 
 
 def __getattr__(name: str) -> Any:
+    if name in _moved.MODULES:
+        return import_module(f"torchfasura.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'torchfasura' has no attribute {name!r}")
     return globals().setdefault(name, getattr(import_module(f"torchfasura.{_HOMES[name]}"), name))

@@ -4,7 +4,7 @@ version: 1
 receivers: [paper, best, robust]
 users: 400
 channel:
-  - class_path: torchfasura.effects.Adc
+  - class_path: torchfasura.channel.Adc
     init_args: {bits: 2}
 ebn0_db: -11.9
 frames: 6

@@ -4,7 +4,7 @@ version: 1
 receivers: [paper, best, robust]
 users: 400
 channel:
-  - class_path: torchfasura.effects.AntennaCorrelation
+  - class_path: torchfasura.channel.AntennaCorrelation
     init_args: {correlation: 0.7}
 ebn0_db: -12.0
 frames: 8

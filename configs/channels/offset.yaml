@@ -4,7 +4,7 @@ version: 1
 receivers: [paper, best, robust]
 users: 400
 channel:
-  - class_path: torchfasura.effects.FrequencyOffset
+  - class_path: torchfasura.channel.FrequencyOffset
     init_args: {cycles_per_frame: 0.2}
 ebn0_db: -11.9
 frames: 6

@@ -4,7 +4,7 @@ version: 1
 receivers: [paper, best, robust]
 users: 400
 channel:
-  - class_path: torchfasura.effects.Rician
+  - class_path: torchfasura.channel.Rician
     init_args: {k_factor_db: 6}
 ebn0_db: -12.6
 frames: 6

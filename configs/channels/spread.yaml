@@ -4,7 +4,7 @@ version: 1
 receivers: [paper, best, robust]
 users: 400
 channel:
-  - class_path: torchfasura.effects.PowerSpread
+  - class_path: torchfasura.channel.PowerSpread
     init_args: {deviation_db: 6}
 ebn0_db: -4.0
 frames: 12

@@ -4,7 +4,7 @@ version: 1
 receivers: [best]
 users: [100, 400, 800, 1200]
 ebn0_db: [-13.3, -12.8, -12.1, -10.0]
-paired: true
+pointwise: true
 frames: 1
 least_users: 20000
 seed: 1

@@ -5,7 +5,7 @@ receivers: [best]
 blind: true
 users: [100, 400, 800]
 ebn0_db: [-13.3, -12.8, -12.1]
-paired: true
+pointwise: true
 frames: 1
 least_users: 4000
 seed: 1

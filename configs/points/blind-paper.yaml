@@ -5,7 +5,7 @@ receivers: [paper]
 blind: true
 users: [100, 400, 800]
 ebn0_db: [-12.45, -12.0, -10.85]
-paired: true
+pointwise: true
 frames: 1
 least_users: 6000
 seed: 1

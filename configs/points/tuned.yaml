@@ -5,7 +5,7 @@ receivers: [best]
 scheme: tuned
 users: [100, 800]
 ebn0_db: [-13.6, -12.4]
-paired: true
+pointwise: true
 frames: 1
 least_users: 10000
 seed: 1

@@ -22,19 +22,19 @@ model:
 data:
   training:  # frequency offsets are left out, to see how it meets a stranger
     - {users: [300, 500], ebn0_db: [-13.4, -12.7]}
-    - {users: [200, 450], ebn0_db: [-9.0, -4.0], channel: [torchfasura.effects.PowerSpread]}
-    - {users: [200, 450], ebn0_db: [-13.3, -12.4], channel: [torchfasura.effects.AntennaCorrelation]}
+    - {users: [200, 450], ebn0_db: [-9.0, -4.0], channel: [torchfasura.channel.PowerSpread]}
+    - {users: [200, 450], ebn0_db: [-13.3, -12.4], channel: [torchfasura.channel.AntennaCorrelation]}
     - {users: [60, 200], ebn0_db: [-14.0, -13.2]}
-    - {users: [200, 450], ebn0_db: [-13.8, -13.0], channel: [torchfasura.effects.Rician]}
-    - {users: [100, 300], ebn0_db: [-10.0, -4.0], channel: [torchfasura.effects.PowerSpread]}
+    - {users: [200, 450], ebn0_db: [-13.8, -13.0], channel: [torchfasura.channel.Rician]}
+    - {users: [100, 300], ebn0_db: [-10.0, -4.0], channel: [torchfasura.channel.PowerSpread]}
     - {users: [2, 40], ebn0_db: [-5.0, 20.0]}
     - {users: [20, 120], ebn0_db: [-4.0, 15.0], antennas: 16}
     - {users: [500, 700], ebn0_db: [-12.8, -12.3]}
-    - {users: [150, 400], ebn0_db: [-12.9, -12.2], channel: [torchfasura.effects.Adc]}
+    - {users: [150, 400], ebn0_db: [-12.9, -12.2], channel: [torchfasura.channel.Adc]}
   validation:
     - {users: 400, ebn0_db: -12.9}
-    - {users: 400, ebn0_db: -4.5, channel: [torchfasura.effects.PowerSpread]}
-    - {users: 400, ebn0_db: -12.5, channel: [torchfasura.effects.AntennaCorrelation]}
+    - {users: 400, ebn0_db: -4.5, channel: [torchfasura.channel.PowerSpread]}
+    - {users: 400, ebn0_db: -12.5, channel: [torchfasura.channel.AntennaCorrelation]}
   frames_per_epoch: 20
   validation_frames: 3
 trainer:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from torchfasura import __version__
-from torchfasura.errors import MEMORY_ADVICE, InputError, is_out_of_memory, unknown
+from torchfasura.core.errors import MEMORY_ADVICE, InputError, is_out_of_memory, unknown
 
 COMMANDS = {
     "simulate": ("experiments", "measure a receiver's error rates at one Eb/N0"),

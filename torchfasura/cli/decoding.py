@@ -9,21 +9,20 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from torchfasura.checks import resolve_device
 from torchfasura.cli import INTERRUPTED, note
 from torchfasura.cli.experiments import add_stages, recipe_of
 from torchfasura.cli.options import Described, Options
 from torchfasura.cli.reports import FORMATS, write_report
 from torchfasura.cli.signals import add_codebook, codebook_of
-from torchfasura.codebook import Codebook
-from torchfasura.errors import InputError, check_number, unknown
+from torchfasura.core.checks import resolve_device
+from torchfasura.core.errors import InputError, check_number, unknown
 from torchfasura.experiments.recordings import decode_recording, explain_silence
-from torchfasura.files.recordings import Recording, open_recording
+from torchfasura.files import Recording, open_recording
 from torchfasura.files.saved_frames import read_origin, read_truth
 from torchfasura.files.text import atomically, check_writable
-from torchfasura.presets import Recipe
 from torchfasura.receiver import Receiver
-from torchfasura.scheme import Scheme
+from torchfasura.receiver.recipes import Recipe
+from torchfasura.scheme import Codebook, Scheme
 
 PROBED_FRAMES = 16
 
@@ -100,7 +99,7 @@ def _scheme(options: Options, recipe: Recipe) -> Scheme:
 def _receiver(options: Options, recipe: Recipe, recording: Recording) -> Receiver:
     """The paper's scheme has two CRCs. Where nothing says which, the first busy frame decides."""
     device, codebook = resolve_device(options["device"]), codebook_of(options, recipe)
-    receiver = recipe.build(codebook.to(device))
+    receiver = Receiver.preset(recipe, codebook.to(device)).eval()
     if options["codebook"] or codebook.scheme not in (Scheme.paper(100), Scheme.paper(101)):
         return receiver
     if isinstance(options["scheme"], dict):
@@ -110,7 +109,8 @@ def _receiver(options: Options, recipe: Recipe, recording: Recording) -> Receive
     if busy is None or 2 * len(busy.messages) > busy.users:
         return receiver
     scheme = Scheme.paper(101 if codebook.scheme == Scheme.paper(100) else 100)
-    other = recipe.build(Codebook(scheme, options["codebook_seed"] or 0).to(device))
+    codebook = Codebook(scheme, options["codebook_seed"] or 0)
+    other = Receiver.preset(recipe, codebook.to(device)).eval()
     frames = options.call(decode_recording, receiver=other, recording=recording)
     # A word passes the wrong CRC by chance, once in a hundred tries or so.
     again = next(islice(frames, busy.frame, None))

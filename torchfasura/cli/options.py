@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any, NoReturn, TypeVar, get_args, get_origin, get_type_hints
 
 from docstring_parser import parse as parse_docstring
-from jsonargparse import ArgumentParser
+from jsonargparse import ArgumentParser, Namespace
 
-from torchfasura.errors import InputError, unknown
+from torchfasura.core.errors import InputError, unknown
 from torchfasura.files.config import known_keys, parse_yaml, read_config
-from torchfasura.presets import Source
+from torchfasura.receiver.recipes import Source
 
 T = TypeVar("T")
 Described = str | dict[str, Any]
@@ -50,9 +50,7 @@ class Options:
         elif positional or kind is bool:
             extra = {"nargs": "?"}
         flag = name if positional else f"--{name.replace('_', '-')}"
-        self.parser.add_argument(
-            flag, type=kind, default=default, help=help.replace("%", "%%"), **extra
-        )
+        self.parser.add_argument(flag, type=kind, default=default, help=help, **extra)
         self.names.append(name)
 
     def add_all(
@@ -87,7 +85,7 @@ class Options:
             checked = self.parser.parse_object(settings)
             self.parser.set_defaults({name: checked[name] for name in settings})
         parsed = self.parser.parse_args(words)
-        self.values = {name: parsed[name] for name in self.names}
+        self.values = {name: _plain(parsed[name]) for name in self.names}
         return self
 
     def require(self, *names: str) -> "Options":
@@ -133,3 +131,12 @@ class Options:
                 json.dumps(v) if isinstance(v, Mapping) else str(v) for v in parse_yaml(word, name)
             ]
         return [word]
+
+
+def _plain(value: Any) -> Any:
+    """The parser turns a class path inside a mapping into an object of its own."""
+    if isinstance(value, Namespace):
+        return value.as_dict()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    return list(map(_plain, value)) if isinstance(value, list) else value

@@ -9,7 +9,7 @@ from typing import NamedTuple, TextIO
 import torch
 from torch import Tensor
 
-from torchfasura.experiments.recordings import Heard
+from torchfasura.experiments.recordings import DecodedFrame
 from torchfasura.metrics import Counts, Rates, count_errors
 
 REPORT_VERSION = 1
@@ -35,7 +35,7 @@ class Totals(NamedTuple):
 
 
 def write_report(
-    frames: Iterable[Heard], truth: Sequence[Tensor] | None, form: str, output: TextIO
+    frames: Iterable[DecodedFrame], truth: Sequence[Tensor] | None, form: str, output: TextIO
 ) -> Totals:
     """Write every frame, scored if there is a truth. Ctrl-C leaves a whole, shorter report."""
     done = messages = users = 0
@@ -56,7 +56,7 @@ def write_report(
     return Totals(done, messages, users, rates)
 
 
-def _text(heard: Heard, form: str) -> str:
+def _text(heard: DecodedFrame, form: str) -> str:
     if form != "json":
         return "".join(ROWS[form].format(**row) for row in heard.rows())
     frame = {"frame": heard.frame, "users": heard.users, "noise_variance": heard.noise_variance}

@@ -3,15 +3,13 @@
 from collections.abc import Sequence
 
 from torchfasura.cli.options import Described, Options
-from torchfasura.codebook import Codebook
-from torchfasura.errors import InputError
-from torchfasura.experiments.setup import Setup
-from torchfasura.files.codebooks import save_codebook
-from torchfasura.files.messages import read_messages
+from torchfasura.core.errors import InputError
+from torchfasura.experiments import Setup
+from torchfasura.files import read_messages, save_codebook
 from torchfasura.files.text import check_writable
 from torchfasura.files.writing import write_waveforms
-from torchfasura.presets import Recipe
-from torchfasura.transmitter import Transmitter
+from torchfasura.receiver.recipes import Recipe
+from torchfasura.scheme import Codebook, Transmitter
 
 DEFAULT_USERS = 100
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from torchfasura.errors import unknown
+from torchfasura.core.errors import unknown
 
 USAGE = "usage: torchfasura train {detector,refiner} fit --config FILE [LightningCLI options]"
 

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchfasura.errors import InputError
+from torchfasura.core.errors import InputError
+from torchfasura.experiments.formatting import table, with_interval
 from torchfasura.experiments.results import Point
 from torchfasura.experiments.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.simulation import Simulation
 from torchfasura.experiments.sweeps import search_lines
-from torchfasura.experiments.tables import table, with_interval
 from torchfasura.experiments.thresholds import (
     Curve,
     Search,
@@ -20,13 +20,13 @@ from torchfasura.experiments.thresholds import (
     estimate_threshold,
     threshold_difference,
 )
-from torchfasura.intervals import difference_interval
-from torchfasura.metrics import Counts, frame_rates
-from torchfasura.presets import Source
+from torchfasura.metrics import Counts, difference_interval
+from torchfasura.metrics.counts import frame_rates
+from torchfasura.receiver.recipes import Source
 
 
 class Difference(NamedTuple):
-    """A receiver's figure less the first receiver's, with a 95% interval. Below zero is better."""
+    """A receiver's figure minus the first receiver's, with a 95% interval. Below zero is better."""
 
     value: float
     interval: tuple[float, float]
@@ -93,10 +93,10 @@ class Comparison:
                 levels.append((run.point.receiver, entry.threshold, gain, entry.threshold.frames))
         parts = [
             f"K={users}, M={antennas}, Eb/N0={ebn0_db:g} dB, {frames} frames, 95% intervals",
-            table(("receiver", "P_e", f"less {name}", "s/frame"), rates),
+            table(("receiver", "P_e", f"difference from {name}", "s/frame"), rates),
         ]
         if levels:
-            header = "receiver", "required Eb/N0", f"dB less {name}", "frames"
+            header = "receiver", "required Eb/N0", f"difference from {name}, dB", "frames"
             parts += ["", table(header, levels)]
         return "\n".join(parts)
 

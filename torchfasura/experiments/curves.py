@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torchfasura.errors import InputError, unknown
+from torchfasura.core.errors import InputError, unknown
 from torchfasura.experiments.published import ANTENNAS, PUBLISHED
 from torchfasura.experiments.sweeps import Sweep
 

@@ -12,17 +12,17 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchfasura.core.tensors import equal_rows
 from torchfasura.experiments.comparison import Comparison, compare
+from torchfasura.experiments.formatting import table
 from torchfasura.experiments.results import Point
 from torchfasura.experiments.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
-from torchfasura.experiments.tables import table
 from torchfasura.experiments.thresholds import Search
-from torchfasura.metrics import Counts, Rates, count_errors
-from torchfasura.presets import Recipe, Source
-from torchfasura.receiver import SLOTS, Decoded, Receiver
-from torchfasura.tensors import equal_rows
-from torchfasura.truth import Truth
+from torchfasura.metrics import Counts, Rates, Truth, count_errors
+from torchfasura.receiver import Decoded, Receiver
+from torchfasura.receiver.recipes import Recipe, Source
+from torchfasura.stages import SLOTS
 
 CAUSES = ("not detected", "index collision", "decoding failure")
 GENIES = {
@@ -177,7 +177,10 @@ def _by_round(calls: list[Call], truth: Truth) -> dict[int, dict[str, float]]:
             row["detector_recall"] = float(
                 truth.recall(round, output.candidates if keeps else candidates)
             )
-            before, after = truth.behind(round, candidates), truth.behind(round, output.candidates)
+            before, after = (
+                truth.aligned_with(round, candidates),
+                truth.aligned_with(round, output.candidates),
+            )
             row["channel_nmse"] = float(before.channel_error(channels.means))
             row["refined_nmse"] = float(after.channel_error(output.channels.means))
             row["symbol_mse"] = float(before.symbol_error(llrs))

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from torchfasura.errors import InputError
-from torchfasura.frames import Frame
+from torchfasura.channel import Frame
+from torchfasura.core.errors import InputError
+from torchfasura.metrics import Truth
 from torchfasura.stages import Candidates, Channels, Decoder, Refined, Round, SymbolEstimator
 from torchfasura.stages.channel_estimator import lmmse_channels
-from torchfasura.truth import Truth
 
 
 class Genie(nn.Module):
@@ -51,7 +51,7 @@ class GenieChannels(Genie):
         symbol_estimator: SymbolEstimator,
         decoder: Decoder,
     ) -> Refined:
-        means = self.truth.behind(round, candidates).channels
+        means = self.truth.aligned_with(round, candidates).channels
         channels = Channels(means, torch.zeros_like(channels.variances))
         return Refined(candidates, channels, symbol_estimator(round, candidates, channels))
 
@@ -71,7 +71,9 @@ class GenieSymbols(Genie):
         symbol_estimator: SymbolEstimator,
         decoder: Decoder,
     ) -> Refined:
-        behind = self.truth.behind(round, candidates)
-        signals = round.codebook.signals(candidates.indices, behind.symbols)
-        channels = lmmse_channels(signals, behind.active, 1.0, round.residual, round.noise_variance)
+        matched = self.truth.aligned_with(round, candidates)
+        signals = round.codebook.signals(candidates.indices, matched.symbols)
+        channels = lmmse_channels(
+            signals, matched.active, 1.0, round.residual, round.noise_variance
+        )
         return Refined(candidates, channels, symbol_estimator(round, candidates, channels))

@@ -10,10 +10,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchfasura.errors import InputError
+from torchfasura.core.errors import InputError
 from torchfasura.experiments.curves import Curve, as_csv, as_pgfplots, curves_of
 from torchfasura.experiments.sweeps import Sweep
 from torchfasura.files.text import atomically, check_writable, write_text
+
+__all__ = ["plot"]
 
 PICTURES = (".png", ".pdf", ".svg")
 TABLES = {".csv": as_csv, ".dat": as_pgfplots}

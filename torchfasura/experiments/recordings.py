@@ -8,18 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfasura.errors import InputError
-from torchfasura.files.messages import as_hex
-from torchfasura.files.recordings import Recording
+from torchfasura.core.errors import InputError
+from torchfasura.core.tensors import power
+from torchfasura.files import Recording, as_hex
 from torchfasura.receiver import Receiver
-from torchfasura.tensors import power
 
 SHIFTS = 8  # samples tried either way when nothing decodes
 DC_EVIDENT = 20  # a mean's energy over what chance gives it, once in e^20 antennas
 
 
 @dataclass(frozen=True)
-class Heard:
+class DecodedFrame:
     """What one frame held. The tensors have a row for each message."""
 
     frame: int
@@ -51,7 +50,7 @@ def decode_recording(
     users: int | None = None,
     noise_variance: float | None = None,
     conjugate: bool = False,
-) -> Iterator[Heard]:
+) -> Iterator[DecodedFrame]:
     """Decode frame by frame, at any overall scale and with any DC offset on each antenna.
 
     Args:
@@ -69,14 +68,14 @@ def decode_recording(
         with torch.no_grad():
             if noise_variance is not None:
                 # A receiver that is told the noise expects channels of unit gain.
-                gain = float(receiver.census(receiver.codebook, y).gain)
+                gain = float(receiver.user_counter(receiver.codebook, y).gain)
                 y, unit = y / gain**0.5, unit * gain
                 told = noise_variance / unit
             decoded = receiver(y, told, users)
         fields = decoded.messages, decoded.snr_db, decoded.rounds, decoded.confidence
         messages, snr_db, rounds, confidence = (rows[decoded.valid].cpu() for rows in fields)
         noise = float(decoded.noise_variance) * unit
-        yield Heard(number, messages, snr_db, rounds, int(decoded.users), noise, confidence)
+        yield DecodedFrame(number, messages, snr_db, rounds, int(decoded.users), noise, confidence)
 
 
 def explain_silence(receiver: Receiver, recording: Recording, conjugate: bool = False) -> str:
@@ -90,7 +89,9 @@ def explain_silence(receiver: Receiver, recording: Recording, conjugate: bool = 
     for shift in range(-min(SHIFTS, recording.offset), SHIFTS + 1):
         hint = f"the frame seems to start elsewhere: pass --offset {recording.offset + shift}"
         trials |= {hint: y.roll(-shift, 0)} if shift else {}
-    loads = {hint: receiver.census(receiver.codebook, trial) for hint, trial in trials.items()}
+    loads = {
+        hint: receiver.user_counter(receiver.codebook, trial) for hint, trial in trials.items()
+    }
     loudness = {hint: float(x.users * x.gain * x.occupied) for hint, x in loads.items()}
     likeliest = max(loudness, key=lambda hint: loudness[hint])
     with torch.no_grad():

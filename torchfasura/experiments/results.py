@@ -11,7 +11,7 @@ import shlex
 import sys
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,9 +19,10 @@ from typing import Any, NamedTuple
 import torch
 
 from torchfasura import __version__
-from torchfasura.errors import InputError
+from torchfasura.core.errors import InputError
+from torchfasura.core.limits import MAX_ARRAY_BYTES
+from torchfasura.files.modules import module_class
 from torchfasura.files.text import decode_text, exclusively, existing, write_text
-from torchfasura.limits import MAX_ARRAY_BYTES
 from torchfasura.metrics import Counts
 
 FORMAT, RESULTS_VERSION = "torchfasura-results", 1
@@ -198,8 +199,19 @@ def _differences(old: Any, new: Any, prefix: str = "") -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         for key in sorted(old.keys() | new.keys()):
             yield from _differences(old.get(key), new.get(key), f"{prefix}.{key}".lstrip("."))
-    elif old != new:
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        if any(any(_differences(a, b, prefix)) for a, b in zip(old, new, strict=True)):
+            yield prefix
+    elif old != new and not (prefix.endswith("class_path") and _one_class(old, new)):
         yield prefix
+
+
+def _one_class(*paths: object) -> bool:
+    """Whether these are paths to the same class of ours, which may have moved."""
+    with suppress(InputError):
+        if all(str(path).startswith("torchfasura.") for path in paths):
+            return len({module_class(str(path)) for path in paths}) == 1
+    return False
 
 
 def _provenance() -> dict[str, Any]:

@@ -15,18 +15,16 @@ from torchfasura.experiments.fingerprints import fingerprint, foreign_packages
 REVISIONS = {"everything": 1, "blind": 2, "UnfoldedRefiner": 2}
 """Of all receivers, of blind operation, and of a class with its subclasses. Any other is 1."""
 
-REVIEWED_SOURCE = "8708a4d1eee38912"
+REVIEWED_SOURCE = "7d204effdb82473d"
 """The source for which `REVISIONS` holds. A copy that was edited is known by its own digest."""
 
 _PACKAGE = Path(__file__).parents[1]
-_DECIDE_NOTHING = ("cli", "experiments", "files", "training")
+_DECIDING = "core kernels polar scheme stages learned channel rivals receiver metrics"
 
 
 def source_digest() -> str:
     """Of the source files that make frames and decode them."""
-    paths = [
-        p for p in _PACKAGE.rglob("*.py") if p.relative_to(_PACKAGE).parts[0] not in _DECIDE_NOTHING
-    ]
+    paths = [path for name in _DECIDING.split() for path in (_PACKAGE / name).glob("*.py")]
     paths.append(_PACKAGE / "experiments" / "genies.py")
     texts = sorted(path.read_bytes().replace(b"\r\n", b"\n") for path in paths)
     return hashlib.sha256(b"".join(texts)).hexdigest()[:16]

@@ -11,24 +11,22 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
-from torchfasura import limits
-from torchfasura.channel import RayleighChannel
-from torchfasura.checks import resolve_device
-from torchfasura.codebook import Codebook
-from torchfasura.errors import InputError, check_integer, check_number
+from torchfasura.channel import Frame, Purpose, RayleighChannel, draw_frame, frame_generator
+from torchfasura.core import limits
+from torchfasura.core.checks import resolve_device
+from torchfasura.core.errors import InputError, check_integer, check_number
+from torchfasura.core.fast_path import pure_torch, tuned
+from torchfasura.core.seeding import seeded
 from torchfasura.experiments.genies import Genie
 from torchfasura.experiments.results import Outcome, Point, Results
 from torchfasura.experiments.revisions import maker
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.workers import Workers
-from torchfasura.frames import Frame, Purpose, draw_frame, frame_generator
-from torchfasura.kernels import pure_torch, tuned
-from torchfasura.memory import check_memory
 from torchfasura.metrics import Counts, count_errors
-from torchfasura.presets import Recipe, Source
 from torchfasura.receiver import Decoded, Receiver
-from torchfasura.scheme import Scheme
-from torchfasura.tensors import seeded
+from torchfasura.receiver.memory import check_memory
+from torchfasura.receiver.recipes import Recipe, Source
+from torchfasura.scheme import Codebook, Scheme
 
 
 class Runner:

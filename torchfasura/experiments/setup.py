@@ -5,18 +5,16 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from torchfasura.channel import Effect, RayleighChannel
-from torchfasura.codebook import Codebook
-from torchfasura.errors import InputError, check_integer, unknown
-from torchfasura.files.codebooks import load_codebook
+from torchfasura.channel import Effect, Purpose, RayleighChannel
+from torchfasura.core.errors import InputError, check_integer, unknown
+from torchfasura.core.limits import MAX_BATCH
+from torchfasura.core.seeding import seeded
+from torchfasura.files import load_codebook
 from torchfasura.files.config import plain_key
 from torchfasura.files.modules import build_module, module_spec
 from torchfasura.files.text import existing
-from torchfasura.frames import Purpose
-from torchfasura.limits import MAX_BATCH
-from torchfasura.presets import Recipe
-from torchfasura.scheme import Scheme
-from torchfasura.tensors import seeded
+from torchfasura.receiver.recipes import Recipe
+from torchfasura.scheme import Codebook, Scheme
 
 
 @dataclass(frozen=True)

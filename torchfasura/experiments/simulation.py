@@ -4,13 +4,14 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from torchfasura.channel.saving import write_frames
 from torchfasura.experiments.results import Point, Results
 from torchfasura.experiments.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
 from torchfasura.files.text import check_writable
-from torchfasura.files.writing import check_truth_format, write_frames
+from torchfasura.files.writing import check_truth_format
 from torchfasura.metrics import Rates
-from torchfasura.presets import Source
+from torchfasura.receiver.recipes import Source
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,13 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from torchfasura.errors import InputError, check_integer
+from torchfasura.core.errors import InputError, check_integer
+from torchfasura.core.limits import MAX_FRAMES
+from torchfasura.experiments.formatting import table, with_interval
 from torchfasura.experiments.results import Point, Results
 from torchfasura.experiments.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.simulation import Simulation
-from torchfasura.experiments.tables import table, with_interval
 from torchfasura.experiments.thresholds import (
     Curve,
     Search,
@@ -22,9 +23,8 @@ from torchfasura.experiments.thresholds import (
     find_threshold,
 )
 from torchfasura.files.config import known_keys
-from torchfasura.limits import MAX_FRAMES
 from torchfasura.metrics import Counts
-from torchfasura.presets import Source
+from torchfasura.receiver.recipes import Source
 
 Line = tuple[str, int, int]
 """A receiver, its users and its antennas."""
@@ -105,6 +105,7 @@ def sweep(
     search: Search | None = None,
     precision_for: dict[str, float] | None = None,
     setup: Setup | None = None,
+    pointwise: bool = False,
 ) -> Sweep:
     """Measure P_e on a grid or, with no Eb/N0 given, search for the Eb/N0 that meets a target.
 
@@ -116,15 +117,17 @@ def sweep(
         frames: Frames at each point of the grid.
         least_users: Users to send at each point of the grid, however many frames that takes. In a
             search, a point may have this many even past `most_frames`.
-        paired: Take the i-th Eb/N0 with the i-th K alone, not with every K.
+        paired: The old name of pointwise. Receivers always meet the same frames.
         search: The target and the limits of a search.
         precision_for: Another precision in dB for some receivers, by name.
         setup: Transmitter, channel, seeds and device.
+        pointwise: Take the i-th Eb/N0 with the i-th K alone, not with every K.
     """
+    pointwise = pointwise or paired
     check_grid(users, antennas, ebn0_db, frames)
     check_integer("least_users", least_users, 0, MAX_FRAMES)
-    if not (len(users) and len(antennas)) or (paired and len(users) != len(ebn0_db)):
-        raise InputError("give at least one K and one M and, if paired, as many Eb/N0 as K")
+    if not (len(users) and len(antennas)) or (pointwise and len(users) != len(ebn0_db)):
+        raise InputError("give at least one K and one M and, if pointwise, as many Eb/N0 as K")
     runner, search = Runner(receivers, setup or Setup()), search or Search()
     precisions = known_keys(precision_for or {}, runner.recipes, "receiver in precision_for")
     task = {"users": list(users), "antennas": list(antennas), "ebn0_db": list(ebn0_db)}
@@ -133,12 +136,12 @@ def sweep(
             lines = list(product(runner.recipes, users, antennas))
             search_lines(runner, lines, search, precisions, least_users)
         return Sweep.of(runner.results, None, runner.interrupted)
-    pairs = zip(users, ebn0_db, strict=True) if paired else product(users, ebn0_db)
+    pairs = zip(users, ebn0_db, strict=True) if pointwise else product(users, ebn0_db)
     wanted = {
         Point(name, k, m, float(level)): _enough(frames, k, least_users)
         for (k, level), m, name in product(pairs, antennas, runner.recipes)
     }
-    with runner.running(task | {"paired": paired}, sum(wanted.values())):
+    with runner.running(task | {"paired": pointwise}, sum(wanted.values())):
         for point, count in wanted.items():
             runner.measure(point, count)
     return Sweep.of(runner.results, wanted, runner.interrupted)

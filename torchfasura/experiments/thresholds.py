@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from torchfasura.errors import InputError, check_integer, check_number
-from torchfasura.intervals import rate_interval
-from torchfasura.limits import MAX_EBN0_DB, MAX_FRAMES
-from torchfasura.metrics import Counts, frame_rates
+from torchfasura.core.errors import InputError, check_integer, check_number
+from torchfasura.core.limits import MAX_EBN0_DB, MAX_FRAMES
+from torchfasura.metrics import Counts, rate_interval
+from torchfasura.metrics.counts import frame_rates
 
 Curve = Mapping[float, Sequence[Counts]]
 """The frames measured at each Eb/N0, in order of frame number."""

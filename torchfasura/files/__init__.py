@@ -1,1 +1,14 @@
-"""Reading and writing users' files: text, configs, arrays, recordings and codebooks."""
+"""Users' files: recordings, messages, codebooks and configs."""
+
+from torchfasura.files.codebooks import load_codebook, save_codebook
+from torchfasura.files.messages import as_hex, read_messages
+from torchfasura.files.recordings import Recording, open_recording
+
+__all__ = [
+    "Recording",
+    "as_hex",
+    "load_codebook",
+    "open_recording",
+    "read_messages",
+    "save_codebook",
+]

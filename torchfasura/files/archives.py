@@ -12,8 +12,8 @@ from io import BufferedReader
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torchfasura.core.limits import MAX_FILE_BYTES
 from torchfasura.files.stored import check_size
-from torchfasura.limits import MAX_FILE_BYTES
 
 
 class Member(NamedTuple):

@@ -13,7 +13,7 @@ from pathlib import Path
 from tokenize import TokenError
 from typing import Any
 
-from torchfasura.errors import InputError
+from torchfasura.core.errors import InputError
 from torchfasura.files.matlab_files import open_mat
 from torchfasura.files.numpy_files import open_npy, open_npz
 from torchfasura.files.raw_files import open_raw

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchfasura.codebook import Codebook
-from torchfasura.errors import InputError
+from torchfasura.core.errors import InputError
+from torchfasura.core.tensors import unpack_bits
 from torchfasura.files.arrays import open_arrays
 from torchfasura.files.stored import Stored
 from torchfasura.files.text import check_writable
 from torchfasura.files.writing import scheme_arrays, write_arrays
-from torchfasura.modulation import HALF_ROOT
-from torchfasura.pilots import DftPilots, Pilots, QpskPilots
-from torchfasura.scheme import Scheme
-from torchfasura.tables import CODEBOOK_VERSION, pack_pilots
-from torchfasura.tensors import unpack_bits
+from torchfasura.scheme import Codebook, Pilots, Scheme
+from torchfasura.scheme.modulation import HALF_ROOT
+from torchfasura.scheme.pilots import DftPilots, QpskPilots
+from torchfasura.scheme.seeded_tables import CODEBOOK_VERSION
+from torchfasura.scheme.user_tables import pack_pilots
 
 ORDERED_VERSION = 2  # a reader of version 1 would sort the information set
 SIZES = (

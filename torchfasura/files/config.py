@@ -7,9 +7,9 @@ from typing import Any
 
 import yaml
 
-from torchfasura.errors import InputError, unknown
+from torchfasura.core.errors import InputError, unknown
+from torchfasura.core.limits import MAX_CONFIG_BYTES
 from torchfasura.files.text import UNREADABLE, read_text
-from torchfasura.limits import MAX_CONFIG_BYTES
 
 CONFIG_VERSION = 1
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from torchfasura.core.limits import MAX_ARRAY_BYTES, MAX_FILE_BYTES
 from torchfasura.files.matlab_v5 import HEADER_BYTES, read_variables
 from torchfasura.files.stored import Index, Stored, check_size, joined, native, with_last_axis
-from torchfasura.limits import MAX_ARRAY_BYTES, MAX_FILE_BYTES
 
 
 def open_mat(path: Path, stack: ExitStack) -> list[Stored]:

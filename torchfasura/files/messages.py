@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfasura.errors import InputError
+from torchfasura.core.errors import InputError
+from torchfasura.core.limits import MAX_MESSAGES, MAX_TEXT_BYTES
 from torchfasura.files.arrays import OPENERS, open_arrays
 from torchfasura.files.recordings import pick_variable
 from torchfasura.files.text import read_text
-from torchfasura.limits import MAX_MESSAGES, MAX_TEXT_BYTES
 
 
 def read_messages(path: str | Path, length: int, variable: str | None = None) -> Tensor:

@@ -7,14 +7,16 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import is_dataclass
 from enum import Enum
+from functools import partial
 from importlib import import_module
 from pathlib import PurePath
-from typing import Any, Literal, get_args, get_origin, get_type_hints
+from types import ModuleType
+from typing import Any, Literal, cast, get_args, get_origin, get_type_hints
 
 from jsonargparse import ArgumentError, ArgumentParser
 from torch import nn
 
-from torchfasura.errors import InputError, unknown
+from torchfasura.core.errors import InputError, unknown
 from torchfasura.files.config import known_keys
 
 FUNCTIONAL = "torch.nn.functional"
@@ -51,14 +53,13 @@ def module_class(class_path: str) -> type[nn.Module]:
         raise InputError(
             f"cannot import {class_path!r}, wanted as package.Class: {error}"
         ) from None
-    classes = {
-        key: value
-        for key, value in vars(module).items()
-        if isinstance(value, type) and issubclass(value, nn.Module)
-    }
-    if name not in classes:
-        raise unknown(f"nn.Module in {home}", name, classes)
-    return classes[name]
+    if _is_module(module, name):
+        return cast(type[nn.Module], getattr(module, name))
+    raise unknown(f"nn.Module in {home}", name, filter(partial(_is_module, module), dir(module)))
+
+
+def _is_module(home: ModuleType, name: str) -> bool:
+    return isinstance(kind := getattr(home, name, None), type) and issubclass(kind, nn.Module)
 
 
 def build_module(spec: Any) -> nn.Module:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from numpy.lib import format as npy
 
-from torchfasura.errors import InputError
+from torchfasura.core.errors import InputError
+from torchfasura.core.limits import MAX_FILE_BYTES
 from torchfasura.files.archives import Member, zip_members
 from torchfasura.files.stored import Stored, check_size, mapped
-from torchfasura.limits import MAX_FILE_BYTES
 
 
 def open_npy(path: Path, _: ExitStack) -> list[Stored]:

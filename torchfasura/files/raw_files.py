@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from torchfasura.errors import InputError
+from torchfasura.core.errors import InputError
+from torchfasura.core.limits import MAX_FILE_BYTES
 from torchfasura.files.archives import Member
 from torchfasura.files.stored import Stored, check_size, mapped
-from torchfasura.limits import MAX_FILE_BYTES
 
 ALIASES = {
     "cf32": ("cfile", "fc32", "32fc", "complex64", "float"),

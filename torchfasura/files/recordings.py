@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfasura import limits
-from torchfasura.errors import InputError, check_integer, unknown
+from torchfasura.core import limits
+from torchfasura.core.errors import InputError, check_integer, unknown
 from torchfasura.files.arrays import open_arrays
 from torchfasura.files.sigmf_files import DATA, META
 from torchfasura.files.stored import Stored, joined, with_last_axis

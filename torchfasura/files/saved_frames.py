@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfasura.errors import InputError
+from torchfasura.core.errors import InputError
 from torchfasura.files.arrays import open_arrays
 from torchfasura.files.codebooks import check_version, number, stored_scheme
 from torchfasura.files.messages import read_messages

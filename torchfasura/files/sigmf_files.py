@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from torchfasura.errors import InputError
+from torchfasura.core.errors import InputError
+from torchfasura.core.limits import MAX_TEXT_BYTES
 from torchfasura.files.archives import Member, tar_members, zip_members
 from torchfasura.files.raw_files import interleaved, sample_type
 from torchfasura.files.stored import Index, Stored, joined
 from torchfasura.files.text import decode_text, existing
-from torchfasura.limits import MAX_TEXT_BYTES
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 Find = Callable[[PurePosixPath], Member]

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from torchfasura.errors import InputError
-from torchfasura.limits import MAX_ARRAY_BYTES
+from torchfasura.core.errors import InputError
+from torchfasura.core.limits import MAX_ARRAY_BYTES
 
 Index = tuple[slice, ...]
 

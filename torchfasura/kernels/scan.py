@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchfasura.kernels.compiling import compiled
-from torchfasura.kernels.runtime import in_parallel
+from torchfasura.kernels.threads import in_parallel
 
 LANES = 128  # real and imaginary parts of 64 antennas
 TABLES = 8  # per pass, so that they and a block's sums stay in cache

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchfasura.learned.pool import Rows
-from torchfasura.modulation import correlate, spread
-from torchfasura.scheme import Scheme
+from torchfasura.core.tensors import energy, power
+from torchfasura.learned.pool import CandidateEstimates
+from torchfasura.scheme import Scheme, correlate, spread
 from torchfasura.stages import Round
-from torchfasura.tensors import energy, power
 
 TINY = 1e-12
 SCARCE = 4  # users for each message returned, past which words need higher odds
@@ -18,7 +17,7 @@ EASY_SHARE, EASY_NATS = 0.9, 8.0
 class Estimate(NamedTuple):
     """Where a round's message passing ended."""
 
-    rows: Rows
+    rows: CandidateEstimates
     spreading: Tensor
     weighted: Tensor
     """The data residual over its power, `level`."""

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchfasura.errors import check_integer
+from torchfasura.core.errors import check_integer
 from torchfasura.learned.parts import MOST_LAYERS, PerLayer, damp
 from torchfasura.learned.priors import AdaptivePrior, Belief, RayleighPrior, prior_odds
 from torchfasura.learned.refill import refill
-from torchfasura.modulation import correlate, mix
-from torchfasura.stages import Candidates, Round
-from torchfasura.stages.detector import strongest_pilots
+from torchfasura.scheme import correlate, mix
+from torchfasura.stages import Candidates, Round, strongest_pilots
 
 PER_USER, SPARE = 2, 256  # the shortlist's size
 LEFTOVER_SHARE = 8  # of the users left, one in this many may be new to the refiner
@@ -80,12 +79,12 @@ class UnfoldedDetector(nn.Module):
             matched = correlate(pilots, weighted) + precision * channels
             fit = self.prior(belief, matched, precision)
             logits = self.sharpness(layer) * (fit.log_ratio + prior_odds(round))
-            logits = logits + self.activity_bias.select(0, layer)
+            logits = logits + self.activity_bias[layer]
             active = logits.sigmoid() * shortlist.valid
             shrink, variances = fit.moments(active)
-            echo = variances.sum(-2, keepdim=True) * scheme.pilot_energy / scheme.pilot_length
+            onsager = variances.sum(-2, keepdim=True) * scheme.pilot_energy / scheme.pilot_length
             channels = damp(channels, shrink * matched, self.damping(layer))
-            memory = damp(memory, self.memory_gain(layer) * echo * weighted, self.damping(layer))
+            memory = damp(memory, self.memory_gain(layer) * onsager * weighted, self.damping(layer))
             residual = received - mix(pilots, channels) + memory
             belief = self.prior.adapt(belief, fit, active)
         return PilotState(belief, residual, memory, channels, matched, precision, logits)

@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor, nn
 
+from torchfasura.core.tensors import energy, power
 from torchfasura.learned.detector import PilotState, UnfoldedDetector
 from torchfasura.learned.parts import Correction, bounded
-from torchfasura.modulation import despread
-from torchfasura.stages import Candidates, Round
-from torchfasura.stages.detector import data_energy
-from torchfasura.tensors import energy, power
+from torchfasura.scheme import despread
+from torchfasura.stages import Candidates, Round, data_energy
 
 STATISTICS, CONTEXT = 7, 4
 NATS = 4.0  # of correction for a network output of 1

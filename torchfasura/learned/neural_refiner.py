@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor, nn
 
+from torchfasura.core.tensors import energy, parts_of, power
 from torchfasura.learned.acceptance import Estimate
+from torchfasura.learned.layers import FeedbackWeights, LayerInputs
 from torchfasura.learned.parts import Correction
 from torchfasura.learned.pool import Pool
 from torchfasura.learned.priors import Fit
-from torchfasura.learned.refiner import Scene, Trust, UnfoldedRefiner
-from torchfasura.modulation import HALF_ROOT
+from torchfasura.learned.refiner import UnfoldedRefiner
+from torchfasura.scheme.modulation import HALF_ROOT
 from torchfasura.stages import Candidates, Round, Words
-from torchfasura.tensors import energy, parts_of, power
 
 NATS = 4.0  # of correction for a network output of 1
 TINY = 1e-6
@@ -42,7 +43,9 @@ class NeuralRefiner(UnfoldedRefiner):
         self.denoiser, self.adviser = Correction(8, width, 2), Correction(7, width, 6)
         self.judge = Correction(8, width, 1)
 
-    def resume(self, round: Round, candidates: Candidates, pool: Pool) -> tuple[Pool, Trust]:
+    def resume(
+        self, round: Round, candidates: Candidates, pool: Pool
+    ) -> tuple[Pool, FeedbackWeights]:
         assert round.last is not None
         pool, moves = pool.carried(round, candidates)
         words, rows = round.last.words, pool.rows
@@ -55,25 +58,29 @@ class NeuralRefiner(UnfoldedRefiner):
                 3 * means.square().mean(-1) - 2,
                 3 * (means * signs).mean(-1) - 2,
                 5 * (evidence - 0.8),
-                4 * (rows.advice.tanh() * means).mean(-1),
+                4 * (rows.decoder_prior.tanh() * means).mean(-1),
                 4 * (rows.llrs / 2).tanh().mul(means).mean(-1) - 1,
                 _log_power(rows.llrs),
                 rows.logits / 8,
             ]
         )
-        new, word, old, counted, weight, doubt = (weights * heard).split(1, -1)
-        # The list has already counted these LLRs once, and the old advice must fade.
-        advice = new * means + word * signs + old.tanh() * rows.advice + counted * rows.llrs / 2
-        trust = Trust(1 + weight.tanh(), 1 + doubt.tanh())
-        return pool._replace(rows=rows._replace(advice=advice)), trust
+        new, word, old, counted, weight, variance = (weights * heard).split(1, -1)
+        # The list has already counted these LLRs once, and the old prior must fade.
+        decoder_prior = (
+            new * means + word * signs + old.tanh() * rows.decoder_prior + counted * rows.llrs / 2
+        )
+        feedback = FeedbackWeights(1 + weight.tanh(), 1 + variance.tanh())
+        return pool._replace(rows=rows._replace(decoder_prior=decoder_prior)), feedback
 
-    def denoise(self, scene: Scene, pool: Pool, fit: Fit, precision: Tensor) -> tuple[Tensor, Fit]:
-        logits, fit = super().denoise(scene, pool, fit, precision)
-        round, rows = scene.round, pool.rows
+    def denoise(
+        self, inputs: LayerInputs, pool: Pool, fit: Fit, precision: Tensor
+    ) -> tuple[Tensor, Fit]:
+        logits, fit = super().denoise(inputs, pool, fit, precision)
+        round, rows = inputs.round, pool.rows
         known = logits.shape[-1] - rows.logits.shape[-1]
 
         def pooled(values: Tensor) -> Tensor:
-            return values.narrow(-1, known, rows.logits.shape[-1])
+            return values[..., known:]
 
         # The LLRs of a user hold its signal's power too, and a false candidate's only noise.
         snr = round.scheme.symbol_energy * (power(rows.if_active) / pool.level).sum(-1)
@@ -87,7 +94,7 @@ class NeuralRefiner(UnfoldedRefiner):
                 4 * energy(rows.symbols) / round.scheme.symbols - 1,
                 4 * snr,
                 excess * round.scheme.symbols**0.5 / 4,
-                4 * rows.advice.square().mean(-1),
+                4 * rows.decoder_prior.square().mean(-1),
             ]
         )
         shift, scale = nn.functional.pad(changes, (0, 0, known, 0)).split(1, -1)
@@ -103,7 +110,7 @@ class NeuralRefiner(UnfoldedRefiner):
             3 * energy(words.means) / count - 2,
             3 * (words.means * words.symbols.conj()).real.mean(-1) - 2,
             4 * energy(rows.symbols) / count - 1,
-            4 * (rows.advice.tanh() * parts_of(words.symbols)).mean(-1),
+            4 * (rows.decoder_prior.tanh() * parts_of(words.symbols)).mean(-1),
             _log_power(rows.llrs),
             rows.logits / 8,
         ]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchfasura.errors import check_integer
+from torchfasura.core.errors import check_integer
 
 MOST_LAYERS = 256
 
@@ -20,7 +20,7 @@ class PerLayer(nn.Module):
         self.log_factor = nn.Parameter(torch.zeros(layers))
 
     def forward(self, layer: int) -> Tensor:
-        return self.classical[layer] * self.log_factor.select(0, layer).exp()
+        return self.classical[layer] * self.log_factor[layer].exp()
 
 
 class Correction(nn.Sequential):

@@ -5,16 +5,16 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchfasura.core.tensors import take
 from torchfasura.learned.priors import Belief
 from torchfasura.learned.refill import Refill, refill
 from torchfasura.stages import Candidates, Round
-from torchfasura.tensors import negated, take
 
 SPARE = 30  # places beyond 1.15 for each user left
 Count = TypeVar("Count", int, Tensor)
 
 
-class Rows(NamedTuple):
+class CandidateEstimates(NamedTuple):
     """What is held of each candidate, `[..., C, ...]`. A newcomer's is all zero."""
 
     logits: Tensor
@@ -24,11 +24,11 @@ class Rows(NamedTuple):
     symbols: Tensor
     """Like the LLRs, supposing that it is a user, so that a doubtful one can prove itself."""
     llrs: Tensor
-    channel_echo: Tensor
+    channel_onsager: Tensor
     """What its own symbols' noise adds to its matched filter."""
-    symbol_echo: Tensor
+    symbol_onsager: Tensor
     """What its own channel's noise adds to its symbols."""
-    advice: Tensor
+    decoder_prior: Tensor
     """`[..., C, n_c]`: the decoder's say on each bit, as half an LLR."""
 
 
@@ -37,7 +37,7 @@ class Pool(NamedTuple):
 
     indices: Tensor
     valid: Tensor
-    rows: Rows
+    rows: CandidateEstimates
     known_channels: Tensor
     belief: Belief
     channel_memory: Tensor
@@ -62,7 +62,7 @@ class Pool(NamedTuple):
         return cls(
             chosen.indices,
             chosen.valid,
-            Rows(*rows),
+            CandidateEstimates(*rows),
             received.new_zeros(*round.known.valid.shape, round.antennas),
             belief,
             torch.zeros_like(received),
@@ -74,21 +74,20 @@ class Pool(NamedTuple):
     def carried(self, round: Round, candidates: Candidates) -> tuple["Pool", Refill]:
         """Move the newly decoded out, drop the unlikely, and take in the detector's newcomers."""
         earlier = self.known_channels.shape[-2]
-        fresh = round.known.valid.shape[-1] - earlier
-        decoded = round.codebook.indices_of(round.known.messages.narrow(-2, earlier, fresh))
+        decoded = round.codebook.indices_of(round.known.messages[..., earlier:, :])
         same = decoded.unsqueeze(-1) == self.indices.unsqueeze(-2)
-        same = same & round.known.valid.narrow(-1, earlier, fresh).unsqueeze(-1)
+        same = same & round.known.valid[..., earlier:].unsqueeze(-1)
         same = same & self.valid.unsqueeze(-2)
         moved = take(self.rows.channels, same.byte().argmax(-1)) * same.any(-1, keepdim=True)
 
-        old = Candidates(self.indices, self.valid & negated(same.any(-2)), self.rows.logits)
+        old = Candidates(self.indices, self.valid & ~same.any(-2), self.rows.logits)
         places, most = _places(round.remaining), _places(round.most_remaining)
         keep = (round.remaining + places) // 2
         moves = refill(old, candidates.shortlist or candidates, keep, places, most)
         pool = self._replace(
             indices=moves.indices,
             valid=moves.valid,
-            rows=Rows(*map(moves.carry, self.rows)),
+            rows=CandidateEstimates(*map(moves.carry, self.rows)),
             known_channels=torch.cat([self.known_channels, moved], -2),
         )
         return pool, moves

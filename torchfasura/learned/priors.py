@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchfasura.core.tensors import power
 from torchfasura.stages import Round
-from torchfasura.tensors import power
 
 GAINS_DB = range(-18, 22, 3)
 FLAT_USERS = 3.0  # pseudo-users that keep every gain possible

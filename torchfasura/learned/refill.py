@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfasura.core.tensors import take
 from torchfasura.stages import Candidates
-from torchfasura.tensors import dense, take
 
 DROP_BELOW = -4.0  # logit of activity
 
@@ -29,7 +29,7 @@ def refill(old: Candidates, new: Candidates, keep: Tensor, places: Tensor, most:
     """Up to `keep [...]` of `old` by logit, then the best of `new`, to fill `places [...]`."""
     kept = old.valid & (old.scores > DROP_BELOW) & (_ranks(old) < keep.unsqueeze(-1))
     held = torch.where(kept, old.indices, -1).sort(-1).values
-    nearest = torch.searchsorted(held, dense(new.indices)).clamp_max(held.shape[-1] - 1)
+    nearest = torch.searchsorted(held, new.indices.contiguous()).clamp_max(held.shape[-1] - 1)
     valid = torch.cat([kept, new.valid & (held.gather(-1, nearest) != new.indices)], -1)
     count = kept.shape[-1]
     order = torch.cat([_ranks(old), count + _ranks(new)], -1)

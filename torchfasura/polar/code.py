@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchfasura.errors import InputError, check_integer
+from torchfasura.core.errors import InputError, check_integer
+from torchfasura.core.tensors import as_bits
 from torchfasura.polar.construction import polarization_weight, tree_depth
 from torchfasura.polar.crc import Crc
-from torchfasura.tensors import as_bits, dense
 
 
 def polar_transform(bits: Tensor) -> Tensor:
@@ -22,7 +22,7 @@ def polar_transform(bits: Tensor) -> Tensor:
     for level in range(tree_depth(length)):
         top, low = result.view(length >> level + 1, 2, result.shape[1] << level).unbind(1)
         top.bitwise_xor_(low)
-    return dense(result.mT).view(bits.shape)
+    return result.mT.contiguous().view(bits.shape)
 
 
 class PolarCode(nn.Module):
@@ -96,7 +96,7 @@ class PolarCode(nn.Module):
 
     def messages(self, codewords: Tensor) -> Tensor:
         """The messages `[..., message_bits]` inside codewords `[..., length]`."""
-        positions = self.information.narrow(0, 0, self.message_bits)
+        positions = self.information[: self.message_bits]
         return polar_transform(codewords).index_select(-1, positions)
 
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from torchfasura.errors import InputError, check_integer
-from torchfasura.limits import MAX_CODE_LENGTH
+from torchfasura.core.errors import InputError, check_integer
+from torchfasura.core.limits import MAX_CODE_LENGTH
 
 
 def tree_depth(length: int) -> int:

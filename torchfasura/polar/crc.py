@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchfasura.errors import check_integer
+from torchfasura.core.errors import check_integer
 
 STANDARD_POLYNOMIALS = {
     0: 0x1,  # no check

@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchfasura.errors import InputError, check_integer
-from torchfasura.kernels.runtime import in_parallel, tuned
-from torchfasura.limits import MAX_LIST_SIZE
+from torchfasura.core.errors import InputError, check_integer
+from torchfasura.core.fast_path import tuned
+from torchfasura.core.limits import MAX_LIST_SIZE
+from torchfasura.core.tensors import as_bits, take
+from torchfasura.kernels.threads import in_parallel
 from torchfasura.polar.code import PolarCode
 from torchfasura.polar.schedule import schedule
 from torchfasura.polar.search import search
-from torchfasura.tensors import as_bits, dense, take
 
 LLR_LIMIT = 1e4  # keeps infinite LLRs, and sums of large ones, out of the metrics
 SEARCH_ELEMENTS = 2**28  # words × paths × length that one tensorised search may hold
@@ -93,8 +94,8 @@ class ListDecoder(nn.Module):
             codewords = (signs < 0).permute(1, 2, 0).to(torch.uint8)
         costs, order = costs.to(flat.dtype).sort(-1)
         codewords = take(codewords, order)
-        likeliest = flat * (1 - 2 * codewords.select(1, 0).to(flat.dtype))
-        metrics = costs - costs.narrow(1, 0, 1) + nn.functional.softplus(-likeliest).sum(-1, True)
+        likeliest = flat * (1 - 2 * codewords[:, 0].to(flat.dtype))
+        metrics = costs - costs[:, :1] + nn.functional.softplus(-likeliest).sum(-1, True)
         shape = (*llrs.shape[:-1], self.list_size)
         codewords = codewords.view(*shape, self.code.length)
         return Paths(
@@ -125,7 +126,7 @@ class ListDecoder(nn.Module):
         best = torch.where(passed == any_passed, costs, torch.inf).argmin(-1, keepdim=True)
         chosen = signs.gather(-1, best.expand(len(signs), -1, -1)).squeeze(-1).mT
         means = (signs * (-costs).softmax(-1)).sum(-1).mT
-        return dense(chosen < 0).to(torch.uint8), any_passed.squeeze(-1), dense(means)
+        return (chosen < 0).contiguous().to(torch.uint8), any_passed.squeeze(-1), means.contiguous()
 
     def _best_compiled(self, llrs: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         from torchfasura.kernels import scl
@@ -162,4 +163,4 @@ def _flip(llrs: Tensor, cosets: Tensor) -> Tensor:
     """LLRs `[words, length]` of the code whose frozen values are all zero."""
     llrs = llrs.detach().to(torch.promote_types(llrs.dtype, torch.float32))
     llrs = llrs.nan_to_num().clamp(-LLR_LIMIT, LLR_LIMIT) * (1 - 2 * cosets.to(llrs.dtype))
-    return dense(llrs).view(-1, llrs.shape[-1])
+    return llrs.contiguous().view(-1, llrs.shape[-1])

@@ -10,14 +10,13 @@ from torch import Tensor
 from torchfasura.kernels.steps import FROZEN, LEFT, MERGE, REPEAT, RIGHT
 from torchfasura.polar.code import polar_transform
 from torchfasura.polar.schedule import Step
-from torchfasura.tensors import dense
 
 
 def search(
     channel: Tensor, steps: list[Step], paths: int, taps: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """From LLRs `[words, length]`: the list as signs, its metrics up to a constant, who passed."""
-    llrs = dense(channel.mT).unsqueeze(-1)
+    llrs = channel.mT.contiguous().unsqueeze(-1)
     state = _Paths(llrs, paths, taps)
     waiting: list[tuple[Tensor, Tensor | None]] = []  # a parent's LLRs, then its left child's signs
     signs, moved = llrs, None

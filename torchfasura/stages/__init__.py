@@ -1,18 +1,18 @@
 """The receiver's six slots: their contracts, and the classical stage for each."""
 
 from torchfasura.stages.canceller import Canceller, LmmseCanceller
-from torchfasura.stages.census import Census, Load
 from torchfasura.stages.channel_estimator import ChannelEstimator, NoChannels, PilotLmmse
 from torchfasura.stages.decoder import Decoder, PolarDecoder
-from torchfasura.stages.detector import Detector, EnergyDetector
-from torchfasura.stages.dft_detector import DftAmpDetector
+from torchfasura.stages.detector import Detector, EnergyDetector, data_energy, strongest_pilots
 from torchfasura.stages.refiner import Nopice, NoRefiner, Refiner
+from torchfasura.stages.slots import SLOTS
 from torchfasura.stages.symbol_estimator import (
     MaximumRatioCombiner,
     NoSymbols,
     SymbolEstimator,
     SymbolLmmse,
 )
+from torchfasura.stages.user_counter import Load, UserCounter
 from torchfasura.stages.values import (
     Cancelled,
     Candidates,
@@ -25,15 +25,14 @@ from torchfasura.stages.values import (
 )
 
 __all__ = [
+    "SLOTS",
     "Cancelled",
     "Canceller",
     "Candidates",
-    "Census",
     "ChannelEstimator",
     "Channels",
     "Decoder",
     "Detector",
-    "DftAmpDetector",
     "EnergyDetector",
     "Known",
     "LmmseCanceller",
@@ -51,5 +50,8 @@ __all__ = [
     "Round",
     "SymbolEstimator",
     "SymbolLmmse",
+    "UserCounter",
     "Words",
+    "data_energy",
+    "strongest_pilots",
 ]

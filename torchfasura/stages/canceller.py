@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor, nn
 
-from torchfasura.linalg import gram, solve_regularised
-from torchfasura.modulation import correlate, mix
+from torchfasura.core.linalg import gram, solve_regularised
+from torchfasura.scheme import correlate, mix
 from torchfasura.stages.values import Cancelled, Known, Round
 
 

@@ -4,8 +4,8 @@ from typing import Protocol
 
 from torch import Tensor, nn
 
-from torchfasura.linalg import gram, lmmse_sinr, solve_regularised
-from torchfasura.modulation import correlate
+from torchfasura.core.linalg import gram, lmmse_sinr, solve_regularised
+from torchfasura.scheme import correlate
 from torchfasura.stages.values import Candidates, Channels, Round
 
 

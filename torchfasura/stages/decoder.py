@@ -7,12 +7,12 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from torchfasura.errors import check_integer
-from torchfasura.limits import MAX_LIST_SIZE, MAX_USERS
-from torchfasura.modulation import symbols_of
+from torchfasura.core.errors import check_integer
+from torchfasura.core.limits import MAX_LIST_SIZE, MAX_USERS
+from torchfasura.core.tensors import put, take
 from torchfasura.polar import Decision, ListDecoder
+from torchfasura.scheme import symbols_of
 from torchfasura.stages.values import Candidates, Round, Words
-from torchfasura.tensors import negated, put, take
 
 CROWDED = 4  # channel uses for each user left
 list_decoder = lru_cache(maxsize=16)(ListDecoder)
@@ -67,7 +67,7 @@ class PolarDecoder(nn.Module):
         # A word less likely than all its rivals together may have passed the CRC by chance.
         evidence = evidence_of(1 - 2 * first.codewords.to(llrs.dtype), llrs)
         sure = first.passed & (evidence > round.scheme.payload_nats)
-        failed = valid & negated(sure)
+        failed = valid & ~sure
         promise = torch.where(failed, llrs.abs().mean(-1), -1)
         crowd = round.scheme.channel_uses // CROWDED
         most = self.retries + max(round.most_remaining - crowd, 0)

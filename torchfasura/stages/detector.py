@@ -5,11 +5,11 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor, nn
 
-from torchfasura.codebook import Codebook
-from torchfasura.errors import check_integer
-from torchfasura.kernels.runtime import tuned
+from torchfasura.core.errors import check_integer
+from torchfasura.core.fast_path import tuned
+from torchfasura.core.tensors import lookup, parts_of, power
+from torchfasura.scheme import Codebook
 from torchfasura.stages.values import Candidates, Round
-from torchfasura.tensors import lookup, parts_of, power
 
 LONG_LIST_SHARE = 8  # the long list holds one pilot in this many
 RESCAN_BELOW = 0.8  # of the residual power at the last full scan

@@ -4,11 +4,11 @@ from typing import Protocol
 
 from torch import Tensor, nn
 
+from torchfasura.core.tensors import choose
 from torchfasura.stages.channel_estimator import lmmse_channels
 from torchfasura.stages.decoder import Decoder
 from torchfasura.stages.symbol_estimator import SymbolEstimator
 from torchfasura.stages.values import Candidates, Channels, Refined, Round, Words
-from torchfasura.tensors import choose
 
 
 class Refiner(Protocol):

@@ -5,11 +5,11 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from torchfasura.errors import check_integer, check_number, unknown
-from torchfasura.linalg import conjugate_gradients, lmmse_sinr, solve_regularised
-from torchfasura.modulation import despread, llrs_of, superpose
+from torchfasura.core.errors import check_integer, check_number, unknown
+from torchfasura.core.linalg import conjugate_gradients, lmmse_sinr, solve_regularised
+from torchfasura.core.tensors import energy, power
+from torchfasura.scheme import despread, llrs_of, superpose
 from torchfasura.stages.values import Candidates, Channels, Round
-from torchfasura.tensors import energy, power
 
 SOLVERS = ("conjugate-gradients", "cholesky")
 
@@ -23,7 +23,7 @@ class SymbolEstimator(Protocol):
 class SymbolLmmse(nn.Module):
     """`ŝ_t = (B_tᴴB_t + νI)⁻¹ B_tᴴ r_t`, where column k of `B_t` is `a_tk ⊗ ĥ_k`.
 
-    ν is the noise variance plus what the channel estimates' errors leave behind.
+    ν is the noise variance plus what the channel estimates' errors leave matched.
 
     Args:
         solver: `conjugate-gradients` over all symbols at once, or the exact and slower `cholesky`.

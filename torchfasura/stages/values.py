@@ -1,8 +1,8 @@
 """The values that pass between stages.
 
-`...` stands for the frames of a batch, C for candidates and D for decoded users. Frames differ in
-how many they have, so rows are padded and a mask says which count. A `memory` field is the
-stage's own, and comes back next round in `Round.last`.
+In shapes, `...` stands for the frames of a batch, C for candidates, D for decoded users, M for
+antennas, n for samples, T for symbols, n_c for coded bits and B for message bits. Frames differ in
+how many candidates they have, so rows are padded and a mask says which count.
 """
 
 from collections.abc import Callable
@@ -12,25 +12,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfasura.codebook import Codebook
-from torchfasura.scheme import Scheme
-from torchfasura.tensors import negated
+from torchfasura.scheme import Codebook, Scheme
 
 NOISE_FLOOR = 1e-4  # of a user's unit energy: keeps float32 solves sound when there is no noise
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """Indices that may be in use."""
+    """Codebook indices that may be in use, as a detector returns them.
+
+    Attributes:
+        indices: int64 `[..., C]`.
+        valid: bool `[..., C]`: which rows count.
+        scores: Real `[..., C]`, higher for likelier. A detector to be trained gives logits.
+        shortlist: `Candidates` or None: all that the detector scored, for training to learn from.
+        memory: Anything. It comes back next round, as `round.last.candidates.memory`.
+    """
 
     indices: Tensor
-    """int64 `[..., C]`."""
     valid: Tensor
-    """bool `[..., C]`."""
     scores: Tensor
-    """Real `[..., C]`, higher for likelier. A detector to be trained gives logits of activity."""
     shortlist: "Candidates | None" = None
-    """Everything the detector scored. Training learns from this if it is there."""
     memory: Any = None
 
     def best(self, counts: Tensor, most: int) -> "Candidates":
@@ -45,28 +47,34 @@ class Candidates:
 
 @dataclass(frozen=True)
 class Channels:
-    """The candidates' estimated channels, zero where a candidate is not valid."""
+    """The candidates' estimated channels, zero where a candidate is not valid.
+
+    Attributes:
+        means: Complex `[..., C, M]`.
+        variances: Real `[..., C]`: the mean squared error at each antenna.
+    """
 
     means: Tensor
-    """Complex `[..., C, M]`."""
     variances: Tensor
-    """Real `[..., C]`: mean squared error at each antenna."""
 
 
 @dataclass(frozen=True)
 class Words:
-    """Each candidate's likeliest word: one that passes the CRC, if its list holds any."""
+    """Each candidate's likeliest word: one that passes the CRC, if its list holds any.
+
+    Attributes:
+        messages: uint8 `[..., C, B]`: its bits, with those of the index first.
+        passed: bool `[..., C]`: whether to accept it.
+        symbols: Complex `[..., C, T]`: its QPSK symbols.
+        means: Complex `[..., C, T]`: the symbols of the whole list, averaged by likelihood.
+        evidence: Real `[..., C]`: its log-likelihood over that of random bits, in nats.
+    """
 
     messages: Tensor
-    """uint8 `[..., C, B]`."""
     passed: Tensor
-    """bool `[..., C]`: whether to accept it."""
     symbols: Tensor
-    """Complex `[..., C, T]`: its QPSK symbols."""
     means: Tensor
-    """Complex `[..., C, T]`: the symbols of the whole list, averaged by likelihood."""
     evidence: Tensor
-    """Real `[..., C]`: its log-likelihood over that of random bits, in nats."""
 
 
 def unchanged(words: Words) -> Words:
@@ -76,43 +84,53 @@ def unchanged(words: Words) -> Words:
 
 @dataclass(frozen=True)
 class Refined:
-    """What the decoder is to work on. The candidates need not be the detector's."""
+    """What a refiner hands the decoder. The candidates need not be the detector's.
+
+    Attributes:
+        candidates: `Candidates`, C of them.
+        channels: Their `Channels`.
+        llrs: Real `[..., C, n_c]`: log-likelihood ratios in the order sent. Positive means bit 0.
+        review: A function from the decoder's `Words` to the final ones. It may restore or reject.
+        settled: bool `[..., C]` or None: candidates whose word `review` supplies, so that the
+            decoder may skip them.
+        layers: A `Refined` for each layer of an unfolded refiner, for losses and diagnosis.
+        memory: Anything. It comes back next round, as `round.last.refined.memory`.
+        leftover: Complex `[..., n, M]` or None: what its estimates leave unexplained. A refiner
+            that gives this keeps its candidates, so a detector need look here for new ones only.
+    """
 
     candidates: Candidates
     channels: Channels
     llrs: Tensor
-    """Real `[..., C, n_c]` in the order sent. Positive means bit 0."""
     review: Callable[[Words], Words] = unchanged
-    """Has the last word on the decoder's output: it may restore words, or reject them."""
     settled: Tensor | None = None
-    """bool `[..., C]`: candidates whose word `review` supplies, which need no decoding."""
     layers: tuple["Refined", ...] = ()
-    """Estimates on the way, for losses and diagnosis."""
     memory: Any = None
     leftover: Tensor | None = None
-    """Complex `[..., n, M]`: what its estimates leave unexplained. A refiner that gives this keeps
-    its candidates for the next round, so a detector may look here for newcomers alone."""
 
     @property
     def unsettled(self) -> Candidates:
         """The candidates that still need decoding."""
         if self.settled is None:
             return self.candidates
-        return replace(self.candidates, valid=self.candidates.valid & negated(self.settled))
+        return replace(self.candidates, valid=self.candidates.valid & ~self.settled)
 
 
 @dataclass(frozen=True)
 class Known:
-    """The users decoded so far. Each round appends rows and moves none."""
+    """The users decoded so far. Each round appends rows and moves none.
+
+    Attributes:
+        messages: uint8 `[..., D, B]`.
+        valid: bool `[..., D]`: which rows count.
+        signals: Complex `[..., D, n]`: what each user sent. Zero where not valid.
+        rounds: int64 `[..., D]`: the round that decoded each, from 1.
+    """
 
     messages: Tensor
-    """uint8 `[..., D, B]`."""
     valid: Tensor
-    """bool `[..., D]`."""
     signals: Tensor
-    """Complex `[..., D, n]`, zero where not valid."""
     rounds: Tensor
-    """int64 `[..., D]`: the round that decoded each, from 1."""
 
     @classmethod
     def nobody(cls, scheme: Scheme, received: Tensor) -> "Known":
@@ -128,12 +146,16 @@ class Known:
 
 @dataclass(frozen=True)
 class Cancelled:
-    """The signal with the decoded users taken out."""
+    """The signal with the decoded users taken out.
+
+    Attributes:
+        residual: Complex `[..., n, M]`.
+        channels: Complex `[..., D, M]`, for the rows of `Known`.
+        memory: Anything. It comes back next round, as `round.last.cancelled.memory`.
+    """
 
     residual: Tensor
-    """Complex `[..., n, M]`."""
     channels: Tensor
-    """Complex `[..., D, M]`, for the rows of `Known`."""
     memory: Any = None
 
 
@@ -150,24 +172,31 @@ class Outputs:
 
 @dataclass(frozen=True)
 class Round:
-    """All that a stage may know. Channels have unit mean gain."""
+    """All that a stage may know. The signal is scaled so that channels have unit mean gain.
+
+    Attributes:
+        codebook: The `Codebook`.
+        received: Complex `[..., n, M]`.
+        residual: Complex `[..., n, M]`: `received` without the users decoded so far.
+        noise_variance: Real `[...]`: of one complex sample, and at least 1e-4.
+        remaining: int64 `[...]`: users still to find. Zero for a frame that has finished.
+        most_remaining: The largest of `remaining`, as an int for sizing tensors.
+        known: The users decoded so far, as `Known`.
+        number: Of this round, from 1.
+        last: The `Outputs` of the round before, or None in the first.
+        spare: int64 `[...]` or 0: how many of `remaining` go beyond a blind count of the users.
+    """
 
     codebook: Codebook = field(repr=False)
     received: Tensor
-    """Complex `[..., n, M]`."""
     residual: Tensor
-    """`received` less the users decoded so far."""
     noise_variance: Tensor
-    """Real `[...]`, at least `NOISE_FLOOR`."""
     remaining: Tensor
-    """int64 `[...]`: users still to find. Zero for a frame that has finished."""
     most_remaining: int
-    """The largest of `remaining`, on the host, for sizing tensors."""
     known: Known
     number: int = 1
     last: Outputs | None = None
     spare: Tensor | int = 0
-    """`[...]`: how many of `remaining` are looked for beyond a blind count, just in case."""
 
     @classmethod
     def first(
@@ -194,12 +223,12 @@ class Round:
     @property
     def pilot_residual(self) -> Tensor:
         """The residual's pilot rows, `[..., n_p, M]`."""
-        return self.residual.narrow(-2, 0, self.scheme.pilot_length)
+        return self.residual[..., : self.scheme.pilot_length, :]
 
     @property
     def data_residual(self) -> Tensor:
         """The residual's data rows, `[..., T·L, M]`."""
-        return self.residual.narrow(-2, self.scheme.pilot_length, self.scheme.data_length)
+        return self.residual[..., self.scheme.pilot_length :, :]
 
     def pilots(self, candidates: Candidates) -> Tensor:
         """The candidates' pilots `[..., C, n_p]`, in the signal's dtype."""

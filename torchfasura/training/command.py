@@ -13,12 +13,12 @@ from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from torchfasura.errors import InputError
+from torchfasura.core.errors import InputError
 from torchfasura.files.config import read_config
+from torchfasura.receiver.checkpoints import read_checkpoint
 from torchfasura.training.data import SimulatedFrames
 from torchfasura.training.modules import StageTraining
 from torchfasura.training.monitor import METRIC, Monitor
-from torchfasura.weights import read_checkpoint
 
 
 class _SafeCheckpoints(TorchCheckpointIO):
@@ -30,6 +30,13 @@ class _Command(LightningCLI):
     @staticmethod
     def subcommands() -> dict[str, set[str]]:
         return {name: LightningCLI.subcommands()[name] for name in ("fit", "validate")}
+
+    def add_arguments_to_parser(self, parser: Any) -> None:
+        # Our options come first in the help, before the hundreds of lines of the Trainer's.
+        parser.usage = (
+            "%(prog)s --config FILE [--model.NAME VALUE] [--data.NAME VALUE] [--trainer.NAME VALUE]"
+        )
+        parser._action_groups.sort(key=lambda group: group is parser.groups["trainer"])
 
     def _parse_ckpt_path(self) -> None:
         """The config says what to build. Lightning would take it from the checkpoint, unchecked."""

@@ -8,12 +8,12 @@ import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from torchfasura.codebook import Codebook
-from torchfasura.errors import InputError, check_integer
+from torchfasura.channel import Frame, Purpose, draw_frame, frame_generator
+from torchfasura.core.errors import InputError, check_integer
+from torchfasura.core.limits import MAX_FRAMES, MAX_USERS
 from torchfasura.experiments.runner import check_grid
 from torchfasura.experiments.setup import build_channel
-from torchfasura.frames import Frame, Purpose, draw_frame, frame_generator
-from torchfasura.limits import MAX_FRAMES, MAX_USERS
+from torchfasura.scheme import Codebook
 
 
 @dataclass

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
+from torchfasura.core.tensors import energy, equal_rows
+from torchfasura.metrics import MatchedTruth, Truth
 from torchfasura.stages import Candidates, Refined, Round, Words
-from torchfasura.tensors import energy, equal_rows
-from torchfasura.truth import Behind, Truth
 
 FEW_USERS = 20  # added to every count, so that a round of few users does not shout
 
@@ -20,16 +20,16 @@ def activity_loss(round: Round, candidates: Candidates, truth: Truth) -> Tensor:
     return _per_user(losses, candidates.valid, round)
 
 
-def channel_loss(round: Round, refined: Refined, behind: Behind) -> Tensor:
+def channel_loss(round: Round, refined: Refined, matched: MatchedTruth) -> Tensor:
     """Each user's own NMSE, so that weak users count as much as strong ones."""
-    errors = energy(refined.channels.means - behind.channels)
-    return _per_user(errors / energy(behind.channels).clamp_min(1e-12), behind.alone, round)
+    errors = energy(refined.channels.means - matched.channels)
+    return _per_user(errors / energy(matched.channels).clamp_min(1e-12), matched.alone, round)
 
 
-def bit_loss(round: Round, refined: Refined, behind: Behind) -> Tensor:
+def bit_loss(round: Round, refined: Refined, matched: MatchedTruth) -> Tensor:
     """Cross-entropy of the LLRs, in bits for each coded bit."""
-    losses = cross_entropy(-refined.llrs, behind.bits, reduction="none").mean(-1) / math.log(2)
-    return _per_user(losses, behind.alone, round)
+    losses = cross_entropy(-refined.llrs, matched.bits, reduction="none").mean(-1) / math.log(2)
+    return _per_user(losses, matched.alone, round)
 
 
 def acceptance_loss(round: Round, refined: Refined, words: Words, truth: Truth) -> Tensor:

@@ -8,20 +8,20 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from torchfasura.codebook import Codebook
-from torchfasura.error_rates import ErrorRates
-from torchfasura.errors import InputError, check_integer, check_number
+from torchfasura.core.errors import InputError, check_integer, check_number
+from torchfasura.core.limits import MAX_USERS
 from torchfasura.experiments.diagnosis import Call, watching
 from torchfasura.experiments.setup import resolve_scheme, seeded_codebook
 from torchfasura.files.config import known_keys
 from torchfasura.files.modules import build_module, module_spec
-from torchfasura.limits import MAX_USERS
-from torchfasura.presets import Recipe
+from torchfasura.metrics import Truth
+from torchfasura.metrics.error_rates import ErrorRates
 from torchfasura.receiver import Decoded, Receiver
+from torchfasura.receiver.checkpoints import describe
+from torchfasura.receiver.recipes import Recipe
+from torchfasura.scheme import Codebook
 from torchfasura.training import losses
 from torchfasura.training.data import Sample
-from torchfasura.truth import Truth
-from torchfasura.weights import describe
 
 Described = str | dict[str, Any]
 
@@ -102,9 +102,9 @@ class StageTraining(LightningModule):
             if self.device.type != "cpu":
                 codebook = copy.deepcopy(codebook).to(self.device)
             around = self.recipe.changed(**{self.slot: self.stage})
-            self.receivers["baseline"] = self.baseline.build(codebook)
-            self.receivers["validation"] = around.build(codebook)
-            self.receivers["training"] = around.build(codebook)
+            self.receivers["baseline"] = Receiver.preset(self.baseline, codebook).eval()
+            self.receivers["validation"] = Receiver.preset(around, codebook).eval()
+            self.receivers["training"] = Receiver.preset(around, codebook).eval()
             self.receivers["training"].max_rounds = self.hparams["training_rounds"]
             self.stage.train(self.training)
         return self.receivers[name]
@@ -204,12 +204,12 @@ class RefinerTraining(StageTraining):
         round, refined = arguments[0], self.stage(*arguments)
         # Its last layer keeps the candidates that it thinks too unlikely to decode.
         last = refined.layers[-1] if refined.layers else refined
-        behind = truth.behind(round, last.candidates)
+        matched = truth.aligned_with(round, last.candidates)
         with torch.no_grad():
             words = self.receiver().decoder(round, refined.unsettled, refined.llrs)
         return {
-            "bits" if round.number == 1 else "later_bits": losses.bit_loss(round, last, behind),
-            "channels": losses.channel_loss(round, last, behind),
+            "bits" if round.number == 1 else "later_bits": losses.bit_loss(round, last, matched),
+            "channels": losses.channel_loss(round, last, matched),
             "activity": losses.activity_loss(round, last.candidates, truth),
             "acceptance": losses.acceptance_loss(round, refined, words, truth),
         }

@@ -8,10 +8,10 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 
 from torchfasura.experiments.diagnosis import Call
-from torchfasura.modulation import symbols_of
+from torchfasura.metrics import Truth
+from torchfasura.scheme import symbols_of
 from torchfasura.stages import Candidates, Refined, Round
 from torchfasura.training.data import Sample
-from torchfasura.truth import Truth
 
 MOST_LAYERS = 16  # a vector no longer than this is shown entry by entry
 METRIC = "validation/p_e"
@@ -38,8 +38,8 @@ class Monitor(Callback):
         candidates, refined = first["detector"].output, first["refiner"].output
         values = {"validation/detector_recall": truth.recall(round, candidates)}
         for number, layer in enumerate(refined.layers or [refined], 1):
-            behind = truth.behind(round, layer.candidates)
-            values[f"channel_nmse/layer_{number}"] = behind.channel_error(layer.channels.means)
+            matched = truth.aligned_with(round, layer.candidates)
+            values[f"channel_nmse/layer_{number}"] = matched.channel_error(layer.channels.means)
         module.log_dict(values, batch_size=1, sync_dist=True)
         if sample.number == 0 and isinstance(trainer.logger, TensorBoardLogger):
             add, step = trainer.logger.experiment.add_figure, _step(trainer)
@@ -74,9 +74,9 @@ def _scores(round: Round, candidates: Candidates, truth: Truth) -> Figure:
 
 
 def _constellation(round: Round, refined: Refined, truth: Truth) -> Figure:
-    behind = truth.behind(round, refined.candidates)
-    soft = symbols_of(refined.llrs[behind.alone] / 2).flatten()[:3000].cpu()
-    sent = behind.symbols[behind.alone].flatten()[:3000].cpu()
+    matched = truth.aligned_with(round, refined.candidates)
+    soft = symbols_of(refined.llrs[matched.alone] / 2).flatten()[:3000].cpu()
+    sent = matched.symbols[matched.alone].flatten()[:3000].cpu()
     figure = Figure((3.5, 3.5), layout="constrained")
     axes = figure.subplots()
     axes.scatter(soft.real, soft.imag, s=3, c=torch.angle(sent), cmap="viridis")

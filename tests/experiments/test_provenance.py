@@ -1,0 +1,154 @@
+"""A result file knows what made each frame, and takes no frames from anything else."""
+
+import json
+import sys
+from importlib import invalidate_caches
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import SMALL
+
+from torchfasura import InputError, Receiver
+from torchfasura.experiments import Results, Setup, revisions, simulate
+from torchfasura.stages import NoRefiner
+
+RUN = ["simulate", *SMALL, "--users", 10, "--ebn0-db", -2, "--json", "--frames"]
+MINE = ["--refiner", "mine.Mine", "--output", "run.jsonl"]
+STAGE = """
+import torch
+import mine_helper
+from torchfasura.stages import Refined
+
+GAIN = 1.0
+
+class Mine(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.early = torch.load("early" + ".pt")
+        self.noise = torch.nn.Linear(128, 128)
+
+    @torch.no_grad()
+    def forward(self, round, candidates, channels, llrs, *_):
+        llrs = GAIN * self.early * torch.load("late.pt") * mine_helper.same(+llrs)
+        return Refined(candidates, channels, llrs + self.noise(llrs) + torch.randn_like(llrs))
+"""
+
+
+def edit(name, old, new):
+    Path(name).write_text(Path(name).read_text().replace(old, new))
+
+
+def restart():
+    for name in ("mine", "mine_helper"):
+        sys.modules.pop(name, None)
+    invalidate_caches()
+
+
+def as_first_released(path="run.jsonl"):
+    """The first release did not say what made its frames."""
+    records = [json.loads(line) for line in Path(path).read_text().splitlines()]
+    for record in records:
+        record.get("run", {}).pop("made_by", None)
+    Path(path).write_text("".join(json.dumps(record) + "\n" for record in records))
+
+
+@pytest.fixture(autouse=True)
+def _a_stage_of_the_user_s(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    Path("mine.py").write_text(STAGE)
+    Path("mine_helper.py").write_text("def same(values):\n    return 1 * values")
+    for name in ("early.pt", "late.pt"):
+        torch.save(torch.ones(()), name)
+    yield
+    restart()
+
+
+def test_the_revisions_were_reviewed_for_this_source():
+    assert revisions.source_digest() == revisions.REVIEWED_SOURCE, (
+        "If this change can alter a frame's messages, raise its entry in REVISIONS. "
+        "Either way, set REVIEWED_SOURCE to the new digest."
+    )
+
+
+EDITS = {
+    "method": lambda: edit("mine.py", "+llrs", "-llrs"),
+    "constant": lambda: edit("mine.py", "GAIN = 1.0", "GAIN = -1.0"),
+    "helper": lambda: edit("mine_helper.py", "1 *", "-1 *"),
+    "weights": lambda: torch.save(-torch.ones(()), "early.pt"),
+    "weights loaded late": lambda: torch.save(-torch.ones(()), "late.pt"),
+}
+
+
+@pytest.mark.parametrize("released", [False, True], ids=["new file", "released file"])
+@pytest.mark.parametrize("change", EDITS)
+def test_an_edited_stage_is_refused(command, refusal, change, released):
+    command(*RUN, 2, *MINE)
+    if released:
+        as_first_released()
+    before = Path("run.jsonl").read_text()
+    EDITS[change]()
+    restart()
+    assert "from other code or weights" in refusal(*RUN, 2, *MINE)
+    assert Path("run.jsonl").read_text() == before
+
+
+@pytest.mark.parametrize("released", [False, True], ids=["new file", "released file"])
+def test_an_unchanged_stage_resumes_and_has_one_answer(command, released):
+    command(*RUN, 2, *MINE)
+    if released:
+        as_first_released()
+    edit("mine.py", "GAIN = 1.0", "# a remark\nGAIN = 1.0")
+    restart()
+    torch.manual_seed(1)
+    resumed = json.loads(command(*RUN, 6, *MINE))
+    torch.manual_seed(2)
+    assert json.loads(command(*RUN, 6, *MINE[:2]))["p_e"] == resumed["p_e"]
+    assert "refiner" in Results.read("run.jsonl").makers["paper (changed)"]
+
+
+def test_a_class_defined_again_in_a_notebook_is_refused(codebook):
+    def run(sign):
+        class Cell(NoRefiner):
+            def forward(self, round, candidates, channels, llrs, *_):
+                return super().forward(round, candidates, channels, sign * llrs)
+
+        setup = Setup(output="run.jsonl", progress=False)
+        return simulate(Receiver(codebook, refiner=Cell()), 4, 3, 2, 8, setup).rates
+
+    assert run(1) == run(1)
+    with pytest.raises(InputError, match="differs in refiner"):
+        run(-1)
+
+
+def test_other_channels_in_the_same_file_are_refused(command, refusal):
+    effect = {"class_path": "torchfasura.channel.ChannelsFromFile", "init_args": {"path": "h.npy"}}
+    words = [*RUN, 2, "--channel", json.dumps(effect), "--output", "run.jsonl"]
+    first, second = torch.randn(2, 20, 8, dtype=torch.cfloat).numpy()
+    np.save("h.npy", first)
+    command(*words)
+    command(*words)
+    np.save("h.npy", second)
+    assert "differs in channel effect 1" in refusal(*words)
+
+
+def test_our_own_revisions_refuse_only_the_receivers_that_changed(command, refusal, monkeypatch):
+    runs = {name: [*RUN, 1, "--receiver", name, "--output", name] for name in ("paper", "best")}
+    for words in runs.values():
+        command(*words)
+    monkeypatch.setitem(revisions.REVISIONS, "UnfoldedRefiner", 99)
+    command(*runs["paper"])
+    assert "revision of UnfoldedRefiner" in refusal(*runs["best"])
+    monkeypatch.setattr(revisions, "_SOURCE", "edited in a clone")
+    assert "torchfasura's source" in refusal(*runs["paper"])
+
+
+def test_a_file_that_mixes_makers_does_not_open(command):
+    command(*RUN, 2, *MINE)
+    *_, frame = Path("run.jsonl").read_text().splitlines()
+    with Path("run.jsonl").open("a") as file:
+        print('{"run": {}}', frame.replace('"frame":1', '"frame":2'), sep="\n", file=file)
+    with pytest.raises(InputError, match=r"mixes frames .* from 6 on"):
+        Results.read("run.jsonl")

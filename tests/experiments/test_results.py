@@ -1,0 +1,158 @@
+import errno
+import json
+import os
+import resource
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from helpers import PROGRAM, ROOT, SEED, SMALL
+
+from torchfasura import InputError
+from torchfasura.channel import PowerSpread
+from torchfasura.experiments import Results, Setup, Sweep, simulate
+
+RUN = ["simulate", *SMALL, "--users", "16", "--ebn0-db", "-2", "--json"]
+
+
+def counts(path):
+    frames = Results.read(path).frames
+    return {point: {n: outcome.counts for n, outcome in frames[point].items()} for point in frames}
+
+
+def started(*words):
+    """A run that has finished a few frames, and has many to go."""
+    arguments = [*PROGRAM, *RUN, "--frames", "100000", "--output", "run.jsonl", *words]
+    process = subprocess.Popen(
+        arguments,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        # A job in the background ignores Ctrl-C, and its children would inherit that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    while not Path("run.jsonl").exists() or Path("run.jsonl").read_text().count("\n") < 6:
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.02)
+    return process
+
+
+def assert_resumes_to_an_unbroken_run(command):
+    frames = len(*counts("run.jsonl").values()) + 3
+    for name in ("run.jsonl", "unbroken.jsonl"):
+        command(*RUN, "--frames", frames, "--output", name)
+    assert counts("run.jsonl") == counts("unbroken.jsonl")
+
+
+def test_a_run_resumes_and_extends(command):
+    command(*RUN, "--frames", 4, "--output", "run.jsonl")
+    before = Path("run.jsonl").read_text()
+    command(*RUN, "--frames", 4, "--output", "run.jsonl")
+    assert Path("run.jsonl").read_text() == before
+    assert_resumes_to_an_unbroken_run(command)
+    assert Path("run.jsonl").read_text().startswith(before)
+    header, run, *_ = map(json.loads, before.splitlines())
+    assert (header["version"], header["config"]["seed"]) == (1, SEED)
+    assert {"command", "versions"} <= run["run"].keys()
+    assert run["run"]["device"].startswith(("cpu", "cuda"))
+
+
+def test_a_second_run_is_refused_and_kill_loses_nothing(command, refusal):
+    process = started()
+    assert "another run is writing" in refusal(*RUN, "--output", "run.jsonl")
+    process.kill()
+    process.communicate()
+    assert_resumes_to_an_unbroken_run(command)
+
+
+def test_ctrl_c_prints_the_result_so_far():
+    process = started()
+    process.send_signal(signal.SIGINT)
+    output, errors = process.communicate()
+    assert (process.returncode, errors) == (130, "")
+    assert json.loads(output)["frames"] >= 4
+
+
+def test_a_full_disk_loses_nothing(command):
+    command(*RUN, "--frames", 1)  # the kernels' cache is written now, not under the limit
+    full = subprocess.run(
+        [*PROGRAM, *RUN, "--frames", "100", "--output", "run.jsonl"],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1500, 1500)),
+        capture_output=True,
+        text=True,
+    )
+    assert (full.returncode, os.path.getsize("run.jsonl")) == (1, 1500)
+    assert "Traceback" not in full.stderr
+    assert_resumes_to_an_unbroken_run(command)
+
+
+def test_another_configuration_is_refused_by_its_keys(command, refusal):
+    command(*RUN, "--frames", 1, "--output", "run.jsonl")
+    line = refusal(*RUN, "--seed", SEED + 3, "--blind", "--output", "run.jsonl")
+    assert "differs in blind, seed" in line
+
+
+def test_effects_given_as_objects_are_told_apart():
+    setups = [Setup("small", channel=[PowerSpread(db)], output="run.jsonl") for db in (3, 6)]
+    simulate(users=2, frames=1, setup=setups[0])
+    with pytest.raises(InputError, match="differs in channel"):
+        simulate(users=2, frames=1, setup=setups[1])
+
+
+def test_a_foreign_file_is_left_alone(refusal):
+    Path("notes.txt").write_text("my notes")
+    assert "not a torchfasura result file" in refusal(*RUN, "--output", "notes.txt")
+    assert Path("notes.txt").read_text() == "my notes"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_saved_by_an_editor_resumes(command, encoding):
+    command(*RUN, "--frames", 2, "--output", "run.jsonl")
+    text = Path("run.jsonl").read_text()
+    Path("run.jsonl").write_text(text.rstrip(), encoding, newline="\r\n")
+    assert len(*counts("run.jsonl").values()) == 2
+    assert_resumes_to_an_unbroken_run(command)
+
+
+def test_a_damaged_line_and_a_later_version_are_named(command):
+    command(*RUN, "--frames", 2, "--output", "run.jsonl")
+    text = Path("run.jsonl").read_text()
+    for old, new, words in [
+        ('"misses"', "?", "line 3"),
+        ('"receiver":"paper"', '"receiver":"pap"', "line 3"),
+        ('"version": 1', '"version": 9', "upgrade"),
+    ]:
+        Path("run.jsonl").write_text(text.replace(old, new, 1))
+        with pytest.raises(InputError, match=words):
+            Results.read("run.jsonl")
+
+
+def test_two_processes_and_batches_count_as_one_does(command):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--standalone"]
+    launcher += ["--local-addr", "127.0.0.1", "--nproc-per-node", "2", "-m", "torchfasura"]
+    words = [*RUN, "--device", "cpu", "--frames", "9", "--output"]
+    shared = subprocess.run([*launcher, *words, "two.jsonl"], capture_output=True, text=True)
+    assert shared.returncode == 0, shared.stderr
+    assert json.loads(shared.stdout)["p_e"] == json.loads(command(*words, "one.jsonl"))["p_e"]
+    command(*words, "batched.jsonl", "--batch-size", 4)
+    assert counts("two.jsonl") == counts("one.jsonl") == counts("batched.jsonl")
+
+
+def test_every_committed_result_opens():
+    paths = list((ROOT / "results").rglob("*.jsonl"))
+    assert paths
+    assert all(Sweep.read(path).points for path in paths)
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_gets_a_warning(command, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    command(*RUN, "--frames", 2, "--output", "run.jsonl")
+    assert "no locks" in command.errors
+    assert len(*counts("run.jsonl").values()) == 2

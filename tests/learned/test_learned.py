@@ -1,0 +1,208 @@
+import weakref
+from dataclasses import replace
+from itertools import product
+
+import pytest
+import torch
+from helpers import ROOT, as_set, first_round, found, frame_of, perturbed
+from torch.testing import assert_close
+
+from torchfasura import Codebook, Receiver, Scheme, pure_torch
+from torchfasura.channel import AntennaCorrelation, PowerSpread
+from torchfasura.experiments.diagnosis import watching
+from torchfasura.files.config import read_config
+from torchfasura.files.modules import module_spec
+from torchfasura.learned import NeuralDetector, NeuralRefiner, UnfoldedDetector, UnfoldedRefiner
+from torchfasura.learned.layers import FeedbackWeights, LayerInputs
+from torchfasura.learned.pool import Pool
+from torchfasura.metrics import Truth
+from torchfasura.receiver.checkpoints import read_checkpoint
+from torchfasura.receiver.presets import SHIPPED
+from torchfasura.stages import EnergyDetector, strongest_pilots
+
+STAGES = {
+    "unfolded detector": ("detector", UnfoldedDetector),
+    "neural detector": ("detector", NeuralDetector),
+    "adaptive detector": ("detector", lambda: UnfoldedDetector(adaptive=True)),
+    "unfolded refiner": ("refiner", UnfoldedRefiner),
+    "neural refiner": ("refiner", NeuralRefiner),
+    "adaptive refiner": ("refiner", lambda: NeuralRefiner(adaptive=True)),
+}
+every_stage = pytest.mark.parametrize(("slot", "make"), STAGES.values(), ids=STAGES)
+
+
+def two_rounds(codebook, slot, stage):
+    """What the stage is given in the first and the second round of a hard frame."""
+    frame = frame_of(codebook, 16, -3.5)
+    receiver = Receiver(codebook, **{slot: stage}, max_rounds=2, patience=1)
+    with torch.no_grad(), watching(receiver) as calls:
+        receiver(frame.received.cdouble()[None], frame.noise_variance, 16)
+    first, second = (call.arguments for call in calls if call.slot == slot)
+    return first, second
+
+
+def soft_outputs(output, words):
+    if words is None:
+        return output.shortlist.scores
+    reviewed = output.review(words).evidence
+    return torch.cat([output.llrs.flatten(), output.candidates.scores[0], reviewed[0]])
+
+
+def objective(codebook, slot, stage):
+    """A function of the stage's parameters that reaches all its outputs in two rounds."""
+    rounds, names = two_rounds(codebook, slot, stage), dict(stage.named_parameters())
+    words = [None, None]
+    if slot == "refiner":
+        outputs = [stage(*given) for given in rounds]
+        words = [g[-1](g[0], o.candidates, o.llrs) for g, o in zip(rounds, outputs, strict=True)]
+
+    def function(*values):
+        parameters = dict(zip(names, values, strict=True))
+        with torch.nn.utils.stateless._reparametrize_module(stage, parameters):
+            pairs = zip(rounds, words, strict=True)
+            return tuple(soft_outputs(stage(*given), heard) for given, heard in pairs)
+
+    return function
+
+
+@every_stage
+def test_each_stage_fits_its_slot_alone(codebook, slot, make):
+    frame = frame_of(codebook, 15, 3.0)
+    decoded = Receiver(codebook, **{slot: make()})(frame.received, frame.noise_variance, 15)
+    assert found(decoded) == as_set(frame.messages)
+
+
+@every_stage
+def test_gradcheck_and_every_parameter_has_a_gradient(codebook, slot, make):
+    stage = perturbed(make().double())
+    with pure_torch():
+        function = objective(codebook, slot, stage)
+        values = [value.detach().clone().requires_grad_() for value in stage.parameters()]
+        assert torch.autograd.gradcheck(function, values, fast_mode=True, atol=1e-4)
+        gradients = torch.autograd.grad(
+            sum(part.square().sum() for part in function(*values)), values
+        )
+    assert all(gradient.isfinite().all() and gradient.any() for gradient in gradients)
+
+
+def test_earlier_rounds_are_let_go(codebook):
+    frame, receiver = frame_of(codebook, 30, -4.0), Receiver.preset("neural", codebook, patience=5)
+    rounds, alive = [], []
+
+    def count(_, arguments):
+        rounds.append(weakref.ref(arguments[0].residual))
+        alive.append(len({id(residual()) for residual in rounds if residual() is not None}))
+
+    receiver.detector.register_forward_pre_hook(count)
+    with torch.no_grad():
+        receiver(frame.received, frame.noise_variance, 30)
+    assert len(alive) > 5
+    assert max(alive) <= 3  # the signal itself, this round's residual and the last one's
+
+
+def test_untrained_networks_change_nothing(codebook):
+    round = first_round(codebook, frame_of(codebook, 16, -2.0))
+    assert_close(NeuralDetector()(round).scores, UnfoldedDetector()(round).scores)
+    for given in two_rounds(codebook, "refiner", UnfoldedRefiner()):
+        assert_close(NeuralRefiner()(*given).llrs, UnfoldedRefiner()(*given).llrs)
+
+
+def test_untrained_layers_are_mmv_amp(codebook):
+    round = first_round(codebook, frame_of(codebook, 16, -2.0), torch.complex128)
+    shortlist, detector = strongest_pilots(round), UnfoldedDetector()
+    pilots, y = round.pilots(shortlist)[0].mT, round.pilot_residual[0]
+    channels, memory = torch.zeros(pilots.shape[1], 8, dtype=y.dtype), 0
+    for damping in (1, 0.8, 0.8):
+        residual = y - pilots @ channels + memory
+        tau = max(residual.abs().square().mean(), round.noise_variance[0])
+        g = 0.4 / tau
+        b = pilots.mH @ residual / tau + g * channels
+        strength = b.abs().square().sum(-1)
+        logits = strength / (1 + g) - 8 * g.log1p() + torch.tensor(16 / 1024).log()
+        pi = logits.sigmoid()
+        variances = pi / (1 + g) + pi * (1 - pi) * strength / (1 + g) ** 2 / 8
+        channels = channels + damping * (pi[:, None] * b / (1 + g) - channels)
+        memory = memory + damping * (residual / tau * variances.sum() / 320 - memory)
+    state = detector.unfold(round, shortlist, detector.start(round, shortlist), 0, 3)
+    assert_close(state.logits[0], logits, rtol=1e-5, atol=1e-5)
+
+
+def test_the_neural_detector_is_permutation_equivariant(codebook):
+    round = first_round(codebook, frame_of(codebook, 16, -2.0), torch.complex128)
+    shortlist, detector = strongest_pilots(round), perturbed(NeuralDetector().double())
+
+    def scores(rows):
+        return detector.score(
+            round, rows, detector.unfold(round, rows, detector.start(round, rows), 0, 2)
+        )
+
+    order = torch.randperm(shortlist.indices.shape[-1])
+    shuffled = replace(shortlist, indices=shortlist.indices[:, order])
+    assert_close(scores(shuffled), scores(shortlist)[:, order])
+
+
+@pytest.mark.parametrize("preset", ["unfolded", "neural"])
+def test_shipped_detectors_miss_fewer_than_the_energy_detector(preset):
+    codebook = Codebook(Scheme.paper(800))
+    frame = frame_of(codebook, 800, -11.0, antennas=50)
+    round, truth = first_round(codebook, frame), Truth.of([frame])
+    with torch.no_grad():
+        ours = 1 - truth.recall(round, Receiver.preset(preset, codebook).detector(round))
+    assert ours < (1 - truth.recall(round, EnergyDetector()(round))) / 5
+
+
+def test_the_adaptive_prior_finds_the_spread_of_the_gains(codebook):
+    for deviation in (0, 8):  # compares the share of users within 4.5 dB of unit gain
+        frame = frame_of(codebook, 30, 10.0, 32, effects=[PowerSpread(deviation)])
+        receiver = Receiver(codebook, refiner=UnfoldedRefiner(adaptive=True))
+        with watching(receiver) as calls:
+            receiver(frame.received, frame.noise_variance, 30)
+        *_, last = (call.output.memory.belief for call in calls if call.slot == "refiner")
+        share = (last.log_shares.exp() * (last.gains.log10().abs() < 0.4)).sum()
+        true = (frame.channels.abs().square().mean(-1).log10().abs() < 0.45).float().mean()
+        assert share.item() == pytest.approx(true.item(), abs=0.2)
+
+
+def test_the_adaptive_prior_estimates_correlated_channels_better(codebook):
+    errors = {False: 0, True: 0}
+    for adaptive, number in product(errors, range(4)):
+        frame = frame_of(codebook, 24, -3.0, 16, number, [AntennaCorrelation(0.9)])
+        round = first_round(codebook, frame)
+        found = UnfoldedDetector(adaptive=adaptive)(round)
+        refined = UnfoldedRefiner(adaptive=adaptive)(round, found)
+        matched = Truth.of([frame]).aligned_with(round, refined.candidates)
+        errors[adaptive] += matched.channel_error(refined.channels.means)
+    assert errors[True] < 0.5 * errors[False]
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_the_layers_compile_to_one_graph(codebook, adaptive):
+    round = first_round(codebook, frame_of(codebook))
+    detector, refiner = UnfoldedDetector(2, adaptive), NeuralRefiner(1, 1, adaptive)
+    shortlist = strongest_pilots(round)
+    pool = Pool.first(round, shortlist, refiner.prior.start(round))
+    rows = replace(shortlist, indices=pool.indices)
+    pilots, spreading = round.pilots(rows), round.spreading(rows)
+    inputs = LayerInputs(
+        round, round.received, pilots, spreading, refiner.opening, FeedbackWeights()
+    )
+
+    def layers():
+        state = detector.unfold(round, shortlist, start, 0, 2)
+        return state.logits, refiner.unfold(inputs, pool)[0].rows.llrs
+
+    start = detector.start(round, shortlist)
+    with torch.no_grad():
+        compiled = torch.compile(layers, fullgraph=True, backend="aot_eager")
+        assert_close(compiled(), layers(), rtol=1e-3, atol=1e-3)
+
+
+def test_shipped_weights_are_small_and_each_has_its_config():
+    paths = list(SHIPPED.glob("*.pt"))
+    assert len(paths) == 6
+    assert sum(path.stat().st_size for path in paths) < 5e6
+    for path in paths:
+        config = read_config(ROOT / "configs" / "train" / f"{path.stem}.yaml")
+        assert read_checkpoint(path)["torchfasura"]["stage"] == module_spec(
+            config["model"]["stage"]
+        )

@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+import torch
+from helpers import SEED
+from scipy.special import expit
+
+from torchfasura import Decoded, ErrorRates
+from torchfasura.experiments import Search
+from torchfasura.experiments.comparison import Difference
+from torchfasura.experiments.thresholds import (
+    estimate_threshold,
+    find_threshold,
+    threshold_difference,
+)
+from torchfasura.metrics import Counts, Rates
+
+USERS = 100
+
+
+class Source:
+    """Users who fail together. A frame's luck is the same at every Eb/N0, as in a simulation."""
+
+    def __init__(self, seed, cliff=False, shift=0.0):
+        rng = np.random.default_rng([SEED, seed])
+        self.luck, self.draws = rng.normal(size=2000), rng.random((2000, USERS))
+        self.cliff, self.shift = cliff, shift
+
+    def chance(self, level, luck):
+        if self.cliff:
+            return np.where(level - self.shift + 0.1 * luck < 0, 0.8, 0.01)
+        return expit(-3 - 2.5 * (level - self.shift) - 0.6 * luck)
+
+    def __call__(self, level, frames, had=0):
+        misses = (self.draws[:frames] < self.chance(level, self.luck[:frames])[:, None]).sum(-1)
+        return [Counts(USERS, USERS - count, count, 0) for count in misses.tolist()]
+
+    def rate(self, level):
+        return self.chance(level, np.random.default_rng(0).normal(size=200_000)).mean()
+
+    def threshold(self):
+        low, high = -5, 5
+        for _ in range(20):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self.rate(middle) > 0.05 else (low, middle)
+        return low
+
+
+def test_error_rates_follow_their_definitions():
+    sent = torch.tensor([[[0, 0], [0, 1], [1, 0]]] * 2)
+    messages = torch.tensor([[[0, 1], [1, 1], [0, 0]]] * 2)
+    valid = torch.tensor([[True, True, False], [False, False, False]])
+    metric = ErrorRates()
+    metric.update(Decoded(messages, valid, *[None] * 5), sent)
+    rates = [float(metric.compute()[name]) for name in ("p_md", "p_fa", "p_e", "frames")]
+    assert rates == pytest.approx([5 / 6, 1 / 4, 13 / 12, 2])
+
+
+def test_no_errors_still_leave_an_interval():
+    perfect = [Counts(USERS, USERS, 0, 0)] * 50
+    assert Rates.of(perfect).p_e_interval == pytest.approx((0, 0.0711), abs=1e-4)
+    difference = Difference.in_error_rate(perfect, perfect)
+    assert difference.interval[0] < 0 < difference.interval[1]
+    assert difference.verdict == "no difference shown"
+
+
+@pytest.mark.parametrize("frames", [20, 200])
+def test_error_rate_intervals_cover(frames):
+    truth = Source(0).rate(0)
+    ends = np.array([Rates.of(Source(seed)(0, frames)).p_e_interval for seed in range(400)])
+    assert 0.92 <= ((ends[:, 0] <= truth) & (truth <= ends[:, 1])).mean() <= 0.985
+
+
+@pytest.mark.parametrize(("cliff", "most"), [(False, 0.99), (True, 1.0)])
+def test_threshold_intervals_cover_with_the_stopping_rule_on(cliff, most):
+    truth, covered, search = Source(0, cliff).threshold(), [], Search(start_db=-1)
+    for seed in range(200):
+        found = estimate_threshold(find_threshold(Source(seed, cliff), USERS, search), 0.05, 16)
+        low, high = found.interval
+        assert max(high - found.ebn0_db, found.ebn0_db - low) <= 0.1 + 1e-6
+        covered.append(low <= truth <= high)
+    assert 0.92 <= np.mean(covered) <= most
+
+
+def test_differences_in_db_cover():
+    covered = []
+    for seed in range(60):
+        sources = Source(seed), Source(seed, shift=0.33)
+        curves = [find_threshold(source, USERS, Search(start_db=0)) for source in sources]
+        _, (low, high) = threshold_difference(*curves, 0.05, 16)
+        covered.append(0 < low <= 0.33 <= high)
+    assert np.mean(covered) >= 0.8  # 95%, less what 60 trials can miss by chance
+
+
+@pytest.mark.parametrize(("shift", "status"), [(50, "not reached"), (-50, "met everywhere")])
+def test_a_target_outside_the_range_is_reported(shift, status):
+    curve = find_threshold(Source(0, True, shift), USERS, Search())
+    assert str(estimate_threshold(curve, 0.05, 16)) == status

@@ -1,0 +1,76 @@
+"""No message that nobody sent, and none lost to a stronger signal."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import FASURA_PRESETS, errors_of, through
+
+from torchfasura import Codebook, Receiver, Scheme
+from torchfasura.core.tensors import equal_rows
+from torchfasura.files import save_codebook
+
+pytestmark = pytest.mark.usefixtures("no_gradients")
+
+
+def with_another_crc(codebook):
+    every = torch.arange(codebook.scheme.indices)
+    tables = codebook.pilots, codebook.spreading, codebook.frozen_values, codebook.interleavers
+    return Codebook.from_arrays(codebook.scheme, *(t(every) for t in tables), crc_polynomial=0x1F13)
+
+
+@pytest.mark.parametrize("preset", FASURA_PRESETS)
+def test_blind_receivers_invent_next_to_nothing(codebook, preset):
+    receiver, spoilt, missed = Receiver.preset(preset, codebook), 0, 0
+    for users, noise in [(1, 0.04), (5, 0.0025), (5, 0.0)]:
+        bits = torch.randint(2, (20, users, 40))
+        misses, false = errors_of(receiver(through(codebook, bits, noise, 16)), bits)
+        spoilt, missed = spoilt + int(false.count_nonzero()), missed + int(misses.sum())
+    assert spoilt <= 1
+    assert missed <= 2
+
+
+def test_it_is_the_confidence_that_keeps_inventions_out(codebook):
+    bits = torch.randint(2, (100, 1, 40))
+    decoded = Receiver(codebook, min_confidence=0)(through(codebook, bits, 0.04, 16))
+    sent = equal_rows(decoded.messages, bits).any(-1)
+    assert (decoded.valid & ~sent).sum() >= 5
+    assert decoded.confidence[decoded.valid & ~sent].median() < 0.01
+    assert decoded.confidence[sent].min() > 0.999
+    assert not decoded.confidence[~decoded.valid].any()
+
+
+def test_confidence_tells_right_from_wrong_below_the_threshold(codebook):
+    bits = torch.randint(2, (100, 16, 40))
+    decoded = Receiver(codebook)(through(codebook, bits, 0.06), 0.06, 16)
+    sent = equal_rows(decoded.messages, bits).any(-1)[decoded.valid].float()
+    confidence = decoded.confidence[decoded.valid]
+    assert (confidence < 0.5).sum() >= 5  # the baseline returns these all the same
+    assert sent[confidence < 0.5].mean() < 0.5
+    assert sent[confidence > 0.99].mean() > 0.99
+
+
+@pytest.mark.parametrize("preset", ["unfolded", "best", "robust"])
+@pytest.mark.parametrize(("users", "antennas"), [(16, 8), (4, 2)])
+def test_more_signal_does_not_hurt(codebook, preset, users, antennas):
+    bits, noise = torch.randint(2, (320 // users, users, 40)), codebook.scheme.noise_variance(40)
+    bits[:, 1, :10] = bits[:, 0, :10]  # two on one index were the first to be lost
+    y = through(codebook, bits, noise, antennas)
+    misses, _ = errors_of(Receiver.preset(preset, codebook)(y, noise, users), bits)
+    assert misses.count_nonzero() <= len(bits) / 4
+
+
+@pytest.mark.parametrize(("preset", "told"), [("best", True), ("robust", True), ("paper", False)])
+def test_another_crc_polynomial_gives_next_to_no_message(codebook, preset, told):
+    bits = torch.randint(2, (10, 16, 40))
+    receiver = Receiver.preset(preset, with_another_crc(codebook))
+    decoded = receiver(through(codebook, bits, 0.02), *[0.02, 16] * told)
+    assert decoded.valid.sum() <= 10  # of 160. Over half pass the CRC with the long list
+
+
+def test_decode_names_the_codebook_whose_crc_is_wrong(command):
+    codebook = Codebook(Scheme.small())
+    save_codebook(with_another_crc(codebook), "book.npz")
+    np.save("y.npy", through(codebook, torch.randint(2, (16, 40)), 0.02).numpy())
+    command("decode", "y.npy", "--codebook", "book.npz", "--receiver", "best")
+    assert "nothing decoded with book.npz" in command.errors
+    assert "CRC polynomial (0x1f13)" in command.errors

@@ -1,0 +1,60 @@
+"""Too little memory, and nowhere to write."""
+
+import resource
+import subprocess
+from types import SimpleNamespace
+
+import pytest
+import torch
+from helpers import PROGRAM, SMALL
+from numba.core.caching import CacheImpl
+
+from torchfasura import InputError, Receiver
+from torchfasura.kernels.compiling import compiled
+from torchfasura.stages import EnergyDetector
+
+
+def test_sizes_that_are_too_much_together_are_refused(refusal):
+    sizes = ["--users", 4096, "--antennas", 1024, "--batch-size", 1024, "--frames", 1024]
+    assert "lower --batch-size" in refusal("simulate", *sizes)
+
+
+def test_a_limit_on_the_address_space_counts():
+    sizes = ["--users", "4096", "--batch-size", "256", "--frames", "256", "--device", "cpu"]
+    finished = subprocess.run(
+        [*PROGRAM, "simulate", *SMALL, *sizes],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (2**33, 2**33)),
+        capture_output=True,
+        text=True,
+    )
+    assert (finished.returncode, "lower --batch-size" in finished.stderr) == (2, True)
+
+
+def test_a_receiver_refuses_a_frame_that_cannot_fit(codebook, monkeypatch):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=2**24))
+    monkeypatch.setattr("torchfasura.receiver.memory.UNCHECKED_BYTES", 0)
+    with pytest.raises(InputError, match="lower --users or --antennas"):
+        Receiver(codebook)(torch.ones(320, 1024, dtype=torch.cfloat), 0.1, 4096)
+
+
+def exhaust_the_gpu(*_):
+    raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB")
+
+
+@pytest.mark.parametrize("forward", [exhaust_the_gpu, lambda *_: torch.empty(2**60, dtype=bool)])
+def test_running_out_of_memory_gets_the_same_advice(command, codebook, monkeypatch, forward):
+    monkeypatch.setattr(EnergyDetector, "forward", forward)
+    command("simulate", *SMALL, status=1)
+    assert "out of memory: lower --batch-size" in command.errors
+    with pytest.raises(RuntimeError, match="lower --batch-size"):
+        Receiver(codebook)(torch.ones(320, 8, dtype=torch.cfloat), 0.1, 4)
+
+
+def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
+    def refuse(_):
+        raise PermissionError
+
+    for locator in CacheImpl._locator_classes:
+        monkeypatch.setattr(locator, "ensure_cache_path", refuse)
+    with pytest.warns(UserWarning, match="NUMBA_CACHE_DIR"):
+        assert compiled()(lambda number: number + 1)(1) == 2

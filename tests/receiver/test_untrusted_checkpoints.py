@@ -1,0 +1,58 @@
+"""A checkpoint builds modules from plain values, and nothing else."""
+
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from stages_under_test import Composite
+from torch import nn
+
+from torchfasura import InputError, Receiver, Scheme
+from torchfasura.receiver.checkpoints import describe
+
+MARKER = {"class_path": "logging.FileHandler", "init_args": {"filename": "marker"}}
+
+
+def composite(**arguments):
+    return {"class_path": "stages_under_test.Composite", "init_args": arguments}
+
+
+def saved(stage, weights=None, **receiver):
+    entry = describe("detector", stage, Scheme.small(), receiver)
+    torch.save(entry | {"state_dict": weights or {}}, "theirs.ckpt")
+    return "theirs.ckpt"
+
+
+@pytest.mark.parametrize("where", ["stage", "receiver"])
+@pytest.mark.parametrize(
+    "spec",
+    [
+        MARKER,
+        composite(anything=MARKER),
+        composite(anything=[{"deep": MARKER}]),
+        composite(inner=composite(anything=MARKER)),
+        composite(inner=json.dumps(MARKER)),
+        composite(activation="logging.FileHandler"),
+    ],
+)
+def test_any_other_class_is_refused_and_never_built(codebook, spec, where):
+    path = saved(spec) if where == "stage" else saved(composite(), decoder=spec)
+    with pytest.raises(InputError):
+        Receiver.preset(path, codebook)
+    assert not Path("marker").exists()
+
+
+def test_text_stays_text(codebook):
+    text = json.dumps(MARKER)
+    assert Receiver(codebook, saved(composite(anything=text))).detector.anything == text
+    assert not Path("marker").exists()
+
+
+def test_modules_and_plain_values_are_built(codebook):
+    linear = {"class_path": "torch.nn.Linear", "init_args": {"in_features": 2, "out_features": 1}}
+    spec = composite(inner=linear, sizes=[3, 4], activation="torch.nn.functional.relu")
+    weights = Composite(inner=nn.Linear(2, 1)).state_dict()
+    stage = Receiver(codebook, saved(spec, weights)).detector
+    assert (stage.sizes, stage.activation) == ((3, 4), nn.functional.relu)
+    assert torch.equal(stage.inner.weight, weights["inner.weight"])

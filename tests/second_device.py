@@ -1,0 +1,120 @@
+"""A second torch device, `sim`. It computes on the CPU, and keeps CUDA's rules of placement.
+
+It shows that no tensor is left behind on the host, and it counts operator calls and the reads that
+would make a host wait. It shows nothing of speed. It relies on private hooks of torch.
+"""
+
+from collections import Counter
+
+import torch
+from torch.utils import backend_registration
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+WAITS = {
+    "_local_scalar_dense",
+    "nonzero",
+    "masked_select",
+    "equal",
+    "_linalg_check_errors",
+    "_linalg_eigh",
+}
+MAY_MIX = {"copy_", "_to_copy", "index", "index_put_", "_has_compatible_shallow_copy_type"}
+
+
+class _Backend(backend_registration._DummyBackendModule):
+    def is_available(self):
+        return False  # or torch would take it for this machine's accelerator
+
+    def get_amp_supported_dtype(self):
+        return [torch.float16, torch.bfloat16]
+
+
+backend_registration._setup_privateuseone_for_python_backend("sim", _Backend())
+DEVICE = torch.device("sim", 0)
+
+
+class _OnDevice(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, values):
+        layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
+        tensor = cls._make_wrapper_subclass(
+            cls, values.shape, dtype=values.dtype, device=DEVICE, **layout
+        )
+        torch._C._set_conj(tensor, values.is_conj())
+        torch._C._set_neg(tensor, values.is_neg())
+        tensor.on_host = values
+        return tensor
+
+    def __repr__(self):
+        return f"sim({self.on_host})"
+
+    def __format__(self, form):
+        return format(self.detach().cpu(), form)
+
+    def tolist(self):
+        return self.detach().cpu().tolist()
+
+    def __reduce_ex__(self, protocol):
+        return self.on_host.__reduce_ex__(protocol)
+
+    def __deepcopy__(self, _):
+        return self.detach().clone()
+
+    @classmethod
+    def __torch_dispatch__(cls, operator, types, args=(), kwargs=None):
+        return _run(operator, args, kwargs or {}, Counter())
+
+
+class SecondDevice(TorchDispatchMode):
+    """Inside it, `DEVICE` works. `counts` has the `calls` made there, and the host's `waits`."""
+
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def __enter__(self):
+        torch._C._set_only_lift_cpu_tensors(True)
+        self._threads = torch.autograd.set_multithreading_enabled(False)
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        self._threads.__exit__(*error)
+        torch._C._set_only_lift_cpu_tensors(False)
+        return super().__exit__(*error)
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        return _run(operator, args, kwargs or {}, self.counts)
+
+
+def _run(operator, args, kwargs, counts):
+    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    placed = {id(t.on_host): t for t in tensors if isinstance(t, _OnDevice)}
+    target, name = kwargs.get("device"), operator.overloadpacket.__name__
+    stays = bool(placed) if target is None else torch.device(target).type == DEVICE.type
+    if not placed and not stays:
+        return operator(*args, **kwargs)
+    if (
+        placed
+        and name not in MAY_MIX
+        and any(t.ndim and not isinstance(t, _OnDevice) for t in tensors)
+    ):
+        raise RuntimeError(f"{operator} has tensors on both sim and cpu")
+    if kwargs.get("generator") is not None:
+        raise RuntimeError(f"{operator} on sim has a generator of the CPU")
+    counts.update(calls=not operator.is_view, waits=name in WAITS or not stays)
+
+    values, options = tree_map(lambda x: getattr(x, "on_host", x), (args, kwargs))
+    result = operator(*values, **options | ({} if target is None else {"device": "cpu"}))
+    if name == "copy_":
+        return args[0]
+
+    def place(leaf):
+        if not stays or not isinstance(leaf, torch.Tensor):
+            return leaf
+        in_place = operator._schema.is_mutable and id(leaf) in placed
+        return placed[id(leaf)] if in_place else _OnDevice(leaf)
+
+    return tree_map(place, result)

@@ -1,0 +1,126 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+from helpers import ROOT, SMALL, as_set, found, frame_of
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from torchfasura import Codebook, InputError, Receiver, Scheme
+from torchfasura.receiver.checkpoints import read_checkpoint
+
+
+def configure(stage, epochs=2, **model):
+    condition = {"users": [8, 16], "ebn0_db": [-4.0, -2.0], "antennas": 8}
+    config = {
+        "model": {"stage": stage, "scheme": "small", "steps_per_frame": 1, **model},
+        "data": {"training": [condition], "frames_per_epoch": 4, "validation_frames": 2},
+        "trainer": {"max_epochs": epochs, "default_root_dir": "runs", "accelerator": "cpu"},
+    }
+    Path("train.yaml").write_text(yaml.safe_dump(config), "utf-16")
+    return ["fit", "--config", "train.yaml", "--trainer.enable_progress_bar", "false"]
+
+
+def checkpoint(version=0, name="last"):
+    return Path(f"runs/lightning_logs/version_{version}/checkpoints/{name}.ckpt")
+
+
+def weights(path):
+    return torch.cat([value.flatten() for value in read_checkpoint(path)["state_dict"].values()])
+
+
+@pytest.mark.parametrize(
+    ("slot", "stage"), [("detector", "NeuralDetector"), ("refiner", "NeuralRefiner")]
+)
+def test_a_trained_stage_is_logged_and_goes_straight_into_use(command, codebook, slot, stage):
+    command("train", slot, *configure(f"torchfasura.learned.{stage}"))
+    best = checkpoint(name="best")
+    assert str(best) in command.output
+    assert torch.load(best, weights_only=True)["torchfasura"]["version"] == 1
+    assert best.stat().st_size < 200_000
+    assert weights(best)[0] != 0
+
+    events = EventAccumulator(str(best.parents[1])).Reload()
+    scalars = set(events.Tags()["scalars"])
+    assert {"loss/total", "validation/detector_recall", "channel_nmse/layer_1"} <= scalars
+    assert {
+        f"{w}/{r}" for w in ("validation", "baseline") for r in ("p_md", "p_fa", "p_e")
+    } <= scalars
+    assert any(name.startswith("parameters/") for name in scalars)
+    assert set(events.Tags()["images"]) == {"figures/scores", "figures/constellation"}
+    assert events.PluginTagToContent("hparams")
+
+    frame = frame_of(codebook)
+    decoded = Receiver(codebook, **{slot: best})(frame.received, frame.noise_variance, 8)
+    assert found(decoded) == as_set(frame.messages)
+    easy = [*SMALL, "--users", 4, "--ebn0-db", 6, "--frames", 2]
+    assert json.loads(command("simulate", "--receiver", best, *easy, "--json"))["p_e"] == 0
+    assert "no difference" in command("compare", "paper", best, *easy, "--thresholds", "false")
+
+
+def test_bad_checkpoints_are_named(command, refusal, codebook):
+    words = configure("torchfasura.learned.UnfoldedDetector", epochs=1)
+    command("train", "detector", *words)
+    with pytest.raises(InputError, match="holds a detector, not a refiner"):
+        Receiver(codebook, refiner=checkpoint())
+    with pytest.raises(InputError, match="trained for a scheme with message_bits 40"):
+        Receiver(Codebook(Scheme(30, 10, 320, 128, 3, 128, 12)), detector=checkpoint())
+    Path("cut.ckpt").write_bytes(checkpoint().read_bytes()[:3000])
+    torch.save({"state_dict": {}, "torchfasura": {"version": 2}}, "later.ckpt")
+    torch.save({"state_dict": {}, "torchfasura": {"version": 1}}, "empty.ckpt")
+    torch.save({"state_dict": Path()}, "pickled.ckpt")
+    causes = {"cut": "truncated", "later": "upgrade", "empty": "not a", "pickled": "more than"}
+    for name, cause in causes.items():
+        assert cause in refusal("simulate", "--receiver", f"{name}.ckpt")
+    command("train", "detector", *words, "--ckpt_path", "pickled.ckpt", status=2)
+    assert "more than weights" in command.errors
+
+
+def test_resuming_gives_the_weights_of_an_unbroken_run(command):
+    words = ["train", "refiner", *configure("torchfasura.learned.NeuralRefiner", epochs=3)]
+    every_epoch = {"save_top_k": -1, "filename": "{epoch}", "monitor": "validation/p_md"}
+    every_epoch["save_on_train_epoch_end"] = True
+    keep = json.dumps({"class_path": "ModelCheckpoint", "init_args": every_epoch})
+    command(*words, "--trainer.callbacks+", keep)
+    command(*words, "--ckpt_path", checkpoint(name="epoch=0"), "--data.workers", 1)
+    assert torch.equal(weights(checkpoint(1)), weights(checkpoint(0)))
+    assert not torch.equal(weights(checkpoint(1)), weights(checkpoint(name="epoch=0")))
+
+
+def test_ddp_gives_every_rank_and_worker_its_own_frames():
+    words = [*configure("stages_under_test.Spy", training_rounds=1), "--data.workers", "2"]
+    words += ["--trainer.devices", "2", "--trainer.strategy", "ddp"]
+    finished = subprocess.run(
+        [sys.executable, ROOT / "train" / "detector.py", *words],
+        env=os.environ | {"PYTHONPATH": str(ROOT / "tests")},
+        capture_output=True,
+        text=True,
+    )
+    assert finished.returncode == 0, finished.stderr
+    seen = [Path(f"seen-{rank}.txt").read_text().split() for rank in (0, 1)]
+    assert (len(seen[0]), len({*seen[0], *seen[1]})) == (4, 8)
+    assert weights(checkpoint()).any()
+
+
+def test_double_precision_trains_and_half_is_refused(command):
+    words = ["train", "refiner", *configure("torchfasura.learned.NeuralRefiner", epochs=1)]
+    command(*words, "--trainer.precision", "64-true")
+    assert weights(checkpoint()).dtype == torch.float64
+    command(*words, "--trainer.precision", "bf16-mixed", status=2)
+    assert "use 32-true or 64-true" in command.errors
+
+
+def test_a_loss_that_is_not_finite_stops_the_run_and_keeps_the_last_checkpoint(command):
+    command("train", "detector", *configure("stages_under_test.Doomed"), status=1)
+    assert "not finite at step 5" in command.errors
+    assert read_checkpoint(checkpoint())["global_step"] == 4
+    assert weights(checkpoint()).isfinite().all()
+
+
+def test_a_stage_without_parameters_is_refused(command):
+    command("train", "detector", *configure("torchfasura.stages.EnergyDetector"), status=2)
+    assert "no parameters" in command.errors

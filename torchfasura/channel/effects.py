@@ -1,0 +1,175 @@
+"""Channels that are not ideal. Give any of them to `RayleighChannel`; they apply in order."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchfasura.channel.rayleigh import Effect, gaussian, uniform
+from torchfasura.core.errors import InputError, check_integer, check_number
+from torchfasura.core.tensors import as_integers, from_integers, lookup, power
+from torchfasura.files.arrays import open_arrays
+from torchfasura.files.recordings import pick_variable
+
+
+class PowerSpread(Effect):
+    """Log-normal gain for each user. Eb/N0 is then that of the median user.
+
+    Args:
+        deviation_db: Standard deviation of the gain.
+    """
+
+    def __init__(self, deviation_db: float = 6.0) -> None:
+        super().__init__()
+        check_number("deviation_db", deviation_db, 0, 30)
+        self.deviation_db = deviation_db
+
+    def on_channels(self, channels: Tensor, generator: Generator | None) -> Tensor:
+        normal = gaussian((*channels.shape[:-1], 1), channels.real, generator)
+        return channels * 10 ** (self.deviation_db * normal / 20)
+
+
+class AntennaCorrelation(Effect):
+    """Exponential correlation: `E[h_a h_b*] = correlation^|a − b|`.
+
+    Args:
+        correlation: Between neighbouring antennas.
+    """
+
+    def __init__(self, correlation: float = 0.7) -> None:
+        super().__init__()
+        check_number("correlation", correlation, 0, 1)
+        self.correlation = correlation
+
+    def on_channels(self, channels: Tensor, generator: Generator | None) -> Tensor:
+        # An autoregression along the array, written as one triangular matrix.
+        antennas = torch.arange(channels.shape[-1], device=channels.device)
+        lags = (antennas - antennas.unsqueeze(-1)).to(channels.real.dtype)
+        fresh = torch.where(antennas == 0, 1.0, math.sqrt(1 - self.correlation**2)).unsqueeze(-1)
+        weights = fresh * self.correlation ** lags.clamp_min(0) * (lags >= 0)
+        return channels @ weights.to(channels.dtype)
+
+
+class Rician(Effect):
+    """A line of sight to a linear array of half-wavelength spacing, at unchanged mean gain.
+
+    Args:
+        k_factor_db: Power of the line of sight over that of the scattered part.
+        sector_degrees: Users' angles are uniform in a sector this wide, around broadside.
+    """
+
+    def __init__(self, k_factor_db: float = 6.0, sector_degrees: float = 120.0) -> None:
+        super().__init__()
+        check_number("k_factor_db", k_factor_db, -100, 100)
+        check_number("sector_degrees", sector_degrees, 0, 180)
+        self.k_factor_db, self.sector_degrees = k_factor_db, sector_degrees
+
+    def on_channels(self, channels: Tensor, generator: Generator | None) -> Tensor:
+        place, turn = uniform((2, *channels.shape[:-1], 1), channels, generator)
+        angles = (place - 0.5) * math.radians(self.sector_degrees)
+        antennas = torch.arange(channels.shape[-1], device=channels.device)
+        direct = torch.exp(1j * math.pi * (antennas * angles.sin() + 2 * turn))
+        share = 1 / (1 + 10 ** (-self.k_factor_db / 10))
+        return math.sqrt(share) * direct + math.sqrt(1 - share) * channels
+
+
+class FrequencyOffset(Effect):
+    """A carrier frequency offset for each user, uniform within a limit.
+
+    Args:
+        cycles_per_frame: The most that a user's phase turns over a frame, either way.
+    """
+
+    def __init__(self, cycles_per_frame: float = 0.1) -> None:
+        super().__init__()
+        check_number("cycles_per_frame", cycles_per_frame, 0, 1e6)
+        self.cycles_per_frame = cycles_per_frame
+
+    def on_signals(self, signals: Tensor, generator: Generator | None) -> Tensor:
+        *users, length = signals.shape
+        cycles = (2 * uniform((*users, 1), signals, generator) - 1) * self.cycles_per_frame
+        samples = torch.arange(length, device=signals.device)
+        return signals * torch.exp(2j * math.pi / length * cycles * samples)
+
+
+class Adc(Effect):
+    """A uniform quantiser on each real and imaginary part, behind gain control for each antenna.
+
+    Its step is the one of least error on a Gaussian input. Its output is scaled to carry the input
+    at unit gain, so that quantisation only adds noise.
+
+    Args:
+        bits: For each real part.
+    """
+
+    def __init__(self, bits: int = 2) -> None:
+        super().__init__()
+        check_integer("bits", bits, 1, 16)
+        self.bits = bits
+        self.step, self.gain = _best_quantiser(2**bits)
+
+    def on_received(self, received: Tensor, generator: Generator | None) -> Tensor:
+        deviation = (power(received).mean(-2, keepdim=True) / 2).sqrt().clamp_min(1e-30)
+        steps, half = (self.step * deviation).unsqueeze(-1), 2 ** (self.bits - 1)
+        levels = (torch.view_as_real(received) / steps).floor().clamp(-half, half - 1) + 0.5
+        return torch.view_as_complex(levels * steps / self.gain)
+
+
+def _best_quantiser(levels: int) -> tuple[float, float]:
+    """The step of least squared error on N(0, 1), and the gain `E[x·Q(x)]` that it has."""
+    from scipy.optimize import minimize_scalar
+    from scipy.stats import norm
+
+    edges = np.arange(1, levels // 2)
+
+    def gain(step: float) -> float:
+        return float(step * (norm.pdf(0) + 2 * norm.pdf(edges * step).sum()))
+
+    def error(span: float) -> float:
+        step = span / levels
+        return float(step**2 * (0.25 + 4 * (edges * norm.sf(edges * step)).sum()) - 2 * gain(step))
+
+    step = float(minimize_scalar(error, bounds=(1, 14), method="bounded").x) / levels
+    return step, gain(step)
+
+
+class ChannelsFromFile(Effect):
+    """Each frame's users take distinct rows, at random, of a complex array `[..., antennas]`.
+
+    Args:
+        path: A .npy, .npz or .mat file. An array with the antennas first also serves.
+        variable: Which array, if the file holds several.
+        normalise: Scale the whole array to unit mean gain, so that Eb/N0 keeps its meaning.
+    """
+
+    patterns: Tensor
+
+    def __init__(
+        self, path: str | Path, variable: str | None = None, normalise: bool = True
+    ) -> None:
+        super().__init__()
+        with open_arrays(path) as arrays:
+            values = pick_variable(path, arrays, variable, flag="variable").whole()
+        if values.dtype.kind != "c" or values.ndim < 2 or not np.isfinite(values).all():
+            raise InputError(f"{path} must hold finite complex channels [users, antennas]")
+        if not values.any():
+            raise InputError(f"the channels in {path} are all zero")
+        if normalise:
+            values = values / np.sqrt(np.mean(np.abs(values.astype(complex)) ** 2))
+        self.path = str(path)
+        self.register_buffer("patterns", as_integers(torch.from_numpy(values)), persistent=False)
+
+    def on_channels(self, channels: Tensor, generator: Generator | None) -> Tensor:
+        *frames, users, antennas = channels.shape
+        stored = from_integers(self.patterns).to(channels.device)
+        if antennas not in (stored.shape[0], stored.shape[-1]):
+            raise InputError(
+                f"{self.path} is {list(stored.shape)}: set antennas to its first or last size"
+            )
+        rows = (stored if stored.shape[-1] == antennas else stored.movedim(0, -1)).flatten(0, -2)
+        if users > len(rows):
+            raise InputError(f"{self.path} holds {len(rows)} channels, too few for {users} users")
+        picks = uniform((*frames, len(rows)), channels, generator).topk(users).indices
+        return lookup(rows, picks).to(channels.dtype)

@@ -1,0 +1,66 @@
+"""Simulated frames, each made from its purpose, seed and number alone."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchfasura.channel.rayleigh import RayleighChannel
+from torchfasura.core.errors import check_integer
+from torchfasura.core.limits import MAX_USERS
+from torchfasura.scheme import Codebook
+
+
+class Purpose(IntEnum):
+    """Frames of different purposes never share a generator state, whatever their seeds."""
+
+    REPORT = 0
+    TRAINING = 1
+    VALIDATION = 2
+    SEARCH = 3
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What was received, and the truth behind it."""
+
+    received: Tensor
+    """Complex `[n, M]`."""
+    noise_variance: float
+    messages: Tensor
+    """uint8 `[K, B]`."""
+    channels: Tensor
+    """Complex `[K, M]`."""
+
+
+def frame_generator(purpose: Purpose, seed: int, number: int) -> Generator:
+    """The CPU generator of one frame."""
+    check_integer("seed", seed, 0, 2**63 - 1)
+    start = int(np.random.SeedSequence(seed).generate_state(1)[0])
+    # torch's CPU generator keeps 32 bits of its seed, of which the purpose takes two.
+    return Generator().manual_seed(purpose << 30 | (start + number) % 2**30)
+
+
+def draw_frame(
+    codebook: Codebook,
+    channel: RayleighChannel,
+    users: int,
+    ebn0_db: float,
+    generator: Generator,
+    poisson: bool = False,
+) -> Frame:
+    """Random messages through the channel. Eb/N0 scales the noise and changes nothing else.
+
+    With `poisson`, the number of users is drawn from a Poisson law of mean `users`.
+    """
+    check_integer("users", users, 0, MAX_USERS)
+    if poisson:
+        users = min(int(torch.poisson(torch.tensor(float(users)), generator)), MAX_USERS)
+    noise_variance = codebook.scheme.noise_variance(ebn0_db)
+    shape = (users, codebook.scheme.message_bits)
+    messages = torch.randint(2, shape, generator=generator, dtype=torch.uint8).to(codebook.device)
+    signals = codebook.signals(codebook.indices_of(messages), codebook.symbols(messages))
+    received, channels = channel.propagate(signals, noise_variance, generator)
+    return Frame(received, noise_variance, messages, channels)

@@ -1,0 +1,1 @@
+"""Errors, limits, tensor helpers and linear algebra, for every other package."""

@@ -1,0 +1,31 @@
+"""When the tuned CPU path runs: compiled kernels, and shortcuts that read tensors freely."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import torch
+from torch import Tensor
+
+_forced: ContextVar[bool | None] = ContextVar("pure_torch", default=None)
+
+
+@contextmanager
+def pure_torch(enabled: bool = True) -> Iterator[None]:
+    """Take the path that CUDA takes, on any device. So does `TORCHFASURA_PURE_TORCH=1`."""
+    token = _forced.set(enabled)
+    try:
+        yield
+    finally:
+        _forced.reset(token)
+
+
+def tuned(values: Tensor) -> bool:
+    """Whether `values` may take the tuned CPU path, which reads tensors freely."""
+    if torch.compiler.is_compiling() or values.device.type != "cpu":
+        return False
+    forced = _forced.get()
+    if forced is None:
+        forced = os.environ.get("TORCHFASURA_PURE_TORCH", "0").lower() not in ("", "0", "false")
+    return not forced

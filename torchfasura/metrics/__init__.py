@@ -1,0 +1,15 @@
+"""Error counts, error rates and their intervals. `torchfasura.ErrorRates` is the torchmetric."""
+
+from torchfasura.metrics.counts import Counts, Rates, count_errors
+from torchfasura.metrics.intervals import difference_interval, rate_interval
+from torchfasura.metrics.truth import MatchedTruth, Truth
+
+__all__ = [
+    "Counts",
+    "MatchedTruth",
+    "Rates",
+    "Truth",
+    "count_errors",
+    "difference_interval",
+    "rate_interval",
+]

@@ -1,0 +1,98 @@
+"""The number of users and the noise variance during decoding: as given, or else estimated."""
+
+import torch
+from torch import Tensor, nn
+
+from torchfasura.core.limits import MAX_USERS
+from torchfasura.core.tensors import power
+from torchfasura.scheme import Codebook
+from torchfasura.stages.values import NOISE_FLOOR
+
+SPARE_SHARE, SPARE_USERS = 0.05, 4  # looked for beyond a blind count, which misses the weakest
+LEAST_NOISE_SHARE = 0.02  # of the power: below this, a difference of estimates means nothing
+RECOUNT_BELOW = 0.7  # of the power at the last count: weaker users may have come into view
+
+
+class BlindEstimates:
+    """What is known of each frame `[...]`. Without a noise variance, it also sets the scale.
+
+    Attributes:
+        gain: Mean channel gain in the units of `y`.
+        normalised: `y` at unit mean gain.
+        noise_variance: In the units of `normalised`.
+    """
+
+    def __init__(
+        self,
+        codebook: Codebook,
+        user_counter: nn.Module,
+        y: Tensor,
+        noise_variance: Tensor | None,
+        users: Tensor | None,
+    ) -> None:
+        self.codebook, self.user_counter = codebook, user_counter
+        self.given_noise, self.given_users = noise_variance, users
+        self.gain = y.real.new_ones(y.shape[:-2])
+        self.found = torch.zeros_like(self.gain, dtype=torch.int64)
+        self.normalised = y.resolve_conj().contiguous()
+        if noise_variance is not None and users is not None:
+            self.noise_variance = noise_variance
+            return
+        load = user_counter(codebook, y)
+        if noise_variance is None:
+            self.gain = load.gain
+            self.normalised = self.normalised / load.gain.sqrt().view(*load.gain.shape, 1, 1)
+        self.occupied, self.counted = load.occupied, load.users
+        self.their_gain = load.gain / self.gain
+        self.counted_level = _level(self.normalised)
+        self._estimate_noise(self.counted_level)
+
+    def update(self, residual: Tensor, found: Tensor) -> None:
+        """Take in a round's residual, and how many users are now decoded."""
+        self.found = found
+        if self.given_noise is not None and self.given_users is not None:
+            return
+        level = _level(residual)
+        stale = level < RECOUNT_BELOW * self.counted_level
+        if stale.any():
+            # The canceller leaves a trace of each user, which is fainter than the noise it assumed.
+            faintest = self.noise_variance.clamp_min(NOISE_FLOOR)
+            load = self.user_counter(self.codebook, residual, faintest)
+            self.counted = torch.where(stale, found + load.users, self.counted)
+            self.their_gain = torch.where(stale, load.gain, self.their_gain)
+            self.counted_level = torch.where(stale, level, self.counted_level)
+        self._estimate_noise(level)
+
+    def withdraw(self, doubted: Tensor) -> None:
+        """Take back some of the users found."""
+        self.found = self.found - doubted
+
+    @property
+    def users(self) -> Tensor:
+        """int64: everyone, decoded or not."""
+        if self.given_users is not None:
+            return self.given_users
+        return torch.maximum(self.counted.round().long() * self.occupied, self.found)
+
+    @property
+    def wanted(self) -> Tensor:
+        """int64: how many more to look for."""
+        left = self.users - self.found
+        if self.given_users is not None:
+            return left
+        wanted = (left * (1 + SPARE_SHARE)).long() + SPARE_USERS
+        return torch.minimum(wanted, MAX_USERS - self.found) * self.occupied
+
+    def _estimate_noise(self, level: Tensor) -> None:
+        if self.given_noise is not None:
+            self.noise_variance = self.given_noise
+            return
+        length = self.codebook.scheme.channel_uses
+        unheard = (self.counted - self.found).clamp_min(0) * self.their_gain / length
+        noise = torch.maximum(level - unheard, LEAST_NOISE_SHARE * level)
+        # Fitting the decoded users' channels took some of the noise with it.
+        self.noise_variance = noise / (1 - self.found / (1 + noise) / length).clamp_min(0.1)
+
+
+def _level(samples: Tensor) -> Tensor:
+    return power(samples.detach()).mean((-2, -1))

@@ -1,0 +1,42 @@
+"""Checks of the signal that a caller hands the receiver."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfasura.core import limits
+from torchfasura.core.errors import InputError
+from torchfasura.scheme import Codebook
+
+
+def check_received(y: Any, codebook: Codebook) -> None:
+    """Refuse anything but finite complex `[..., n, M]` beside the codebook."""
+    if not isinstance(y, Tensor):
+        raise InputError(f"y must be a tensor, got {type(y).__name__}: use torch.as_tensor")
+    if y.dtype not in (torch.complex64, torch.complex128):
+        raise InputError(
+            f"y must be complex64 or complex128, got {y.dtype}: "
+            "join real and imaginary parts with torch.complex"
+        )
+    length = codebook.scheme.channel_uses
+    if y.ndim < 2 or y.shape[-2] != length:
+        hint = ""
+        if y.shape[-1:] == (length,):
+            hint = ": transpose it with y.mT" if y.ndim > 1 else ": for one antenna pass y[:, None]"
+        raise InputError(
+            f"y must be [..., {length} samples, antennas], but axis -2 of {list(y.shape)} "
+            f"is not {length}{hint}"
+        )
+    if not 1 <= y.shape[-1] <= limits.MAX_ANTENNAS:
+        raise InputError(
+            f"axis -1 of y must hold 1 to {limits.MAX_ANTENNAS} antennas, got {y.shape[-1]}"
+        )
+    if y.shape[:-2].numel() > limits.MAX_BATCH:
+        raise InputError(f"y holds more than {limits.MAX_BATCH} frames: decode it in pieces")
+    if y.device != codebook.device:
+        raise InputError(
+            f"y is on {y.device} and the receiver on {codebook.device}: move one with .to(device)"
+        )
+    if not y.isfinite().all():
+        raise InputError("y holds NaN or infinity")

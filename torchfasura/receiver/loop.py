@@ -1,0 +1,136 @@
+"""The receiver's loop over its six stages."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchfasura.core.errors import InputError, check_integer, check_number
+from torchfasura.receiver.checkpoints import load_stage
+from torchfasura.receiver.decoded import Decoded
+from torchfasura.receiver.faults import Faults
+from torchfasura.receiver.progress import DecodingProgress
+from torchfasura.receiver.recipes import Recipe, Source
+from torchfasura.receiver.stage_checks import Checked
+from torchfasura.scheme import Codebook
+from torchfasura.stages import (
+    SLOTS,
+    NoChannels,
+    NoSymbols,
+    Outputs,
+    PilotLmmse,
+    SymbolLmmse,
+    UserCounter,
+)
+from torchfasura.stages.refiner import makes_own_estimates
+from torchfasura.stages.slots import PAPER
+
+Stage = nn.Module | str | Path | None
+
+
+class Receiver(nn.Module):
+    """Detect, estimate, refine, decode and cancel, until nothing new is found.
+
+    Each slot takes an `nn.Module` that keeps its contract in `torchfasura.stages`, or the path of a
+    checkpoint. Left out, it holds the paper's stage.
+
+    Args:
+        codebook: The transmitters' codebook.
+        max_rounds: The most rounds for a frame.
+        patience: Rounds in a row that may add no message before a frame is finished.
+        min_confidence: Messages of a lower confidence are withheld. By default 0.5, and 0 when both
+            the number of users and the noise variance are given.
+    """
+
+    def __init__(
+        self,
+        codebook: Codebook,
+        detector: Stage = None,
+        channel_estimator: Stage = None,
+        symbol_estimator: Stage = None,
+        refiner: Stage = None,
+        decoder: Stage = None,
+        canceller: Stage = None,
+        max_rounds: int = 50,
+        patience: int = 0,
+        min_confidence: float | None = None,
+    ) -> None:
+        super().__init__()
+        check_integer("max_rounds", max_rounds, 1, 1000)
+        check_integer("patience", patience, 0, 1000)
+        if min_confidence is not None:
+            check_number("min_confidence", min_confidence, 0, 1)
+        self.codebook, self.max_rounds, self.patience = codebook, max_rounds, patience
+        self.min_confidence = min_confidence
+        self.detector = self._fill("detector", detector)
+        self.channel_estimator = self._fill("channel_estimator", channel_estimator)
+        self.symbol_estimator = self._fill("symbol_estimator", symbol_estimator)
+        self.refiner = self._fill("refiner", refiner)
+        self.decoder = self._fill("decoder", decoder)
+        self.canceller = self._fill("canceller", canceller)
+        self.user_counter = UserCounter()
+        self.to(codebook.device)
+
+    @classmethod
+    def preset(cls, name: Source, codebook: Codebook, **changes: Any) -> "Receiver":
+        """A preset by name, or the receiver in a YAML file or checkpoint, with some slots changed.
+
+        The names are paper, paper-no-nopice, unfolded, neural, best, robust, pilot-based and
+        pilot-based-single-pass.
+        """
+        recipe = Recipe.of(name)
+        # None asks for the paper's stage, as it does of the constructor.
+        changes = {
+            key: PAPER[key]() if key in PAPER and value is None else value
+            for key, value in changes.items()
+        }
+        return cls(codebook, **recipe.changed(**changes).arguments(codebook.scheme))
+
+    def forward(
+        self,
+        y: Tensor,
+        noise_variance: float | Tensor | None = None,
+        users: int | Tensor | None = None,
+    ) -> Decoded:
+        """Decode complex `y [..., n, M]`.
+
+        Args:
+            y: With `noise_variance` given, scaled so that channels have unit mean gain.
+            noise_variance: Of one complex sample: a number, or `[...]`. Estimated if left out,
+                and then the scale of `y` does not matter.
+            users: The most messages to return: a number, or `[...]`. Estimated if left out.
+        """
+        with torch.autocast(self.codebook.device.type, enabled=False), Faults() as faults:
+            detector, channel_estimator, symbol_estimator, refiner, decoder, canceller = (
+                Checked(slot, getattr(self, slot), faults) for slot in SLOTS
+            )
+            progress = DecodingProgress(
+                self.codebook, y, noise_variance, users, self.user_counter, self.patience, faults
+            )
+            while (round := progress.round).most_remaining and round.number <= self.max_rounds:
+                candidates = detector(round)
+                channels = channel_estimator(round, candidates)
+                llrs = symbol_estimator(round, candidates, channels)
+                refined = refiner(round, candidates, channels, llrs, symbol_estimator, decoder)
+                words = refined.review(decoder(round, refined.unsettled, refined.llrs))
+                known = progress.admit(words)
+                cancelled = canceller(round, known)
+                progress.advance(known, Outputs(candidates, channels, refined, words, cancelled))
+            return progress.result(self.min_confidence)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A preset may have left the estimators empty, for a refiner that makes its own estimates.
+        if name == "refiner" and name in self._modules and not makes_own_estimates(value):
+            if isinstance(self.channel_estimator, NoChannels):
+                self.channel_estimator = PilotLmmse()
+            if isinstance(self.symbol_estimator, NoSymbols):
+                self.symbol_estimator = SymbolLmmse()
+        super().__setattr__(name, value)
+
+    def _fill(self, slot: str, stage: Stage) -> nn.Module:
+        if isinstance(stage, str | Path):
+            return load_stage(stage, slot, self.codebook.scheme)
+        if stage is not None and not isinstance(stage, nn.Module):
+            raise InputError(f"{slot} must be an nn.Module instance or a checkpoint, got {stage!r}")
+        return PAPER[slot]() if stage is None else stage

@@ -1,0 +1,145 @@
+"""Holding each stage to its contract."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor, nn
+
+from torchfasura.core.errors import InputError
+from torchfasura.receiver.faults import Faults
+from torchfasura.stages import Cancelled, Candidates, Channels, Known, Refined, Round, Words
+
+KINDS: dict[str, Callable[[torch.dtype], bool]] = {
+    "bool": lambda dtype: dtype == torch.bool,
+    "int64": lambda dtype: dtype in (torch.int64, torch.int32),
+    "uint8": lambda dtype: not (dtype.is_floating_point or dtype.is_complex),
+    "real": lambda dtype: not dtype.is_complex,
+    "floating-point": lambda dtype: dtype.is_floating_point,
+    "complex": lambda dtype: dtype.is_complex,
+}
+
+
+class Checked:
+    """A stage whose output is checked: its types and shapes at once, its values with `faults`."""
+
+    def __init__(self, slot: str, stage: nn.Module, faults: Faults) -> None:
+        self._slot, self._stage, self._faults = slot, stage, faults
+
+    def __call__(self, round: Round, *arguments: Any, **named: Any) -> Any:
+        output = self._stage(round, *arguments, **named)
+        culprit = f"the {self._slot} ({type(self._stage).__name__})"
+        check = getattr(_Contract(culprit, round, self._faults), self._slot)
+        return check(output, arguments[0] if arguments else named.get("candidates"))
+
+    def __getattr__(self, name: str) -> Any:
+        """A refiner may look at the settings of the stages that it is handed."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._stage, name)
+
+
+class _Contract:
+    """Each slot's method takes the stage's output, and its first argument after the round."""
+
+    def __init__(self, culprit: str, round: Round, faults: Faults) -> None:
+        self.culprit, self.round, self.faults = culprit, round, faults
+        self.frames, self.scheme = round.remaining.shape, round.scheme
+
+    def detector(self, found: Any, _: None, path: str = "") -> Candidates:
+        self._instance(found, Candidates, path)
+        count = found.indices.shape[-1:] if isinstance(found.indices, Tensor) else ()
+        self._tensor(f"{path}indices", found.indices, "int64", *count or [0])
+        self._tensor(f"{path}valid", found.valid, "bool", *count)
+        self._tensor(f"{path}scores", found.scores, "real", *count)
+        self._fault(f"NaN in `{path}scores`", found.scores.isnan() & found.valid)
+        # Out of range, an index would end the process on CUDA before the fault is read.
+        indices = found.indices.clamp(0, self.scheme.indices - 1)
+        outside = f"`{path}indices` outside 0 to {self.scheme.indices - 1}"
+        self._fault(outside, (indices != found.indices) & found.valid, "mask them with `valid`")
+        return replace(found, indices=indices)
+
+    def channel_estimator(self, channels: Any, candidates: Candidates, path: str = "") -> Channels:
+        self._instance(channels, Channels, path)
+        count = candidates.valid.shape[-1]
+        self._samples(f"{path}means", channels.means, count)
+        self._tensor(f"{path}variances", channels.variances, "real", count)
+        self._fault(f"NaN in `{path}variances`", channels.variances.isnan())
+        return channels
+
+    def symbol_estimator(self, llrs: Any, candidates: Candidates) -> Tensor:
+        count = candidates.valid.shape[-1]
+        self._tensor("llrs", llrs, "floating-point", count, self.scheme.code_length)
+        self._fault("NaN in `llrs`", llrs.detach().amax(-1).isnan() & candidates.valid)
+        return llrs
+
+    def refiner(self, refined: Any, _: Candidates) -> Refined:
+        self._instance(refined, Refined)
+        candidates = self.detector(refined.candidates, None, "candidates.")
+        self.channel_estimator(refined.channels, candidates, "channels.")
+        self.symbol_estimator(refined.llrs, candidates)
+        if refined.settled is not None:
+            self._tensor("settled", refined.settled, "bool", candidates.valid.shape[-1])
+        if refined.leftover is not None:
+            self._samples("leftover", refined.leftover, self.scheme.channel_uses)
+        if not callable(review := refined.review):
+            self._refuse(f"{type(review).__name__} as `review`", "a function of Words")
+        # Without its past, or each round would keep all earlier ones alive.
+        later = _Contract(self.culprit, replace(self.round, last=None), self.faults)
+        return replace(
+            refined,
+            candidates=candidates,
+            review=lambda words: later.decoder(review(words), candidates, "review()."),
+        )
+
+    def decoder(self, words: Any, candidates: Candidates, path: str = "") -> Words:
+        self._instance(words, Words, path)
+        count = candidates.valid.shape[-1]
+        self._tensor(f"{path}messages", words.messages, "uint8", count, self.scheme.message_bits)
+        self._tensor(f"{path}passed", words.passed, "bool", count)
+        self._tensor(f"{path}evidence", words.evidence, "real", count)
+        self._fault(f"NaN in `{path}evidence`", words.evidence.isnan() & words.passed)
+        for name, values in (("symbols", words.symbols), ("means", words.means)):
+            self._tensor(path + name, values, "complex", count, self.scheme.symbols)
+            self._fault(
+                f"NaN in `{path}{name}`", values.detach().sum(-1).isnan() & candidates.valid
+            )
+        return words
+
+    def canceller(self, cancelled: Any, known: Known) -> Cancelled:
+        self._instance(cancelled, Cancelled)
+        self._samples("residual", cancelled.residual, self.scheme.channel_uses)
+        self._samples("channels", cancelled.channels, known.valid.shape[-1])
+        return cancelled
+
+    def _instance(self, value: object, kind: type, path: str = "") -> None:
+        if not isinstance(value, kind):
+            field = f" as `{path.rstrip('.')}`" if path else ""
+            self._refuse(type(value).__name__ + field, f"torchfasura.stages.{kind.__name__}")
+
+    def _tensor(self, field: str, value: Any, kind: str, *sizes: int) -> None:
+        shape, device = [*self.frames, *sizes], self.round.received.device
+        if not isinstance(value, Tensor):
+            self._refuse(f"{type(value).__name__} as `{field}`", f"a {kind} tensor {shape}")
+        if list(value.shape) != shape or not KINDS[kind](value.dtype):
+            self._refuse(f"`{field}` as {value.dtype} {list(value.shape)}", f"{kind} {shape}")
+        if value.device != device:
+            self._refuse(f"`{field}` on {value.device}", f"on {device}, beside the signal")
+
+    def _samples(self, field: str, value: Any, rows: int) -> None:
+        self._tensor(field, value, "complex", rows, self.round.antennas)
+        self._fault(f"NaN or infinity in `{field}`", ~value.detach().sum().isfinite())
+
+    def _fault(
+        self,
+        what: str,
+        wrong: Tensor,
+        fix: str = "guard its divisions and logarithms, and scale y to unit channel gain",
+    ) -> None:
+        self.faults.add(
+            wrong, f"{self.culprit} returned {what} in round {self.round.number}: {fix}"
+        )
+
+    def _refuse(self, found: str, wanted: str) -> NoReturn:
+        raise InputError(f"{self.culprit} returned {found}: it must be {wanted}")

@@ -1,0 +1,29 @@
+"""What devices and receiver agree on: sizes, the codebook, modulation and the transmitter."""
+
+from torchfasura.scheme.codebook import Codebook
+from torchfasura.scheme.modulation import (
+    correlate,
+    despread,
+    llrs_of,
+    mix,
+    spread,
+    superpose,
+    symbols_of,
+)
+from torchfasura.scheme.pilots import Pilots
+from torchfasura.scheme.sizes import Scheme
+from torchfasura.scheme.transmitter import Transmitter
+
+__all__ = [
+    "Codebook",
+    "Pilots",
+    "Scheme",
+    "Transmitter",
+    "correlate",
+    "despread",
+    "llrs_of",
+    "mix",
+    "spread",
+    "superpose",
+    "symbols_of",
+]

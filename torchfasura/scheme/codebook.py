@@ -1,0 +1,167 @@
+"""The codebook that every device and the receiver share."""
+
+import hashlib
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchfasura.core.errors import InputError, check_integer
+from torchfasura.core.tensors import as_integers, from_integers, lookup, unpack_bits
+from torchfasura.polar import PolarCode
+from torchfasura.scheme.modulation import spread, symbols_of
+from torchfasura.scheme.seeded_tables import Tables, draw_tables
+from torchfasura.scheme.sizes import Scheme
+from torchfasura.scheme.user_tables import check_code, check_tables, frozen_columns
+
+
+class Codebook(nn.Module):
+    """Pilots, spreading sequences, frozen values and interleavers, by index.
+
+    It is rebuilt from its scheme and seed, so its `state_dict` is empty. All tables are integer
+    buffers: `.to(device)` moves them and `.to(dtype)` cannot harm them. Look-ups take int64
+    `indices [...]`, and give complex64 where they are complex.
+
+    Args:
+        scheme: The sizes.
+        seed: From 0 to 2^63 − 1. One seed gives one codebook on every machine and version.
+    """
+
+    sequence_patterns: Tensor
+    choice_table: Tensor
+    frozen_table: Tensor
+    interleaver_table: Tensor
+
+    def __init__(self, scheme: Scheme, seed: int = 0) -> None:
+        super().__init__()
+        if not isinstance(scheme, Scheme):
+            raise InputError(f"a Codebook needs a Scheme, such as Scheme.paper(); got {scheme!r}")
+        check_integer("the codebook seed", seed, 0, 2**63 - 1)
+        self._adopt(scheme, int(seed), scheme.polar_code(), draw_tables(scheme, int(seed)))
+
+    @classmethod
+    def from_arrays(
+        cls,
+        scheme: Scheme,
+        pilots: Any,
+        spreading: Any,
+        frozen_values: Any = None,
+        interleavers: Any = None,
+        information_set: Any = None,
+        crc_polynomial: int | None = None,
+        spreading_choices: Any = None,
+        frozen_set: Any = None,
+    ) -> "Codebook":
+        """The codebook of another transmitter, from tensors or NumPy arrays.
+
+        Positions count from zero. Any table but `pilots` may have one row, for every index.
+
+        Args:
+            scheme: The sizes.
+            pilots: complex `[J, n_p]`, each of energy `scheme.pilot_energy`.
+            spreading: complex `[J, T, L]`, each of energy `scheme.symbol_energy`; or `[S, L]`
+                together with `spreading_choices`.
+            frozen_values: bits `[J, frozen bits]`, for the positions in `frozen_set`. Zero by
+                default.
+            interleavers: `[J, n_c]`. Sent bit i is codeword bit `interleavers[j, i]`.
+            information_set: The position of each payload bit and then of each CRC bit, in the order
+                in which they are written. By default the scheme's. A longer list is a reliability
+                order from worst to best, whose best positions are filled in rising position.
+            crc_polynomial: With its leading term, such as `0x11021`. By default the scheme's.
+            spreading_choices: `[J, T]`, rows of `spreading`.
+            frozen_set: The position of each column of `frozen_values`. By default rising.
+        """
+        code = check_code(scheme, information_set, crc_polynomial)
+        columns = frozen_columns(code, frozen_set)
+        tables = check_tables(
+            scheme, pilots, spreading, spreading_choices, frozen_values, interleavers, columns
+        )
+        codebook = cls.__new__(cls)
+        nn.Module.__init__(codebook)
+        codebook._adopt(scheme, None, code, tables)
+        return codebook
+
+    def _adopt(self, scheme: Scheme, seed: int | None, code: PolarCode, tables: Tables) -> None:
+        self.scheme, self.seed, self.code, self.pilots = scheme, seed, code, tables.pilots
+        self.register_buffer("sequence_patterns", as_integers(tables.sequences), persistent=False)
+        self.register_buffer("choice_table", tables.choices, persistent=False)
+        self.register_buffer("frozen_table", tables.frozen_bytes, persistent=False)
+        self.register_buffer("interleaver_table", tables.interleavers, persistent=False)
+
+    def __repr__(self) -> str:
+        sizes = (
+            "message_bits",
+            "index_bits",
+            "channel_uses",
+            "pilot_length",
+            "spreading_length",
+            "code_length",
+            "crc_bits",
+        )
+        shown = ", ".join(f"{name}={getattr(self.scheme, name)}" for name in sizes)
+        return f"Codebook({shown}, {'from arrays' if self.seed is None else f'seed={self.seed}'})"
+
+    @property
+    def device(self) -> torch.device:
+        """Where the tables are."""
+        return self.choice_table.device
+
+    @property
+    def sequences(self) -> Tensor:
+        """The pool `[S, L]` from which every symbol of every index takes its sequence."""
+        return from_integers(self.sequence_patterns)
+
+    def choices(self, indices: Tensor) -> Tensor:
+        """int32 `[..., T]`: rows of `sequences`."""
+        return _rows(self.choice_table, indices).int()
+
+    def spreading(self, indices: Tensor) -> Tensor:
+        """Spreading sequences `[..., T, L]`."""
+        return lookup(self.sequences, self.choices(indices))
+
+    def frozen_values(self, indices: Tensor) -> Tensor:
+        """uint8 `[..., frozen bits]`."""
+        return unpack_bits(_rows(self.frozen_table, indices), self.scheme.frozen_bits)
+
+    def interleavers(self, indices: Tensor) -> Tensor:
+        """int64 `[..., n_c]`: sent bit i is codeword bit `interleavers[i]`."""
+        return _rows(self.interleaver_table, indices).long()
+
+    def indices_of(self, messages: Tensor) -> Tensor:
+        """The index that leads each message `[..., B]`."""
+        leading = messages[..., : self.scheme.index_bits].long()
+        return (leading << self._places(messages)).sum(-1)
+
+    def messages_of(self, indices: Tensor, payloads: Tensor) -> Tensor:
+        """Whole uint8 messages `[..., B]` from indices `[...]` and payloads."""
+        leading = indices.unsqueeze(-1) >> self._places(indices) & 1
+        return torch.cat([leading.to(torch.uint8), payloads], -1)
+
+    def symbols(self, messages: Tensor) -> Tensor:
+        """QPSK symbols `[..., T]` of uint8 messages `[..., B]`."""
+        indices = self.indices_of(messages)
+        payloads = messages[..., self.scheme.index_bits :]
+        codewords = self.code.encode(payloads) ^ self.code.coset(self.frozen_values(indices))
+        return symbols_of(1 - 2 * codewords.gather(-1, self.interleavers(indices)).float())
+
+    def signals(self, indices: Tensor, symbols: Tensor) -> Tensor:
+        """Signals `[..., n]` that carry hard or soft `symbols [..., T]`, in their dtype."""
+        data = spread(self.spreading(indices), symbols)
+        return torch.cat([self.pilots(indices).to(data.dtype), data], -1)
+
+    def checksum(self) -> str:
+        """SHA-256 of everything that shapes a signal."""
+        code = self.code
+        digest = hashlib.sha256(
+            repr((code.information_set, code.crc.polynomial, code.precoder)).encode()
+        )
+        for table in (*self.pilots.buffers(), *self.buffers(recurse=False)):
+            digest.update(table.cpu().contiguous().numpy().data)
+        return digest.hexdigest()
+
+    def _places(self, beside: Tensor) -> Tensor:
+        return torch.arange(self.scheme.index_bits - 1, -1, -1, device=beside.device)
+
+
+def _rows(table: Tensor, indices: Tensor) -> Tensor:
+    return lookup(table, indices % len(table))

@@ -1,0 +1,184 @@
+"""The sizes and choices that transmitter and receiver agree on."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torchfasura.core import limits
+from torchfasura.core.errors import InputError, check_integer, check_number, unknown
+from torchfasura.polar import (
+    STANDARD_POLYNOMIALS,
+    PolarCode,
+    gaussian_approximation,
+    polarization_weight,
+)
+from torchfasura.polar.construction import tree_depth
+
+SCHEMES = ("paper", "pilot-based", "small", "tuned")
+TUNED_TAPS = 0b1101101
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """One FASURA scheme. The defaults are the paper's, above 100 users.
+
+    Args:
+        message_bits: Bits in a message, index bits included.
+        index_bits: Leading bits that choose the pilot, spreading, frozen values and interleaver.
+        channel_uses: Samples in a frame: `pilot_length + spreading_length·code_length/2`.
+        pilot_length: Samples in a pilot.
+        spreading_length: Samples for each QPSK symbol.
+        code_length: Length of the polar code, a power of two.
+        crc_bits: Degree of the CRC, which takes a standard polynomial.
+        pilot_boost: Power of a pilot sample over that of a data sample.
+        design_snr_db: Es/N0 at which to construct the polar code by Gaussian approximation.
+            None constructs it by polarization weight.
+        precoder: Taps of the polar code's convolutional precoder. 1 is none.
+        pilots: `qpsk` for random pilots with spreading. `dft` for the pilot-based scheme: rows of
+            a DFT matrix, with no spreading or interleaving.
+    """
+
+    message_bits: int = 100
+    index_bits: int = 16
+    channel_uses: int = 3200
+    pilot_length: int = 896
+    spreading_length: int = 9
+    code_length: int = 512
+    crc_bits: int = 16
+    pilot_boost: float = 1.0
+    design_snr_db: float | None = None
+    precoder: int = 1
+    pilots: str = "qpsk"
+
+    def __post_init__(self) -> None:
+        check_integer("message_bits", self.message_bits, 2, limits.MAX_MESSAGE_BITS)
+        most_index_bits = min(limits.MAX_INDEX_BITS, self.message_bits - 1)
+        check_integer("index_bits", self.index_bits, 1, most_index_bits)
+        for name in ("channel_uses", "pilot_length", "spreading_length"):
+            check_integer(name, getattr(self, name), 1, limits.MAX_CHANNEL_USES)
+        check_integer("code_length", self.code_length, 2, limits.MAX_CODE_LENGTH)
+        tree_depth(self.code_length)
+        check_integer("crc_bits", self.crc_bits, 0, 32)
+        check_number("pilot_boost", self.pilot_boost, 0.01, 100)
+        if self.design_snr_db is not None:
+            check_number("design_snr_db", self.design_snr_db, -40, 20)
+        if self.pilots not in ("qpsk", "dft"):
+            raise unknown("kind of pilots", self.pilots, ["qpsk", "dft"])
+        if self.pilot_length + self.data_length != self.channel_uses:
+            raise InputError(
+                f"channel_uses is {self.channel_uses}, but pilot_length + "
+                f"spreading_length·code_length/2 is {self.pilot_length + self.data_length}"
+            )
+        if self.payload_bits + self.crc_bits > self.code_length:
+            raise InputError(
+                f"{self.payload_bits} payload and {self.crc_bits} CRC bits do not fit "
+                f"code_length {self.code_length}: lengthen the code"
+            )
+        if self.pilots == "dft" and self.pilot_length > self.indices:
+            raise InputError(f"DFT pilots need pilot_length at most 2^index_bits = {self.indices}")
+
+    @classmethod
+    def paper(cls, users: int = 100) -> "Scheme":
+        """The paper's scheme. `users` only picks the CRC: 12 bits up to 100 users, else 16."""
+        check_integer("users", users, 0, limits.MAX_USERS)
+        return cls(crc_bits=12 if users <= 100 else 16)
+
+    @classmethod
+    def tuned(cls, users: int = 100) -> "Scheme":
+        """The transmitter that a search chose for `best`. It has shown no gain over the paper's.
+
+        It precodes the polar code. Above 100 users it also constructs the code for a longer list.
+        """
+        check_integer("users", users, 0, limits.MAX_USERS)
+        if users <= 100:
+            return cls(crc_bits=14, precoder=TUNED_TAPS)
+        return cls(crc_bits=14, design_snr_db=-5.0, precoder=TUNED_TAPS)
+
+    @classmethod
+    def small(cls) -> "Scheme":
+        """A scheme for tests and tutorials, good for about 20 users on 8 antennas."""
+        return cls(40, 10, 320, 128, 3, 128, 12)
+
+    @classmethod
+    def pilot_based(cls) -> "Scheme":
+        """The rival scheme of Fengler et al., at sizes inferred from the FASURA paper."""
+        return cls(pilot_length=1152, spreading_length=1, code_length=4096, pilots="dft")
+
+    @classmethod
+    def named(cls, name: str, users: int = 100, **changes: Any) -> "Scheme":
+        """The scheme `paper`, `tuned`, `small` or `pilot-based`, with some fields changed."""
+        schemes = [cls.paper(users), cls.pilot_based(), cls.small(), cls.tuned(users)]
+        if name.lower() not in SCHEMES:
+            raise unknown("scheme", name, SCHEMES)
+        for key in changes.keys() - cls.__dataclass_fields__.keys():
+            raise unknown("scheme key", key, cls.__dataclass_fields__)
+        return replace(schemes[SCHEMES.index(name.lower())], **changes)
+
+    @property
+    def indices(self) -> int:
+        """How many pilots there are."""
+        return 1 << self.index_bits
+
+    @property
+    def payload_bits(self) -> int:
+        """Message bits that the polar code carries."""
+        return self.message_bits - self.index_bits
+
+    @property
+    def payload_nats(self) -> float:
+        """The log of the number of payloads: the evidence at which a word equals all its rivals."""
+        return self.payload_bits * math.log(2)
+
+    @property
+    def frozen_bits(self) -> int:
+        """Frozen positions of the polar code."""
+        return self.code_length - self.payload_bits - self.crc_bits
+
+    @property
+    def symbols(self) -> int:
+        """QPSK symbols in a frame."""
+        return self.code_length // 2
+
+    @property
+    def data_length(self) -> int:
+        """Samples after the pilot."""
+        return self.symbols * self.spreading_length
+
+    @property
+    def pilot_energy(self) -> float:
+        """The pilot's share of a signal's unit energy."""
+        boosted = self.pilot_boost * self.pilot_length
+        return boosted / (boosted + self.data_length)
+
+    @property
+    def symbol_energy(self) -> float:
+        """Energy of one spread symbol."""
+        return (1 - self.pilot_energy) / self.symbols
+
+    def noise_variance(self, ebn0_db: float) -> float:
+        """`σ² = 1/(message_bits·Eb/N0)`, for each complex sample."""
+        check_number("ebn0_db", ebn0_db, -limits.MAX_EBN0_DB, limits.MAX_EBN0_DB)
+        return float(10 ** (-ebn0_db / 10) / self.message_bits)
+
+    def polar_code(
+        self, crc_polynomial: int | None = None, order: list[int] | None = None, rising: bool = True
+    ) -> PolarCode:
+        """The scheme's polar code, or one of its size with another polynomial or order."""
+        if crc_polynomial is None and self.crc_bits not in STANDARD_POLYNOMIALS:
+            raise InputError(
+                f"no standard CRC has {self.crc_bits} bits: choose from "
+                f"{list(STANDARD_POLYNOMIALS)}, or give a polynomial to Codebook.from_arrays"
+            )
+        polynomial = crc_polynomial or STANDARD_POLYNOMIALS[self.crc_bits]
+        if polynomial.bit_length() != self.crc_bits + 1:
+            raise InputError(
+                f"crc_polynomial {polynomial:#x} must have degree {self.crc_bits}, "
+                "with its leading term written (CCITT is 0x11021)"
+            )
+        if order is None and self.design_snr_db is None:
+            order = polarization_weight(self.code_length)
+        elif order is None and self.design_snr_db is not None:
+            order = gaussian_approximation(self.code_length, self.design_snr_db)
+        return PolarCode(
+            self.code_length, self.payload_bits, polynomial, order, self.precoder, rising
+        )

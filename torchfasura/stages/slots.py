@@ -1,0 +1,20 @@
+"""The six slots, and the paper's stage in each."""
+
+from torch import nn
+
+from torchfasura.stages.canceller import LmmseCanceller
+from torchfasura.stages.channel_estimator import PilotLmmse
+from torchfasura.stages.decoder import PolarDecoder
+from torchfasura.stages.detector import EnergyDetector
+from torchfasura.stages.refiner import Nopice
+from torchfasura.stages.symbol_estimator import SymbolLmmse
+
+PAPER: dict[str, type[nn.Module]] = {
+    "detector": EnergyDetector,
+    "channel_estimator": PilotLmmse,
+    "symbol_estimator": SymbolLmmse,
+    "refiner": Nopice,
+    "decoder": PolarDecoder,
+    "canceller": LmmseCanceller,
+}
+SLOTS = tuple(PAPER)

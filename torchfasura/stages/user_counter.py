@@ -1,0 +1,85 @@
+"""Blind estimates of how many users a signal holds, and how strong they are."""
+
+from typing import NamedTuple
+
+import torch
+from scipy.special import betainccinv
+from torch import Tensor, nn
+
+from torchfasura.core.errors import check_number
+from torchfasura.core.tensors import power
+from torchfasura.scheme import Codebook
+
+FITTED = 4096  # the strongest pilots, among which the users are counted
+
+
+class Load(NamedTuple):
+    """Estimates for each frame, `[...]`, in the units of the signal."""
+
+    users: Tensor
+    gain: Tensor
+    """Mean received energy of one user at one antenna."""
+    occupied: Tensor
+    """bool: whether some pilot is stronger than noise alone would make it."""
+
+
+class UserCounter(nn.Module):
+    """Counts users by fitting a two-part mixture to the energies of the pilots.
+
+    The share of an idle pilot that lies in the span of the M antennas' signals is Beta(M, n_p − M),
+    whatever the scale and the antennas' correlation. A busy pilot's odds are `1 + snr` times as
+    large. Expectation-maximisation finds how many are busy.
+
+    Args:
+        false_alarm: Chance that noise alone counts as occupied.
+    """
+
+    def __init__(self, false_alarm: float = 0.02) -> None:
+        super().__init__()
+        check_number("false_alarm", false_alarm, 1e-12, 1)
+        self.false_alarm = false_alarm
+
+    def forward(self, codebook: Codebook, received: Tensor, faintest: Tensor | None = None) -> Load:
+        """Count the users in complex `received [..., n, M]`, down to a gain of `faintest`."""
+        scheme, length, count = codebook.scheme, codebook.scheme.pilot_length, codebook.pilots.count
+        antennas = max(1, min(received.shape[-1], length // 2))
+        samples = received.detach()[..., :length, :antennas]
+        level = power(samples).mean((-2, -1)).clamp_min(1e-30)
+        samples = samples / level.sqrt().view(*level.shape, 1, 1)
+
+        shares, indices = codebook.pilots.scan(_orthonormal(samples)).topk(min(count, FITTED))
+        shares = (shares / scheme.pilot_energy).clamp_max(1 - 1e-4)
+        busy = _fit(shares / (1 - shares), antennas, length, count)
+        bar = float(betainccinv(antennas, max(length - antennas, 1), self.false_alarm / count))
+
+        excess = codebook.pilots.scan(samples, indices) / (scheme.pilot_energy * antennas) - 1
+        if faintest is not None:
+            gains = (excess + 1) * level.unsqueeze(-1) / scheme.pilot_energy
+            busy = busy * (gains > faintest.unsqueeze(-1))
+        users = busy.sum(-1)
+        snr = (busy * excess).sum(-1) / users.clamp_min(1e-9)
+        snr = snr.clamp_min(0.05)
+        return Load(users, level * snr / scheme.pilot_energy, shares.amax(-1) > bar)
+
+
+def _orthonormal(samples: Tensor) -> Tensor:
+    """A basis of the columns' span, with directions that hold next to nothing left out."""
+    covariance = samples.mH @ samples
+    covariance.diagonal(dim1=-2, dim2=-1).add_(1e-3 * samples.shape[-2])
+    factor = torch.linalg.cholesky_ex(covariance).L
+    return torch.linalg.solve_triangular(factor.mH, samples, upper=True, left=False)
+
+
+def _fit(odds: Tensor, antennas: int, length: int, count: int) -> Tensor:
+    """Each pilot's probability of being busy, from the largest `odds [..., N]` of `count`."""
+    least = 1 + 2.5 / antennas**0.5  # closer to 1, busy could not be told from idle
+    boost = (odds.amax(-1, keepdim=True) * (length - antennas) / antennas).clamp_min(least)
+    users, idle = torch.ones_like(boost), length * odds.log1p()
+    for _ in range(20):
+        scaled = odds / boost
+        prior = (users / count).clamp_max(0.5).logit()
+        busy = (idle - length * scaled.log1p() - antennas * boost.log() + prior).sigmoid()
+        users = busy.sum(-1, keepdim=True).clamp_min(1e-3)
+        fitted = (busy * scaled / (1 + scaled)).sum(-1, keepdim=True) * length / (antennas * users)
+        boost = (boost * fitted).clamp_min(least)
+    return busy
