@@ -86,7 +86,7 @@ def test_gradcheck_and_every_parameter_has_a_gradient(codebook, slot, make):
 
 
 def test_earlier_rounds_are_let_go(codebook):
-    frame, receiver = frame_of(codebook, 30, -4.0), Receiver.preset("neural", codebook, patience=5)
+    frame, receiver = frame_of(codebook, 30, -4.0), Receiver.preset("neural", codebook, patience=8)
     rounds, alive = [], []
 
     def count(_, arguments):

@@ -7,6 +7,7 @@ from helpers import FASURA_PRESETS, errors_of, through
 
 from torchfasura import Codebook, Receiver, Scheme
 from torchfasura.core.tensors import equal_rows
+from torchfasura.experiments.diagnosis import watching
 from torchfasura.files import save_codebook
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
@@ -74,3 +75,15 @@ def test_decode_names_the_codebook_whose_crc_is_wrong(command):
     command("decode", "y.npy", "--codebook", "book.npz", "--receiver", "best")
     assert "nothing decoded with book.npz" in command.errors
     assert "CRC polynomial (0x1f13)" in command.errors
+
+
+@pytest.mark.parametrize("preset", ["unfolded", "neural"])
+def test_message_passing_stays_stable_on_one_user_without_noise(codebook, preset):
+    y, receiver = (
+        through(codebook, torch.randint(2, (10, 1, 40)), 0.0, 50),
+        Receiver.preset(preset, codebook),
+    )
+    with watching(receiver) as calls:
+        receiver(y)
+    first = next(call.output for call in calls if call.slot == "refiner")
+    assert ((first.candidates.scores > 0) & first.candidates.valid).sum() <= 15

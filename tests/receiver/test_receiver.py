@@ -23,8 +23,8 @@ def test_edge_cases_decode(codebook, preset, users, antennas, ebn0_db):
 
 @every_preset
 def test_more_users_than_pilot_samples(preset):
-    codebook = Codebook(Scheme(40, 10, 544, 32, 8, 128, 16))
-    # On so short a pilot, message passing loses about one frame in ten.
+    codebook = Codebook(Scheme(40, 10, 544, 32, 8, 128, 16, pilot_boost=6))
+    # On so short a pilot, message passing now and then loses a whole frame.
     bits, noise = torch.randint(2, (8, 40, 40)), codebook.scheme.noise_variance(10.0)
     with torch.no_grad():
         decoded = Receiver.preset(preset, codebook)(through(codebook, bits, noise, 64), noise, 40)

@@ -21,18 +21,24 @@ def write_frames(
 ) -> None:
     """Save `frame(0)` to `frame(count − 1)` with their truth. A .npz takes one at a time."""
     first, messages = frame(0), list[np.ndarray]()
+    channels = list[np.ndarray]()
     shape = (count, *first.received.shape)
 
     def samples(number: int) -> np.ndarray:
         made = frame(number)
         messages.append(made.messages.cpu().numpy())
+        channels.append(made.channels.cpu().numpy())
         return made.received.cpu().numpy()
 
     def truth() -> dict[str, Any]:
         users = [len(rows) for rows in messages]
-        padded = [np.pad(rows, [(0, max(users) - len(rows)), (0, 0)]) for rows in messages]
+
+        def stacked(parts: list[np.ndarray]) -> np.ndarray:
+            return np.stack([np.pad(rows, [(0, max(users) - len(rows)), (0, 0)]) for rows in parts])
+
         return {
-            "messages": np.stack(padded),
+            "messages": stacked(messages),
+            "channels": stacked(channels),
             "users": users,
             "noise_variance": first.noise_variance,
             **origin_arrays(codebook),

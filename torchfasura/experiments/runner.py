@@ -26,6 +26,7 @@ from torchfasura.metrics import Counts, count_errors
 from torchfasura.receiver import Decoded, Receiver
 from torchfasura.receiver.memory import check_memory
 from torchfasura.receiver.recipes import Recipe, Source
+from torchfasura.receiver.sources import is_file, spec_of
 from torchfasura.scheme import Codebook, Scheme
 
 
@@ -141,6 +142,8 @@ class Runner:
         built = self._stages[receiver] | dict(zip(effects, self._effects, strict=True))
         parts = {name: part for name, part in built.items() if isinstance(part, nn.Module)}
         live = [name for name in parts if given[name] is parts[name]]
+        # Nor does a configuration say what a stage holds if it was saved by its parts.
+        live += [n for n in parts if is_file(given[n]) and "parts" in spec_of(given[n], n)]
         return maker(parts, live, self._is_blind(receiver))
 
     def _resume(self, path: str, config: dict[str, Any], stack: ExitStack) -> None:

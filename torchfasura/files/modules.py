@@ -17,9 +17,11 @@ from jsonargparse import ArgumentError, ArgumentParser
 from torch import nn
 
 from torchfasura.core.errors import InputError, unknown
+from torchfasura.core.plain import plain
 from torchfasura.files.config import known_keys
 
 FUNCTIONAL = "torch.nn.functional"
+_SEEN: dict[str, type[nn.Module]] = {}
 
 
 class PlainSpec(dict[str, Any]):
@@ -37,9 +39,20 @@ def module_spec(spec: Any) -> dict[str, Any]:
         ):
             return {
                 "class_path": spec["class_path"],
-                "init_args": dict(spec.get("init_args") or {}),
+                "init_args": plain(dict(spec.get("init_args") or {})),
             }
     raise InputError(f"a module is given as class_path, with init_args if it has any; got {spec!r}")
+
+
+def class_path_of(kind: type[nn.Module]) -> str:
+    """The path by which `module_class` finds a class: in this process, wherever it was defined."""
+    home = kind.__module__
+    if home.startswith("torchfasura.") and _is_module(
+        package := sys.modules[home.rsplit(".", 1)[0]], kind.__name__
+    ):
+        home = package.__name__
+    _SEEN[path := f"{home}.{kind.__qualname__}"] = kind
+    return path
 
 
 def module_class(class_path: str) -> type[nn.Module]:
@@ -47,6 +60,14 @@ def module_class(class_path: str) -> type[nn.Module]:
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     home, _, name = class_path.rpartition(".")
+    if class_path in _SEEN and not _is_module(sys.modules.get(home), name):
+        return _SEEN[class_path]
+    if "<locals>" in home or (home == "__main__" and not _is_module(sys.modules[home], name)):
+        raise InputError(
+            f"{name} was defined in a notebook, a script or a function, and does not exist here: "
+            f"define it again, or move it to a file such as mine.py and give the stage as "
+            f"{{class_path: mine.{name}, weights: CHECKPOINT}}"
+        )
     try:
         module = import_module(home)
     except (ImportError, ValueError, TypeError) as error:
@@ -58,13 +79,13 @@ def module_class(class_path: str) -> type[nn.Module]:
     raise unknown(f"nn.Module in {home}", name, filter(partial(_is_module, module), dir(module)))
 
 
-def _is_module(home: ModuleType, name: str) -> bool:
+def _is_module(home: ModuleType | None, name: str) -> bool:
     return isinstance(kind := getattr(home, name, None), type) and issubclass(kind, nn.Module)
 
 
 def build_module(spec: Any) -> nn.Module:
     """The module that `{class_path, init_args}` describes, with its arguments type-checked."""
-    plain, spec = isinstance(spec, PlainSpec), module_spec(spec)
+    untrusted, spec = isinstance(spec, PlainSpec), module_spec(spec)
     kind, arguments = module_class(spec["class_path"]), spec["init_args"]
     parameters = inspect.signature(kind).parameters
     if kind.__init__ is nn.Module.__init__:
@@ -72,7 +93,7 @@ def build_module(spec: Any) -> nn.Module:
     if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters.values()):
         arguments = known_keys(arguments, parameters, f"argument of {kind.__name__}")
     try:
-        if plain:
+        if untrusted:
             hints = _hints(kind)
             return kind(
                 **{k: _plain_argument(v, hints.get(k, Any), k) for k, v in arguments.items()}

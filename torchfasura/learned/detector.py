@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import check_integer
 from torchfasura.learned.parts import MOST_LAYERS, PerLayer, damp
-from torchfasura.learned.priors import AdaptivePrior, Belief, RayleighPrior, prior_odds
+from torchfasura.learned.priors import Belief, prior_odds
 from torchfasura.learned.refill import refill
+from torchfasura.learned.selective_prior import Adaptive, adaptivity_of, prior_for
 from torchfasura.scheme import correlate, mix
 from torchfasura.stages import Candidates, Round, strongest_pilots
 
@@ -38,24 +39,32 @@ class UnfoldedDetector(nn.Module):
 
     Args:
         layers: Iterations, each of two products with the shortlist's pilots.
-        adaptive: Estimate the users' gains and the antennas' covariance, too.
+        adaptive: Estimate the users' gains and the antennas' covariance, too. With `auto`, do so
+            only in frames that do not show the paper's channel.
     """
 
-    def __init__(self, layers: int = 8, adaptive: bool = False) -> None:
+    def __init__(self, layers: int = 8, adaptive: Adaptive = False) -> None:
         super().__init__()
         check_integer("layers", layers, 2, MOST_LAYERS)
-        self.layers, self.prior = layers, AdaptivePrior() if adaptive else RayleighPrior()
+        self.layers, self.prior = layers, prior_for(adaptive)
         self.damping = PerLayer(layers, 0.8, first=1.0)
         self.memory_gain, self.sharpness = PerLayer(layers), PerLayer(layers)
         self.activity_bias = nn.Parameter(torch.zeros(layers))
 
+    @property
+    def adaptive(self) -> Adaptive:
+        """As given."""
+        return adaptivity_of(self.prior)
+
     def forward(self, round: Round) -> Candidates:
         leftover = round.last.refined.leftover if round.last else None
         if leftover is not None:
+            newcomers = -(-round.remaining // LEFTOVER_SHARE)
             round = replace(
                 round,
                 residual=leftover,
-                remaining=-(-round.remaining // LEFTOVER_SHARE),
+                remaining=newcomers,
+                spare=round.spare + newcomers - round.remaining,
                 most_remaining=-(-round.most_remaining // LEFTOVER_SHARE),
             )
         shortlist = strongest_pilots(round, PER_USER, SPARE)
@@ -72,12 +81,12 @@ class UnfoldedDetector(nn.Module):
         """Run the layers from `start` to `stop`."""
         belief, residual, memory, channels, *_ = state
         scheme, pilots = round.scheme, round.pilots(shortlist)
-        received = belief.rotate(round.pilot_residual)
+        received, prior = belief.rotate(round.pilot_residual), self.prior.given(belief)
         for layer in range(start, stop):
-            level = self.prior.level(residual, round)
+            level = prior.level(residual, round)
             weighted, precision = residual / level, scheme.pilot_energy / level
             matched = correlate(pilots, weighted) + precision * channels
-            fit = self.prior(belief, matched, precision)
+            fit = prior(belief, matched, precision)
             logits = self.sharpness(layer) * (fit.log_ratio + prior_odds(round))
             logits = logits + self.activity_bias[layer]
             active = logits.sigmoid() * shortlist.valid
@@ -86,7 +95,7 @@ class UnfoldedDetector(nn.Module):
             channels = damp(channels, shrink * matched, self.damping(layer))
             memory = damp(memory, self.memory_gain(layer) * onsager * weighted, self.damping(layer))
             residual = received - mix(pilots, channels) + memory
-            belief = self.prior.adapt(belief, fit, active)
+            belief = prior.adapt(belief, fit, active)
         return PilotState(belief, residual, memory, channels, matched, precision, logits)
 
     def score(self, round: Round, shortlist: Candidates, state: PilotState) -> Tensor:

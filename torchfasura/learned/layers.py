@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.tensors import energy
+from torchfasura.core.tensors import energy, power
 from torchfasura.learned.parts import PerLayer, damp
 from torchfasura.learned.pool import CandidateEstimates, Pool
 from torchfasura.learned.priors import Fit, RayleighPrior
@@ -51,6 +51,8 @@ class LayerInputs(NamedTuple):
     spreading: Tensor
     schedule: Schedule
     feedback: FeedbackWeights
+    tempered: Tensor | None = None
+    """bool `[...]`: frames whose round assumes more noise than there is."""
 
 
 class Observation(NamedTuple):
@@ -75,6 +77,7 @@ def update_symbols(inputs: LayerInputs, pool: Pool, prior: RayleighPrior, layer:
     symbol_variance = inputs.feedback.variance_scale * symbol_variance
 
     onsager = symbol_variance * rows.if_active * ((1 - scheme.pilot_energy) / pool.level)
+    onsager = onsager * _real_share(inputs, pool.weighted, pool.level)
     uncancelled = (symbol_variance * prior.pool(_overlap(rows))).sum(-2, keepdim=True)
     gain = schedule.symbol_memory_gain(layer) * scheme.symbol_energy / scheme.spreading_length
     share = schedule.symbol_damping(layer)
@@ -143,6 +146,7 @@ def update_channels(
     shrink_if_active = fit.shrink[..., decoded:, :] * pool.valid.unsqueeze(-1)
     if_active = damp(rows.if_active, shrink_if_active * seen.matched[..., decoded:, :], share)
     onsager = (shrink_if_active / seen.data_level).mean(-1, keepdim=True)
+    onsager = onsager * _real_share(inputs, seen.on_data, seen.data_level)
     onsager = onsager * (round.antennas * round.scheme.symbol_energy) * rows.symbols
     rows = rows._replace(
         channels=channels[..., decoded:, :],
@@ -174,6 +178,14 @@ def update_llrs(inputs: LayerInputs, pool: Pool, prior: RayleighPrior, residual:
     matched = despread(inputs.spreading, rows.if_active, weighted)
     llrs = llrs_of(matched + own * rows.symbols - rows.symbol_onsager)
     return pool._replace(rows=rows._replace(llrs=llrs), weighted=weighted, level=level)
+
+
+def _real_share(inputs: LayerInputs, weighted: Tensor, level: Tensor) -> Tensor | float:
+    """How much of the assumed power is really there. An estimate can pick up only that much."""
+    if inputs.tempered is None:
+        return 1.0
+    share = (power(weighted).mean(-2, keepdim=True) * level).mean(-1, keepdim=True)
+    return torch.where(inputs.tempered[..., None, None], share.clamp_max(1), 1)
 
 
 def _all_channels(pool: Pool) -> Tensor:

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from torchfasura.core.tensors import energy, power
 from torchfasura.learned.detector import PilotState, UnfoldedDetector
 from torchfasura.learned.parts import Correction, bounded
+from torchfasura.learned.selective_prior import Adaptive
 from torchfasura.scheme import despread
 from torchfasura.stages import Candidates, Round, data_energy
 
@@ -21,14 +22,20 @@ class NeuralDetector(UnfoldedDetector):
 
     Args:
         layers: Iterations of MMV-AMP before the network.
-        adaptive: Estimate the users' gains and the antennas' covariance, too.
+        adaptive: Estimate the users' gains and the antennas' covariance, too. With `auto`, do so
+            only in frames that do not show the paper's channel.
         width: Hidden units.
     """
 
-    def __init__(self, layers: int = 8, adaptive: bool = False, width: int = 32) -> None:
+    def __init__(self, layers: int = 8, adaptive: Adaptive = False, width: int = 32) -> None:
         super().__init__(layers, adaptive)
         self.rescore = Correction(STATISTICS + CONTEXT, width, 1)
         self.summarise = nn.Linear(STATISTICS, CONTEXT)
+
+    @property
+    def width(self) -> int:
+        """As given."""
+        return self.rescore.width
 
     def score(self, round: Round, shortlist: Candidates, state: PilotState) -> Tensor:
         statistics = _statistics(round, shortlist, state)

@@ -1,5 +1,7 @@
 """The neural refiner: the unfolded layers, with three small networks inside."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor, nn
 
@@ -10,6 +12,7 @@ from torchfasura.learned.parts import Correction
 from torchfasura.learned.pool import Pool
 from torchfasura.learned.priors import Fit
 from torchfasura.learned.refiner import UnfoldedRefiner
+from torchfasura.learned.selective_prior import Adaptive
 from torchfasura.scheme.modulation import HALF_ROOT
 from torchfasura.stages import Candidates, Round, Words
 
@@ -26,22 +29,31 @@ class NeuralRefiner(UnfoldedRefiner):
     Args:
         opening_layers: Iterations in the first round.
         layers: Iterations in each later round.
-        adaptive: Estimate the users' gains and the antennas' covariance, too.
+        adaptive: Estimate the users' gains and the antennas' covariance, too. With `auto`, do so
+            only in frames that do not show the paper's channel.
         margin: The log odds that a word must reach, beyond passing the CRC.
         width: Hidden units of each network.
     """
+
+    # Trained on its later LLRs, it would learn to echo the decoder's errors.
+    loss_weights: ClassVar = {"later_bits": 0.0}
 
     def __init__(
         self,
         opening_layers: int = 6,
         layers: int = 2,
-        adaptive: bool = False,
+        adaptive: Adaptive = False,
         margin: float = 0.0,
         width: int = 32,
     ) -> None:
         super().__init__(opening_layers, layers, adaptive, margin)
         self.denoiser, self.adviser = Correction(8, width, 2), Correction(7, width, 6)
         self.judge = Correction(8, width, 1)
+
+    @property
+    def width(self) -> int:
+        """As given."""
+        return self.judge.width
 
     def resume(
         self, round: Round, candidates: Candidates, pool: Pool

@@ -1,6 +1,7 @@
 """What the learned stages are built from. Everything starts by changing nothing."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -34,6 +35,11 @@ class Correction(nn.Sequential):
         super().__init__(
             nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), last
         )
+
+    @property
+    def width(self) -> int:
+        """Hidden units."""
+        return cast(nn.Linear, self[0]).out_features
 
     def forward(self, statistics: Sequence[Tensor]) -> Tensor:
         """Statistics that broadcast to `[..., C]`, to `[..., C, outputs]`."""

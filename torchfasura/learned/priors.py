@@ -28,6 +28,8 @@ class Belief(NamedTuple):
     """`[G]`."""
     log_shares: Tensor
     """`[..., 1, G]`: how common each gain is."""
+    ideal: Tensor | None = None
+    """bool `[..., 1, 1]`: frames that are taken to have the paper's channel, if that was asked."""
 
     def rotate(self, values: Tensor) -> Tensor:
         """`[..., M]` from antennas to the basis."""
@@ -66,6 +68,10 @@ class RayleighPrior(nn.Module):
         """The belief before anything is estimated."""
         one = round.noise_variance.new_ones(1)
         return Belief(None, one, one, 0 * one)
+
+    def given(self, belief: Belief) -> "RayleighPrior":
+        """The prior to use on the frames of a belief."""
+        return self
 
     def pool(self, values: Tensor) -> Tensor:
         """Average over the antennas that are taken to be alike."""

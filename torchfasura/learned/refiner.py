@@ -10,7 +10,8 @@ from torchfasura.learned import layers
 from torchfasura.learned.acceptance import Estimate, caution, channel_agreement
 from torchfasura.learned.layers import FeedbackWeights, LayerInputs, Schedule
 from torchfasura.learned.pool import Pool
-from torchfasura.learned.priors import AdaptivePrior, Fit, RayleighPrior, prior_odds, tempered
+from torchfasura.learned.priors import Fit, prior_odds, tempered
+from torchfasura.learned.selective_prior import Adaptive, adaptivity_of, prior_for
 from torchfasura.scheme import spread
 from torchfasura.stages import Candidates, Channels, Refined, Round, Words
 
@@ -26,22 +27,42 @@ class UnfoldedRefiner(nn.Module):
     Args:
         opening_layers: Iterations in the first round.
         layers: Iterations in each later round.
-        adaptive: Estimate the users' gains and the antennas' covariance, too.
+        adaptive: Estimate the users' gains and the antennas' covariance, too. With `auto`, do so
+            only in frames that do not show the paper's channel.
         margin: The log odds that a word must reach, beyond passing the CRC.
     """
 
     makes_own_estimates = True
 
     def __init__(
-        self, opening_layers: int = 6, layers: int = 2, adaptive: bool = False, margin: float = 0.0
+        self,
+        opening_layers: int = 6,
+        layers: int = 2,
+        adaptive: Adaptive = False,
+        margin: float = 0.0,
     ) -> None:
         super().__init__()
         check_number("margin", margin, -1e6, 1e6)
         self.opening, self.later = Schedule(opening_layers, 1.0), Schedule(layers, 0.8)
-        self.prior, self.margin = AdaptivePrior() if adaptive else RayleighPrior(), margin
+        self.prior, self.margin = prior_for(adaptive), margin
+
+    @property
+    def opening_layers(self) -> int:
+        """As given."""
+        return self.opening.layers
+
+    @property
+    def layers(self) -> int:
+        """As given."""
+        return self.later.layers
+
+    @property
+    def adaptive(self) -> Adaptive:
+        """As given."""
+        return adaptivity_of(self.prior)
 
     def forward(self, round: Round, candidates: Candidates, *_: object) -> Refined:
-        round = tempered(round)
+        noise_variance, round = round.noise_variance, tempered(round)
         memory = round.last.refined.memory if round.last else None
         if isinstance(memory, Pool):
             pool, feedback = self.resume(round, candidates, memory)
@@ -53,9 +74,11 @@ class UnfoldedRefiner(nn.Module):
         held = Candidates(pool.indices, pool.valid, pool.rows.logits)
         schedule = self.later if isinstance(memory, Pool) else self.opening
         received = pool.belief.rotate(round.received)
-        inputs = LayerInputs(
-            round, received, round.pilots(held), round.spreading(held), schedule, feedback
+        tables, is_tempered = (
+            (round.pilots(held), round.spreading(held)),
+            round.noise_variance > noise_variance,
         )
+        inputs = LayerInputs(round, received, *tables, schedule, feedback, is_tempered)
         pool, estimate, leftover, estimates = self.unfold(inputs, pool)
         *earlier, last = estimates
         likely = last.candidates.valid & (last.candidates.scores > DECODE_ABOVE)
@@ -79,24 +102,25 @@ class UnfoldedRefiner(nn.Module):
         self, inputs: LayerInputs, pool: Pool
     ) -> tuple[Pool, Estimate, Tensor, list[Refined]]:
         """Run a round's layers. Also gives the last residual, and every layer's estimates."""
+        prior = self.prior.given(pool.belief)
         partial_residual, estimates = layers.cancel_pilots_and_decoded(inputs, pool), []
         for layer in range(inputs.schedule.layers):
-            pool = layers.update_symbols(inputs, pool, self.prior, layer)
+            pool = layers.update_symbols(inputs, pool, prior, layer)
             data = spread(inputs.spreading, pool.rows.symbols)
             residual = layers.cancel_data(pool, partial_residual, data)
 
-            seen = layers.observe_channels(inputs, pool, self.prior, residual, data)
-            fit = self.prior(pool.belief, seen.matched, seen.precision)
+            seen = layers.observe_channels(inputs, pool, prior, residual, data)
+            fit = prior(pool.belief, seen.matched, seen.precision)
             logits, fit = self.denoise(inputs, pool, fit, seen.precision)
             pool, active = layers.update_activity(inputs, pool, logits, layer)
             shrink, variances = fit.moments(active)
             pool = layers.update_channels(inputs, pool, seen, fit, shrink, layer)
             pool = layers.update_channel_memory(inputs, pool, seen, variances, layer)
-            pool = pool._replace(belief=self.prior.adapt(pool.belief, fit, active))
+            pool = pool._replace(belief=prior.adapt(pool.belief, fit, active))
 
             partial_residual = layers.cancel_pilots_and_decoded(inputs, pool)
             residual = layers.cancel_data(pool, partial_residual, data)
-            pool = layers.update_llrs(inputs, pool, self.prior, residual)
+            pool = layers.update_llrs(inputs, pool, prior, residual)
             variances = variances[..., inputs.round.known.valid.shape[-1] :, :]
             estimates.append(_refined(pool, variances))
         estimate = Estimate(pool.rows, inputs.spreading, pool.weighted, pool.level, variances)

@@ -1,17 +1,20 @@
 """The receiver's loop over its six stages."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.errors import InputError, check_integer, check_number
+from torchfasura.core.errors import check_integer, check_number
+from torchfasura.core.plain import from_numpy
 from torchfasura.receiver.checkpoints import load_stage
 from torchfasura.receiver.decoded import Decoded
 from torchfasura.receiver.faults import Faults
 from torchfasura.receiver.progress import DecodingProgress
 from torchfasura.receiver.recipes import Recipe, Source
+from torchfasura.receiver.sources import build_stage, is_file
 from torchfasura.receiver.stage_checks import Checked
 from torchfasura.scheme import Codebook
 from torchfasura.stages import (
@@ -26,14 +29,15 @@ from torchfasura.stages import (
 from torchfasura.stages.refiner import makes_own_estimates
 from torchfasura.stages.slots import PAPER
 
-Stage = nn.Module | str | Path | None
+Stage = nn.Module | str | Path | Mapping[str, Any] | None
 
 
 class Receiver(nn.Module):
     """Detect, estimate, refine, decode and cancel, until nothing new is found.
 
-    Each slot takes an `nn.Module` that keeps its contract in `torchfasura.stages`, or the path of a
-    checkpoint. Left out, it holds the paper's stage.
+    Each slot takes an `nn.Module` that keeps its contract in `torchfasura.stages`. It also takes a
+    checkpoint, `shipped:NAME`, a class path, or `{class_path, init_args, weights}`. Left out,
+    it holds the paper's stage.
 
     Args:
         codebook: The transmitters' codebook.
@@ -93,7 +97,7 @@ class Receiver(nn.Module):
         noise_variance: float | Tensor | None = None,
         users: int | Tensor | None = None,
     ) -> Decoded:
-        """Decode complex `y [..., n, M]`.
+        """Decode complex `y [..., n, M]`, a tensor or a NumPy array.
 
         Args:
             y: With `noise_variance` given, scaled so that channels have unit mean gain.
@@ -101,6 +105,7 @@ class Receiver(nn.Module):
                 and then the scale of `y` does not matter.
             users: The most messages to return: a number, or `[...]`. Estimated if left out.
         """
+        y = from_numpy(y, self.codebook.device)
         with torch.autocast(self.codebook.device.type, enabled=False), Faults() as faults:
             detector, channel_estimator, symbol_estimator, refiner, decoder, canceller = (
                 Checked(slot, getattr(self, slot), faults) for slot in SLOTS
@@ -129,8 +134,6 @@ class Receiver(nn.Module):
         super().__setattr__(name, value)
 
     def _fill(self, slot: str, stage: Stage) -> nn.Module:
-        if isinstance(stage, str | Path):
-            return load_stage(stage, slot, self.codebook.scheme)
-        if stage is not None and not isinstance(stage, nn.Module):
-            raise InputError(f"{slot} must be an nn.Module instance or a checkpoint, got {stage!r}")
-        return PAPER[slot]() if stage is None else stage
+        if is_file(stage):
+            return load_stage(str(stage), slot, self.codebook.scheme)
+        return PAPER[slot]() if stage is None else build_stage(stage, slot)

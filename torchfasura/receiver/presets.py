@@ -3,20 +3,37 @@
 from pathlib import Path
 from typing import Any
 
+from torchfasura.core.errors import unknown
+
 SHIPPED = Path(__file__).parents[1] / "learned" / "weights"
 SHIPPED_PREFIX = "shipped:"
+
+
+def locate(name: str | Path) -> Path:
+    """The file behind `shipped:NAME`. Any other name is a path already."""
+    if not str(name).startswith(SHIPPED_PREFIX):
+        return Path(name)
+    stem, shipped = str(name).removeprefix(SHIPPED_PREFIX), [p.stem for p in SHIPPED.glob("*.pt")]
+    if stem not in shipped:
+        raise unknown("shipped stage", stem, shipped)
+    return SHIPPED / f"{stem}.pt"
 
 
 def _stage(name: str, **arguments: Any) -> dict[str, Any]:
     return {"class_path": f"torchfasura.stages.{name}", "init_args": arguments}
 
 
-def _message_passing(detector: str, refiner: str, **settings: Any) -> dict[str, Any]:
+def _selective(name: str, weights: str) -> dict[str, Any]:
+    stage = {"class_path": f"torchfasura.learned.{name}", "init_args": {"adaptive": "auto"}}
+    return stage | {"weights": SHIPPED_PREFIX + weights}
+
+
+def _message_passing(detector: Any, refiner: Any, **settings: Any) -> dict[str, Any]:
     return {
-        "detector": SHIPPED_PREFIX + detector,
+        "detector": detector,
         "channel_estimator": _stage("NoChannels"),
         "symbol_estimator": _stage("NoSymbols"),
-        "refiner": SHIPPED_PREFIX + refiner,
+        "refiner": refiner,
         "patience": 1,
         "min_confidence": 0.5,
         **settings,
@@ -35,9 +52,13 @@ PRESETS: dict[str, dict[str, Any]] = {
     "paper-no-nopice": {"refiner": _stage("NoRefiner")},
     "pilot-based": _PILOT_BASED,
     "pilot-based-single-pass": _PILOT_BASED | {"max_rounds": 1},
-    "unfolded": _message_passing("unfolded-detector", "unfolded-refiner"),
-    "neural": _message_passing("neural-detector", "neural-refiner"),
-    "best": _message_passing("unfolded-detector", "neural-refiner", **_LONG_LIST),
-    "robust": _message_passing("robust-detector", "robust-refiner", **_LONG_LIST),
+    "unfolded": _message_passing("shipped:unfolded-detector", "shipped:unfolded-refiner"),
+    "neural": _message_passing("shipped:neural-detector", "shipped:neural-refiner"),
+    "best": _message_passing(
+        _selective("UnfoldedDetector", "unfolded-detector"),
+        _selective("NeuralRefiner", "neural-refiner"),
+        **_LONG_LIST,
+    ),
+    "robust": _message_passing("shipped:robust-detector", "shipped:robust-refiner", **_LONG_LIST),
 }
 """What each preset changes in the paper's receiver."""

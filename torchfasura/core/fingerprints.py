@@ -49,6 +49,7 @@ class _Walk:
         self.seen: dict[int, object] = {}  # holding each object keeps its id from being reused
 
     def parts(self, value: Any) -> Iterator[object]:
+        value = value.item() if isinstance(value, np.generic) else value
         if isinstance(value, str | PurePath):
             yield self._content(str(value)) or repr(value)
         elif value is None or isinstance(value, int | float | complex | bytes | Enum | torch.dtype):
@@ -58,7 +59,7 @@ class _Walk:
                 value.detach().cpu().resolve_conj().flatten() if _filled(value) else torch.ones(0)
             )
             yield from (flat.dtype, flat.contiguous().view(torch.uint8).numpy().tobytes())
-        elif isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+        elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
             yield from (value.dtype, value.shape, value.tobytes())
         elif isinstance(value, tuple) or id(value) not in self.seen:
             self.seen[id(value)] = value

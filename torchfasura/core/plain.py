@@ -1,0 +1,36 @@
+"""NumPy's numbers and arrays as Python's, which JSON and safe checkpoints can hold."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def plain(value: Any) -> Any:
+    """`value` with NumPy's scalars and arrays as numbers and lists, at any depth."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if type(value) is dict:
+        return {plain(key): plain(item) for key, item in value.items()}
+    return type(value)(map(plain, value)) if type(value) in (list, tuple) else value
+
+
+def make_fields_plain(instance: Any) -> None:
+    """Apply `plain` to the fields of a dataclass, even a frozen one."""
+    vars(instance).update(plain(vars(instance)))
+
+
+def as_list(values: Any) -> list[Any]:
+    """A list from any collection, or from one thing alone."""
+    values = values.tolist() if isinstance(values, Tensor) else plain(values)
+    alone = isinstance(values, str | Mapping) or not isinstance(values, Iterable)
+    return [values] if alone else list(map(plain, values))
+
+
+def from_numpy(values: Any, device: torch.device | None = None) -> Any:
+    """A NumPy array as a tensor on `device`. Anything else is left as it is."""
+    if not isinstance(values, np.ndarray):
+        return values
+    return torch.from_numpy(values.astype(values.dtype.newbyteorder("="), order="C")).to(device)

@@ -1,0 +1,100 @@
+"""A prior that is the paper's where a frame shows the paper's channel, and adaptive elsewhere."""
+
+import copy
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchfasura.core.errors import InputError
+from torchfasura.core.fast_path import tuned
+from torchfasura.core.tensors import power
+from torchfasura.learned.priors import TINY, AdaptivePrior, Belief, Fit, RayleighPrior
+from torchfasura.stages import Round
+
+Adaptive = bool | Literal["auto"]
+MOST_SPREAD = 1.4  # the users' mean squared gain over their squared mean gain: 2.5 dB if log-normal
+MOST_GAIN_ERROR = 0.2
+IMPOSSIBLE = -1e30
+_RAYLEIGH = RayleighPrior()
+
+
+def looks_ideal(round: Round) -> Tensor:
+    """Whether frames `[...]` show users of unit gain on independent antennas, beyond doubt.
+
+    K such users make the antennas' covariance depart from its mean by M/K, in relative square.
+    Unequal gains and correlated antennas both make it depart further.
+    """
+    received = round.received.detach()
+    samples, antennas = received.shape[-2:]
+    users = (round.remaining - round.spare + round.known.valid.sum(-1)).clamp_min(1)
+    covariance = received.mH @ received / samples
+    level = power(received).mean((-2, -1))
+    signal = (level - round.noise_variance).clamp_min(TINY)
+    departure = power(covariance).sum((-2, -1)) / antennas - level.square()
+    of_sampling, of_users = antennas * level.square() / samples, antennas * signal.square() / users
+    uncertainty = 2 * (of_sampling + of_users) / antennas
+    even = departure - of_sampling + uncertainty < MOST_SPREAD * of_users
+    return even & ((signal * samples / users - 1).abs() < MOST_GAIN_ERROR)
+
+
+class SelectivePrior(AdaptivePrior):
+    """Chooses for each frame. It has no weights, so it takes those trained with the plain prior."""
+
+    ideal: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        del self.log_scepticism
+        self.register_buffer("log_scepticism", torch.zeros(1), persistent=False)
+
+    def start(self, round: Round) -> Belief:
+        ideal = looks_ideal(round)[..., None, None]
+        if tuned(round.received) and ideal.all():
+            return _RAYLEIGH.start(round)
+        belief = super().start(round)
+        assert belief.basis is not None
+        identity = torch.eye(round.antennas, dtype=belief.basis.dtype, device=ideal.device)
+        unit_gain = IMPOSSIBLE * (belief.gains.log().abs() > 0.1).to(belief.gains.dtype)
+        return Belief(
+            torch.where(ideal, identity, belief.basis),
+            torch.where(ideal, 1, belief.profile),
+            belief.gains,
+            torch.where(ideal, unit_gain, belief.log_shares),
+            ideal,
+        )
+
+    def given(self, belief: Belief) -> RayleighPrior:
+        if belief.ideal is None:
+            return _RAYLEIGH
+        bound = copy.copy(self)
+        bound.ideal = belief.ideal
+        return bound
+
+    def pool(self, values: Tensor) -> Tensor:
+        return torch.where(self.ideal, _RAYLEIGH.pool(values), values)
+
+    def level(self, residual: Tensor, round: Round) -> Tensor:
+        pooled = _RAYLEIGH.level(residual, round)
+        return torch.where(self.ideal, pooled, super().level(residual, round))
+
+    def adapt(self, belief: Belief, fit: Fit, active: Tensor) -> Belief:
+        adapted = super().adapt(belief, fit, active)
+        return belief._replace(
+            profile=torch.where(self.ideal, belief.profile, adapted.profile),
+            log_shares=torch.where(self.ideal, belief.log_shares, adapted.log_shares),
+        )
+
+
+def prior_for(adaptive: Adaptive) -> RayleighPrior:
+    """The prior that a stage's `adaptive` argument asks for."""
+    if adaptive not in (False, True, "auto"):
+        raise InputError(f"adaptive must be true, false or 'auto', got {adaptive!r}")
+    return (
+        SelectivePrior() if adaptive == "auto" else AdaptivePrior() if adaptive else RayleighPrior()
+    )
+
+
+def adaptivity_of(prior: RayleighPrior) -> Adaptive:
+    """Undoes `prior_for`."""
+    return "auto" if isinstance(prior, SelectivePrior) else isinstance(prior, AdaptivePrior)

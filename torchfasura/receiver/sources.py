@@ -1,0 +1,95 @@
+"""A stage from whatever stands for it.
+
+That is a module, a checkpoint, `shipped:NAME`, a class path, or `{class_path, init_args, weights}`.
+"""
+
+import hashlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchfasura.core.errors import InputError
+from torchfasura.core.tensors import plain_settings
+from torchfasura.files.config import plain_key
+from torchfasura.files.modules import PlainSpec, build_module, module_class, module_spec
+from torchfasura.receiver.checkpoints import (
+    SUFFIXES,
+    is_state_dict,
+    load_stage,
+    load_weights,
+    read_tensors,
+    saved_stage,
+    weights_of,
+)
+from torchfasura.receiver.presets import SHIPPED_PREFIX
+
+
+def is_file(source: Any) -> bool:
+    """Whether it names a file of weights, and not a class."""
+    if not isinstance(source, str):
+        return isinstance(source, Path)
+    named = source.startswith(SHIPPED_PREFIX) or Path(source).suffix.lower() in SUFFIXES
+    return named or Path(source).is_file()
+
+
+def is_weights_alone(source: Any) -> bool:
+    """Whether it is a `state_dict` or a file of one, which says nothing of its class."""
+    return is_state_dict(read_tensors(source) if is_file(source) else source)
+
+
+def split_weights(spec: Any) -> tuple[Any, Any]:
+    """A class path or mapping without its `weights`, and those if it has any."""
+    if not isinstance(spec, Mapping):
+        return spec, None
+    rest = {plain_key(key): value for key, value in spec.items()}
+    weights = rest.pop("weights", None)
+    return PlainSpec(rest) if isinstance(spec, PlainSpec) else rest, weights
+
+
+def build_stage(source: Any, slot: str) -> nn.Module:
+    """The module itself."""
+    if isinstance(source, nn.Module):
+        return source
+    if is_file(source):
+        return load_stage(source, slot)
+    if is_state_dict(source) or not isinstance(source, str | Mapping):
+        raise InputError(
+            f"{slot} must be an nn.Module instance, a checkpoint, or {{class_path, init_args, "
+            f"weights}}; got {type(source).__name__}"
+        )
+    spec, weights = split_weights(source)
+    stage = build_module(spec)
+    return stage if weights is None else load_weights(stage, weights, slot)
+
+
+def spec_of(source: Any, slot: str) -> dict[str, Any]:
+    """The class path and arguments of a stage that is not yet a module."""
+    return (
+        saved_stage(source, slot).blueprint
+        if is_file(source)
+        else module_spec(split_weights(source)[0])
+    )
+
+
+def class_of(source: Any, slot: str) -> type:
+    """The class of a stage, without building it."""
+    named = isinstance(source, str | Path | Mapping)
+    return module_class(spec_of(source, slot)["class_path"]) if named else type(source)
+
+
+def identity_of(source: Any, slot: str) -> dict[str, Any]:
+    """What a result file's configuration says of a stage. Weights are known by their content."""
+    if isinstance(source, nn.Module):
+        return {"module": repr(source), **plain_settings(source), **_digest(source.state_dict())}
+    spec = {key: value for key, value in spec_of(source, slot).items() if key != "parts"}
+    weights = source if is_file(source) else split_weights(source)[1]
+    return spec if weights is None else spec | _digest(weights_of(weights, slot))
+
+
+def _digest(weights: Mapping[str, Tensor]) -> dict[str, str]:
+    parts = (torch.view_as_real(v) if v.is_complex() else v for v in weights.values())
+    values = b"".join(part.detach().double().cpu().numpy().tobytes() for part in parts)
+    return {"weights": hashlib.sha256(values).hexdigest()[:16]}
