@@ -130,7 +130,7 @@ Y = torch.ones(320, 8, dtype=torch.cfloat)
         ((Y.mT, 0.1, 3), "axis -2 .* transpose"),
         ((Y[:, 0], 0.1, 3), "one antenna"),
         ((Y.real, 0.1, 3), "must be complex"),
-        ((Y.numpy(), 0.1, 3), "must be a tensor"),
+        ((Y.tolist(), 0.1, 3), "must be a tensor"),
         ((Y * torch.nan, 0.1, 3), "NaN"),
         ((Y * torch.inf, 0.1, 3), "infinity"),
         ((Y * 1e30, 0.1, 3), "scale y"),

@@ -17,6 +17,8 @@ from torchfasura.learned.priors import Fit, RayleighPrior
 from torchfasura.scheme import correlate, despread, llrs_of, mix, symbols_of
 from torchfasura.stages import Round
 
+TEMPERED_STEP = 0.65
+
 
 class Schedule(nn.Module):
     """The learned numbers of one round's layers."""
@@ -140,7 +142,7 @@ def update_channels(
     inputs: LayerInputs, pool: Pool, seen: Observation, fit: Fit, shrink: Tensor, layer: int
 ) -> Pool:
     """Equation 6: mean channels, and each candidate's channel supposing that it is a user."""
-    round, rows, share = inputs.round, pool.rows, inputs.schedule.channel_damping(layer)
+    round, rows, share = inputs.round, pool.rows, _channel_damping(inputs, layer)
     decoded = round.known.valid.shape[-1]
     channels = damp(_all_channels(pool), shrink * seen.matched, share)
     shrink_if_active = fit.shrink[..., decoded:, :] * pool.valid.unsqueeze(-1)
@@ -163,7 +165,7 @@ def update_channel_memory(
     scheme, schedule = inputs.round.scheme, inputs.schedule
     pilot_error = variances.sum(-2, keepdim=True) * scheme.pilot_energy / scheme.pilot_length
     data_error = (variances * seen.data_energy).sum(-2, keepdim=True) / scheme.data_length
-    share, gain = schedule.channel_damping(layer), schedule.channel_memory_gain(layer)
+    share, gain = _channel_damping(inputs, layer), schedule.channel_memory_gain(layer)
     memory = torch.cat([gain * pilot_error * seen.on_pilots, gain * data_error * seen.on_data], -2)
     return pool._replace(channel_memory=damp(pool.channel_memory, memory, share))
 
@@ -178,6 +180,14 @@ def update_llrs(inputs: LayerInputs, pool: Pool, prior: RayleighPrior, residual:
     matched = despread(inputs.spreading, rows.if_active, weighted)
     llrs = llrs_of(matched + own * rows.symbols - rows.symbol_onsager)
     return pool._replace(rows=rows._replace(llrs=llrs), weighted=weighted, level=level)
+
+
+def _channel_damping(inputs: LayerInputs, layer: int) -> Tensor:
+    """Steps that were learned near the threshold can diverge at a high SNR."""
+    share = inputs.schedule.channel_damping(layer)
+    if inputs.tempered is None:
+        return share
+    return torch.where(inputs.tempered[..., None, None], TEMPERED_STEP * share, share)
 
 
 def _real_share(inputs: LayerInputs, weighted: Tensor, level: Tensor) -> Tensor | float:
