@@ -25,6 +25,7 @@ train-demo: $(VENV)/.base
 
 docs: $(VENV)/.dev
 	$(BIN)/python scripts/api_reference.py build/api
+	$(BIN)/jupytext --to ipynb --update docs/tutorial.md
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

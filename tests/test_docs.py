@@ -7,7 +7,9 @@ import sys
 from dataclasses import fields
 from pathlib import Path
 
+import jupytext
 import pytest
+import torch
 from helpers import ROOT
 
 from torchfasura import Codebook, Receiver, Scheme, stages
@@ -15,6 +17,7 @@ from torchfasura.cli.options import Options
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+SMALLER_TUTORIAL = "Scheme.paper(), 100, -12.8, 60, 50", "Scheme.small(), 12, -11.0, 8, 4"
 
 
 class Parsed(Exception):
@@ -29,19 +32,29 @@ def commands(text):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
-def test_examples_run(page, command):
+def test_examples_run(page):
     names = {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
         if file := re.match(r"# (\S+\.(py|yaml))\n", code):
             Path(file[1]).write_text(code)
         elif language == "python":
-            exec(code, names)
-        elif page.name == "tutorial.md":
-            for words in commands(code):
-                command(*words)
+            exec(code.replace(*SMALLER_TUTORIAL), names)
     assert names
+    if page.name == "tutorial.md":
+        assert names["SCHEME"] == Scheme.small()
+        trained, untrained, paper = names["comparison"].rows()
+        assert (untrained["receiver"], paper["receiver"]) == ("untrained", "paper")
+        assert trained["frames"] == 4
+        assert names["again"].refiner.trust(torch.ones(1)) > names["untrained"].trust(torch.ones(1))
     if page.name == "experiments.md":
         assert Receiver.preset("long-list.yaml", Codebook(Scheme.small())).decoder.list_size == 256
+
+
+def test_the_notebook_is_the_tutorial():
+    page, notebook = (jupytext.read(ROOT / "docs" / f"tutorial.{end}") for end in ("md", "ipynb"))
+    assert [c.source for c in notebook.cells] == [c.source for c in page.cells], "run `make docs`"
+    stage = next(cell.source for cell in notebook.cells if cell.cell_type == "code")
+    assert len(stage.splitlines()) <= 40
 
 
 def test_every_command_and_config_parses(command, monkeypatch):

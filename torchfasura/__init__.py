@@ -13,7 +13,7 @@ Most work needs only these ten things:
 | `torchfasura.stages.Round` | All that a stage of your own may know |
 | `torchfasura.experiments.simulate` | A receiver's error rate, with its interval |
 | `torchfasura.experiments.compare` | Receivers side by side on the same frames |
-| `torchfasura.training` | Training a stage with Lightning |
+| `torchfasura.training.ReceiverTraining` | Training a receiver's stages with Lightning |
 
 What this reference shows is public: the names in each package's `__all__`. Anything else may
 change, except that all names of version 0.1.0 keep working.
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from torchfasura.channel import RayleighChannel
     from torchfasura.core.errors import InputError
     from torchfasura.core.fast_path import pure_torch
+    from torchfasura.experiments import check_stage
     from torchfasura.metrics.error_rates import ErrorRates
     from torchfasura.receiver import Decoded, Receiver
     from torchfasura.scheme import Codebook, Scheme, Transmitter
@@ -42,6 +43,7 @@ __all__ = [
     "Receiver",
     "Scheme",
     "Transmitter",
+    "check_stage",
     "pure_torch",
 ]
 
@@ -55,6 +57,7 @@ _HOMES = {
     "Receiver": "receiver",
     "Scheme": "scheme",
     "Transmitter": "scheme",
+    "check_stage": "experiments",
     "pure_torch": "core.fast_path",
 }
 _moved.install()

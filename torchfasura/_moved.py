@@ -48,6 +48,8 @@ MODULES = {
     "tables": "scheme.seeded_tables scheme.user_tables",
     "tally": "receiver.blind",
     "tensors": "_moved core.tensors",
+    "training.data": "training.batches training.loading",
+    "training.modules": "training.one_stage",
     "transmitter": "scheme.transmitter",
     "truth": "metrics.truth",
     "weights": "receiver.checkpoints",

@@ -136,7 +136,7 @@ def test_saved_frames_decode_and_score_as_they_were_simulated(command, name):
     simulated = json.loads(
         command("simulate", *SMALL, *words, "--codebook-seed", 4, "--save-frames", name)
     )
-    command("decode", name, "--truth", name, "--output", "out.json")
+    command("decode", name, "--receiver", "paper", "--truth", name, "--output", "out.json")
     score = json.loads(Path("out.json").read_text())["score"]
     assert score["users_sent"] == simulated["users_sent"]
     assert score["p_e"] == pytest.approx(simulated["p_e"])
@@ -162,3 +162,11 @@ def test_a_long_recording_is_read_a_piece_at_a_time():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < Path("long.npy").stat().st_size / 4
+
+
+def test_decode_defaults_to_best(command):
+    default, best = (
+        command("decode", "--scheme", "small", save(Y[0]), "--json", *words)
+        for words in ([], ["--receiver", "best"])
+    )
+    assert default == best

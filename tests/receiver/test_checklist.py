@@ -84,5 +84,7 @@ def test_calls_do_not_grow_with_the_batch_and_a_round_synchronises_twice(receive
             receiver(y, frame.noise_variance, 30)
         counts[batch, rounds] = second_device.counts.copy()
     assert counts[6, 2]["calls"] <= 1.01 * counts[2, 2]["calls"]
-    adaptive = "Adaptive" in repr(receiver.detector)  # its eigendecomposition waits too
+    adaptive = bool(
+        getattr(receiver.detector, "adaptive", False)
+    )  # its eigendecomposition waits too
     assert counts[2, 2]["waits"] - counts[2, 1]["waits"] == 2 + adaptive

@@ -27,7 +27,12 @@ NAMES = {
 def has_attribute(kind, name):
     """Attributes that a constructor sets are not on the class, and are looked for in its source."""
     annotated = any(name in vars(base).get("__annotations__", {}) for base in kind.__mro__)
-    return hasattr(kind, name) or annotated or f"self.{name}" in inspect.getsource(kind)
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("torchfasura")]
+    return (
+        hasattr(kind, name)
+        or annotated
+        or any(f"self.{name}" in inspect.getsource(b) for b in ours)
+    )
 
 
 @pytest.mark.parametrize("path", NAMES)

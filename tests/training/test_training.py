@@ -51,7 +51,8 @@ def test_a_trained_stage_is_logged_and_goes_straight_into_use(command, codebook,
         f"{w}/{r}" for w in ("validation", "baseline") for r in ("p_md", "p_fa", "p_e")
     } <= scalars
     assert any(name.startswith("parameters/") for name in scalars)
-    assert set(events.Tags()["images"]) == {"figures/scores", "figures/constellation"}
+    figures = {"figures/scores", "figures/constellation", "0_error_rate/p_e_against_ebn0"}
+    assert set(events.Tags()["images"]) == figures
     assert events.PluginTagToContent("hparams")
 
     frame = frame_of(codebook)
@@ -70,7 +71,7 @@ def test_bad_checkpoints_are_named(command, refusal, codebook):
     with pytest.raises(InputError, match="trained for a scheme with message_bits 40"):
         Receiver(Codebook(Scheme(30, 10, 320, 128, 3, 128, 12)), detector=checkpoint())
     Path("cut.ckpt").write_bytes(checkpoint().read_bytes()[:3000])
-    torch.save({"state_dict": {}, "torchfasura": {"version": 2}}, "later.ckpt")
+    torch.save({"state_dict": {}, "torchfasura": {"version": 99}}, "later.ckpt")
     torch.save({"state_dict": {}, "torchfasura": {"version": 1}}, "empty.ckpt")
     torch.save({"state_dict": Path()}, "pickled.ckpt")
     causes = {"cut": "truncated", "later": "upgrade", "empty": "not a", "pickled": "more than"}

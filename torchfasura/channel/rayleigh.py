@@ -9,6 +9,7 @@ from torch import Generator, Tensor, nn
 from torchfasura.core.checks import for_each_frame
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_ANTENNAS
+from torchfasura.core.plain import as_list, from_numpy
 from torchfasura.core.tensors import plain_settings
 
 
@@ -47,7 +48,7 @@ class RayleighChannel(nn.Module):
     def __init__(self, antennas: int = 50, effects: Sequence[Effect] = ()) -> None:
         super().__init__()
         check_integer("antennas", antennas, 1, MAX_ANTENNAS)
-        for effect in effects:
+        for effect in (effects := as_list(effects)):
             if not isinstance(effect, Effect):
                 raise InputError(
                     f"{type(effect).__name__} must subclass torchfasura.channel.Effect"
@@ -64,6 +65,7 @@ class RayleighChannel(nn.Module):
         self, signals: Tensor, noise_variance: float | Tensor, generator: Generator | None = None
     ) -> Propagation:
         """As `forward`, with the channels too. Effects do not change the noise that is drawn."""
+        signals = from_numpy(signals)
         if not signals.is_complex() or signals.ndim < 2:
             raise InputError(
                 f"signals must be complex [..., users, samples], got {signals.dtype} "

@@ -15,7 +15,7 @@ COMMANDS = {
     "compare": ("experiments", "compare receivers on the same frames"),
     "diagnose": ("experiments", "show where errors and time come from"),
     "plot": ("figures", "draw result files over the published curves"),
-    "train": ("training", "train a detector or a refiner"),
+    "train": ("training", "train the stages of a receiver"),
     "encode": ("signals", "turn messages into waveforms"),
     "decode": ("decoding", "turn a recording into messages"),
     "codebook": ("signals", "export the codebook"),

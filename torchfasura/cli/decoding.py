@@ -23,6 +23,7 @@ from torchfasura.files.text import atomically, check_writable
 from torchfasura.receiver import Receiver
 from torchfasura.receiver.recipes import Recipe
 from torchfasura.scheme import Codebook, Scheme
+from torchfasura.stages import SLOTS
 
 PROBED_FRAMES = 16
 
@@ -30,8 +31,10 @@ PROBED_FRAMES = 16
 def decode(arguments: Sequence[str]) -> int:
     """Turn synchronised frames into messages, each with its SNR, its round and its confidence."""
     options = _options().parse(arguments).require("file")
-    form, recipe = _format(options), recipe_of(options)
-    scheme = _scheme(options, recipe)
+    form, named = _format(options), options["receiver"]
+    scheme = _scheme(options, Recipe.of(named or "paper"))
+    options.values["receiver"] = named or _default_receiver(options, scheme)
+    recipe = recipe_of(options)
     truth = options["truth"] and read_truth(options["truth"], scheme.message_bits)
     with ExitStack() as stack:
         opened = options.call(open_recording, path=options["file"], length=scheme.channel_uses)
@@ -64,7 +67,9 @@ def _options() -> Options:
     options.add(
         "file", list[str], None, "A .npy, .npz, .mat, SigMF or raw file, or one an antenna.", True
     )
-    options.add("receiver", Described, "paper", "A preset, a YAML file or a checkpoint.")
+    options.add(
+        "receiver", Described | None, None, "A preset, YAML file or checkpoint. By default best."
+    )
     options.add_all(decode_recording, skip=["recording"])
     options.add_all(open_recording, skip=["path", "length"])
     options.add("truth", str | None, None, "Score against saved frames, or one frame's messages.")
@@ -94,6 +99,11 @@ def _scheme(options: Options, recipe: Recipe) -> Scheme:
     if not chosen and (origin := read_origin(options["file"][0])):
         options.values |= {"scheme": asdict(origin.scheme), "codebook_seed": origin.codebook_seed}
     return codebook_of(options, recipe).scheme
+
+
+def _default_receiver(options: Options, scheme: Scheme) -> str:
+    """`best`, unless the codebook is the rival's, or a stage is to be put among the paper's."""
+    return "paper" if scheme.pilots == "dft" or any(options[slot] for slot in SLOTS) else "best"
 
 
 def _receiver(options: Options, recipe: Recipe, recording: Recording) -> Receiver:

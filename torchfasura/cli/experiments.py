@@ -44,7 +44,7 @@ def add_stages(options: Options) -> Options:
     """Let each slot of the receiver be replaced."""
     for slot in SLOTS:
         options.add(
-            slot, Described | None, None, "A class path, {class_path, init_args} or a checkpoint."
+            slot, Described | None, None, "A class path, {class_path, init_args}, or weights."
         )
     options.add("max_rounds", int | None, None, "The most rounds for a frame.")
     options.add("patience", int | None, None, "Rounds in a row that may add no message.")

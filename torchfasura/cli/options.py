@@ -6,16 +6,34 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar, get_args, get_origin, get_type_hints
 
+import torch
 from docstring_parser import parse as parse_docstring
 from jsonargparse import ArgumentParser, Namespace
 
 from torchfasura.core.errors import InputError, unknown
+from torchfasura.core.plain import Integers, Numbers
+from torchfasura.experiments.curves import Result
+from torchfasura.experiments.setup import CodebookLike, Effects, SchemeLike
 from torchfasura.files.config import known_keys, parse_yaml, read_config
-from torchfasura.receiver.recipes import Source
+from torchfasura.receiver.recipes import Source, Sources
 
 T = TypeVar("T")
 Described = str | dict[str, Any]
-_SIMPLER: dict[Any, Any] = {Source: Described, str | Path: str, str | Path | None: str | None}
+# Functions also take live objects, which a command line cannot give.
+_SIMPLER: dict[Any, Any] = {
+    Source: Described,
+    Sources: list[Described],
+    Integers: list[int],
+    Numbers: list[float],
+    SchemeLike: Described | None,
+    CodebookLike: str | None,
+    Effects: list[Described],
+    Result | Sequence[Result]: list[str],
+    str | Path: str,
+    str | Path | None: str | None,
+    str | Path | Sequence[str | Path]: list[str],
+    str | torch.device | None: str | None,
+}
 
 
 class _Parser(ArgumentParser):

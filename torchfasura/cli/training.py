@@ -1,10 +1,13 @@
-"""The command that trains a stage."""
+"""The command that trains stages."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torchfasura.core.errors import unknown
 
-USAGE = "usage: torchfasura train {detector,refiner} fit --config FILE [LightningCLI options]"
+USAGE = (
+    "usage: torchfasura train {receiver,detector,refiner} fit --config FILE [LightningCLI options]"
+)
 
 
 def train(arguments: Sequence[str]) -> None:
@@ -13,9 +16,13 @@ def train(arguments: Sequence[str]) -> None:
     if slot in ("-h", "--help"):
         print(USAGE)
         return
-    from torchfasura.training import DetectorTraining, RefinerTraining, run
+    from torchfasura.training import ConfiguredTraining, DetectorTraining, RefinerTraining, run
 
-    trainings = {training.slot: training for training in (DetectorTraining, RefinerTraining)}
+    trainings: dict[str, Any] = {
+        "receiver": ConfiguredTraining,
+        "detector": DetectorTraining,
+        "refiner": RefinerTraining,
+    }
     if slot not in trainings:
         raise unknown("slot to train", slot, trainings)
     run(trainings[slot], rest or ["--help"])

@@ -32,9 +32,10 @@ def _within(values: Tensor, most: float, whole: bool) -> bool:
     return bool((fine & (values == values.long()) if whole else fine).all())
 
 
-def resolve_device(name: str | None) -> torch.device:
+def resolve_device(name: str | torch.device | None) -> torch.device:
     """The named device if it exists. By default CUDA where there is one, else the CPU."""
-    if name is None or name.lower() == "auto":
+    name = "auto" if name is None else str(name)
+    if name.lower() == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     try:
         device = torch.device(name.lower())

@@ -1,11 +1,14 @@
 """NumPy's numbers and arrays as Python's, which JSON and safe checkpoints can hold."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+Integers = int | Sequence[int] | np.ndarray
+Numbers = float | Sequence[float] | np.ndarray
 
 
 def plain(value: Any) -> Any:
@@ -15,6 +18,13 @@ def plain(value: Any) -> Any:
     if type(value) is dict:
         return {plain(key): plain(item) for key, item in value.items()}
     return type(value)(map(plain, value)) if type(value) in (list, tuple) else value
+
+
+def is_plain(value: Any) -> bool:
+    """Whether it is only numbers, text and None, in lists, tuples and dicts."""
+    if type(value) in (list, tuple, dict):
+        return all(map(is_plain, value.items() if isinstance(value, dict) else value))
+    return type(value) in (type(None), bool, int, float, str)
 
 
 def make_fields_plain(instance: Any) -> None:

@@ -1,9 +1,15 @@
 """Small tensor helpers shared by every layer."""
 
+import copy
+from typing import TypeVar
+
 import torch
 from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError
+from torchfasura.core.plain import from_numpy, plain
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
 def power(values: Tensor) -> Tensor:
@@ -41,13 +47,20 @@ def first_of(mask: Tensor, count: int) -> Tensor:
 
 def plain_settings(module: nn.Module) -> dict[str, int | float | str]:
     """A module's numbers and names, by which a result file tells it from another."""
-    found = {key: value for key, value in vars(module).items() if key != "training"}
+    found = {key: plain(value) for key, value in vars(module).items() if key != "training"}
     return {key: value for key, value in found.items() if isinstance(value, int | float | str)}
+
+
+def moved(module: Module, device: torch.device) -> Module:
+    """The module if it is on `device`, and else a copy there. `.to` would move the caller's own."""
+    if all(values.device == device for values in (*module.parameters(), *module.buffers())):
+        return module
+    return copy.deepcopy(module).to(device)
 
 
 def as_bits(name: str, bits: Tensor, length: int) -> Tensor:
     """Check that `bits` is `[..., length]` of zeros and ones, and return it as uint8."""
-    if not isinstance(bits, Tensor):
+    if not isinstance(bits := from_numpy(bits), Tensor):
         raise InputError(f"{name} must be a tensor, got {type(bits).__name__}: use torch.as_tensor")
     if bits.shape[-1:] != (length,):
         hint = ": transpose the last two axes" if bits.shape[-2:-1] == (length,) else ""

@@ -1,5 +1,6 @@
 """Monte Carlo runs, threshold searches, comparisons and diagnosis. Plots are in `.plots`."""
 
+from torchfasura.experiments.checklist import check_stage
 from torchfasura.experiments.comparison import Comparison, compare
 from torchfasura.experiments.diagnosis import Diagnosis, diagnose
 from torchfasura.experiments.results import Point, Results
@@ -18,6 +19,7 @@ __all__ = [
     "Simulation",
     "Sweep",
     "Threshold",
+    "check_stage",
     "compare",
     "diagnose",
     "simulate",

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchfasura.core.errors import InputError
-from torchfasura.experiments.formatting import table, with_interval
+from torchfasura.core.plain import as_list, plain
+from torchfasura.experiments.formatting import flat, table, with_interval
 from torchfasura.experiments.results import Point
 from torchfasura.experiments.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
@@ -79,6 +80,10 @@ class Comparison:
         receivers = [entry.as_dict() for entry in self.entries]
         return {"receivers": receivers, "target": self.target, "interrupted": self.interrupted}
 
+    def rows(self) -> list[dict[str, Any]]:
+        """For `pandas.DataFrame`: a row for each receiver."""
+        return [flat({k: v for k, v in e.as_dict().items() if v is not None}) for e in self.entries]
+
     def __str__(self) -> str:
         first = self.entries[0].simulation
         name, users, antennas, ebn0_db = first.point
@@ -127,6 +132,8 @@ def compare(
         search: The target and the limits of those searches.
         setup: Transmitter, channel, seeds and device.
     """
+    receivers = as_list(receivers)
+    users, ebn0_db, frames, antennas = plain((users, ebn0_db, frames, antennas))
     check_grid([users], [antennas], [] if ebn0_db is None else [ebn0_db], frames)
     if len(receivers) < 2 or (ebn0_db is None and not thresholds):
         raise InputError("a comparison needs two receivers or more, and ebn0_db or thresholds")

@@ -5,12 +5,17 @@ import io
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from torchfasura.core.errors import InputError, unknown
+from torchfasura.experiments.comparison import Comparison
 from torchfasura.experiments.published import ANTENNAS, PUBLISHED
+from torchfasura.experiments.results import Results
+from torchfasura.experiments.simulation import Simulation
 from torchfasura.experiments.sweeps import Sweep
 
+Result = Simulation | Sweep | Comparison | Results | str | Path
 COLUMNS = {"thresholds": ("users", "ebn0_db"), "errors": ("ebn0_db", "p_e")}
 """The kinds of figure, and what is on their axes."""
 
@@ -31,6 +36,23 @@ class Curve(NamedTuple):
     label: str
     dots: list[Dot]
     quoted: bool = False
+
+
+def as_sweep(result: Result) -> Sweep:
+    """Any result, or its file, as points and thresholds."""
+    if isinstance(result, Comparison):
+        entries = result.entries
+        found = {e.simulation.point[:3]: e.threshold for e in entries if e.threshold is not None}
+        return Sweep([entry.simulation for entry in entries], found, result.target)
+    if isinstance(result, Simulation):
+        return Sweep([result], {})
+    if isinstance(result, Results):
+        return Sweep.of(result)
+    if not isinstance(result, Sweep | str | Path):
+        raise InputError(
+            f"cannot plot a {type(result).__name__}: give a result of simulate, sweep or compare"
+        )
+    return result if isinstance(result, Sweep) else Sweep.read(result)
 
 
 def curves_of(sweeps: Sequence[Sweep], kind: str, published: bool = True) -> list[Curve]:

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchfasura.core.plain import plain
 from torchfasura.core.tensors import equal_rows
 from torchfasura.experiments.comparison import Comparison, compare
 from torchfasura.experiments.formatting import table
@@ -85,6 +86,10 @@ class Diagnosis:
         genies = {"genies": self.genies and self.genies.as_dict()}
         return self.point._asdict() | vars(self.rates) | found | genies
 
+    def rows(self) -> list[dict[str, Any]]:
+        """For `pandas.DataFrame`: a row for each round."""
+        return [self.point._asdict() | row for row in self.rounds]
+
     def __str__(self) -> str:
         names = list(self.rounds[0]) if self.rounds else []
         timed = [name for name in names if name.endswith("_seconds")]
@@ -129,6 +134,7 @@ def diagnose(
         search: The target and the limits of those searches.
         setup: Transmitter, channel, seeds and device. Its output keeps the genies' frames.
     """
+    users, ebn0_db, frames, antennas = plain((users, ebn0_db, frames, antennas))
     check_grid([users], [antennas], [ebn0_db], frames)
     recipe, setup = Recipe.of(receiver), setup or Setup()
     runner = Runner([recipe], replace(setup, output=None))

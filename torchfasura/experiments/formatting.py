@@ -1,6 +1,7 @@
-"""Plain-text tables."""
+"""Results as plain-text tables, and as flat rows."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -13,3 +14,18 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def with_interval(value: float, interval: tuple[float, float], form: str = ".4f") -> str:
     """`value (low to high)`."""
     return f"{value:{form}} ({interval[0]:{form}} to {interval[1]:{form}})"
+
+
+def flat(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """One value for each column: nested names are joined, and an interval has `low` and `high`."""
+    row: dict[str, Any] = {}
+    for name, value in values.items():
+        column = prefix.removesuffix("_") if name == "value" else prefix + name
+        if isinstance(value, Mapping):
+            row |= flat(value, f"{column}_")
+        elif name.endswith("interval"):
+            stem = column.removesuffix("interval")
+            row |= {f"{stem}low": value[0], f"{stem}high": value[1]}
+        else:
+            row[column] = value
+    return row

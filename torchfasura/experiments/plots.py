@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchfasura.core.errors import InputError
-from torchfasura.experiments.curves import Curve, as_csv, as_pgfplots, curves_of
-from torchfasura.experiments.sweeps import Sweep
+from torchfasura.core.plain import as_list
+from torchfasura.experiments.curves import Curve, Result, as_csv, as_pgfplots, as_sweep, curves_of
 from torchfasura.files.text import atomically, check_writable, write_text
 
 __all__ = ["plot"]
@@ -25,17 +25,17 @@ DASHES = ((4, 2), (1, 1.5), (5, 1.5, 1, 1.5), (2, 2), (7, 2))
 
 
 def plot(
-    results: Sequence[str | Path],
-    output: Sequence[str | Path] = ("figure.png",),
+    results: Result | Sequence[Result],
+    output: str | Path | Sequence[str | Path] = ("figure.png",),
     kind: str | None = None,
     published: bool = True,
     top: float | None = None,
     overwrite: bool = False,
 ) -> Figure:
-    """Draw result files, and export their numbers.
+    """Draw results, and export their numbers.
 
     Args:
-        results: Result files of any command.
+        results: Result files of any command or, in Python, the results themselves.
         output: Files to write: .png, .pdf, .svg, .csv, or .dat for pgfplots.
         kind: thresholds (required Eb/N0 against K) or errors (P_e against Eb/N0). By default
             thresholds, if the files hold any.
@@ -43,13 +43,13 @@ def plot(
         top: The upper end of the vertical axis.
         overwrite: Replace files that exist.
     """
-    paths = [check_writable(path, overwrite) for path in output]
+    paths = [check_writable(path, overwrite) for path in as_list(output)]
     for path in paths:
         if path.suffix.lower() not in (*PICTURES, *TABLES):
             raise InputError(f"{path} must end in one of {', '.join([*PICTURES, *TABLES])}")
-    if not results:
+    if not (results := as_list(results)):
         raise InputError("name at least one result file, as written by --output")
-    sweeps = [Sweep.read(path) for path in results]
+    sweeps = [as_sweep(result) for result in results]
     kind = (kind or ("thresholds" if any(s.thresholds for s in sweeps) else "errors")).lower()
     curves = curves_of(sweeps, kind, published)
     figure = draw(curves, kind, top)

@@ -21,6 +21,7 @@ import torch
 from torchfasura import __version__
 from torchfasura.core.errors import InputError
 from torchfasura.core.limits import MAX_ARRAY_BYTES
+from torchfasura.core.plain import plain
 from torchfasura.files.modules import module_class
 from torchfasura.files.text import decode_text, exclusively, existing, write_text
 from torchfasura.metrics import Counts
@@ -48,7 +49,7 @@ class Results:
     """The frames measured under one configuration, by point and frame number."""
 
     def __init__(self, config: dict[str, Any]) -> None:
-        self.config = json.loads(json.dumps(config))
+        self.config = json.loads(json.dumps(plain(config)))
         self.frames: dict[Point, dict[int, Outcome]] = defaultdict(dict)
         self.makers: dict[str, dict[str, Any] | None] = {}
         """What made each receiver's frames. None where the file does not say."""
@@ -109,6 +110,14 @@ class Results:
         """The frames of a point in order, up to frame `most`."""
         frames = self.frames.get(point, {})
         return [frames[number] for number in sorted(frames) if most is None or number < most]
+
+    def rows(self) -> list[dict[str, Any]]:
+        """For `pandas.DataFrame`: a row for each frame."""
+        return [
+            {**point._asdict(), "frame": number, **counts._asdict(), "seconds": seconds}
+            for point, frames in self.frames.items()
+            for number, (counts, seconds) in sorted(frames.items())
+        ]
 
     def counts(self, point: Point, most: int | None = None) -> list[Counts]:
         """The counts alone of `outcomes`."""

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -146,7 +147,7 @@ class Runner:
         live += [n for n in parts if is_file(given[n]) and "parts" in spec_of(given[n], n)]
         return maker(parts, live, self._is_blind(receiver))
 
-    def _resume(self, path: str, config: dict[str, Any], stack: ExitStack) -> None:
+    def _resume(self, path: str | Path, config: dict[str, Any], stack: ExitStack) -> None:
         """Hold the result file. Frames that may have come from other code must prove themselves."""
         makers, device = {name: self._maker(name) for name in self.recipes}, self.workers.device
         model = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""

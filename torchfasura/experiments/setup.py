@@ -1,13 +1,17 @@
 """What an experiment holds fixed: transmitter, channel, seeds, and where it runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
+
+import torch
 
 from torchfasura.channel import Effect, Purpose, RayleighChannel
 from torchfasura.core.errors import InputError, check_integer, unknown
 from torchfasura.core.limits import MAX_BATCH
+from torchfasura.core.plain import as_list, make_fields_plain
 from torchfasura.core.seeding import seeded
 from torchfasura.files import load_codebook
 from torchfasura.files.config import plain_key
@@ -15,6 +19,10 @@ from torchfasura.files.modules import build_module, module_spec
 from torchfasura.files.text import existing
 from torchfasura.receiver.recipes import Recipe
 from torchfasura.scheme import Codebook, Scheme
+
+SchemeLike = Scheme | str | dict[str, Any] | None
+CodebookLike = Codebook | str | Path | None
+Effects = Sequence[Effect | str | dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -25,7 +33,7 @@ class Setup:
         scheme: paper, tuned, small or pilot-based; or a mapping of `Scheme` fields, with `name`
             for the scheme that they change. By default paper.
         codebook_seed: Seed of the codebook.
-        codebook: A codebook file, in place of the scheme and its seed.
+        codebook: A codebook or its file, in place of the scheme and its seed.
         channel: Effects on top of Rayleigh fading, each a class path or {class_path, init_args}.
         poisson: Draw each frame's number of users from a Poisson law.
         blind: Withhold the number of users and the noise variance from the receivers.
@@ -38,33 +46,37 @@ class Setup:
         progress: Show a progress bar.
     """
 
-    scheme: str | dict[str, Any] | None = None
+    scheme: SchemeLike = None
     codebook_seed: int = 0
-    codebook: str | None = None
-    channel: list[str | dict[str, Any]] = field(default_factory=list)
+    codebook: CodebookLike = None
+    channel: Effects = field(default_factory=list)
     poisson: bool = False
     blind: bool = False
     seed: int = 0
     purpose: str = "report"
-    device: str | None = None
+    device: str | torch.device | None = None
     batch_size: int | None = None
     pure_torch: bool = False
-    output: str | None = None
+    output: str | Path | None = None
     progress: bool = True
 
     def __post_init__(self) -> None:
+        make_fields_plain(self)
+        vars(self)["channel"] = as_list(self.channel or [])
         check_integer("seed", self.seed, 0, 2**63 - 1)
         if self.batch_size is not None:
             check_integer("batch_size", self.batch_size, 1, MAX_BATCH)
         if self.purpose.upper() not in Purpose.__members__:
             raise unknown("purpose", self.purpose, [name.lower() for name in Purpose.__members__])
         if self.codebook is not None and self.scheme is not None:
-            raise InputError("a codebook file brings its own scheme: give one or the other")
+            raise InputError("a codebook brings its own scheme: give one or the other")
 
     def codebook_for(self, recipe: Recipe, users: int) -> Codebook:
         """The codebook on which a receiver meets that many users."""
         if recipe.codebook is not None:
             return recipe.codebook
+        if isinstance(self.codebook, Codebook):
+            return self.codebook
         if self.codebook is not None:
             return _stored(self.codebook, existing(self.codebook).stat().st_mtime_ns)
         return seeded_codebook(
@@ -77,9 +89,10 @@ class Setup:
 
     def identity(self) -> dict[str, Any]:
         """All that decides the frames."""
-        stored = self.codebook and load_codebook(self.codebook).checksum()
+        stored = self.codebook and self.codebook_for(Recipe("", {}), 0).checksum()
+        scheme = asdict(self.scheme) if isinstance(self.scheme, Scheme) else self.scheme
         return {
-            "scheme": self.scheme.lower() if isinstance(self.scheme, str) else self.scheme,
+            "scheme": scheme.lower() if isinstance(scheme, str) else scheme,
             "codebook": stored or self.codebook_seed,
             "channel": [repr(e) if isinstance(e, Effect) else module_spec(e) for e in self.channel],
             "poisson": self.poisson,
@@ -96,8 +109,10 @@ def build_channel(antennas: int, effects: Sequence[Any]) -> RayleighChannel:
     return RayleighChannel(antennas, built)
 
 
-def resolve_scheme(given: str | dict[str, Any] | None, users: int) -> Scheme:
+def resolve_scheme(given: SchemeLike, users: int) -> Scheme:
     """A scheme from its name, or from a mapping of its fields."""
+    if isinstance(given, Scheme):
+        return given
     if isinstance(given, dict):
         fields = {plain_key(key): value for key, value in given.items()}
         # Empty stands for the default, but None is also a value that this field can take.
@@ -110,5 +125,5 @@ seeded_codebook = lru_cache(maxsize=2)(Codebook)
 
 
 @lru_cache(maxsize=1)
-def _stored(path: str, _changed: int) -> Codebook:
+def _stored(path: str | Path, _changed: int) -> Codebook:
     return load_codebook(path)

@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from torchfasura.channel.saving import write_frames
+from torchfasura.core.plain import plain
+from torchfasura.experiments.formatting import flat
 from torchfasura.experiments.results import Point, Results
 from torchfasura.experiments.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
@@ -37,6 +39,10 @@ class Simulation:
         timing = {"seconds_per_frame": self.seconds_per_frame, "interrupted": self.interrupted}
         return self.point._asdict() | asdict(self.rates) | timing
 
+    def rows(self) -> list[dict[str, Any]]:
+        """One flat row, for `pandas.DataFrame`."""
+        return [flat(self.as_dict())]
+
     def __str__(self) -> str:
         name, users, antennas, ebn0_db = self.point
         return (
@@ -67,6 +73,7 @@ def simulate(
         save_frames: A .npz or .mat file in which to save the frames with their truth.
         overwrite: Let the saved frames replace a file.
     """
+    users, ebn0_db, frames, antennas = plain((users, ebn0_db, frames, antennas))
     check_grid([users], [antennas], [ebn0_db], frames)
     if save_frames is not None:
         check_truth_format(check_writable(save_frames, overwrite))

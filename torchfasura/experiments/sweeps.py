@@ -10,7 +10,8 @@ from typing import Any
 
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_FRAMES
-from torchfasura.experiments.formatting import table, with_interval
+from torchfasura.core.plain import Integers, Numbers, as_list, plain
+from torchfasura.experiments.formatting import flat, table, with_interval
 from torchfasura.experiments.results import Point, Results
 from torchfasura.experiments.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
@@ -24,7 +25,7 @@ from torchfasura.experiments.thresholds import (
 )
 from torchfasura.files.config import known_keys
 from torchfasura.metrics import Counts
-from torchfasura.receiver.recipes import Source
+from torchfasura.receiver.recipes import Sources
 
 Line = tuple[str, int, int]
 """A receiver, its users and its antennas."""
@@ -81,6 +82,10 @@ class Sweep:
             "interrupted": self.interrupted,
         }
 
+    def rows(self) -> list[dict[str, Any]]:
+        """For `pandas.DataFrame`: a row for each threshold of a search, or each point of a grid."""
+        return [flat(row) for row in self.as_dict()["thresholds" if self.thresholds else "points"]]
+
     def __str__(self) -> str:
         if self.target is not None:
             title = f"Eb/N0 for P_e = {self.target:g} (95% interval)"
@@ -95,10 +100,10 @@ class Sweep:
 
 
 def sweep(
-    receivers: Sequence[Source] = ("paper",),
-    users: Sequence[int] = (100,),
-    antennas: Sequence[int] = (50,),
-    ebn0_db: Sequence[float] = (),
+    receivers: Sources = ("paper",),
+    users: Integers = (100,),
+    antennas: Integers = (50,),
+    ebn0_db: Numbers = (),
     frames: int = 50,
     least_users: int = 0,
     paired: bool = False,
@@ -123,7 +128,8 @@ def sweep(
         setup: Transmitter, channel, seeds and device.
         pointwise: Take the i-th Eb/N0 with the i-th K alone, not with every K.
     """
-    pointwise = pointwise or paired
+    receivers, users, antennas, ebn0_db = map(as_list, (receivers, users, antennas, ebn0_db))
+    frames, least_users, pointwise = plain((frames, least_users, pointwise or paired))
     check_grid(users, antennas, ebn0_db, frames)
     check_integer("least_users", least_users, 0, MAX_FRAMES)
     if not (len(users) and len(antennas)) or (pointwise and len(users) != len(ebn0_db)):

@@ -5,7 +5,7 @@ from pathlib import Path
 from torch.utils.tensorboard import SummaryWriter
 
 from torchfasura.experiments.comparison import Comparison
-from torchfasura.experiments.curves import curves_of
+from torchfasura.experiments.curves import as_sweep, curves_of
 from torchfasura.experiments.diagnosis import Diagnosis
 from torchfasura.experiments.plots import draw
 from torchfasura.experiments.simulation import Simulation
@@ -22,7 +22,7 @@ def log_result(result: Simulation | Sweep | Comparison | Diagnosis, folder: str 
                 for name in row.keys() - {"round"}:
                     writer.add_scalar(f"by_round/{name}", row[name], int(row["round"]))
             return
-        sweep = _as_sweep(result)
+        sweep = as_sweep(result)
         for run in sweep.points:
             name, users, antennas, ebn0_db = run.point
             for rate in ("p_md", "p_fa", "p_e"):
@@ -34,11 +34,3 @@ def log_result(result: Simulation | Sweep | Comparison | Diagnosis, folder: str 
         for kind, shown in (("errors", sweep.points), ("thresholds", found)):
             if shown:
                 writer.add_figure(kind, draw(curves_of([sweep], kind), kind))
-
-
-def _as_sweep(result: Simulation | Sweep | Comparison) -> Sweep:
-    if isinstance(result, Comparison):
-        entries = result.entries
-        found = {e.simulation.point[:3]: e.threshold for e in entries if e.threshold is not None}
-        return Sweep([entry.simulation for entry in entries], found, result.target)
-    return result if isinstance(result, Sweep) else Sweep([result], {})

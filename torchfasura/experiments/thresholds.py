@@ -11,6 +11,7 @@ from scipy.optimize import isotonic_regression
 
 from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.limits import MAX_EBN0_DB, MAX_FRAMES
+from torchfasura.core.plain import make_fields_plain
 from torchfasura.metrics import Counts, rate_interval
 from torchfasura.metrics.counts import frame_rates
 
@@ -44,6 +45,7 @@ class Search:
     most_frames: int = 2000
 
     def __post_init__(self) -> None:
+        make_fields_plain(self)
         check_number("target", self.target, 1e-9, 0.999)
         check_number("precision_db", self.precision_db, 0.001, 5)
         for name in ("start_db", "lowest_db", "highest_db"):

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.fingerprints import fingerprint
-from torchfasura.core.plain import plain
+from torchfasura.core.plain import is_plain, plain
 from torchfasura.core.seeding import seeded
 from torchfasura.files.modules import build_module, check_plain, class_path_of, module_class
 
@@ -53,7 +53,7 @@ def _by_constructor(module: nn.Module) -> dict[str, Any] | None:
     arguments = {}
     for name, parameter in inspect.signature(type(module)).parameters.items():
         value = plain(getattr(module, name, parameter.default))
-        if _is_plain(value) and not (_is_plain(parameter.default) and value == parameter.default):
+        if is_plain(value) and not (is_plain(parameter.default) and value == parameter.default):
             arguments[name] = value
     plan = {"class_path": class_path_of(type(module)), "init_args": arguments}
     with suppress(Exception):  # a constructor can refuse a wrong guess in any way
@@ -81,18 +81,12 @@ def _by_parts(module: nn.Module) -> dict[str, Any]:
     return {"class_path": class_path_of(type(module)), "parts": parts}
 
 
-def _is_plain(value: Any) -> bool:
-    if type(value) in (list, tuple, dict):
-        return all(map(_is_plain, value.items() if isinstance(value, dict) else value))
-    return type(value) in (type(None), bool, int, float, str)
-
-
 def _packed(value: Any, name: str) -> Any:
     if isinstance(value, Tensor):
         return value.detach().cpu().clone()
     if isinstance(value, np.ndarray):
         return {"numpy array": torch.from_numpy(value.copy())}
-    if _is_plain(plain(value)) or isinstance(value, complex | torch.dtype):
+    if is_plain(plain(value)) or isinstance(value, complex | torch.dtype):
         return plain(value)
     if type(value) in (list, tuple):
         return type(value)(_packed(item, name) for item in value)

@@ -187,7 +187,7 @@ def _channel_damping(inputs: LayerInputs, layer: int) -> Tensor:
     share = inputs.schedule.channel_damping(layer)
     if inputs.tempered is None:
         return share
-    return torch.where(inputs.tempered[..., None, None], TEMPERED_STEP * share, share)
+    return share * torch.where(inputs.tempered[..., None, None], TEMPERED_STEP, 1.0)
 
 
 def _real_share(inputs: LayerInputs, weighted: Tensor, level: Tensor) -> Tensor | float:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfasura.core.errors import InputError
+from torchfasura.core.plain import from_numpy
 from torchfasura.core.tensors import equal_rows
 from torchfasura.metrics.intervals import rate_interval
 
@@ -68,6 +69,8 @@ def count_errors(
         sent: The users' bits `[..., K, B]`.
         sent_valid: Which of those count, `[..., K]`. By default all.
     """
+    messages, valid = from_numpy(messages), from_numpy(valid)
+    sent, sent_valid = (from_numpy(values, messages.device) for values in (sent, sent_valid))
     if (messages.shape[:-2], messages.shape[-1]) != (sent.shape[:-2], sent.shape[-1]):
         raise InputError(
             f"returned messages {list(messages.shape)} and sent ones {list(sent.shape)} "

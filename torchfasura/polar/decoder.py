@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.fast_path import tuned
 from torchfasura.core.limits import MAX_LIST_SIZE
+from torchfasura.core.plain import from_numpy
 from torchfasura.core.tensors import as_bits, take
 from torchfasura.kernels.threads import in_parallel
 from torchfasura.polar.code import PolarCode
@@ -63,6 +64,7 @@ class ListDecoder(nn.Module):
 
     def forward(self, llrs: Tensor, frozen_values: Tensor | None = None) -> Decision:
         """Decode real LLRs `[..., length]`, given each word's `[..., frozen_bits]` or zeros."""
+        llrs = from_numpy(llrs)
         return self.decode(llrs, self._cosets(llrs, frozen_values))
 
     def decode(self, llrs: Tensor, cosets: Tensor, wanted: Tensor | None = None) -> Decision:
@@ -85,6 +87,7 @@ class ListDecoder(nn.Module):
 
     def paths(self, llrs: Tensor, frozen_values: Tensor | None = None) -> Paths:
         """Like `forward`, but returns every path with its metric."""
+        llrs = from_numpy(llrs)
         cosets = self._cosets(llrs, frozen_values)
         flat = _flip(llrs, cosets)
         if tuned(llrs):

@@ -1,5 +1,6 @@
 """The receiver's loop over its six stages."""
 
+import copy
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -123,6 +124,12 @@ class Receiver(nn.Module):
                 cancelled = canceller(round, known)
                 progress.advance(known, Outputs(candidates, channels, refined, words, cancelled))
             return progress.result(self.min_confidence)
+
+    def with_parts(self, **parts: nn.Module) -> "Receiver":
+        """A receiver that shares everything with this one, but for the codebook or stages given."""
+        twin = copy.copy(self)
+        vars(twin)["_modules"] = self._modules | parts
+        return twin
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A preset may have left the estimators empty, for a refiner that makes its own estimates.

@@ -1,7 +1,7 @@
 """How to build a receiver, from a preset's name, a YAML file or a checkpoint."""
 
 import warnings
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -151,6 +151,7 @@ class Recipe:
 
 Source = str | Path | Mapping[str, Any] | nn.Module | Recipe
 """Anything that `Recipe.of` takes."""
+Sources = Source | Sequence[Source]
 
 
 def _given(settings: Mapping[str, Any]) -> dict[str, Any]:

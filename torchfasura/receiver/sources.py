@@ -40,6 +40,13 @@ def is_weights_alone(source: Any) -> bool:
     return is_state_dict(read_tensors(source) if is_file(source) else source)
 
 
+def travels(source: Any) -> bool:
+    """Whether it means the same on any machine: it is no live module, and names no file."""
+    weights = source if is_file(source) else split_weights(source)[1]
+    shipped = weights is None or str(weights).startswith(SHIPPED_PREFIX)
+    return shipped and not isinstance(source, nn.Module)
+
+
 def split_weights(spec: Any) -> tuple[Any, Any]:
     """A class path or mapping without its `weights`, and those if it has any."""
     if not isinstance(spec, Mapping):

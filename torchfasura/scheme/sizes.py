@@ -6,6 +6,7 @@ from typing import Any
 
 from torchfasura.core import limits
 from torchfasura.core.errors import InputError, check_integer, check_number, unknown
+from torchfasura.core.plain import make_fields_plain
 from torchfasura.polar import (
     STANDARD_POLYNOMIALS,
     PolarCode,
@@ -51,6 +52,7 @@ class Scheme:
     pilots: str = "qpsk"
 
     def __post_init__(self) -> None:
+        make_fields_plain(self)
         check_integer("message_bits", self.message_bits, 2, limits.MAX_MESSAGE_BITS)
         most_index_bits = min(limits.MAX_INDEX_BITS, self.message_bits - 1)
         check_integer("index_bits", self.index_bits, 1, most_index_bits)

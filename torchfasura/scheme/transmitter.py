@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError
+from torchfasura.core.plain import from_numpy
 from torchfasura.core.tensors import as_bits
 from torchfasura.scheme.codebook import Codebook
 
@@ -25,7 +26,9 @@ class Transmitter(nn.Module):
         The signals are complex64, or complex128 after `.double()`.
         """
         codebook = self.codebook
-        messages = as_bits("the messages", bits, codebook.scheme.message_bits)
+        messages = as_bits(
+            "the messages", from_numpy(bits, codebook.device), codebook.scheme.message_bits
+        )
         if messages.device != codebook.device:
             raise InputError(
                 f"the messages are on {messages.device} and the codebook on {codebook.device}: "

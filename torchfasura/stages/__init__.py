@@ -1,7 +1,12 @@
 """The receiver's six slots: their contracts, and the classical stage for each."""
 
 from torchfasura.stages.canceller import Canceller, LmmseCanceller
-from torchfasura.stages.channel_estimator import ChannelEstimator, NoChannels, PilotLmmse
+from torchfasura.stages.channel_estimator import (
+    ChannelEstimator,
+    NoChannels,
+    PilotLmmse,
+    lmmse_channels,
+)
 from torchfasura.stages.decoder import Decoder, PolarDecoder
 from torchfasura.stages.detector import Detector, EnergyDetector, data_energy, strongest_pilots
 from torchfasura.stages.refiner import Nopice, NoRefiner, Refiner
@@ -53,5 +58,6 @@ __all__ = [
     "UserCounter",
     "Words",
     "data_energy",
+    "lmmse_channels",
     "strongest_pilots",
 ]

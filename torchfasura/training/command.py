@@ -1,9 +1,11 @@
 """The LightningCLI behind the training scripts."""
 
 import json
+import os
 import sys
 import warnings
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +18,11 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torchfasura.core.errors import InputError
 from torchfasura.files.config import read_config
 from torchfasura.receiver.checkpoints import read_checkpoint
+from torchfasura.training.configured import ConfiguredTraining
 from torchfasura.training.data import SimulatedFrames
-from torchfasura.training.modules import StageTraining
-from torchfasura.training.monitor import METRIC, Monitor
+from torchfasura.training.monitor import METRIC
+from torchfasura.training.one_stage import StageTraining
+from torchfasura.training.saved import SavedFrames
 
 
 class _SafeCheckpoints(TorchCheckpointIO):
@@ -53,12 +57,16 @@ class _Command(LightningCLI):
             print(f"Best checkpoint: {best}\nWatch it: tensorboard --logdir {folder}")
 
 
-def run(training: type[StageTraining], arguments: Sequence[str] | None = None) -> LightningCLI:
+def run(
+    training: type[StageTraining | ConfiguredTraining], arguments: Sequence[str] | None = None
+) -> LightningCLI:
     """Run `fit` or `validate`. Each run has a folder of its own, with best.ckpt and last.ckpt."""
+    if os.getcwd() not in sys.path:  # for a loss or a callback of the user's
+        sys.path.append(os.getcwd())
     words = _with_configs_read(sys.argv[1:] if arguments is None else arguments)
     defaults = {
         "default_root_dir": str(Path("runs") / training.slot),
-        "max_epochs": 4,
+        "max_epochs": None if _gives(words, "trainer", "max_steps") else 4,
         "num_sanity_val_steps": 0,
         "log_every_n_steps": 1,
         "enable_model_summary": False,
@@ -66,12 +74,12 @@ def run(training: type[StageTraining], arguments: Sequence[str] | None = None) -
         "callbacks": [
             ModelCheckpoint(filename="best", monitor=METRIC, save_on_train_epoch_end=True),
             ModelCheckpoint(filename="last", save_on_train_epoch_end=True),
-            Monitor(),
         ],
     }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         warnings.filterwarnings("ignore", ".*does not have many workers", PossibleUserWarning)
+        warnings.filterwarnings("ignore", ".*configure_optimizers` will be overridden")
         warnings.filterwarnings("ignore", ".*LeafSpec", FutureWarning)
         warnings.filterwarnings(
             "ignore", "(?s).*(Jsonargparse|deprecated in v4)"
@@ -79,16 +87,24 @@ def run(training: type[StageTraining], arguments: Sequence[str] | None = None) -
         try:
             return _Command(
                 training,
-                SimulatedFrames,
+                SavedFrames if _gives(words, "data", "path") else SimulatedFrames,
                 trainer_defaults=defaults,
                 seed_everything_default=0,
-                auto_configure_optimizers=False,
+                auto_configure_optimizers=issubclass(training, ConfiguredTraining),
                 load_from_checkpoint_support=False,
                 parser_kwargs={"exit_on_error": False},
                 args=words,
             )
         except (ArgumentError, ValueError) as error:
             raise InputError(" ".join(str(error).split())) from None
+
+
+def _gives(words: Sequence[str], section: str, key: str) -> bool:
+    """Whether a flag, or a config among the words, sets this key to something."""
+    configs = [json.loads(word) for flag, word in pairwise(words) if flag in ("--config", "-c")]
+    values = [c[section].get(key) for c in configs if isinstance(c.get(section), dict)]
+    flagged = any(word.partition("=")[0] == f"--{section}.{key}" for word in words)
+    return flagged or any(value not in (None, -1) for value in values)
 
 
 def _with_configs_read(arguments: Sequence[str]) -> list[str]:

@@ -1,19 +1,23 @@
-"""Frames for training and validation, each made from its seed and number alone."""
+"""Simulated frames for training and validation, each made from its seed and number alone."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from lightning import LightningDataModule
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import Dataset
 
-from torchfasura.channel import Frame, Purpose, draw_frame, frame_generator
+from torchfasura.channel import Purpose, draw_frame, frame_generator
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_FRAMES, MAX_USERS
+from torchfasura.core.plain import as_list, make_fields_plain
 from torchfasura.experiments.runner import check_grid
 from torchfasura.experiments.setup import build_channel
 from torchfasura.scheme import Codebook
+from torchfasura.training.batches import Sample
+from torchfasura.training.loading import FrameSource
+
+BATCHES_PER_EPOCH = 32
 
 
 @dataclass
@@ -33,24 +37,19 @@ class Condition:
     channel: list[str | dict[str, Any]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
+        make_fields_plain(self)
+        self.channel = as_list(self.channel or [])
         check_grid(_ends(self.users), [self.antennas], _ends(self.ebn0_db), 1)
         check_integer("users in training", min(_ends(self.users)), 1, MAX_USERS)
 
-
-class Sample(NamedTuple):
-    """A frame and its number. Its fields are plain, so that Lightning can move them."""
-
-    number: int
-    values: dict[str, Any]
-
-    @property
-    def frame(self) -> Frame:
-        """The frame itself."""
-        return Frame(**self.values)
+    def middle(self) -> "Condition":
+        """The condition in the middle of its ranges."""
+        users, ebn0_db = _between(self.users, 0.5), _between(self.ebn0_db, 0.5)
+        return Condition(round(users), ebn0_db, self.antennas, self.channel)
 
 
 class Frames(Dataset[Sample]):
-    """Frame i is of condition `i mod len(conditions)`. Any i from 0 up is a frame."""
+    """The conditions take turns, each for `batch_size` frames. Any number from 0 up is a frame."""
 
     def __init__(
         self,
@@ -59,9 +58,10 @@ class Frames(Dataset[Sample]):
         purpose: Purpose,
         seed: int,
         count: int,
+        batch_size: int = 1,
     ) -> None:
         self.codebook, self.purpose, self.seed, self.count = codebook, purpose, seed, count
-        self.conditions = conditions
+        self.conditions, self.batch_size = conditions, batch_size
         self.channels = [build_channel(each.antennas, each.channel) for each in conditions]
 
     def __len__(self) -> int:
@@ -69,78 +69,66 @@ class Frames(Dataset[Sample]):
 
     def __getitem__(self, number: int) -> Sample:
         generator = frame_generator(self.purpose, self.seed, number)
-        kind = number % len(self.conditions)
+        kind = number // self.batch_size % len(self.conditions)
         condition, shares = self.conditions[kind], torch.rand(2, generator=generator).tolist()
         users, ebn0_db = map(_between, (condition.users, condition.ebn0_db), shares)
         frame = draw_frame(self.codebook, self.channels[kind], round(users), ebn0_db, generator)
         return Sample(number, vars(frame))
 
 
-class FreshFrames(DistributedSampler[int]):
-    """Each epoch takes the next frames, shared among the ranks, so that none is seen twice."""
-
-    def __init__(self, frames: Frames, ranks: int, rank: int, epoch: Callable[[], int]) -> None:
-        super().__init__(frames, ranks, rank, shuffle=False)
-        # Asked for, not waited for: on resuming, loader workers start before `set_epoch`.
-        self.current_epoch = epoch
-
-    def __iter__(self) -> Iterator[int]:
-        first = self.current_epoch() * self.total_size
-        return iter(range(first + self.rank, first + self.total_size, self.num_replicas))
-
-
-class SimulatedFrames(LightningDataModule):
-    """Frames on the codebook of the model, one at a time. No reported result uses their seeds.
+class SimulatedFrames(FrameSource):
+    """Fresh frames on the codebook of the model. No reported result uses their seeds.
 
     Args:
-        training: The kinds of frame to train on, in turn.
+        training: The kinds of frame to train on, which take turns batch by batch.
         validation: The kinds to validate on. By default the same.
-        frames_per_epoch: New training frames between validations.
+        frames_per_epoch: New training frames between validations. By default 32 batches.
         validation_frames: The same frames serve every validation.
         seed: Seed of the frames.
         workers: Processes that simulate frames beside the training.
+        batch_size: Frames in each step.
     """
 
     def __init__(
         self,
         training: list[Condition],
         validation: list[Condition] | None = None,
-        frames_per_epoch: int = 32,
+        frames_per_epoch: int | None = None,
         validation_frames: int = 16,
         seed: int = 0,
         workers: int = 0,
+        batch_size: int = 1,
     ) -> None:
-        super().__init__()
+        super().__init__(batch_size, workers)
         if not training:
             raise InputError("data.training needs at least one condition, with users and ebn0_db")
+        if frames_per_epoch is None:
+            frames_per_epoch = BATCHES_PER_EPOCH * batch_size
         check_integer("frames_per_epoch", frames_per_epoch, 1, MAX_FRAMES)
         check_integer("validation_frames", validation_frames, 1, MAX_FRAMES)
-        check_integer("workers", workers, 0, 256)
-        self.training, self.validation = training, validation or training
-        self.frames_per_epoch, self.validation_frames = frames_per_epoch, validation_frames
-        self.seed, self.workers = seed, workers
+        self.training, self.validation = as_list(training), as_list(validation or training)
+        self.frames_per_epoch, self.validation_frames = (
+            int(frames_per_epoch),
+            int(validation_frames),
+        )
+        self.seed = seed
 
-    def train_dataloader(self) -> DataLoader[Sample]:
-        trainer = self.trainer
-        assert trainer is not None
-        frames = self._frames(self.training, Purpose.TRAINING, self.frames_per_epoch)
-        # `current_epoch` still names the old epoch when a resumed run starts its loader.
-        epochs: Any = trainer.fit_loop.epoch_progress
-        ranks, rank = trainer.world_size, trainer.global_rank
-        sampler = FreshFrames(frames, ranks, rank, lambda: epochs.current.processed)
-        return DataLoader(frames, None, sampler=sampler, num_workers=self.workers)
+    def training_frames(self, codebook: Codebook) -> Frames:
+        sizes = self.frames_per_epoch, self.batch_size
+        return Frames(codebook, self.training, Purpose.TRAINING, self.seed, *sizes)
 
-    def val_dataloader(self) -> DataLoader[Sample]:
-        frames = self._frames(self.validation, Purpose.VALIDATION, self.validation_frames)
-        return DataLoader(frames, None, num_workers=self.workers)
-
-    def _frames(self, conditions: list[Condition], purpose: Purpose, count: int) -> Frames:
-        assert self.trainer is not None
-        model: Any = self.trainer.lightning_module
-        return Frames(model.cpu_codebook, conditions, purpose, self.seed, count)
+    def held_out_frames(
+        self, codebook: Codebook, conditions: list[Condition] | None = None
+    ) -> Frames:
+        sizes = self.validation_frames, self.batch_size
+        return Frames(
+            codebook, conditions or self.validation, Purpose.VALIDATION, self.seed, *sizes
+        )
 
 
 def _ends(given: Any) -> tuple[Any, ...]:
+    if isinstance(given, Sequence) and len(given) != 2:
+        raise InputError(f"a range has two ends, got {given!r}: give a Condition for each value")
     return tuple(given) if isinstance(given, Sequence) else (given, given)
 
 

@@ -11,17 +11,29 @@ from torchfasura.metrics import MatchedTruth, Truth
 from torchfasura.stages import Candidates, Refined, Round, Words
 
 FEW_USERS = 20  # added to every count, so that a round of few users does not shout
+DETECTOR_WEIGHTS = {"activity": 1.0}
+REFINER_WEIGHTS = {
+    "bits": 1.0,
+    "later_bits": 1.0,
+    "channels": 1.0,
+    "activity": 0.05,
+    "acceptance": 0.1,
+}
 
 
 def activity_loss(round: Round, candidates: Candidates, truth: Truth) -> Tensor:
     """Cross-entropy of the scores as logits of activity, for each user left."""
     active = truth.matches(round, candidates).any(-1).to(candidates.scores.dtype)
-    losses = cross_entropy(candidates.scores, active, reduction="none")
+    # Padding may hold any score, and its gradient must stay finite.
+    scores = torch.where(candidates.valid, candidates.scores, 0)
+    losses = cross_entropy(scores, active, reduction="none")
     return _per_user(losses, candidates.valid, round)
 
 
 def channel_loss(round: Round, refined: Refined, matched: MatchedTruth) -> Tensor:
-    """Each user's own NMSE, so that weak users count as much as strong ones."""
+    """Each user's own NMSE, so that weak users count as much as strong ones. Zero if unknown."""
+    if not matched.channels.shape[-1]:
+        return refined.llrs.new_zeros(())
     errors = energy(refined.channels.means - matched.channels)
     return _per_user(errors / energy(matched.channels).clamp_min(1e-12), matched.alone, round)
 
@@ -42,3 +54,21 @@ def acceptance_loss(round: Round, refined: Refined, words: Words, truth: Truth) 
 
 def _per_user(losses: Tensor, counted: Tensor, round: Round) -> Tensor:
     return torch.where(counted, losses, 0).sum() / (round.remaining.sum() + FEW_USERS)
+
+
+def detector_losses(round: Round, found: Candidates, truth: Truth) -> dict[str, Tensor]:
+    """On the detector's whole shortlist."""
+    return {"activity": activity_loss(round, found.shortlist or found, truth)}
+
+
+def refiner_losses(round: Round, refined: Refined, words: Words, truth: Truth) -> dict[str, Tensor]:
+    """Given the decoder's `words`, before the refiner's review."""
+    # Its last layer keeps the candidates that it thinks too unlikely to decode.
+    last = refined.layers[-1] if refined.layers else refined
+    matched = truth.aligned_with(round, last.candidates)
+    return {
+        "bits" if round.number == 1 else "later_bits": bit_loss(round, last, matched),
+        "channels": channel_loss(round, last, matched),
+        "activity": activity_loss(round, last.candidates, truth),
+        "acceptance": acceptance_loss(round, refined, words, truth),
+    }

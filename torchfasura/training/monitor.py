@@ -1,61 +1,136 @@
-"""What TensorBoard shows of a training, beyond its losses and error rates."""
+"""What TensorBoard shows of a training, beyond its losses."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
+from torch.utils.tensorboard import SummaryWriter
 
+from torchfasura.experiments.curves import Curve, Dot
 from torchfasura.experiments.diagnosis import Call
-from torchfasura.metrics import Truth
+from torchfasura.experiments.plots import draw
+from torchfasura.metrics import Counts, Rates, Truth, count_errors
 from torchfasura.scheme import symbols_of
 from torchfasura.stages import Candidates, Refined, Round
-from torchfasura.training.data import Sample
+from torchfasura.training.batches import Batch
+from torchfasura.training.data import SimulatedFrames
+from torchfasura.training.loading import Batches, FrameSource
+from torchfasura.training.objective import watch
 
 MOST_LAYERS = 16  # a vector no longer than this is shown entry by entry
 METRIC = "validation/p_e"
+HEADLINE = "0_error_rate"  # TensorBoard sorts its sections by name
+CURVES = {"validation": "trained", "baseline": "baseline"}
 
 
 class Monitor(Callback):
-    """Logs first-round recall and NMSE by layer, learned numbers, figures and hyperparameters."""
+    """Logs P_e beside the baseline's, recall and NMSE by layer, learned numbers, and figures.
 
-    announced = False
+    Args:
+        curve_db: Where to measure P_e at the end of a run on simulated frames, in dB from the
+            middle of the first validation condition. Empty for nowhere.
+    """
+
+    def __init__(self, curve_db: tuple[float, ...] = (-1.5, -0.75, 0.0, 0.75, 1.5)) -> None:
+        self.curve_db, self.announced = curve_db, False
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        data = getattr(trainer, "datamodule", None)
+        if _shows(trainer) and trainer.global_step == 0 and isinstance(data, FrameSource):
+            batches = Batches(data.held_out_frames(module.cpu_codebook), data.batch_size)
+            _compare(trainer, {name: _rates(module, name, batches).p_e for name in CURVES})
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if not _shows(trainer) or trainer.sanity_checking:
+            return
+        _compare(trainer, {name: float(trainer.callback_metrics[f"{name}/p_e"]) for name in CURVES})
         # TensorBoard wants a value of the metric that it is to show beside the hyperparameters.
-        if isinstance(trainer.logger, TensorBoardLogger) and not self.announced:
+        if not self.announced:
             shown = {key: _shown(value) for key, value in module.hparams.items() if key[0] != "_"}
-            metrics = {METRIC: float(trainer.callback_metrics[METRIC])}
-            trainer.logger.log_hyperparams(shown, metrics, _step(trainer))
+            logger: Any = trainer.logger
+            logger.log_hyperparams(
+                shown, {METRIC: float(trainer.callback_metrics[METRIC])}, _step(trainer)
+            )
             self.announced = True
 
     def on_validation_batch_end(
-        self, trainer: Trainer, module: LightningModule, calls: Any, sample: Sample, *rest: int
+        self, trainer: Trainer, module: LightningModule, calls: Any, sample: Batch, *rest: int
     ) -> None:
         first: dict[str, Call] = {c.slot: c for c in calls if c.arguments[0].number == 1}
-        round, truth = first["detector"].arguments[0], Truth.of([sample.frame])
+        round, truth = first["detector"].arguments[0], sample.truth
         candidates, refined = first["detector"].output, first["refiner"].output
         values = {"validation/detector_recall": truth.recall(round, candidates)}
-        for number, layer in enumerate(refined.layers or [refined], 1):
+        layers = refined.layers or [refined] if truth.channels.shape[-1] else []
+        for number, layer in enumerate(layers, 1):
             matched = truth.aligned_with(round, layer.candidates)
             values[f"channel_nmse/layer_{number}"] = matched.channel_error(layer.channels.means)
-        module.log_dict(values, batch_size=1, sync_dist=True)
-        if sample.number == 0 and isinstance(trainer.logger, TensorBoardLogger):
-            add, step = trainer.logger.experiment.add_figure, _step(trainer)
+        module.log_dict(values, batch_size=len(sample.received), sync_dist=True)
+        if sample.number == 0 and _shows(trainer) and not trainer.sanity_checking:
+            add, step = _writer(trainer).add_figure, _step(trainer)
             add("figures/scores", _scores(round, candidates.shortlist or candidates, truth), step)
             add("figures/constellation", _constellation(round, refined, truth), step)
 
     def on_validation_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        for name, values in module.get_submodule("stage").named_parameters():
-            if values.ndim <= 1 and values.numel() <= MOST_LAYERS and not name.endswith(".bias"):
-                for number, value in enumerate(values.detach().flatten(), 1):
+        for path, values in module.named_parameters():
+            name, small = path.partition(".")[2], values.ndim <= 1 and values.numel() <= MOST_LAYERS
+            if small and values.requires_grad and not name.endswith(".bias"):
+                shown = values.abs() if values.is_complex() else values
+                for number, value in enumerate(shown.detach().flatten(), 1):
                     module.log(f"parameters/{name}/layer_{number}", value, sync_dist=True)
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        data = getattr(trainer, "datamodule", None)
+        if not (_shows(trainer) and self.curve_db and isinstance(data, SimulatedFrames)):
+            return
+        middle: Any = data.validation[0].middle()
+        curves = {name: Curve(label, []) for name, label in CURVES.items()}
+        for level in (middle.ebn0_db + step for step in self.curve_db):
+            frames = data.held_out_frames(module.cpu_codebook, [replace(middle, ebn0_db=level)])
+            for name, curve in curves.items():
+                rates = _rates(module, name, Batches(frames, data.batch_size))
+                curve.dots.append(Dot(level, rates.p_e, *rates.p_e_interval, rates.frames))
+        figure = draw([*curves.values()], "errors")
+        figure.suptitle(f"K={middle.users}, M={middle.antennas}, {rates.frames} frames", size=8)
+        figure.set_size_inches(4.2, 2.6)  # about the size at which TensorBoard shows it
+        _writer(trainer).add_figure(f"{HEADLINE}/p_e_against_ebn0", figure, trainer.global_step)
+
+
+def _shows(trainer: Trainer) -> bool:
+    return isinstance(trainer.logger, TensorBoardLogger) and trainer.is_global_zero
+
+
+def _writer(trainer: Any) -> Any:
+    return trainer.logger.experiment
+
+
+def _compare(trainer: Trainer, p_e: dict[str, float]) -> None:
+    """One tag in two runs is drawn as two lines on one chart."""
+    tag, step = f"{HEADLINE}/p_e", trainer.global_step
+    _writer(trainer).add_scalar(tag, p_e["validation"], step)
+    with SummaryWriter(str(Path(_writer(trainer).log_dir) / "baseline")) as baseline:
+        baseline.add_scalar(tag, p_e["baseline"], step)
+
+
+def _rates(module: Any, name: str, batches: Iterable[Batch]) -> Rates:
+    modes, counts = {part: part.training for part in module.modules()}, list[Counts]()
+    module.eval()
+    for batch in (batch.to(module.device) for batch in batches):
+        decoded, truth = watch(module.placed(name), batch)[0], batch.truth
+        rows = count_errors(decoded.messages, decoded.valid, truth.messages, truth.present)
+        counts += [Counts(*row) for row in rows.tolist()]
+    for part, mode in modes.items():
+        part.training = mode
+    return Rates.of(counts)
 
 
 def _step(trainer: Trainer) -> int:
-    """Lightning logs by frame, while `global_step` counts the optimiser's steps."""
-    return max(trainer.fit_loop.epoch_loop.total_batch_idx, 0)
+    """The step at which Lightning logs, which counts batches and not the optimiser's steps."""
+    return max(trainer.fit_loop.epoch_loop.total_batch_idx // trainer.accumulate_grad_batches, 0)
 
 
 def _shown(value: Any) -> Any:

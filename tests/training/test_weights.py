@@ -1,0 +1,83 @@
+"""Weights travel between files, slots and programs."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import SMALL, perturbed
+from trainable import TurnedChannels
+
+from torchfasura import InputError, Receiver
+from torchfasura.learned import NeuralRefiner, UnfoldedDetector
+from torchfasura.training import load_weights, save_checkpoint
+
+REFINER = "torchfasura.learned.NeuralRefiner"
+EASY = [*SMALL, "--users", 4, "--ebn0-db", 6, "--frames", 1, "--json"]
+
+
+def same(first, second):
+    pairs = zip(first.state_dict().values(), second.state_dict().values(), strict=True)
+    return all(torch.equal(*pair) for pair in pairs)
+
+
+def test_every_source_of_weights_fills_a_slot(codebook, command):
+    shipped = Receiver(codebook, refiner="shipped:neural-refiner")
+    assert not same(shipped.refiner, NeuralRefiner())
+    save_checkpoint(shipped, "mine.ckpt")
+    torch.save(shipped.refiner.state_dict(), "state.pt")
+    for source in ("shipped:neural-refiner", "mine.ckpt", "state.pt", shipped.refiner.state_dict()):
+        assert same(load_weights(NeuralRefiner(), source), shipped.refiner)
+        named = Receiver(codebook, refiner={"class_path": REFINER, "weights": source})
+        assert same(named.refiner, shipped.refiner)
+    for flag in ("mine.ckpt", json.dumps({"class_path": REFINER, "weights": "state.pt"})):
+        assert json.loads(command("simulate", *EASY, "--refiner", flag))["p_e"] == 0
+
+
+def test_weights_alone_keep_a_presets_stage(codebook):
+    mine = perturbed(NeuralRefiner())
+    receiver = Receiver.preset("best", codebook, refiner=mine.state_dict())
+    assert same(receiver.refiner, mine)
+    assert receiver.refiner.adaptive == "auto"
+
+
+def test_a_checkpoint_holds_every_stage_and_setting(codebook):
+    stages = {"detector": perturbed(UnfoldedDetector(4)), "channel_estimator": TurnedChannels(0.7)}
+    save_checkpoint(Receiver(codebook, **stages, patience=3), "mine.ckpt")
+    again = Receiver.preset(Path("mine.ckpt").rename("moved.ckpt"), codebook)
+    assert all(same(getattr(again, slot), stage) for slot, stage in stages.items())
+    assert (again.patience, again.detector.layers, again.channel_estimator.start) == (3, 4, 0.7)
+    with pytest.raises(InputError, match="exists"):
+        save_checkpoint(again, "moved.ckpt")
+
+
+def test_weights_that_do_not_fit_are_named(codebook):
+    with pytest.raises(InputError, match="do not fit UnfoldedDetector"):
+        load_weights(UnfoldedDetector(), "shipped:neural-refiner")
+    torch.save(NeuralRefiner().state_dict(), "state.pt")
+    with pytest.raises(InputError, match="give their class too"):
+        Receiver(codebook, refiner="state.pt")
+
+
+NOTEBOOK = """
+import torch
+from torchfasura import Codebook, Receiver, Scheme
+from torchfasura.receiver import save_checkpoint
+
+class Mine(torch.nn.Module):
+    def __init__(self, width=2):
+        super().__init__()
+        self.width, self.layer = width, torch.nn.Linear(width, 1)
+
+codebook = Codebook(Scheme.small())
+save_checkpoint(Receiver(codebook, refiner=Mine(5)), "mine.ckpt")
+assert Receiver.preset("mine.ckpt", codebook).refiner.width == 5
+"""
+
+
+def test_a_class_from_a_notebook_works_there_and_is_explained_elsewhere(codebook):
+    subprocess.run([sys.executable, "-c", NOTEBOOK], check=True)
+    with pytest.raises(InputError, match=r"Mine.*notebook"):
+        Receiver.preset("mine.ckpt", codebook)

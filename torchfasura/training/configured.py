@@ -1,0 +1,54 @@
+"""`ReceiverTraining` from plain values, as a config gives them."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torchfasura.core.errors import unknown
+from torchfasura.core.limits import MAX_USERS
+from torchfasura.experiments.setup import Setup
+from torchfasura.receiver import Receiver
+from torchfasura.receiver.recipes import Recipe
+from torchfasura.stages import SLOTS
+from torchfasura.training.one_stage import Described
+from torchfasura.training.whole_receiver import ReceiverTraining
+
+
+class ConfiguredTraining(ReceiverTraining):
+    """Trains the stages of a receiver that have parameters.
+
+    Args:
+        receiver: A preset, a YAML file, a checkpoint, or a mapping like that file.
+        scheme: A scheme's name, or a mapping of `Scheme` fields. `paper` has the 16-bit CRC here.
+        codebook_seed: Seed of the codebook to train on.
+        codebook: A codebook file, in place of the scheme and its seed.
+        freeze: Slots whose parameters are to stay as they are.
+        learning_rate: Adam's, at the start of a cosine decay. Or give optimizer and lr_scheduler.
+        rounds: How many rounds of each frame to learn from.
+        loss: The import path of a function of a `Replay`, in place of the default losses.
+        loss_weights: Weights of the losses by name, in place of the defaults.
+        baseline: The receiver to show beside it, on the same validation frames.
+    """
+
+    slot = "receiver"
+
+    def __init__(
+        self,
+        receiver: str | dict[str, str | int | float | Described],
+        scheme: Described | None = None,
+        codebook_seed: int = 1,
+        codebook: str | None = None,
+        freeze: list[str] | None = None,
+        learning_rate: float = 0.01,
+        rounds: int = 3,
+        loss: Callable[..., Any] | None = None,
+        loss_weights: dict[str, float] | None = None,
+        baseline: str = "paper",
+    ) -> None:
+        recipe = Recipe.of(receiver)
+        book = Setup(scheme, codebook_seed, codebook).codebook_for(recipe, MAX_USERS)
+        built = Receiver.preset(recipe, book)
+        for slot in freeze or ():
+            if slot not in SLOTS:
+                raise unknown("slot to freeze", slot, SLOTS)
+            getattr(built, slot).requires_grad_(False)
+        super().__init__(built, learning_rate, rounds, loss, loss_weights, baseline)

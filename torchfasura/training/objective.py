@@ -1,0 +1,173 @@
+"""The losses of a batch: decode it, then run its first rounds again with gradients."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfasura.core.errors import InputError, check_integer
+from torchfasura.experiments.diagnosis import Call, watching
+from torchfasura.files.config import known_keys
+from torchfasura.metrics import Truth
+from torchfasura.receiver import Decoded, Receiver
+from torchfasura.stages import SLOTS, Cancelled, Candidates, Channels, Refined, Round, Words
+from torchfasura.training import losses
+from torchfasura.training.batches import Batch
+
+DEFAULT_WEIGHTS = {
+    "detection": 1.0,
+    "first_channels": 1.0,
+    "first_bits": 1.0,
+    **losses.REFINER_WEIGHTS,
+}
+
+
+class Replay:
+    """One round of a decoding, run again with gradients. Each output is computed on first use.
+
+    A gradient flows back through all stages of the round. Earlier rounds are constants.
+
+    Attributes:
+        round: What the stages were given.
+        truth: The users of each frame.
+        trained: The slots whose stages have parameters that require a gradient.
+    """
+
+    def __init__(self, receiver: Receiver, calls: Mapping[str, Call], truth: Truth) -> None:
+        self.receiver, self.truth, self._calls = receiver, truth, calls
+        self.trained = trained_slots(receiver)
+        self.round: Round = calls["refiner"].arguments[0]
+        # What comes before the first trained stage need not be computed again.
+        first = SLOTS.index(self.trained[0]) if self.trained else 0
+        recorded = zip(
+            ("candidates", "channels", "llrs"), calls["refiner"].arguments[1:], strict=False
+        )
+        vars(self).update(list(recorded)[:first])
+
+    @cached_property
+    def candidates(self) -> Candidates:
+        """The detector's."""
+        return self._run("detector")
+
+    @cached_property
+    def channels(self) -> Channels:
+        """The channel estimator's."""
+        return self._run("channel_estimator", self.candidates)
+
+    @cached_property
+    def llrs(self) -> Tensor:
+        """The symbol estimator's."""
+        return self._run("symbol_estimator", self.candidates, self.channels)
+
+    @cached_property
+    def refined(self) -> Refined:
+        """The refiner's."""
+        helpers = self.receiver.symbol_estimator, self.receiver.decoder
+        return self._run("refiner", self.candidates, self.channels, self.llrs, *helpers)
+
+    @cached_property
+    def words(self) -> Words:
+        """The decoder's, before the refiner's review."""
+        return self._run("decoder", self.refined.unsettled, self.refined.llrs)
+
+    @cached_property
+    def cancelled(self) -> Cancelled:
+        """The canceller's, on the users that the decoding accepted."""
+        return self._run("canceller", self._calls["canceller"].arguments[1])
+
+    def _run(self, slot: str, *arguments: Any) -> Any:
+        return getattr(self.receiver, slot)(self.round, *arguments)
+
+
+Loss = Callable[[Replay], Tensor | Mapping[str, Tensor]]
+"""A loss of your own: a scalar for one round, or several by name."""
+
+
+def trained_slots(receiver: Receiver) -> list[str]:
+    """The slots whose stages have a parameter that requires a gradient."""
+    return [s for s in SLOTS if any(p.requires_grad for p in getattr(receiver, s).parameters())]
+
+
+def default_losses(replay: Replay) -> dict[str, Tensor]:
+    """The losses of each stage that is trained, not yet weighted. `docs/training.md` lists them."""
+    round, truth, parts = replay.round, replay.truth, {}
+    if "detector" in replay.trained:
+        parts["detection"] = losses.detector_losses(round, replay.candidates, truth)["activity"]
+    if {"channel_estimator", "symbol_estimator"} & {*replay.trained}:
+        first = Refined(replay.candidates, replay.channels, replay.llrs)
+        matched = truth.aligned_with(round, replay.candidates)
+        parts["first_channels"] = losses.channel_loss(round, first, matched)
+        parts["first_bits"] = losses.bit_loss(round, first, matched)
+    if "refiner" in replay.trained:
+        parts |= losses.refiner_losses(round, replay.refined, replay.words, truth)
+    return parts
+
+
+def watch(
+    receiver: Receiver, batch: Batch, rounds: int | None = None
+) -> tuple[Decoded, list[Call]]:
+    """Decode a batch without gradients, for at most `rounds`, and record every call of a stage."""
+    double = any(p.dtype == torch.float64 for p in receiver.parameters())
+    received, most = (
+        batch.received.to(torch.complex128) if double else batch.received,
+        receiver.max_rounds,
+    )
+    receiver.max_rounds = min(most, rounds or most)
+    try:
+        with torch.no_grad(), watching(receiver) as calls:
+            return receiver(received, batch.noise_variance, batch.users), calls
+    finally:
+        receiver.max_rounds = most
+
+
+def receiver_losses(
+    receiver: Receiver,
+    batch: Batch,
+    rounds: int = 3,
+    loss: Loss | None = None,
+    weights: Mapping[str, float] | None = None,
+) -> dict[str, Tensor]:
+    """The weighted losses of a batch by name, averaged over its first rounds. Minimise their sum.
+
+    Args:
+        receiver: Its stages with parameters that require a gradient are the ones to be trained.
+        batch: From `SimulatedFrames.batches` or `SavedFrames.batches`.
+        rounds: How many rounds to learn from.
+        loss: A function of a `Replay`, in place of `default_losses`.
+        weights: By name, in place of the default weights. Those of your own losses are 1.
+    """
+    check_integer("rounds", rounds, 1, 1000)
+    return losses_of(receiver, watch(receiver, batch, rounds)[1], batch.truth, loss, weights)
+
+
+def losses_of(
+    receiver: Receiver,
+    calls: list[Call],
+    truth: Truth,
+    loss: Loss | None,
+    weights: Mapping[str, float] | None,
+) -> dict[str, Tensor]:
+    """`receiver_losses`, from the recorded calls of the rounds to learn from."""
+    rounds: dict[int, dict[str, Call]] = defaultdict(dict)
+    for call in calls:
+        rounds[call.arguments[0].number][call.slot] = call
+    totals: dict[str, Any] = defaultdict(int)
+    for recorded in rounds.values():
+        parts = (loss or default_losses)(Replay(receiver, recorded, truth))
+        for name, part in (parts if isinstance(parts, Mapping) else {"own": parts}).items():
+            if not isinstance(part, Tensor) or part.ndim or part.is_complex():
+                raise InputError(f"the loss {name!r} must be a real tensor with no axes")
+            totals[name] = totals[name] + part / len(rounds)
+    if not totals:
+        raise InputError(
+            "there is no loss: give the detector, an estimator or the refiner a parameter that "
+            "requires a gradient, or pass a loss of your own"
+        )
+    known = (
+        dict.fromkeys(totals, 1.0) | DEFAULT_WEIGHTS | getattr(receiver.refiner, "loss_weights", {})
+    )
+    known |= known_keys(weights or {}, known, "loss")
+    return {name: known[name] * total for name, total in totals.items()}
