@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import numpy as np
 from numba import njit
 
 
@@ -28,3 +29,12 @@ def _warn_once() -> None:
         "NUMBA_CACHE_DIR to a folder that you can write",
         stacklevel=1,
     )
+
+
+@compiled()
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros that begin on a cache line, so that no vector load straddles two."""
+    count = np.prod(np.array(shape))
+    space = np.zeros(count + 64, dtype)
+    skipped = (64 - np.int64(space.ctypes.data % 64)) % 64 // space.itemsize
+    return space[skipped : skipped + count].reshape(shape)

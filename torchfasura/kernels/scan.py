@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfasura.kernels.compiling import compiled
+from torchfasura.kernels.compiling import aligned_zeros, compiled
 from torchfasura.kernels.threads import in_parallel
 
 LANES = 128  # real and imaginary parts of 64 antennas
@@ -57,8 +57,8 @@ def _tabulate(rows: np.ndarray, table: np.ndarray) -> None:
 def _scan_block(
     signs: np.ndarray, levels: np.ndarray, weights: np.ndarray, energies: np.ndarray
 ) -> None:
-    sums = np.zeros((len(signs), LANES), np.int16)
-    tables = np.empty((TABLES, 256, LANES), np.int16)
+    sums = aligned_zeros((len(signs), LANES), np.int16)
+    tables = aligned_zeros((TABLES, 256, LANES), np.int16)
     for first in range(0, signs.shape[1], TABLES):
         for table in range(TABLES):
             _tabulate(levels[8 * (first + table) : 8 * (first + table + 1)], tables[table])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchfasura.kernels.compiling import compiled
+from torchfasura.kernels.compiling import aligned_zeros, compiled
 from torchfasura.kernels.steps import LEFT, MERGE, REPEAT, RIGHT
 
 UNBORN = np.float32(1e30)
@@ -39,11 +39,11 @@ class Lanes(NamedTuple):
 @kernel
 def _allocate(length: int, paths: int) -> Lanes:
     return Lanes(
-        np.zeros((2 * length, paths), f32),
-        np.zeros(((length + 31) // 32, paths), u32),
-        np.zeros((int(np.log2(length) + 1.5), paths), u32),
-        np.zeros((3, paths), u32),
-        np.zeros((4, paths), f32),
+        aligned_zeros((2 * length, paths), f32),
+        aligned_zeros(((length + 31) // 32, paths), u32),
+        aligned_zeros((int(np.log2(length) + 1.5), paths), u32),
+        aligned_zeros((3, paths), u32),
+        aligned_zeros((4, paths), f32),
         np.zeros((2, paths + 1), u32),
     )
 

@@ -1,16 +1,15 @@
 """Running a compiled kernel on several threads."""
 
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import torch
 
 
 def in_parallel(work: Callable[[int, int], None], total: int, chunk: int) -> None:
-    """Call `work(start, stop)` on chunks of `range(total)`, over torch's number of threads.
-
-    Plain threads survive a fork into loader workers, which Numba's OpenMP pool does not.
-    """
+    """Call `work(start, stop)` on chunks of `range(total)`, over torch's number of threads."""
     starts = iter(range(0, total, chunk))
 
     def drain() -> None:
@@ -18,8 +17,13 @@ def in_parallel(work: Callable[[int, int], None], total: int, chunk: int) -> Non
             work(start, min(start + chunk, total))
 
     helpers = min(torch.get_num_threads(), -(-total // chunk)) - 1
-    with ThreadPoolExecutor(max(helpers, 1)) as pool:
-        running = [pool.submit(drain) for _ in range(helpers)]
-        drain()
-        for helper in running:
-            helper.result()
+    running = [_pool(os.getpid()).submit(drain) for _ in range(helpers)]
+    drain()
+    for helper in running:
+        helper.result()
+
+
+@cache
+def _pool(_process: int) -> ThreadPoolExecutor:
+    """One for each process: threads do not survive a fork into loader workers."""
+    return ThreadPoolExecutor(os.cpu_count())

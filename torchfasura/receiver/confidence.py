@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfasura.core.linalg import gram, solve_regularised
+from torchfasura.core.linalg import gram
 from torchfasura.core.tensors import energy, parts_of
 from torchfasura.scheme import Scheme, correlate, despread, llrs_of, mix
 from torchfasura.stages import Round
@@ -57,11 +57,11 @@ def _least_squares(round: Round) -> tuple[Tensor, Tensor, Tensor]:
     products = round.last.cancelled.memory if round.last else None
     if not isinstance(products, Products):
         products = Products(gram(signals), correlate(signals, received))
-    ridge = torch.full_like(round.noise_variance, NOISE_FLOOR)
     identity = torch.eye(signals.shape[-2], dtype=signals.dtype, device=signals.device)
-    inverse = solve_regularised(products.gram, ridge, identity)
-    channels = inverse @ products.matched
-    precisions = 1 / inverse.diagonal(dim1=-2, dim2=-1).real
+    factor, status = torch.linalg.cholesky_ex(products.gram + NOISE_FLOOR * identity)
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)  # of the inverse
+    channels = root.mH @ (root @ products.matched)
+    precisions = torch.where(status.unsqueeze(-1) == 0, 1 / energy(root.mT), torch.nan)
     return channels, precisions, received - mix(signals, channels)
 
 

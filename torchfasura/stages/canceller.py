@@ -35,7 +35,7 @@ class LmmseCanceller(nn.Module):
         old, new = signals.split([earlier, signals.shape[-2] - earlier], -2)
         products, matched = gram(new), correlate(new, received)
         if memory is not None:
-            across = (new @ old.mH).mT
+            across = (old @ new.conj_physical().mT).conj_physical()
             top, bottom = torch.cat([memory[0], across], -1), torch.cat([across.mH, products], -1)
             products, matched = torch.cat([top, bottom], -2), torch.cat([memory[1], matched], -2)
         channels = solve_regularised(products, round.noise_variance, matched)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import check_integer
 from torchfasura.core.fast_path import tuned
-from torchfasura.core.tensors import lookup, parts_of, power
+from torchfasura.core.tensors import lookup, power
 from torchfasura.scheme import Codebook
 from torchfasura.stages.values import Candidates, Round
 
@@ -83,8 +83,13 @@ def data_energy(codebook: Codebook, indices: Tensor, data: Tensor) -> Tensor:
         return ((spreading.conj() @ covariances) * spreading).real.sum((-3, -1))
     # Few sequences serve all indices, so score each once for each slot and look the scores up.
     sequences = sequences.to(data.dtype)
-    outer = parts_of((sequences.unsqueeze(-1) * sequences.conj().unsqueeze(-2)).flatten(-2))
-    table = (parts_of(covariances.flatten(-2)) @ outer.mT).flatten(0, -2)
+    outer = sequences.unsqueeze(-1) * sequences.conj_physical().unsqueeze(-2)
+    table = (_folded(covariances) @ _folded(outer).mT).flatten(0, -2)
     starts = torch.arange(len(table), device=data.device, dtype=torch.int32) * len(sequences)
     cells = codebook.choices(indices) + starts.view(*indices.shape[:-1], 1, -1)
     return lookup(table.flatten(), cells).sum(-1)
+
+
+def _folded(hermitian: Tensor) -> Tensor:
+    """Real vectors with the same inner products as these Hermitian matrices."""
+    return (hermitian.real + hermitian.imag).flatten(-2)
