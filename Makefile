@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 DEVICE ?= cpu
-# The development set-up is pinned. For CUDA, install your own build of torch into $(VENV) first.
+# These are installed only where missing. A torch in $(VENV), or one that $(PYTHON) has, is kept.
 TORCH ?= torch==2.13.0
+TRITON ?= triton==3.9.0; sys_platform == 'linux'
 BIN = $(VENV)/bin
 
 .PHONY: demo test bench train-demo docs
@@ -28,11 +29,12 @@ docs: $(VENV)/.dev
 	$(BIN)/jupytext --to ipynb --update docs/tutorial.md
 
 $(VENV)/.base: pyproject.toml
-	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q $(TORCH)
+	test -d $(VENV) || $(PYTHON) -m venv $(VENV) $$($(PYTHON) -c 'import torch; print("--system-site-packages")' 2>/dev/null)
+	$(BIN)/python -c 'import torch' 2>/dev/null || $(BIN)/pip install -q $(TORCH)
 	$(BIN)/pip install -q -e .
 	touch $@
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/pip install -q -e '.[$*]'
+	$(BIN)/python -c 'import triton' 2>/dev/null || $(BIN)/pip install -q "$(TRITON)"
 	touch $@

@@ -5,7 +5,7 @@ import platform
 
 import torch
 
-from benchmarks import calls, frames, memory, polar, scaling, stages
+from benchmarks import calls, frames, fused, memory, polar, scaling, stages
 from benchmarks.bench import Bench
 from torchfasura.core.checks import resolve_device
 
@@ -15,6 +15,7 @@ TABLES = {
     "polar": polar.run,
     "memory": memory.run,
     "scaling": scaling.run,
+    "fused": fused.run,
     "calls": calls.run,
 }
 

@@ -10,6 +10,7 @@ import torch
 
 from torchfasura import Codebook, Decoded, RayleighChannel, Receiver, Scheme
 from torchfasura.channel import Purpose, draw_frame, frame_generator
+from torchfasura.core.checks import wait_for
 
 PILOTS, LENGTH, ANTENNAS = 65536, 896, 50
 
@@ -50,20 +51,16 @@ class Bench:
 
     def seconds(self, action: Callable[[], object]) -> float:
         """The time of one call."""
-        self._settle()
+        wait_for(self.device)
         started = time.perf_counter()
         action()
-        self._settle()
+        wait_for(self.device)
         return time.perf_counter() - started
 
     def receiver(self, case: Case) -> Receiver:
         """The receiver of a case."""
         scheme = Scheme.named("paper", case.users, index_bits=case.index_bits)
         return Receiver.preset(case.preset, _codebook(scheme).to(self.device))
-
-    def _settle(self) -> None:
-        if self.device.type == "cuda":
-            torch.cuda.synchronize(self.device)
 
 
 def job(receiver: Receiver, case: Case, number: int, batch: int = 1) -> Callable[[], Decoded]:

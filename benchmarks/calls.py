@@ -1,23 +1,34 @@
-"""Operator calls and host synchronisations on the pure-torch path, which decide a GPU's speed."""
+"""Operator calls and host synchronisations on the path that CUDA takes, which decide its speed.
+
+They are counted on the tests' second device, with the fused decoder as one launch and without it.
+"""
+
+from contextlib import nullcontext
 
 from benchmarks.bench import Bench, Case, job
-from benchmarks.counting import Counting
-from torchfasura import pure_torch
+from tests.second_device import DEVICE, SecondDevice, fused_stand_in
+from torchfasura import Codebook, Receiver, Scheme
 from torchfasura.experiments.diagnosis import watching
 from torchfasura.experiments.formatting import table
 
 CASES = [Case("paper", 100, -12.3), Case("best", 100, -13.3)]
 
 
-def run(bench: Bench) -> str:
+def run(_: Bench) -> str:
     rows = []
-    for case, batch in [*((case, 1) for case in CASES), (CASES[0], 4)]:
-        receiver = bench.receiver(case)
-        decode = job(receiver, case, 0, batch)
-        with pure_torch(), watching(receiver) as seen, Counting() as counting:
-            decode()
-        rounds, totals = seen[-1].arguments[0].number, counting.totals
-        rows.append(
-            (case, batch, rounds, totals["calls"], totals["calls"] // rounds, totals["syncs"])
-        )
-    return table(("frame", "batch", "rounds", "calls", "calls a round", "synchronisations"), rows)
+    runs = [*((case, 1, fused) for fused in (True, False) for case in CASES), (CASES[0], 4, True)]
+    with SecondDevice() as device:
+        codebook = Codebook(Scheme.paper()).to(DEVICE)
+        for case, batch, fused in runs:
+            receiver = Receiver.preset(case.preset, codebook)
+            decode = job(receiver, case, 0, batch)
+            device.counts.clear()
+            with (
+                fused_stand_in(device) if fused else nullcontext(),
+                watching(receiver, False) as seen,
+            ):
+                decode()
+            rounds, decoder = seen[-1].arguments[0].number, "fused" if fused else "tensorised"
+            calls, waits = device.counts["calls"], device.counts["waits"]
+            rows.append((case, decoder, batch, rounds, calls // rounds, waits))
+    return table(("frame", "decoder", "batch", "rounds", "calls a round", "waits a frame"), rows)

@@ -7,12 +7,11 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-SYNCHRONISING = ("_local_scalar_dense", "nonzero", "_linalg_check_errors", "_linalg_eigh")
 GATHERING = ("index_select", "gather")  # they read as much as they write, not their whole table
 
 
 class Counting(TorchDispatchMode):
-    """Totals of `calls`, `syncs`, `flops` in matrix products, and `bytes` moved by the rest."""
+    """Totals of `flops` in matrix products, and `bytes` moved by the rest."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -22,7 +21,6 @@ class Counting(TorchDispatchMode):
         result, name = operator(*args, **(kwargs or {})), operator.overloadpacket.__name__
         if operator.is_view or name == "_unsafe_view":
             return result
-        self.totals.update(calls=1, syncs=name in SYNCHRONISING)
         if name in ("mm", "bmm"):
             each = 8 if result.is_complex() else 2
             self.totals["flops"] += each * result.numel() * args[0].shape[-1]

@@ -5,7 +5,6 @@ import pytest
 import torch
 from helpers import SEED
 from hypothesis import settings
-from second_device import SecondDevice
 
 from torchfasura import Codebook, Scheme
 
@@ -30,12 +29,6 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 def no_gradients():
     with torch.no_grad():
         yield
-
-
-@pytest.fixture
-def second_device():
-    with SecondDevice() as device:
-        yield device
 
 
 @pytest.fixture

@@ -5,11 +5,15 @@ would make a host wait. It shows nothing of speed. It relies on private hooks of
 """
 
 from collections import Counter
+from contextlib import contextmanager
+from unittest.mock import patch
 
 import torch
 from torch.utils import backend_registration
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map
+
+from torchfasura.polar.fused import FusedSearch
 
 WAITS = {
     "_local_scalar_dense",
@@ -66,6 +70,20 @@ class _OnDevice(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, operator, types, args=(), kwargs=None):
         return _run(operator, args, kwargs or {}, Counter())
+
+
+@contextmanager
+def fused_stand_in(device):
+    """The CPU's kernel stands in for Triton's, and counts as its launch and five allocations."""
+
+    def launch(search, llrs, wanted):
+        device.counts["calls"] += 6
+        with _disable_current_modes():
+            results = search.reference.__self__._best_compiled(llrs.on_host, wanted.on_host)
+        return tuple(map(_OnDevice, results))
+
+    with patch.multiple(FusedSearch, __call__=launch, serves=lambda _, place: place == DEVICE):
+        yield
 
 
 class SecondDevice(TorchDispatchMode):

@@ -98,6 +98,6 @@ def test_the_api_reference_builds_with_no_warning():
 def test_help_and_the_manual_describe_every_field(name):
     kind, page = getattr(stages, name), (ROOT / "docs" / "architecture.md").read_text()
     rows = re.search(rf"^\| `{name}` .*\n(?:\| \|.*\n)*", page, re.MULTILINE)[0]
-    for field in fields(kind):
+    for field in (each for each in fields(kind) if each.name[0] != "_"):
         assert f" {field.name}: " in kind.__doc__
         assert f"| `{field.name}` |" in rows

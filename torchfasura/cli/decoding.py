@@ -16,6 +16,7 @@ from torchfasura.cli.reports import FORMATS, write_report
 from torchfasura.cli.signals import add_codebook, codebook_of
 from torchfasura.core.checks import resolve_device
 from torchfasura.core.errors import InputError, check_number, unknown
+from torchfasura.core.tensors import moved
 from torchfasura.experiments.recordings import decode_recording, explain_silence
 from torchfasura.files import Recording, open_recording
 from torchfasura.files.saved_frames import read_origin, read_truth
@@ -109,7 +110,7 @@ def _default_receiver(options: Options, scheme: Scheme) -> str:
 def _receiver(options: Options, recipe: Recipe, recording: Recording) -> Receiver:
     """The paper's scheme has two CRCs. Where nothing says which, the first busy frame decides."""
     device, codebook = resolve_device(options["device"]), codebook_of(options, recipe)
-    receiver = Receiver.preset(recipe, codebook.to(device)).eval()
+    receiver = Receiver.preset(recipe, moved(codebook, device)).eval()
     if options["codebook"] or codebook.scheme not in (Scheme.paper(100), Scheme.paper(101)):
         return receiver
     if isinstance(options["scheme"], dict):
@@ -120,7 +121,7 @@ def _receiver(options: Options, recipe: Recipe, recording: Recording) -> Receive
         return receiver
     scheme = Scheme.paper(101 if codebook.scheme == Scheme.paper(100) else 100)
     codebook = Codebook(scheme, options["codebook_seed"] or 0)
-    other = Receiver.preset(recipe, codebook.to(device)).eval()
+    other = Receiver.preset(recipe, moved(codebook, device)).eval()
     frames = options.call(decode_recording, receiver=other, recording=recording)
     # A word passes the wrong CRC by chance, once in a hundred tries or so.
     again = next(islice(frames, busy.frame, None))

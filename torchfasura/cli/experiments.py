@@ -40,6 +40,19 @@ def diagnose(arguments: Sequence[str]) -> int:
     )
 
 
+def check(arguments: Sequence[str]) -> int:
+    """`torchfasura check`. Its status is 1 if the device disagrees."""
+    options = Options("check", experiments.check_device).add_all(experiments.check_device)
+    options.add("json", bool, False, "Print JSON, and nothing else, on standard output.")
+    result = options.parse(arguments).call(experiments.check_device)
+    print(
+        json.dumps({"device": result.device, "receivers": result.rows()})
+        if options["json"]
+        else result
+    )
+    return int(not result.passed)
+
+
 def add_stages(options: Options) -> Options:
     """Let each slot of the receiver be replaced."""
     for slot in SLOTS:

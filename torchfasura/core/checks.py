@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchfasura.core.errors import InputError
 
+CPU = torch.device("cpu")
+
 
 def for_each_frame(
     name: str, value: Any, signal: Tensor, most: float, whole: bool = False
@@ -41,7 +43,26 @@ def resolve_device(name: str | torch.device | None) -> torch.device:
         device = torch.device(name.lower())
     except RuntimeError:
         raise InputError(f"unknown device {name!r}: use cpu, cuda or cuda:N") from None
-    gpus = torch.cuda.device_count()
-    if device.type != "cpu" and (device.type != "cuda" or (device.index or 0) >= gpus):
-        raise InputError(f"device {name!r} is not available ({gpus} CUDA devices found): use cpu")
-    return device
+    if device.type == "cpu":
+        return CPU
+    check_device_type(device)
+    try:
+        return torch.zeros(1, device=device).device  # which has an index, as tensors' devices do
+    except Exception:  # torch has a kind for each missing backend
+        found = f"{torch.cuda.device_count()} CUDA devices found"
+        raise InputError(f"device {name!r} is not available ({found}): use cpu") from None
+
+
+def check_device_type(device: torch.device) -> None:
+    """Refuse a device that lacks double precision or complex linear algebra, as Apple's does."""
+    if device.type in ("mps", "meta", "xla"):
+        raise InputError(
+            f"device {device.type!r} is not available to torchfasura, which needs complex linear "
+            'algebra: use cpu or cuda. For Lightning that is Trainer(accelerator="cpu")'
+        )
+
+
+def wait_for(device: torch.device) -> None:
+    """Return once a device has done all that it was given, so that a clock can be read."""
+    if device.type != "cpu":
+        torch.zeros((), device=device).item()

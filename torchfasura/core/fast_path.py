@@ -13,7 +13,7 @@ _forced: ContextVar[bool | None] = ContextVar("pure_torch", default=None)
 
 @contextmanager
 def pure_torch(enabled: bool = True) -> Iterator[None]:
-    """Take the path that CUDA takes, on any device. So does `TORCHFASURA_PURE_TORCH=1`."""
+    """Use torch's operators alone, and no kernel of ours. So does `TORCHFASURA_PURE_TORCH=1`."""
     token = _forced.set(enabled)
     try:
         yield
@@ -23,7 +23,12 @@ def pure_torch(enabled: bool = True) -> Iterator[None]:
 
 def tuned(values: Tensor) -> bool:
     """Whether `values` may take the tuned CPU path, which reads tensors freely."""
-    if torch.compiler.is_compiling() or values.device.type != "cpu":
+    return values.device.type == "cpu" and allows_kernels()
+
+
+def allows_kernels() -> bool:
+    """Whether compiled kernels may run: not under `pure_torch`, nor inside `torch.compile`."""
+    if torch.compiler.is_compiling():
         return False
     forced = _forced.get()
     if forced is None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfasura.core.fast_path import tuned
-from torchfasura.core.tensors import parts_of, power
+from torchfasura.core.tensors import parts_of
 
 
 def gram(signals: Tensor) -> Tensor:
@@ -40,22 +40,31 @@ def conjugate_gradients(
     """
     solution, residual = torch.zeros_like(right), right
     direction = residual / diagonal
-    size = (power(residual) / diagonal).sum(-2, keepdim=True)
+    size = _inner(residual, direction)
     goal = tolerance**2 * size.sum(-1, keepdim=True)
-    for _ in range(steps):
+    for _ in range(min(steps, right.shape[-2])):  # C steps solve it exactly
         moving = size.sum(-1, keepdim=True) > goal
         if tuned(right) and not moving.any():
             break
         image = apply(direction)
-        step = moving * _ratio(size, (direction.conj() * image).real.sum(-2, keepdim=True))
-        solution, residual = solution + step * direction, residual - step * image
-        size, earlier = (power(residual) / diagonal).sum(-2, keepdim=True), size
-        direction = residual / diagonal + _ratio(size, earlier) * direction
+        step = moving * _ratio(size, _inner(direction, image))
+        solution = solution.addcmul(step, direction)
+        residual = residual.addcmul(step, image, value=-1)
+        scaled = residual / diagonal
+        size, earlier = _inner(residual, scaled), size
+        direction = scaled.addcmul(_ratio(size, earlier), direction)
     return solution
 
 
+def _inner(first: Tensor, second: Tensor) -> Tensor:
+    products = torch.view_as_real(first) * torch.view_as_real(second)
+    if tuned(first):  # there, two sums are faster than one over both axes
+        return products.sum(-3, keepdim=True).sum(-1)
+    return products.sum((-3, -1)).unsqueeze(-2)
+
+
 def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
-    return top / bottom.masked_fill(bottom <= 0, 1)
+    return top / torch.nn.functional.threshold(bottom, 0, 1)
 
 
 def lmmse_sinr(energies: Tensor, dimensions: int, noise_variance: Tensor) -> Tensor:
@@ -64,11 +73,19 @@ def lmmse_sinr(energies: Tensor, dimensions: int, noise_variance: Tensor) -> Ten
     This is the large-system limit of Tse and Hanly: `γ_k = E_k/τ`, where
     `τ = σ² + Σ_k E_k/(1 + γ_k)/dimensions`. It spares inverting a matrix for its diagonal.
     """
-    noise = noise_variance.unsqueeze(-1)
-    level = noise + energies.sum(-1, keepdim=True) / dimensions
+    noise = dimensions * noise_variance.unsqueeze(-1)
+    level = (noise + energies.sum(-1, keepdim=True)) / dimensions
     for _ in range(6):  # Newton's method, which falls to the root from above
         shares = energies / (level + energies)
-        leak = shares.square().sum(-1, keepdim=True) / dimensions
-        excess = level * (1 - shares.sum(-1, keepdim=True) / dimensions) - noise
-        level = torch.maximum(level - excess / (1 - leak).clamp_min(1e-6), noise)
+        first, second = shares.sum(-1, keepdim=True), shares.square().sum(-1, keepdim=True)
+        level = noise.addcmul(level, first - second) / (dimensions - second).clamp_min(1e-3)
     return energies / level
+
+
+def equal_energy_sinr(
+    energy: float, users: Tensor, dimensions: int, noise_variance: Tensor
+) -> Tensor:
+    """`lmmse_sinr` `[...]` of `users [...]` with one energy, where τ is a quadratic's root."""
+    half = (noise_variance + energy * (users / dimensions - 1)) / 2
+    reach = half.abs() + (half.square() + energy * noise_variance).sqrt()
+    return torch.where(half > 0, energy / reach, reach / noise_variance)

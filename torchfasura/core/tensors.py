@@ -22,6 +22,11 @@ def energy(values: Tensor) -> Tensor:
     return torch.view_as_real(values.resolve_conj()).square().sum((-2, -1))
 
 
+def not_finite(values: Tensor) -> Tensor:
+    """`~values.isfinite()`, in fewer calls."""
+    return (0 * values).isnan()
+
+
 def parts_of(values: Tensor) -> Tensor:
     """Real and imaginary parts in turn: complex `[..., T]` to real `[..., 2T]`."""
     return torch.view_as_real(values.resolve_conj()).flatten(-2)
@@ -29,7 +34,10 @@ def parts_of(values: Tensor) -> Tensor:
 
 def take(values: Tensor, picks: Tensor) -> Tensor:
     """Pick rows within each frame: `[..., C, *rest]` and `[..., N]` give `[..., N, *rest]`."""
-    axis = picks.ndim - 1
+    axis, rest = picks.ndim - 1, values.shape[picks.ndim :]
+    if not values.is_cpu:  # one call, where the CPU is faster with four
+        places = picks.view(*picks.shape, *[1] * len(rest)).expand(*picks.shape, *rest)
+        return values.gather(axis, places)
     rows, frames = values.shape[axis], picks.shape[:-1]
     starts = torch.arange(frames.numel(), device=picks.device).view(*frames, 1) * rows
     return lookup(values.flatten(0, axis), picks + starts)

@@ -2,6 +2,7 @@
 
 from torchfasura.experiments.checklist import check_stage
 from torchfasura.experiments.comparison import Comparison, compare
+from torchfasura.experiments.device_check import check_device
 from torchfasura.experiments.diagnosis import Diagnosis, diagnose
 from torchfasura.experiments.results import Point, Results
 from torchfasura.experiments.setup import Setup
@@ -19,6 +20,7 @@ __all__ = [
     "Simulation",
     "Sweep",
     "Threshold",
+    "check_device",
     "check_stage",
     "compare",
     "diagnose",

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.channel import Purpose, RayleighChannel, draw_frame, frame_generator
+from torchfasura.core.checks import CPU
 from torchfasura.core.errors import InputError, unknown
 from torchfasura.core.fast_path import pure_torch
 from torchfasura.core.seeding import seeded
@@ -19,7 +20,6 @@ from torchfasura.scheme import Codebook, Scheme
 from torchfasura.stages import SLOTS
 
 USERS, EBN0_DB = (5, 14), -1.0
-CPU = torch.device("cpu")
 
 
 def check_stage(

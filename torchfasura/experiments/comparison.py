@@ -23,6 +23,7 @@ from torchfasura.experiments.thresholds import (
 )
 from torchfasura.metrics import Counts, difference_interval
 from torchfasura.metrics.counts import frame_rates
+from torchfasura.receiver.memory import MOST_TOGETHER
 from torchfasura.receiver.recipes import Source
 
 
@@ -147,9 +148,10 @@ def compare(
         if ebn0_db is None:
             first = search_lines(runner, lines[:1], search)[lines[0]]
             level = max(first, key=lambda level: len(first[level]))
-        for done in range(0, frames, 8):  # in turns, so that an interrupted run is still paired
+        turn = 8 if runner.workers.device.type == "cpu" else MOST_TOGETHER
+        for done in range(0, frames, turn):  # in turns, so that an interrupted run is still paired
             for line in lines:
-                runner.measure(Point(*line, level), min(done + 8, frames), done)
+                runner.measure(Point(*line, level), min(done + turn, frames), done)
         if thresholds:
             curves = list(search_lines(runner, lines, search).values())
 

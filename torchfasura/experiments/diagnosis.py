@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchfasura.core.checks import wait_for
 from torchfasura.core.plain import plain
 from torchfasura.core.tensors import equal_rows
 from torchfasura.experiments.comparison import Comparison, compare
@@ -44,14 +45,14 @@ class Call:
 
 
 @contextmanager
-def watching(receiver: Receiver) -> Iterator[list[Call]]:
-    """Record every call of the receiver's stages."""
+def watching(receiver: Receiver, timed: bool = True) -> Iterator[list[Call]]:
+    """Record every call of the receiver's stages. To be `timed`, each must wait for the device."""
     calls: list[Call] = []
     open_calls: list[float] = []  # when each began, moved on by the time of its inner calls
 
     def now() -> float:
-        if receiver.codebook.device.type == "cuda":
-            torch.cuda.synchronize(receiver.codebook.device)
+        if timed:
+            wait_for(receiver.codebook.device)
         return time.perf_counter()
 
     def leave(slot: str, _: nn.Module, arguments: tuple[Any, ...], output: Any) -> None:

@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import zip_longest
+from itertools import islice, zip_longest
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfasura.core.errors import InputError
+from torchfasura.core.errors import InputError, check_integer
+from torchfasura.core.limits import MAX_BATCH
 from torchfasura.core.tensors import power
 from torchfasura.files import Recording, as_hex
-from torchfasura.receiver import Receiver
+from torchfasura.receiver import Decoded, Receiver
+from torchfasura.receiver.memory import batch_size_for
 
 SHIFTS = 8  # samples tried either way when nothing decodes
 DC_EVIDENT = 20  # a mean's energy over what chance gives it, once in e^20 antennas
@@ -50,6 +52,7 @@ def decode_recording(
     users: int | None = None,
     noise_variance: float | None = None,
     conjugate: bool = False,
+    batch_size: int | None = None,
 ) -> Iterator[DecodedFrame]:
     """Decode frame by frame, at any overall scale and with any DC offset on each antenna.
 
@@ -59,23 +62,42 @@ def decode_recording(
         users: The users in each frame. Estimated if left out.
         noise_variance: Of one complex sample, in the file's units. Estimated if left out.
         conjugate: Conjugate the samples first, for a recorder with the other sign of Q.
+        batch_size: Frames decoded together. By default 1 on the CPU, and what fits on CUDA.
     """
-    for number, samples in enumerate(recording):
-        if not samples.isfinite().all():
-            raise InputError(f"frame {number} holds NaN or infinity")
-        y, unit = _normalised(samples.conj_physical() if conjugate else samples, receiver)
-        told = None
-        with torch.no_grad():
-            if noise_variance is not None:
-                # A receiver that is told the noise expects channels of unit gain.
-                gain = float(receiver.user_counter(receiver.codebook, y).gain)
-                y, unit = y / gain**0.5, unit * gain
-                told = noise_variance / unit
-            decoded = receiver(y, told, users)
-        fields = decoded.messages, decoded.snr_db, decoded.rounds, decoded.confidence
-        messages, snr_db, rounds, confidence = (rows[decoded.valid].cpu() for rows in fields)
-        noise = float(decoded.noise_variance) * unit
-        yield DecodedFrame(number, messages, snr_db, rounds, int(decoded.users), noise, confidence)
+    if batch_size is not None:
+        check_integer("batch_size", batch_size, 1, MAX_BATCH)
+    frames, codebook = enumerate(recording), receiver.codebook
+    for first in frames:
+        load = codebook.scheme.pilot_length if users is None else users  # a crowded frame's
+        size = batch_size or batch_size_for(
+            codebook.scheme, load, first[1].shape[-1], codebook.device
+        )
+        batch = dict([first, *islice(frames, size - 1)])
+        for number, samples in batch.items():
+            if not samples.isfinite().all():
+                raise InputError(f"frame {number} holds NaN or infinity")
+            batch[number] = samples.conj_physical() if conjugate else samples
+        yield from _decode_batch(receiver, batch, users, noise_variance)
+
+
+@torch.no_grad()
+def _decode_batch(
+    receiver: Receiver, batch: dict[int, Tensor], users: int | None, noise_variance: float | None
+) -> list[DecodedFrame]:
+    signals, powers = zip(*(_normalised(each, receiver) for each in batch.values()), strict=True)
+    y, units, told = torch.stack(signals), torch.tensor(powers, dtype=torch.float64), None
+    if noise_variance is not None:
+        # A receiver that is told the noise expects channels of unit gain.
+        gains = receiver.user_counter(receiver.codebook, y).gain
+        y, units = y / gains.sqrt().view(-1, 1, 1), units * gains.cpu()
+        told = noise_variance / units
+    decoded = Decoded(*(values.cpu() for values in vars(receiver(y, told, users)).values()))
+    fields, frames = (decoded.messages, decoded.snr_db, decoded.rounds, decoded.confidence), []
+    for row, number in enumerate(batch):
+        messages, snr_db, rounds, confidence = (each[row, decoded.valid[row]] for each in fields)
+        counted, noise = int(decoded.users[row]), float(decoded.noise_variance[row] * units[row])
+        frames.append(DecodedFrame(number, messages, snr_db, rounds, counted, noise, confidence))
+    return frames
 
 
 def explain_silence(receiver: Receiver, recording: Recording, conjugate: bool = False) -> str:

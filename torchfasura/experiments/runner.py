@@ -4,9 +4,10 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
 import torch
 from torch import nn
@@ -14,10 +15,11 @@ from tqdm import tqdm
 
 from torchfasura.channel import Frame, Purpose, RayleighChannel, draw_frame, frame_generator
 from torchfasura.core import limits
-from torchfasura.core.checks import resolve_device
+from torchfasura.core.checks import resolve_device, wait_for
 from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.fast_path import pure_torch, tuned
 from torchfasura.core.seeding import seeded
+from torchfasura.core.tensors import moved
 from torchfasura.experiments.genies import Genie
 from torchfasura.experiments.results import Outcome, Point, Results
 from torchfasura.experiments.revisions import maker
@@ -25,7 +27,7 @@ from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.workers import Workers
 from torchfasura.metrics import Counts, count_errors
 from torchfasura.receiver import Decoded, Receiver
-from torchfasura.receiver.memory import check_memory
+from torchfasura.receiver.memory import batch_size_for, check_memory
 from torchfasura.receiver.recipes import Recipe, Source
 from torchfasura.receiver.sources import is_file, spec_of
 from torchfasura.scheme import Codebook, Scheme
@@ -47,6 +49,8 @@ class Runner:
         self.results, self.interrupted = Results({}), False
         self.bar: Any = tqdm(disable=True)
         self._built: dict[str, Receiver] = {}
+        self._started: WeakSet[Receiver] = WeakSet()
+        self._placed = lru_cache(maxsize=2)(partial(moved, device=self.workers.device))
         # Built once, so that a file that changes during the run cannot change what is measured.
         self._stages = {name: recipe.arguments() for name, recipe in self.recipes.items()}
         self._effects: list[Any] = list(setup.channel_for(1).effects)
@@ -80,11 +84,12 @@ class Runner:
     def measure(self, point: Point, frames: int, start: int = 0) -> list[Counts]:
         """The counts of frames 0 to `frames`, of which the caller already has `start`."""
         missing = [n for n in range(start, frames) if n not in self.results.frames.get(point, ())]
-        workers = self.workers
-        size = self.setup.batch_size or (8 if workers.device.type == "cuda" else 1)
+        workers, size = self.workers, 1
         if missing:
-            scheme, batch = self.receiver(point).codebook.scheme, min(size, len(missing))
-            check_memory(scheme, point.users, point.antennas, batch, workers.device)
+            sizes = self.receiver(point).codebook.scheme, point.users, point.antennas
+            fitting = self.setup.batch_size or batch_size_for(*sizes, workers.device)
+            size = min(workers.from_all([fitting]))
+            check_memory(*sizes, min(size, len(missing)), workers.device)
         self.bar.set_description(f"{point.receiver} K={point.users} {point.ebn0_db:g} dB", False)
         self.bar.total = max(self.bar.total or 0, self.bar.n + frames - start)
         self.bar.update(frames - start - len(missing))
@@ -99,13 +104,16 @@ class Runner:
     def receiver(self, point: Point) -> Receiver:
         """The receiver of a point, on this worker's device."""
         recipe, built = self.recipes[point.receiver], self._built.get(point.receiver)
-        codebook = self.setup.codebook_for(recipe, point.users)
+        codebook = self._placed(self.setup.codebook_for(recipe, point.users))
         if built is None or built.codebook is not codebook:
             # Receivers of other codebooks are let go, so that those can be freed.
             self._built = {name: r for name, r in self._built.items() if r.codebook is codebook}
             recipe.check(codebook.scheme)
-            built = Receiver(codebook.to(self.workers.device), **self._stages[point.receiver])
-            self._built[point.receiver] = built.eval()
+            stages: dict[str, Any] = {
+                key: moved(value, codebook.device) if isinstance(value, nn.Module) else value
+                for key, value in self._stages[point.receiver].items()
+            }
+            built = self._built[point.receiver] = Receiver(codebook, **stages).eval()
         return built
 
     def frame(self, point: Point, number: int) -> Frame:
@@ -126,10 +134,10 @@ class Runner:
         if tuned(received):
             _load_kernels()
         with torch.no_grad(), seeded(received.device):
+            wait_for(received.device)
             started = time.perf_counter()
             decoded: Decoded = receiver(received) if blind else receiver(received, *told)
-        if received.is_cuda:
-            torch.cuda.synchronize(received.device)
+        wait_for(received.device)
         return decoded, time.perf_counter() - started
 
     def _is_blind(self, receiver: str) -> bool:
@@ -175,6 +183,9 @@ class Runner:
 
     def _run(self, point: Point, numbers: list[int]) -> list[Outcome]:
         frames = [self.frame(point, number) for number in numbers]
+        if self.workers.device.type != "cpu" and self.receiver(point) not in self._started:
+            self._started.add(self.receiver(point))
+            self.decode(point, frames[:1])  # compiles kernels and loads libraries, off the clock
         decoded, seconds = self.decode(point, frames)
         rows = zip(decoded.messages, decoded.valid, (f.messages for f in frames), strict=True)
         return [

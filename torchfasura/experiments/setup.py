@@ -40,7 +40,7 @@ class Setup:
         seed: Seed of the frames.
         purpose: Which frames: report, or search for tuning that reported results must not see.
         device: cpu, cuda or cuda:N. By default CUDA where it exists.
-        batch_size: Frames decoded together. By default 1 on the CPU and 8 on CUDA.
+        batch_size: Frames decoded together. By default 1 on the CPU, and what fits on CUDA.
         pure_torch: Use no compiled kernels.
         output: A JSON Lines file that keeps every frame's counts. The same command resumes it.
         progress: Show a progress bar.

@@ -32,8 +32,28 @@ class Workers:
 
 
 def launched() -> int:
-    """How many processes a launcher started. A batch script that has not called srun is one."""
-    return int(os.environ.get("WORLD_SIZE") or os.environ.get("SLURM_STEP_NUM_TASKS") or 1)
+    """How many processes a launcher started.
+
+    A batch script that has not called srun is one, and so is a shell from `srun --pty`.
+    """
+    tasks = "SLURM_PTY_PORT" not in os.environ and os.environ.get("SLURM_STEP_NUM_TASKS")
+    return int(os.environ.get("WORLD_SIZE") or tasks or 1)
+
+
+def cluster_plugins() -> list[Any]:
+    """What tells Lightning of srun's processes. Under salloc it would not see them by itself."""
+    from lightning.fabric.plugins.environments import SLURMEnvironment
+
+    if launched() == 1 or "WORLD_SIZE" in os.environ:
+        return []
+    os.environ.setdefault(
+        "SLURM_NTASKS_PER_NODE", str(launched() // _nodes())
+    )  # Lightning needs it
+    return [] if SLURMEnvironment.detect() else [SLURMEnvironment()]
+
+
+def _nodes() -> int:
+    return int(os.environ.get("GROUP_WORLD_SIZE") or os.environ.get("SLURM_STEP_NUM_NODES") or 1)
 
 
 def is_first() -> bool:
@@ -46,8 +66,13 @@ def is_first() -> bool:
 def _fabric(accelerator: str) -> Any:
     from lightning.fabric import Fabric
 
-    nodes = int(os.environ.get("GROUP_WORLD_SIZE") or os.environ.get("SLURM_STEP_NUM_NODES") or 1)
-    devices = launched() // nodes
-    fabric = Fabric(accelerator=accelerator, strategy="ddp", devices=devices, num_nodes=nodes)
+    nodes, devices = _nodes(), launched() // _nodes()
+    fabric = Fabric(
+        accelerator=accelerator,
+        strategy="ddp",
+        devices=devices,
+        num_nodes=nodes,
+        plugins=cluster_plugins(),
+    )
     fabric.launch()
     return fabric

@@ -54,4 +54,4 @@ def bounded(statistics: Sequence[Tensor]) -> Tensor:
 
 def damp(old: Tensor, new: Tensor, share: Tensor) -> Tensor:
     """`old` moved by `share` of the way to `new`."""
-    return old + share * (new - old)
+    return torch.addcmul(old, share, new - old)

@@ -111,12 +111,11 @@ class AdaptivePrior(RayleighPrior):
         self.log_scepticism = nn.Parameter(torch.zeros(1))
 
     def start(self, round: Round) -> Belief:
-        received = round.received.detach()
-        levels, basis = torch.linalg.eigh(received.mH @ received / received.shape[-2])
+        levels, basis = round.once(_eigenmodes)  # a GPU must wait for this
         steps = torch.arange(len(GAINS_DB), dtype=levels.dtype, device=levels.device)
         decibels = GAINS_DB.start + GAINS_DB.step * steps
         shares = (-(decibels / 8).square() / 2).log_softmax(-1).expand(*levels.shape[:-1], 1, -1)
-        departure, _ = _departure(round, levels.unsqueeze(-2), received.shape[-2])
+        departure, _ = _departure(round, levels.unsqueeze(-2), round.scheme.channel_uses)
         profile = (1 + departure).clamp_min(LEAST_SHARE)
         return Belief(basis, profile / profile.mean(-1, True), 10 ** (decibels / 10), shares)
 
@@ -140,6 +139,16 @@ class AdaptivePrior(RayleighPrior):
         seen = departure.square().mean(-1, keepdim=True)
         trust = seen.square() / (seen.square() + chance.square() / 4)
         return belief._replace(profile=1 + trust * departure, log_shares=(counts / users).log())
+
+
+def antenna_covariance(round: Round) -> Tensor:
+    """`[..., M, M]` of the received samples."""
+    received = round.received.detach()
+    return received.mH @ received / received.shape[-2]
+
+
+def _eigenmodes(round: Round) -> tuple[Tensor, Tensor]:
+    return torch.linalg.eigh(round.once(antenna_covariance))
 
 
 def _departure(round: Round, levels: Tensor, rows: int) -> tuple[Tensor, Tensor]:

@@ -7,9 +7,15 @@ import torch
 from torch import Tensor
 
 from torchfasura.core.errors import InputError
-from torchfasura.core.fast_path import tuned
 from torchfasura.core.tensors import power
-from torchfasura.learned.priors import TINY, AdaptivePrior, Belief, Fit, RayleighPrior
+from torchfasura.learned.priors import (
+    TINY,
+    AdaptivePrior,
+    Belief,
+    Fit,
+    RayleighPrior,
+    antenna_covariance,
+)
 from torchfasura.stages import Round
 
 Adaptive = bool | Literal["auto"]
@@ -25,11 +31,10 @@ def looks_ideal(round: Round) -> Tensor:
     K such users make the antennas' covariance depart from its mean by M/K, in relative square.
     Unequal gains and correlated antennas both make it depart further.
     """
-    received = round.received.detach()
-    samples, antennas = received.shape[-2:]
+    samples, antennas = round.received.shape[-2:]
     users = (round.remaining - round.spare + round.known.valid.sum(-1)).clamp_min(1)
-    covariance = received.mH @ received / samples
-    level = power(received).mean((-2, -1))
+    covariance = round.once(antenna_covariance)
+    level = covariance.diagonal(dim1=-2, dim2=-1).real.mean(-1)
     signal = (level - round.noise_variance).clamp_min(TINY)
     departure = power(covariance).sum((-2, -1)) / antennas - level.square()
     of_sampling, of_users = antennas * level.square() / samples, antennas * signal.square() / users
@@ -49,8 +54,8 @@ class SelectivePrior(AdaptivePrior):
         self.register_buffer("log_scepticism", torch.zeros(1), persistent=False)
 
     def start(self, round: Round) -> Belief:
-        ideal = looks_ideal(round)[..., None, None]
-        if tuned(round.received) and ideal.all():
+        ideal, all_ideal = round.once(self._judge)
+        if all_ideal:
             return _RAYLEIGH.start(round)
         belief = super().start(round)
         assert belief.basis is not None
@@ -63,6 +68,11 @@ class SelectivePrior(AdaptivePrior):
             torch.where(ideal, unit_gain, belief.log_shares),
             ideal,
         )
+
+    def _judge(self, round: Round) -> tuple[Tensor, bool]:
+        """Reading the verdict makes a GPU wait once, and can spare it a third of its calls."""
+        ideal = looks_ideal(round)[..., None, None]
+        return ideal, bool(ideal.all())
 
     def given(self, belief: Belief) -> RayleighPrior:
         if belief.ideal is None:

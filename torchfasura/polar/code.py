@@ -1,6 +1,7 @@
 """A CRC-aided polar code and its encoder."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,8 @@ from torchfasura.core.tensors import as_bits
 from torchfasura.polar.construction import polarization_weight, tree_depth
 from torchfasura.polar.crc import Crc
 
+MOST_BY_PRODUCT = 1024
+
 
 def polar_transform(bits: Tensor) -> Tensor:
     """`u·F^⊗n` over GF(2) on the last axis, with `F = [[1, 0], [1, 1]]`. Its own inverse.
@@ -17,12 +20,20 @@ def polar_transform(bits: Tensor) -> Tensor:
     There is no bit reversal.
     """
     length = bits.shape[-1]
+    if not bits.is_cpu and length <= MOST_BY_PRODUCT:  # four calls, and not one for each level
+        return (bits.float() @ _generator(length, bits.device)).remainder_(2).to(bits.dtype)
     # With the positions first, every butterfly works on long contiguous runs.
     result = bits.reshape(-1, length).mT.clone(memory_format=torch.contiguous_format)
     for level in range(tree_depth(length)):
         top, low = result.view(length >> level + 1, 2, result.shape[1] << level).unbind(1)
         top.bitwise_xor_(low)
     return result.mT.contiguous().view(bits.shape)
+
+
+@cache
+def _generator(length: int, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return polar_transform(torch.eye(length, dtype=torch.uint8)).to(device, torch.float32)
 
 
 class PolarCode(nn.Module):

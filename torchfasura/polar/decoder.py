@@ -1,4 +1,4 @@
-"""The CRC-aided list decoder: chooses the compiled or the tensorised search, and picks a word."""
+"""The CRC-aided list decoder: chooses the compiled, fused or tensorised search, and a word."""
 
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from torchfasura.core.plain import from_numpy
 from torchfasura.core.tensors import as_bits, take
 from torchfasura.kernels.threads import in_parallel
 from torchfasura.polar.code import PolarCode
+from torchfasura.polar.fused import FusedSearch
 from torchfasura.polar.schedule import schedule
 from torchfasura.polar.search import search
 
@@ -61,6 +62,7 @@ class ListDecoder(nn.Module):
         self.list_size = min(list_size, 2 ** len(code.information_set))
         self._steps = schedule(code)
         self._step_table = np.array(self._steps, np.int64)
+        self._fused = FusedSearch(code, self._steps, self.list_size, self._best)
 
     def forward(self, llrs: Tensor, frozen_values: Tensor | None = None) -> Decision:
         """Decode real LLRs `[..., length]`, given each word's `[..., frozen_bits]` or zeros."""
@@ -70,13 +72,15 @@ class ListDecoder(nn.Module):
     def decode(self, llrs: Tensor, cosets: Tensor, wanted: Tensor | None = None) -> Decision:
         """As `forward`, given `PolarCode.coset` of the frozen values. Checks nothing.
 
-        Words outside the mask `wanted [...]` never pass, and the compiled path skips them.
+        Words outside the mask `wanted [...]` never pass, and the kernels skip them.
         """
         flat = _flip(llrs, cosets)
         if wanted is None:
             wanted = torch.ones(llrs.shape[:-1], dtype=torch.bool, device=llrs.device)
         if tuned(llrs):
             codewords, passed, means = self._best_compiled(flat, wanted.flatten())
+        elif self._fused.serves(llrs.device):
+            codewords, passed, means = self._fused(flat, wanted.flatten())
         else:
             parts = flat.split(max(1, SEARCH_ELEMENTS // (self.list_size * self.code.length)))
             codewords, passed, means = map(torch.cat, zip(*map(self._best, parts), strict=True))
@@ -84,6 +88,12 @@ class ListDecoder(nn.Module):
         means = means.view(llrs.shape).to(llrs.dtype) * (1 - 2 * cosets.to(llrs.dtype))
         passed = passed.view(wanted.shape) & wanted
         return Decision(self.code.messages(codewords), passed, codewords ^ cosets, means)
+
+    def search_on(self, device: torch.device) -> str:
+        """Which search decodes there: `compiled` (Numba), `fused` (Triton) or `tensorised`."""
+        if tuned(torch.empty(0, device=device)):
+            return "compiled"
+        return "fused" if self._fused.serves(device) else "tensorised"
 
     def paths(self, llrs: Tensor, frozen_values: Tensor | None = None) -> Paths:
         """Like `forward`, but returns every path with its metric."""

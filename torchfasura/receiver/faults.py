@@ -19,7 +19,7 @@ class Faults:
     def add(self, wrong: Tensor, message: str) -> None:
         """Raise `message` at the next read, if any of `wrong` is true."""
         self.messages.append(message)
-        self.flags.append(wrong.any())
+        self.flags.append(wrong.any() if wrong.ndim else wrong)
 
     def largest(self, counts: Tensor) -> int:
         """The largest of `counts`. The same read brings the first fault, if there is one."""

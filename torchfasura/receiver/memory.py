@@ -10,6 +10,8 @@ from torchfasura.core.errors import InputError
 from torchfasura.scheme import Scheme
 
 UNCHECKED_BYTES = 2**28
+GPU_RESERVE = 2**30  # for the scan and the decoder's scratch, which no batch size changes
+HEADROOM, MOST_TOGETHER = 6, 64  # the learned receivers hold more than `frame_bytes`
 # Where Linux gives a container's or a batch job's limit: cgroups, versions 2 and 1.
 _GROUP_LIMITS = {"": ("", "memory.max"), "memory": ("memory", "memory.limit_in_bytes")}
 
@@ -35,6 +37,16 @@ def free_bytes(device: torch.device) -> int:
     if hasattr(process, "rlimit") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         room.append(most - used.vms)
     return int(max(min(room), 0))
+
+
+def batch_size_for(scheme: Scheme, users: int, antennas: int, device: torch.device) -> int:
+    """Frames to decode together. A GPU gains by many, and a CPU, whose cache is small, by none."""
+    if device.type == "cpu":
+        return 1
+    fitting = (free_bytes(device) - GPU_RESERVE) // (
+        HEADROOM * frame_bytes(scheme, users, antennas)
+    )
+    return min(max(fitting, 1), MOST_TOGETHER)
 
 
 def check_memory(

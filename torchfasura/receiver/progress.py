@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchfasura.core.checks import for_each_frame
 from torchfasura.core.limits import MAX_USERS
-from torchfasura.core.tensors import choose, energy, equal_rows, first_of, take
+from torchfasura.core.tensors import choose, energy, equal_rows, first_of, not_finite, take
 from torchfasura.receiver.blind import BlindEstimates
 from torchfasura.receiver.confidence import confidence_of
 from torchfasura.receiver.decoded import Decoded
@@ -120,7 +120,7 @@ class DecodingProgress:
     def _plan(self, round: Round) -> None:
         remaining = self.estimates.wanted * (self.empty_rounds <= self.patience)
         self.faults.add(
-            ~energy(round.residual.detach()).sum(-1).isfinite(),
+            not_finite(energy(round.residual.detach()).sum(-1)),
             f"the residual is not finite in round {round.number}: scale y to unit channel gain, "
             "or leave noise_variance out to have it scaled",
         )

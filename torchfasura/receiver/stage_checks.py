@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError
+from torchfasura.core.tensors import not_finite
 from torchfasura.receiver.faults import Faults
 from torchfasura.stages import Cancelled, Candidates, Channels, Known, Refined, Round, Words
 
@@ -129,7 +130,7 @@ class _Contract:
 
     def _samples(self, field: str, value: Any, rows: int) -> None:
         self._tensor(field, value, "complex", rows, self.round.antennas)
-        self._fault(f"NaN or infinity in `{field}`", ~value.detach().sum().isfinite())
+        self._fault(f"NaN or infinity in `{field}`", not_finite(value.detach().sum()))
 
     def _fault(
         self,

@@ -113,7 +113,7 @@ class Codebook(nn.Module):
 
     def choices(self, indices: Tensor) -> Tensor:
         """int32 `[..., T]`: rows of `sequences`."""
-        return _rows(self.choice_table, indices).int()
+        return self._rows(self.choice_table, indices).int()
 
     def spreading(self, indices: Tensor) -> Tensor:
         """Spreading sequences `[..., T, L]`."""
@@ -121,11 +121,11 @@ class Codebook(nn.Module):
 
     def frozen_values(self, indices: Tensor) -> Tensor:
         """uint8 `[..., frozen bits]`."""
-        return unpack_bits(_rows(self.frozen_table, indices), self.scheme.frozen_bits)
+        return unpack_bits(self._rows(self.frozen_table, indices), self.scheme.frozen_bits)
 
     def interleavers(self, indices: Tensor) -> Tensor:
         """int64 `[..., n_c]`: sent bit i is codeword bit `interleavers[i]`."""
-        return _rows(self.interleaver_table, indices).long()
+        return self._rows(self.interleaver_table, indices).long()
 
     def indices_of(self, messages: Tensor) -> Tensor:
         """The index that leads each message `[..., B]`."""
@@ -162,6 +162,5 @@ class Codebook(nn.Module):
     def _places(self, beside: Tensor) -> Tensor:
         return torch.arange(self.scheme.index_bits - 1, -1, -1, device=beside.device)
 
-
-def _rows(table: Tensor, indices: Tensor) -> Tensor:
-    return lookup(table, indices % len(table))
+    def _rows(self, table: Tensor, indices: Tensor) -> Tensor:
+        return lookup(table, indices if len(table) == self.scheme.indices else indices % len(table))

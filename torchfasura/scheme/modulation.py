@@ -40,9 +40,9 @@ def despread(spreading: Tensor, channels: Tensor, data: Tensor) -> Tensor:
     Takes sequences `[..., C, T, L]`, channels `[..., C, M]` and data samples `[..., T·L, M]`.
     """
     # Working on the conjugate spares a conjugated copy of the largest tensor.
-    adjoint = data.conj_physical().mT
+    adjoint = data.conj_physical().mT if data.is_cpu else data.mH
     pieces = [((h @ adjoint).view(a.shape) * a).sum(-1) for a, h in _pieces(spreading, channels)]
-    return torch.cat(pieces, -2).conj_physical()
+    return (torch.cat(pieces, -2) if len(pieces) > 1 else pieces[0]).conj_physical()
 
 
 def _pieces(spreading: Tensor, *rows: Tensor) -> Iterable[tuple[Tensor, ...]]:
@@ -54,10 +54,10 @@ def _pieces(spreading: Tensor, *rows: Tensor) -> Iterable[tuple[Tensor, ...]]:
 
 def correlate(signals: Tensor, received: Tensor) -> Tensor:
     """`xᴴR` `[..., C, M]` for signals `[..., C, n]` and samples `[..., n, M]`."""
-    # With the antennas along the rows, BLAS is about a fifth faster. So too in `mix`.
+    # With the antennas along the rows, a CPU's BLAS is about a fifth faster. So too in `mix`.
     return (received.conj_physical().mT @ signals.mT).mT.contiguous().conj_physical()
 
 
 def mix(signals: Tensor, channels: Tensor) -> Tensor:
     """`XH` `[..., n, M]` for signals `[..., C, n]` and channels `[..., C, M]`."""
-    return (channels.mT @ signals).mT.contiguous()
+    return (channels.mT @ signals).mT.contiguous() if signals.is_cpu else signals.mT @ channels

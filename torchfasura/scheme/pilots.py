@@ -7,7 +7,7 @@ from torchfasura.core.fast_path import tuned
 from torchfasura.core.tensors import as_integers, energy, from_integers, lookup
 from torchfasura.scheme.modulation import HALF_ROOT, correlate
 
-SCAN_ELEMENTS = 2**23  # pilot samples unpacked at a time
+SCAN_ELEMENTS, GPU_SCAN_ELEMENTS = 2**23, 2**25  # pilot samples unpacked at a time
 
 
 class Pilots(nn.Module):
@@ -29,9 +29,10 @@ class Pilots(nn.Module):
         # One product serves the whole batch, with its frames side by side.
         columns = received.movedim(-2, 0).flatten(1)
         shape = (*received.shape[:-2], received.shape[-1])
+        most = SCAN_ELEMENTS if received.is_cpu else GPU_SCAN_ELEMENTS
         parts = [
             energy(correlate(self(part).to(received.dtype), columns).view(len(part), *shape))
-            for part in everyone.split(max(1, SCAN_ELEMENTS // self.length))
+            for part in everyone.split(max(1, most // self.length))
         ]
         return torch.cat(parts).movedim(0, -1)
 

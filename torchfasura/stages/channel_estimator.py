@@ -4,7 +4,7 @@ from typing import Protocol
 
 from torch import Tensor, nn
 
-from torchfasura.core.linalg import gram, lmmse_sinr, solve_regularised
+from torchfasura.core.linalg import equal_energy_sinr, gram, solve_regularised
 from torchfasura.scheme import correlate
 from torchfasura.stages.values import Candidates, Channels, Round
 
@@ -40,5 +40,6 @@ def lmmse_channels(
     pairs = valid.unsqueeze(-1) & valid.unsqueeze(-2)
     matched = correlate(signals, received) * valid.unsqueeze(-1)
     means = solve_regularised(gram(signals) * pairs, noise_variance, matched)
-    sinr = lmmse_sinr(valid.to(noise_variance.dtype) * energy, signals.shape[-1], noise_variance)
-    return Channels(means, valid / (1 + sinr))
+    users = valid.sum(-1, dtype=noise_variance.dtype)
+    sinr = equal_energy_sinr(energy, users, signals.shape[-1], noise_variance)
+    return Channels(means, valid / (1 + sinr.unsqueeze(-1)))

@@ -54,7 +54,7 @@ class SymbolLmmse(nn.Module):
 
             def apply(symbols: Tensor) -> Tensor:
                 mixed = superpose(spreading, symbols, means)
-                return despread(spreading, means, mixed) + ridge * symbols
+                return despread(spreading, means, mixed).addcmul(ridge, symbols)
 
             matched, diagonal = despread(spreading, means, data), strengths.unsqueeze(-1) + ridge
             symbols = conjugate_gradients(apply, matched, diagonal, self.steps, self.tolerance)

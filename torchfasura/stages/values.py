@@ -7,13 +7,14 @@ how many candidates they have, so rows are padded and a mask says which count.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchfasura.scheme import Codebook, Scheme
 
+Value = TypeVar("Value")
 NOISE_FLOOR = 1e-4  # of a user's unit energy: keeps float32 solves sound when there is no noise
 
 
@@ -197,6 +198,7 @@ class Round:
     number: int = 1
     last: Outputs | None = None
     spare: Tensor | int = 0
+    _kept: dict[Any, Any] = field(default_factory=dict, repr=False, compare=False)
 
     @classmethod
     def first(
@@ -229,6 +231,12 @@ class Round:
     def data_residual(self) -> Tensor:
         """The residual's data rows, `[..., T·L, M]`."""
         return self.residual[..., self.scheme.pilot_length :, :]
+
+    def once(self, function: Callable[["Round"], Value]) -> Value:
+        """`function(round)` in the first round that asks. Later rounds get the same value."""
+        if function not in self._kept or self._kept[function][0] is not self.received:
+            self._kept[function] = self.received, function(self)
+        return self._kept[function][1]
 
     def pilots(self, candidates: Candidates) -> Tensor:
         """The candidates' pilots `[..., C, n_p]`, in the signal's dtype."""

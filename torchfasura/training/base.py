@@ -6,6 +6,7 @@ import torch
 from lightning import Callback, LightningModule
 from torch import Tensor, nn
 
+from torchfasura.core.checks import CPU, check_device_type
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import plain
 from torchfasura.core.tensors import moved
@@ -38,7 +39,7 @@ class Training(LightningModule):
     @property
     def cpu_codebook(self) -> Codebook:
         """The codebook on which to make frames."""
-        return self._codebook_on(torch.device("cpu"))
+        return self._codebook_on(CPU)
 
     def placed(self, name: str = "validation") -> Receiver:
         """The trained receiver, or the `baseline`, on this module's device."""
@@ -69,6 +70,7 @@ class Training(LightningModule):
         return [] if present else [Monitor()]
 
     def setup(self, stage: str) -> None:
+        check_device_type(self.trainer.strategy.root_device)
         if str(self.trainer.precision) not in ("32-true", "64-true"):
             raise InputError(
                 f"precision {self.trainer.precision} has no complex arithmetic: "

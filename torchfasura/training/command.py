@@ -15,7 +15,9 @@ from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
+from torchfasura.core.checks import resolve_device
 from torchfasura.core.errors import InputError
+from torchfasura.experiments.workers import cluster_plugins, launched
 from torchfasura.files.config import read_config
 from torchfasura.receiver.checkpoints import read_checkpoint
 from torchfasura.training.configured import ConfiguredTraining
@@ -65,6 +67,8 @@ def run(
         sys.path.append(os.getcwd())
     words = _with_configs_read(sys.argv[1:] if arguments is None else arguments)
     defaults = {
+        "accelerator": resolve_device(None).type,
+        "devices": 1 if launched() == 1 else "auto",
         "default_root_dir": str(Path("runs") / training.slot),
         "max_epochs": None if _gives(words, "trainer", "max_steps") else 4,
         "num_sanity_val_steps": 0,
@@ -76,6 +80,8 @@ def run(
             ModelCheckpoint(filename="last", save_on_train_epoch_end=True),
         ],
     }
+    if plugins := cluster_plugins():
+        defaults["plugins"] = plugins
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         warnings.filterwarnings("ignore", ".*does not have many workers", PossibleUserWarning)

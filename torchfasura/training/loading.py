@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 from itertools import count
 from typing import Any
 
-import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
+from torchfasura.core.checks import CPU
 from torchfasura.core.errors import check_integer
 from torchfasura.core.limits import MAX_BATCH
 from torchfasura.core.tensors import moved
@@ -66,7 +66,7 @@ class FrameSource(LightningDataModule):
 
     def batches(self, codebook: Codebook) -> Iterator[Batch]:
         """Training batches without end, beside the codebook, for a loop of your own."""
-        frames = self.training_frames(moved(codebook, torch.device("cpu")))
+        frames = self.training_frames(moved(codebook, CPU))
         return (batch.to(codebook.device) for batch in Batches(frames, self.batch_size, True))
 
     def train_dataloader(self) -> DataLoader[Batch]:

@@ -117,7 +117,7 @@ def watch(
     )
     receiver.max_rounds = min(most, rounds or most)
     try:
-        with torch.no_grad(), watching(receiver) as calls:
+        with torch.no_grad(), watching(receiver, timed=False) as calls:
             return receiver(received, batch.noise_variance, batch.users), calls
     finally:
         receiver.max_rounds = most

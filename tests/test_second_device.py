@@ -1,0 +1,186 @@
+"""Every preset, command and training, on a device with CUDA's rules of placement."""
+
+import json
+
+import pytest
+import torch
+from helpers import FASURA_PRESETS, SMALL, as_set, found, frame_of
+from lightning.pytorch.accelerators import CPUAccelerator
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.strategies import SingleDeviceStrategy
+from trainable import STAGES, frames, trainer
+
+from torchfasura import Codebook, RayleighChannel, Receiver, Scheme, Transmitter
+from torchfasura.channel import Adc, AntennaCorrelation, FrequencyOffset, PowerSpread, Rician
+from torchfasura.experiments import Setup, simulate
+from torchfasura.experiments.setup import seeded_codebook
+from torchfasura.learned import UnfoldedDetector
+from torchfasura.polar.fused import FusedSearch
+from torchfasura.receiver import memory
+from torchfasura.training import (
+    DetectorTraining,
+    Monitor,
+    ReceiverTraining,
+    RefinerTraining,
+    receiver_losses,
+)
+
+if not torch.__version__.startswith("2.13."):
+    pytest.skip("the second device uses private hooks of the pinned torch", allow_module_level=True)
+
+from second_device import DEVICE, SecondDevice, fused_stand_in
+
+EFFECTS = [PowerSpread(), AntennaCorrelation(), Rician(), FrequencyOffset(), Adc()]
+THERE = [*SMALL, "--device", "sim", "--users", 4, "--frames", 2, "--json"]
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
+
+
+@pytest.fixture(autouse=True)
+def second_device():
+    with SecondDevice() as device, fused_stand_in(device):
+        yield device
+
+
+@pytest.fixture(params=[*FASURA_PRESETS, "pilot-based"])
+def receiver(request, codebook):
+    if request.param == "pilot-based":
+        codebook = Codebook(Scheme(40, 10, 320, 192, 1, 256, 12, pilots="dft"))
+    return Receiver.preset(request.param, codebook, max_rounds=2)
+
+
+def devices_of(module):
+    return {values.device.type for values in (*module.parameters(), *module.buffers())}
+
+
+@pytest.mark.parametrize("told", [(0.0025, 4), ()], ids=["informed", "blind"])
+def test_a_second_device_decodes_the_same_messages(receiver, told):
+    codebook, bits = receiver.to(DEVICE).codebook, torch.randint(2, (2, 4, 40))
+    with torch.no_grad():
+        signals = Transmitter(codebook)(bits.to(DEVICE))
+        decoded = receiver(RayleighChannel(16)(signals, 0.0025), *told)
+    assert {value.device for value in vars(decoded).values()} == {DEVICE}
+    assert found(decoded) == as_set(bits.flatten(0, 1))
+
+
+def test_effects_do_on_a_second_device_what_they_do_on_the_cpu():
+    signals, channel = torch.randn(2, 3, 20, dtype=torch.cfloat), RayleighChannel(4, EFFECTS)
+    here, there = (channel(s, 0.1, torch.Generator()) for s in (signals, signals.to(DEVICE)))
+    assert there.device == DEVICE
+    torch.testing.assert_close(there.cpu(), here)
+
+
+def test_the_second_device_notices_a_tensor_left_behind():
+    with pytest.raises(RuntimeError, match="both sim and cpu"):
+        torch.ones(2, device=DEVICE) + torch.ones(2)
+
+
+def test_the_tensorised_decoder_runs_there_too(codebook, monkeypatch):
+    monkeypatch.setattr(FusedSearch, "serves", lambda *_: False)
+    frame = frame_of(codebook, 3, 10.0)
+    receiver = Receiver.preset("paper-no-nopice", codebook, max_rounds=1).to(DEVICE)
+    assert found(receiver(frame.received.to(DEVICE), frame.noise_variance, 3)) == as_set(
+        frame.messages
+    )
+    monkeypatch.undo()
+
+
+@pytest.mark.parametrize("blind", [False, True], ids=["informed", "blind"])
+def test_calls_do_not_grow_with_the_batch_and_a_round_waits_twice(receiver, blind, second_device):
+    frame, counts = frame_of(receiver.codebook, 40, -3.0), {}
+    receiver.to(DEVICE).patience = 1
+    for batch, rounds in [(2, 1), (2, 2), (6, 2)]:
+        receiver.max_rounds, y = rounds, frame.received.repeat(batch, 1, 1).to(DEVICE)
+        second_device.counts.clear()
+        with torch.no_grad():
+            receiver(y) if blind else receiver(y, frame.noise_variance, 40)
+        counts[batch, rounds] = second_device.counts.copy()
+    assert counts[6, 2]["calls"] <= 1.01 * counts[2, 2]["calls"]
+    assert counts[2, 2]["waits"] - counts[2, 1]["waits"] == 2
+
+
+def test_a_round_of_training_waits_twice(codebook, second_device):
+    receiver = Receiver.preset("best", codebook).to(DEVICE)
+    batch, waits = next(frames().batches(codebook)), []
+    for rounds in (1, 2):
+        second_device.counts.clear()
+        noisy = batch._replace(received=batch.received + torch.randn_like(batch.received))
+        sum(receiver_losses(receiver, noisy.to(DEVICE), rounds).values()).backward()
+        waits.append(second_device.counts["waits"])
+    assert 0 < waits[1] - waits[0] <= 2
+
+
+def test_the_experiments_run_there(command):
+    assert (
+        json.loads(command("simulate", *THERE, "--ebn0-db", 9, "--save-frames", "f.npz"))["p_e"]
+        == 0
+    )
+    assert command("sweep", *THERE, "--ebn0-db", 8, 9)
+    assert command("diagnose", *THERE, "--ebn0-db", 9)
+    pair = command("compare", "paper", "best", *THERE, "--ebn0-db", 9, "--thresholds", "false")
+    assert [each["p_e"] for each in json.loads(pair)["receivers"]] == [0, 0]
+    report = json.loads(command("decode", "f.npz", "--truth", "f.npz", "--device", "sim", "--json"))
+    assert report["score"]["p_e"] == 0
+
+
+def test_check_tells_agreement_from_a_faulty_device(command, monkeypatch):
+    words = ["check", "--device", "sim", "--scheme", "small", "--users", 4, "--antennas", 16]
+    words += ["--ebn0-db", 6, "--receivers", "paper", "best"]
+    rows = json.loads(command(*words, "--json"))["receivers"]
+    assert [(row["agrees"], row["decoder"]) for row in rows] == [(True, "fused")] * 2
+    working = FusedSearch.__call__
+    monkeypatch.setattr(
+        FusedSearch, "__call__", lambda self, llrs, rows: working(self, -llrs, rows)
+    )
+    assert "NO" in command(*words, status=1)
+    monkeypatch.undo()
+
+
+def test_experiments_leave_the_callers_objects_where_they_were(codebook):
+    receiver = Receiver(codebook, detector=UnfoldedDetector(2))
+    for source in (receiver, {"detector": receiver.detector}):
+        simulate(source, 2, 9.0, 1, 8, Setup("small", device=DEVICE, progress=False))
+    assert devices_of(receiver) == devices_of(seeded_codebook(Scheme.small(), 0)) == {"cpu"}
+
+
+def test_the_batch_follows_the_free_memory(monkeypatch):
+    each, sizes = memory.HEADROOM * memory.frame_bytes(Scheme.small(), 2, 8), []
+    monkeypatch.setattr(memory, "free_bytes", lambda _: memory.GPU_RESERVE + 3 * each)
+    forward = Receiver.forward
+    monkeypatch.setattr(
+        Receiver, "forward", lambda r, y, *a: sizes.append(len(y)) or forward(r, y, *a)
+    )
+    simulate("paper", 2, 9.0, 5, 8, Setup("small", device=DEVICE, progress=False))
+    assert sizes == [1, 3, 2]  # the first is start-up, and is not timed
+
+
+class Accelerator(CPUAccelerator):
+    def setup_device(self, device):
+        pass
+
+
+TRAININGS = {
+    "receiver": lambda book: ReceiverTraining(
+        Receiver(book, **{s: f() for s, f in STAGES.items()}), rounds=1
+    ),
+    "detector": lambda _: DetectorTraining(STAGES["detector"](), scheme="small", steps_per_frame=1),
+    "refiner": lambda _: RefinerTraining(
+        STAGES["refiner"](), "unfolded", "small", steps_per_frame=1
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TRAININGS)
+def test_training_there_leaves_a_whole_receiver(codebook, name):
+    training = TRAININGS[name](codebook)
+
+    def receiver():
+        return training.receiver if name == "receiver" else training.receiver()
+
+    assert devices_of(receiver()) == {"cpu"}
+    before = [p.detach().clone() for p in training.parameters()]
+    options = {"logger": TensorBoardLogger("logs"), "callbacks": [Monitor(curve_db=(0.0,))]}
+    strategy = SingleDeviceStrategy(DEVICE, Accelerator())
+    fitter = trainer(strategy=strategy, accelerator="auto", max_epochs=1, **options)
+    fitter.fit(training, frames(batch_size=1, frames_per_epoch=1, validation_frames=1))
+    assert devices_of(receiver()) == devices_of(codebook) == {"cpu"}
+    assert not all(map(torch.equal, before, training.parameters()))

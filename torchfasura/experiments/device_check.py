@@ -1,0 +1,116 @@
+"""Whether a device decodes what the CPU does, and how fast."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import torch
+
+from torchfasura.core.checks import CPU, resolve_device
+from torchfasura.core.plain import as_list
+from torchfasura.experiments.formatting import table
+from torchfasura.experiments.results import Point
+from torchfasura.experiments.runner import Runner, check_grid
+from torchfasura.experiments.setup import SchemeLike, Setup
+from torchfasura.receiver.presets import PRESETS
+from torchfasura.stages.decoder import list_decoder
+
+MOST_DIFFERING = 0.03  # of the messages: rounding can tip a word that is on the edge
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """One receiver on the same frames, on the CPU and on the device."""
+
+    receiver: str
+    cpu_messages: int
+    differing: int
+    decoder: str
+    frames_per_second: float
+
+    @property
+    def agrees(self) -> bool:
+        """Whether there were messages to compare, and next to all were the same."""
+        return self.cpu_messages > 0 and self.differing <= MOST_DIFFERING * self.cpu_messages
+
+
+@dataclass(frozen=True)
+class DeviceCheck:
+    """The agreement of each receiver."""
+
+    device: str
+    agreements: list[Agreement]
+
+    @property
+    def passed(self) -> bool:
+        """Whether all agree."""
+        return all(each.agrees for each in self.agreements)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Plain values for each receiver."""
+        return [asdict(each) | {"agrees": each.agrees} for each in self.agreements]
+
+    def __str__(self) -> str:
+        header = "receiver", "agrees with the CPU", "messages that differ", "decoder", "frames/s"
+        rows = [
+            (
+                each.receiver,
+                "yes" if each.agrees else "NO",
+                f"{each.differing} of {each.cpu_messages}",
+                each.decoder,
+                f"{each.frames_per_second:.3g}",
+            )
+            for each in self.agreements
+        ]
+        return f"{self.device}, torch {torch.__version__}\n{table(header, rows)}"
+
+
+def check_device(
+    device: str | None = None,
+    receivers: Sequence[str] = (),
+    users: int = 100,
+    ebn0_db: float = -11.5,
+    frames: int = 2,
+    antennas: int = 50,
+    scheme: SchemeLike = None,
+) -> DeviceCheck:
+    """Decode the same frames on the CPU and on a device, and compare the messages.
+
+    Args:
+        device: cpu, cuda or cuda:N. By default CUDA where it exists.
+        receivers: Presets, YAML files or checkpoints. By default every preset.
+        users: K, the users in each frame.
+        ebn0_db: Energy per bit over the noise density, in dB.
+        frames: How many frames to compare, in one batch.
+        antennas: M, the receive antennas.
+        scheme: The transmitter's. By default the paper's.
+    """
+    check_grid([users], [antennas], [ebn0_db], frames)
+    place, names = resolve_device(device), as_list(receivers or [*PRESETS])
+    here, there = (Runner(names, Setup(scheme, device=each)) for each in (CPU, place))
+    agreements = []
+    for name in here.recipes:
+        point = Point(name, users, antennas, ebn0_db)
+        made = [here.frame(point, number) for number in range(frames)]
+        sent_over = [replace(frame, received=frame.received.to(place)) for frame in made]
+        there.decode(point, sent_over[:1])  # start-up is not timed
+        (expected, _), (decoded, seconds) = here.decode(point, made), there.decode(point, sent_over)
+        ours, theirs = (
+            {
+                (n, *bits)
+                for n in range(frames)
+                for bits in d.messages[n].cpu()[d.valid[n].cpu()].tolist()
+            }
+            for d in (expected, decoded)
+        )
+        search = _search_of(there.receiver(point), place)
+        agreements.append(Agreement(name, len(ours), len(ours ^ theirs), search, frames / seconds))
+    model = f" ({torch.cuda.get_device_name(place)})" if place.type == "cuda" else ""
+    return DeviceCheck(f"{place}{model}", agreements)
+
+
+def _search_of(receiver: Any, device: torch.device) -> str:
+    size = getattr(getattr(receiver, "decoder", None), "list_size", None)
+    return (
+        "its own" if size is None else list_decoder(receiver.codebook.code, size).search_on(device)
+    )
