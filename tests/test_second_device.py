@@ -17,6 +17,7 @@ from torchfasura.experiments.setup import seeded_codebook
 from torchfasura.learned import UnfoldedDetector
 from torchfasura.polar.fused import FusedSearch
 from torchfasura.receiver import memory
+from torchfasura.rivals import TensorBased
 from torchfasura.training import (
     DetectorTraining,
     Monitor,
@@ -120,6 +121,11 @@ def test_the_experiments_run_there(command):
     assert [each["p_e"] for each in json.loads(pair)["receivers"]] == [0, 0]
     report = json.loads(command("decode", "f.npz", "--truth", "f.npz", "--device", "sim", "--json"))
     assert report["score"]["p_e"] == 0
+
+
+def test_the_tensor_based_rival_runs_there():
+    setup = Setup(device=DEVICE, progress=False)
+    assert simulate(TensorBased((20, 16), (30, 24)), 2, 15.0, 1, 16, setup).rates.p_e == 0
 
 
 def test_check_tells_agreement_from_a_faulty_device(command, monkeypatch):

@@ -10,7 +10,9 @@ from torch import Generator, Tensor
 from torchfasura.channel.rayleigh import RayleighChannel
 from torchfasura.core.errors import check_integer
 from torchfasura.core.limits import MAX_USERS
-from torchfasura.scheme import Codebook
+from torchfasura.scheme import Codebook, System
+from torchfasura.scheme.sizes import noise_variance_at
+from torchfasura.scheme.system import checked_signals
 
 
 class Purpose(IntEnum):
@@ -44,7 +46,7 @@ def frame_generator(purpose: Purpose, seed: int, number: int) -> Generator:
 
 
 def draw_frame(
-    codebook: Codebook,
+    codebook: Codebook | System,
     channel: RayleighChannel,
     users: int,
     ebn0_db: float,
@@ -58,9 +60,13 @@ def draw_frame(
     check_integer("users", users, 0, MAX_USERS)
     if poisson:
         users = min(int(torch.poisson(torch.tensor(float(users)), generator)), MAX_USERS)
-    noise_variance = codebook.scheme.noise_variance(ebn0_db)
-    shape = (users, codebook.scheme.message_bits)
+    noise_variance = noise_variance_at(ebn0_db, codebook.message_bits)
+    shape = (users, codebook.message_bits)
     messages = torch.randint(2, shape, generator=generator, dtype=torch.uint8).to(codebook.device)
-    signals = codebook.signals(codebook.indices_of(messages), codebook.symbols(messages))
+    signals = (
+        codebook.transmit(messages)
+        if isinstance(codebook, Codebook)
+        else checked_signals(codebook, messages)
+    )
     received, channels = channel.propagate(signals, noise_variance, generator)
     return Frame(received, noise_variance, messages, channels)

@@ -1,13 +1,14 @@
 """Paired comparisons: receivers on the same frames, each against the first."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import as_list, plain
+from torchfasura.experiments.distances import Sizes, bounded_sizes, distance_db, worded
 from torchfasura.experiments.formatting import flat, table, with_interval
 from torchfasura.experiments.results import Point
 from torchfasura.experiments.runner import Runner, check_grid
@@ -56,11 +57,14 @@ class Entry:
     p_e_difference: Difference | None
     threshold: Threshold | None
     db_difference: Difference | None
+    above_bound_db: float | None = None
+    """The threshold's distance from the bound for any code, where that holds."""
 
     def as_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
         values = self.simulation.as_dict()
         values["threshold"] = self.threshold and asdict(self.threshold)
+        values["above_bound_db"] = self.above_bound_db
         for name in ("p_e_difference", "db_difference"):
             difference = getattr(self, name)
             values[name] = difference and difference._asdict() | {"verdict": difference.verdict}
@@ -75,6 +79,8 @@ class Comparison:
     target: float
     """The P_e that the thresholds meet."""
     interrupted: bool = False
+    sizes: dict[str, Sizes] = field(default_factory=dict)
+    """Of each receiver's scheme, if the bounds hold on this channel."""
 
     def as_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
@@ -96,14 +102,22 @@ class Comparison:
             rates.append((run.point.receiver, p_e, change, f"{run.seconds_per_frame:.3f}"))
             if entry.threshold is not None:
                 gain = _worded(entry.db_difference, "+.2f")
-                levels.append((run.point.receiver, entry.threshold, gain, entry.threshold.frames))
+                levels.append(
+                    (
+                        run.point.receiver,
+                        entry.threshold,
+                        gain,
+                        entry.threshold.frames,
+                        worded(entry.above_bound_db),
+                    )
+                )
         parts = [
             f"K={users}, M={antennas}, Eb/N0={ebn0_db:g} dB, {frames} frames, 95% intervals",
             table(("receiver", "P_e", f"difference from {name}", "s/frame"), rates),
         ]
         if levels:
             header = "receiver", "required Eb/N0", f"difference from {name}, dB", "frames"
-            parts += ["", table(header, levels)]
+            parts += ["", table((*header, "above the bound" * bool(self.sizes)), levels)]
         return "\n".join(parts)
 
 
@@ -158,6 +172,7 @@ def compare(
     points, results = [Point(*line, level) for line in lines], runner.results
     frames = min(len(results.counts(point, frames)) for point in points)
     entries, rule = [], (search.target, search.least_frames)
+    sizes = bounded_sizes(results.config, runner.setup)
     for position, point in enumerate(points):
         rates = Difference.in_error_rate(
             results.counts(points[0], frames), results.counts(point, frames)
@@ -167,7 +182,14 @@ def compare(
             threshold = estimate_threshold(curves[position], *rule)
             gain = threshold_difference(curves[0], curves[position], *rule) if position else None
         simulation = Simulation.of(results, point, frames)
+        above = distance_db(threshold, sizes.get(point.receiver), users, antennas, search.target)
         entries.append(
-            Entry(simulation, rates if position else None, threshold, gain and Difference(*gain))
+            Entry(
+                simulation,
+                rates if position else None,
+                threshold,
+                gain and Difference(*gain),
+                above,
+            )
         )
-    return Comparison(entries, search.target, runner.interrupted)
+    return Comparison(entries, search.target, runner.interrupted, sizes)

@@ -2,9 +2,11 @@
 
 import csv
 import io
+import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +16,7 @@ from torchfasura.experiments.published import ANTENNAS, PUBLISHED
 from torchfasura.experiments.results import Results
 from torchfasura.experiments.simulation import Simulation
 from torchfasura.experiments.sweeps import Sweep
+from torchfasura.metrics import any_code_bound, gaussian_codebook_bound
 
 Result = Simulation | Sweep | Comparison | Results | str | Path
 COLUMNS = {"thresholds": ("users", "ebn0_db"), "errors": ("ebn0_db", "p_e")}
@@ -36,6 +39,12 @@ class Curve(NamedTuple):
     label: str
     dots: list[Dot]
     quoted: bool = False
+    bound: bool = False
+
+    @property
+    def source(self) -> str:
+        """`measured`, `quoted` or `bound`."""
+        return "bound" if self.bound else "quoted" if self.quoted else "measured"
 
 
 def as_sweep(result: Result) -> Sweep:
@@ -43,7 +52,9 @@ def as_sweep(result: Result) -> Sweep:
     if isinstance(result, Comparison):
         entries = result.entries
         found = {e.simulation.point[:3]: e.threshold for e in entries if e.threshold is not None}
-        return Sweep([entry.simulation for entry in entries], found, result.target)
+        return Sweep(
+            [entry.simulation for entry in entries], found, result.target, sizes=result.sizes
+        )
     if isinstance(result, Simulation):
         return Sweep([result], {})
     if isinstance(result, Results):
@@ -85,6 +96,29 @@ def _threshold_curves(sweeps: Sequence[Sweep], published: bool) -> list[Curve]:
     return curves
 
 
+def bound_curves(sweeps: Sequence[Sweep]) -> list[Curve]:
+    """Both bounds, for each scheme, M and target among the thresholds where they hold."""
+    loads: dict[tuple[int, int, int, float], set[int]] = defaultdict(set)
+    for sweep in sweeps:
+        for name, users, antennas in sweep.thresholds:
+            if name in sweep.sizes and sweep.target and users:
+                loads[*sweep.sizes[name], antennas, sweep.target].add(users)
+    if not loads:
+        raise InputError("the bounds need thresholds on the plain Rayleigh channel, with K fixed")
+    curves = []
+    for (bits, length, antennas, target), counts in loads.items():
+        bounds = {
+            "any code": partial(any_code_bound, bits, antennas),
+            "Gaussian codebooks": partial(gaussian_codebook_bound, bits, length, antennas),
+        }
+        condition = f", B={bits}, M={antennas}, P_e={target:g}" * (len(loads) > 1)
+        for name, bound in bounds.items():
+            levels = {users: bound(users, target) for users in sorted(counts)}
+            dots = [Dot(k, y, y, y, 0) for k, y in levels.items() if math.isfinite(y)]
+            curves += [Curve(name + condition, dots, bound=True)] if dots else []
+    return curves
+
+
 def _error_curves(sweeps: Sequence[Sweep]) -> list[Curve]:
     lines: dict[str, dict[float, Dot]] = defaultdict(dict)
     for run in (run for sweep in sweeps for run in sweep.points):
@@ -107,20 +141,20 @@ def as_csv(curves: Sequence[Curve], kind: str) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["curve", "source", *COLUMNS[kind], "low", "high", "frames"])
-    for label, dots, quoted in curves:
+    for curve in curves:
         # A spreadsheet would run a cell that begins like a formula.
-        cell = "'" + label if label.lstrip()[:1] in ("=", "+", "-", "@") else label
-        writer.writerows([cell, "quoted" if quoted else "measured", *_numbers(dot)] for dot in dots)
+        cell = "'" * (curve.label.lstrip()[:1] in ("=", "+", "-", "@")) + curve.label
+        writer.writerows([cell, curve.source, *_numbers(dot)] for dot in curve.dots)
     return text.getvalue()
 
 
 def as_pgfplots(curves: Sequence[Curve], kind: str) -> str:
     """A table for `\\addplot table`, with curves told apart by number and by an empty line."""
     lines = [" ".join(["curve", *COLUMNS[kind], "low", "high", "frames"])]
-    for number, (label, dots, quoted) in enumerate(curves, 1):
-        one_line = re.sub(r"\s+|\^(?=\^)", " ", label)
-        lines += [f"% {number}: {one_line}" + " (quoted)" * quoted]
-        lines += [*(" ".join([str(number), *_numbers(dot)]) for dot in dots), ""]
+    for number, curve in enumerate(curves, 1):
+        one_line = re.sub(r"\s+|\^(?=\^)", " ", curve.label)
+        lines += [f"% {number}: {one_line}" + f" ({curve.source})" * (curve.source != "measured")]
+        lines += [*(" ".join([str(number), *_numbers(dot)]) for dot in curve.dots), ""]
     return "\n".join(lines)
 
 

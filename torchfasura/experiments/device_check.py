@@ -15,6 +15,7 @@ from torchfasura.experiments.setup import SchemeLike, Setup
 from torchfasura.receiver.presets import PRESETS
 from torchfasura.stages.decoder import list_decoder
 
+SYSTEM_MARGIN_DB = 4.5  # the tensor-based rival needs about that much more
 MOST_DIFFERING = 0.03  # of the messages: rounding can tip a word that is on the edge
 
 
@@ -80,7 +81,7 @@ def check_device(
         device: cpu, cuda or cuda:N. By default CUDA where it exists.
         receivers: Presets, YAML files or checkpoints. By default every preset.
         users: K, the users in each frame.
-        ebn0_db: Energy per bit over the noise density, in dB.
+        ebn0_db: Energy per bit over the noise density, in dB. A whole system gets 4.5 dB more.
         frames: How many frames to compare, in one batch.
         antennas: M, the receive antennas.
         scheme: The transmitter's. By default the paper's.
@@ -90,7 +91,8 @@ def check_device(
     here, there = (Runner(names, Setup(scheme, device=each)) for each in (CPU, place))
     agreements = []
     for name in here.recipes:
-        point = Point(name, users, antennas, ebn0_db)
+        is_system = here.recipes[name].is_system
+        point = Point(name, users, antennas, ebn0_db + SYSTEM_MARGIN_DB * is_system)
         made = [here.frame(point, number) for number in range(frames)]
         sent_over = [replace(frame, received=frame.received.to(place)) for frame in made]
         there.decode(point, sent_over[:1])  # start-up is not timed
@@ -103,7 +105,7 @@ def check_device(
             }
             for d in (expected, decoded)
         )
-        search = _search_of(there.receiver(point), place)
+        search = "its own" if is_system else _search_of(there.receiver(point), place)
         agreements.append(Agreement(name, len(ours), len(ours ^ theirs), search, frames / seconds))
     model = f" ({torch.cuda.get_device_name(place)})" if place.type == "cuda" else ""
     return DeviceCheck(f"{place}{model}", agreements)

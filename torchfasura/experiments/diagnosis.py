@@ -138,6 +138,7 @@ def diagnose(
     users, ebn0_db, frames, antennas = plain((users, ebn0_db, frames, antennas))
     check_grid([users], [antennas], [ebn0_db], frames)
     recipe, setup = Recipe.of(receiver), setup or Setup()
+    recipe.require_stages("be diagnosed stage by stage")
     runner = Runner([recipe], replace(setup, output=None))
     point = Point(recipe.name, users, antennas, ebn0_db)
     counts, causes = [], Counter(dict.fromkeys(CAUSES, 0))

@@ -12,7 +12,15 @@ from matplotlib.figure import Figure
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import as_list
-from torchfasura.experiments.curves import Curve, Result, as_csv, as_pgfplots, as_sweep, curves_of
+from torchfasura.experiments.curves import (
+    Curve,
+    Result,
+    as_csv,
+    as_pgfplots,
+    as_sweep,
+    bound_curves,
+    curves_of,
+)
 from torchfasura.files.text import atomically, check_writable, write_text
 
 __all__ = ["plot"]
@@ -31,6 +39,7 @@ def plot(
     published: bool = True,
     top: float | None = None,
     overwrite: bool = False,
+    bounds: bool = False,
 ) -> Figure:
     """Draw results, and export their numbers.
 
@@ -42,6 +51,7 @@ def plot(
         published: Show the published curves behind thresholds at M=50 and P_e=0.05.
         top: The upper end of the vertical axis.
         overwrite: Replace files that exist.
+        bounds: Show the lower bounds behind thresholds.
     """
     paths = [check_writable(path, overwrite) for path in as_list(output)]
     for path in paths:
@@ -52,6 +62,8 @@ def plot(
     sweeps = [as_sweep(result) for result in results]
     kind = (kind or ("thresholds" if any(s.thresholds for s in sweeps) else "errors")).lower()
     curves = curves_of(sweeps, kind, published)
+    if bounds:
+        curves += bound_curves(sweeps if kind == "thresholds" else [])
     figure = draw(curves, kind, top)
     for path in paths:
         if export := TABLES.get(path.suffix.lower()):
@@ -69,8 +81,8 @@ def draw(curves: Sequence[Curve], kind: str, top: float | None = None) -> Figure
     axes = figure.subplots()
     styles, dashes = zip(cycle("osD^v*<>PX"), cycle(COLOURS)), cycle(DASHES)
     handles = [
-        axes.plot(*np.array(c.dots).T[:2], color="0.45", lw=0.9, dashes=next(dashes), zorder=1)[0]
-        if c.quoted
+        _unmeasured(axes, c, next(dashes))
+        if c.source != "measured"
         else _measured(axes, c, *next(styles), logarithmic=kind == "errors")
         for c in curves
     ]
@@ -80,11 +92,17 @@ def draw(curves: Sequence[Curve], kind: str, top: float | None = None) -> Figure
         axes.set(xlabel="active users, $K$", ylabel="required $E_b/N_0$ (dB)")
     axes.set_ylim(top=top)
     axes.grid(lw=0.3)
-    labels = [("quoted: " if curve.quoted else "") + curve.label for curve in curves]
+    labels = [f"{curve.source}: " * (curve.source != "measured") + curve.label for curve in curves]
     legend = figure.legend(handles, labels, loc="outside lower center", frameon=False)
     for text in legend.get_texts():
         text.set_parse_math(False)
     return figure
+
+
+def _unmeasured(axes: Axes, curve: Curve, dashes: tuple[float, ...]) -> Any:
+    x, y = np.array(curve.dots).T[:2]
+    colour, marker = "k" if curve.bound else "0.45", "_" if len(x) == 1 else ""
+    return axes.plot(x, y, color=colour, lw=0.9, dashes=dashes, marker=marker, zorder=1)[0]
 
 
 def _measured(axes: Axes, curve: Curve, marker: str, colour: str, logarithmic: bool) -> Any:

@@ -30,7 +30,8 @@ from torchfasura.receiver import Decoded, Receiver
 from torchfasura.receiver.memory import batch_size_for, check_memory
 from torchfasura.receiver.recipes import Recipe, Source
 from torchfasura.receiver.sources import is_file, spec_of
-from torchfasura.scheme import Codebook, Scheme
+from torchfasura.scheme import Codebook, Scheme, System
+from torchfasura.scheme.system import check_messages
 
 
 class Runner:
@@ -49,10 +50,13 @@ class Runner:
         self.results, self.interrupted = Results({}), False
         self.bar: Any = tqdm(disable=True)
         self._built: dict[str, Receiver] = {}
-        self._started: WeakSet[Receiver] = WeakSet()
+        self._started: WeakSet[nn.Module] = WeakSet()
         self._placed = lru_cache(maxsize=2)(partial(moved, device=self.workers.device))
         # Built once, so that a file that changes during the run cannot change what is measured.
         self._stages = {name: recipe.arguments() for name, recipe in self.recipes.items()}
+        self._systems = {
+            name: self._system(name) for name, r in self.recipes.items() if r.is_system
+        }
         self._effects: list[Any] = list(setup.channel_for(1).effects)
 
     @contextmanager
@@ -64,6 +68,11 @@ class Runner:
             frames: How many frames are expected, for the time left.
         """
         receivers = {name: recipe.identity() for name, recipe in self.recipes.items()}
+        for name, system in self._systems.items():
+            receivers[name] |= {
+                "message_bits": system.message_bits,
+                "channel_uses": system.channel_uses,
+            }
         config = {**task, **self.setup.identity(), "receivers": receivers}
         first, self.results = self.workers.rank == 0, Results(config)
         with ExitStack() as stack:
@@ -86,10 +95,7 @@ class Runner:
         missing = [n for n in range(start, frames) if n not in self.results.frames.get(point, ())]
         workers, size = self.workers, 1
         if missing:
-            sizes = self.receiver(point).codebook.scheme, point.users, point.antennas
-            fitting = self.setup.batch_size or batch_size_for(*sizes, workers.device)
-            size = min(workers.from_all([fitting]))
-            check_memory(*sizes, min(size, len(missing)), workers.device)
+            size = min(workers.from_all([self._batch_size(point, len(missing))]))
         self.bar.set_description(f"{point.receiver} K={point.users} {point.ebn0_db:g} dB", False)
         self.bar.total = max(self.bar.total or 0, self.bar.n + frames - start)
         self.bar.update(frames - start - len(missing))
@@ -118,27 +124,51 @@ class Runner:
 
     def frame(self, point: Point, number: int) -> Frame:
         """A frame of a point. It is the same for every receiver, worker and batch size."""
-        setup, codebook = self.setup, self.receiver(point).codebook
+        setup, decoder = self.setup, self._decoder(point)
+        sender = decoder if isinstance(decoder, System) else decoder.codebook
         generator = frame_generator(Purpose[setup.purpose.upper()], setup.seed, number)
         channel = RayleighChannel(point.antennas, self._effects)
-        return draw_frame(codebook, channel, point.users, point.ebn0_db, generator, setup.poisson)
+        return draw_frame(sender, channel, point.users, point.ebn0_db, generator, setup.poisson)
 
     def decode(self, point: Point, frames: list[Frame]) -> tuple[Decoded, float]:
         """What the point's receiver makes of a batch, and the seconds that it took."""
-        receiver, received = self.receiver(point), torch.stack([f.received for f in frames])
+        receiver, received = self._decoder(point), torch.stack([f.received for f in frames])
         for module in receiver.modules():
             if isinstance(module, Genie):
                 module.reveal(frames)
         told = frames[0].noise_variance, torch.tensor([len(frame.messages) for frame in frames])
         blind = self._is_blind(point.receiver)
-        if tuned(received):
+        if tuned(received) and isinstance(receiver, Receiver):
             _load_kernels()
         with torch.no_grad(), seeded(received.device):
             wait_for(received.device)
             started = time.perf_counter()
             decoded: Decoded = receiver(received) if blind else receiver(received, *told)
         wait_for(received.device)
-        return decoded, time.perf_counter() - started
+        seconds = time.perf_counter() - started
+        if isinstance(receiver, System):
+            check_messages(receiver, decoded, len(frames))
+        return decoded, seconds
+
+    def _decoder(self, point: Point) -> Receiver | System:
+        name = point.receiver
+        return self._systems[name] if name in self._systems else self.receiver(point)
+
+    def _system(self, name: str) -> System:
+        system = self._stages[name]["system"]
+        if not isinstance(system, System):
+            raise InputError(f"{type(system).__name__} must subclass torchfasura.scheme.System")
+        if self._is_blind(name):
+            raise InputError(f"{name} must be told the users and the noise, so it cannot be blind")
+        return moved(system, self.workers.device).eval()
+
+    def _batch_size(self, point: Point, most: int) -> int:
+        if point.receiver in self._systems:
+            return self.setup.batch_size or 1
+        sizes = self.receiver(point).codebook.scheme, point.users, point.antennas
+        size = self.setup.batch_size or batch_size_for(*sizes, self.workers.device)
+        check_memory(*sizes, min(size, most), self.workers.device)
+        return size
 
     def _is_blind(self, receiver: str) -> bool:
         return self.setup.blind or self.recipes[receiver].blind
@@ -183,8 +213,8 @@ class Runner:
 
     def _run(self, point: Point, numbers: list[int]) -> list[Outcome]:
         frames = [self.frame(point, number) for number in numbers]
-        if self.workers.device.type != "cpu" and self.receiver(point) not in self._started:
-            self._started.add(self.receiver(point))
+        if self.workers.device.type != "cpu" and self._decoder(point) not in self._started:
+            self._started.add(self._decoder(point))
             self.decode(point, frames[:1])  # compiles kernels and loads libraries, off the clock
         decoded, seconds = self.decode(point, frames)
         rows = zip(decoded.messages, decoded.valid, (f.messages for f in frames), strict=True)

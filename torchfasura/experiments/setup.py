@@ -73,6 +73,7 @@ class Setup:
 
     def codebook_for(self, recipe: Recipe, users: int) -> Codebook:
         """The codebook on which a receiver meets that many users."""
+        recipe.require_stages("be used with a codebook, as this command needs")
         if recipe.codebook is not None:
             return recipe.codebook
         if isinstance(self.codebook, Codebook):

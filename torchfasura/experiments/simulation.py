@@ -79,6 +79,8 @@ def simulate(
         check_truth_format(check_writable(save_frames, overwrite))
     runner = Runner([receiver], setup or Setup())
     point = Point(next(iter(runner.recipes)), users, antennas, float(ebn0_db))
+    if save_frames is not None:
+        runner.recipes[point.receiver].require_stages("save frames, which name their codebook")
     with runner.running({"users": [users], "antennas": [antennas], "ebn0_db": [ebn0_db]}, frames):
         runner.measure(point, frames)
         if save_frames is not None and runner.workers.rank == 0:

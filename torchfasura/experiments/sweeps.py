@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_FRAMES
 from torchfasura.core.plain import Integers, Numbers, as_list, plain
+from torchfasura.experiments.distances import Sizes, bounded_sizes, distance_db, worded
 from torchfasura.experiments.formatting import flat, table, with_interval
 from torchfasura.experiments.results import Point, Results
 from torchfasura.experiments.runner import Runner, check_grid
@@ -41,10 +42,16 @@ class Sweep:
     thresholds: dict[Line, Threshold]
     target: float | None = None
     interrupted: bool = False
+    sizes: dict[str, Sizes] = field(default_factory=dict)
+    """Of each receiver's scheme, if the bounds hold on this channel."""
 
     @classmethod
     def of(
-        cls, results: Results, frames: Mapping[Point, int] | None = None, interrupted: bool = False
+        cls,
+        results: Results,
+        frames: Mapping[Point, int] | None = None,
+        interrupted: bool = False,
+        setup: Setup | None = None,
     ) -> "Sweep":
         """Summarise results, taking no more of a point's frames than `frames` says."""
         names, frames = list(results.config["receivers"]), frames or {}
@@ -59,19 +66,25 @@ class Sweep:
         thresholds = {
             line: estimate_threshold(curve, target, least) for line, curve in curves.items()
         }
-        return cls(
-            [s for s in simulations if s.rates.frames >= least], thresholds, target, interrupted
-        )
+        counted = [s for s in simulations if s.rates.frames >= least]
+        return cls(counted, thresholds, target, interrupted, bounded_sizes(results.config, setup))
 
     @classmethod
     def read(cls, path: str | Path) -> "Sweep":
         """Summarise any result file."""
         return cls.of(Results.read(path))
 
+    def above_bound_db(self, line: Line) -> float | None:
+        """How far a threshold is above the bound for any code. None where that does not hold."""
+        sizes = self.sizes.get(line[0])
+        return distance_db(self.thresholds[line], sizes, *line[1:], self.target or 0)
+
     def as_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
         thresholds = [
-            dict(zip(Point._fields, line, strict=False)) | asdict(threshold)
+            dict(zip(Point._fields, line, strict=False))
+            | asdict(threshold)
+            | {"above_bound_db": self.above_bound_db(line)}
             for line, threshold in self.thresholds.items()
         ]
         points = [point.as_dict() for point in self.points]
@@ -89,8 +102,13 @@ class Sweep:
     def __str__(self) -> str:
         if self.target is not None:
             title = f"Eb/N0 for P_e = {self.target:g} (95% interval)"
-            found = [(*line, t, t.frames) for line, t in self.thresholds.items()]
-            return table(("receiver", "K", "M", title, "frames"), found)
+            found = [
+                (*line, t, t.frames, worded(self.above_bound_db(line)))
+                for line, t in self.thresholds.items()
+            ]
+            return table(
+                ("receiver", "K", "M", title, "frames", "above the bound" * bool(self.sizes)), found
+            )
         header = "receiver", "K", "M", "Eb/N0", "P_e (95% interval)", "frames", "s/frame"
         rows = []
         for run in self.points:
@@ -141,7 +159,7 @@ def sweep(
         with runner.running(task | {"search": search.identity()}):
             lines = list(product(runner.recipes, users, antennas))
             search_lines(runner, lines, search, precisions, least_users)
-        return Sweep.of(runner.results, None, runner.interrupted)
+        return Sweep.of(runner.results, None, runner.interrupted, runner.setup)
     pairs = zip(users, ebn0_db, strict=True) if pointwise else product(users, ebn0_db)
     wanted = {
         Point(name, k, m, float(level)): _enough(frames, k, least_users)

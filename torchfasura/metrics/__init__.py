@@ -1,5 +1,6 @@
 """Error counts, error rates and their intervals. `torchfasura.ErrorRates` is the torchmetric."""
 
+from torchfasura.metrics.bounds import any_code_bound, gaussian_codebook_bound
 from torchfasura.metrics.counts import Counts, Rates, count_errors
 from torchfasura.metrics.intervals import difference_interval, rate_interval
 from torchfasura.metrics.truth import MatchedTruth, Truth
@@ -9,7 +10,9 @@ __all__ = [
     "MatchedTruth",
     "Rates",
     "Truth",
+    "any_code_bound",
     "count_errors",
     "difference_interval",
+    "gaussian_codebook_bound",
     "rate_interval",
 ]

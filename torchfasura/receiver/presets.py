@@ -60,5 +60,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         **_LONG_LIST,
     ),
     "robust": _message_passing("shipped:robust-detector", "shipped:robust-refiner", **_LONG_LIST),
+    "tensor-based": {"system": {"class_path": "torchfasura.rivals.TensorBased", "init_args": {}}},
 }
-"""What each preset changes in the paper's receiver."""
+"""What each preset changes in the paper's receiver, or the whole `System` that it is."""

@@ -30,12 +30,13 @@ from torchfasura.receiver.sources import (
     spec_of,
     split_weights,
 )
-from torchfasura.scheme import Codebook, Scheme
+from torchfasura.scheme import Codebook, Scheme, System
 from torchfasura.stages import SLOTS, NoChannels, NoSymbols
 from torchfasura.stages.refiner import makes_own_estimates
 
 SETTINGS = (*SLOTS, *LIMITS)
-RECIPE_KEYS = ("preset", "receiver", "name", "scheme", "blind")
+RECIPE_KEYS = ("preset", "receiver", "name", "scheme", "blind", "system")
+MODULES = {*SLOTS, "system"}
 PLACEHOLDERS = {"channel_estimator": NoChannels, "symbol_estimator": NoSymbols}
 
 
@@ -45,7 +46,8 @@ class Recipe:
 
     Args:
         name: Its label in results.
-        settings: Arguments of `Receiver`. A stage is anything that `build_stage` takes.
+        settings: Arguments of `Receiver`, or a whole `system` alone. A stage
+            is anything that `build_stage` takes.
         scheme: The transmitter that it brings, if it needs its own.
         blind: Whether simulations withhold the number of users and the noise variance from it.
         codebook: The codebook that it is bound to, if it came from a `Receiver`.
@@ -62,6 +64,8 @@ class Recipe:
         """From a preset's name, a YAML file or a mapping like it, a checkpoint, or a receiver."""
         if isinstance(source, Recipe):
             return source
+        if isinstance(source, System):
+            return cls(type(source).__name__, {"system": source})
         if isinstance(source, nn.Module):
             receiver: Any = source
             if not hasattr(source, "canceller"):
@@ -94,6 +98,8 @@ class Recipe:
         if Path(preset).suffix.lower() not in ("", *SUFFIXES):
             raise InputError(f"`preset` takes a preset's name or a checkpoint, got {preset!r}")
         base = cls.of(_beside(preset, folder))
+        if "system" in given:
+            base = cls(name, {"system": given.pop("system")})
         name, blind = str(given.pop("name", name)), given.pop("blind", False)
         if not isinstance(blind, bool):
             raise InputError(f"`blind` must be true or false, got {blind!r}")
@@ -102,8 +108,23 @@ class Recipe:
         changes = {key: _beside(value, folder) for key, value in given.items()}
         return cls(name, base.changed(**changes).settings, scheme, blind)
 
+    @property
+    def is_system(self) -> bool:
+        """Whether it is a whole `System`, and no `Receiver`."""
+        return "system" in self.settings
+
+    def require_stages(self, purpose: str) -> None:
+        """Refuse a whole system for a `purpose` that needs FASURA's stages or codebook."""
+        if self.is_system:
+            raise InputError(
+                f"{self.name} is a whole scheme with its own signals, and has none of FASURA's "
+                f"pilots, polar code or stages, so it cannot {purpose}: use it as it is in "
+                "simulate, sweep or compare"
+            )
+
     def check(self, scheme: Scheme) -> None:
         """Refuse a scheme that one of its checkpoints was not trained for."""
+        self.require_stages("decode a FASURA codebook's signals")
         for source in filter(is_file, map(self.settings.get, SLOTS)):
             check_suits(str(source), scheme)
 
@@ -112,7 +133,7 @@ class Recipe:
         settings = {key: value for key, value in self.settings.items() if key not in skip}
         if scheme is not None:
             replace(self, settings=settings).check(scheme)
-        for slot in settings.keys() & SLOTS:
+        for slot in settings.keys() & MODULES:
             with seeded():
                 settings[slot] = build_stage(settings[slot], slot)
         return settings
@@ -120,7 +141,7 @@ class Recipe:
     def identity(self) -> dict[str, Any]:
         """All that decides its results, with a checkpoint known by its content."""
         settings = dict(self.settings)
-        for slot in settings.keys() & SLOTS:
+        for slot in settings.keys() & MODULES:
             settings[slot] = identity_of(settings[slot], slot)
         if self.codebook is not None:
             settings["codebook"] = self.codebook.checksum()
@@ -129,6 +150,8 @@ class Recipe:
     def changed(self, **changes: Any) -> "Recipe":
         """The same with other settings. None changes nothing. Weights alone keep the stage."""
         changes = known_keys(_given(changes), SETTINGS, "receiver key")
+        if changes:
+            self.require_stages(f"take a {min(changes)}")
         for slot in changes.keys() & self.settings.keys() & {*SLOTS}:
             if is_weights_alone(changes[slot]) and not isinstance(self.settings[slot], nn.Module):
                 changes[slot] = spec_of(self.settings[slot], slot) | {"weights": changes[slot]}

@@ -12,12 +12,15 @@ from torchfasura.scheme.modulation import (
 )
 from torchfasura.scheme.pilots import Pilots
 from torchfasura.scheme.sizes import Scheme
+from torchfasura.scheme.system import Messages, System
 from torchfasura.scheme.transmitter import Transmitter
 
 __all__ = [
     "Codebook",
+    "Messages",
     "Pilots",
     "Scheme",
+    "System",
     "Transmitter",
     "correlate",
     "despread",

@@ -107,6 +107,11 @@ class Codebook(nn.Module):
         return self.choice_table.device
 
     @property
+    def message_bits(self) -> int:
+        """B."""
+        return self.scheme.message_bits
+
+    @property
     def sequences(self) -> Tensor:
         """The pool `[S, L]` from which every symbol of every index takes its sequence."""
         return from_integers(self.sequence_patterns)
@@ -148,6 +153,10 @@ class Codebook(nn.Module):
         """Signals `[..., n]` that carry hard or soft `symbols [..., T]`, in their dtype."""
         data = spread(self.spreading(indices), symbols)
         return torch.cat([self.pilots(indices).to(data.dtype), data], -1)
+
+    def transmit(self, messages: Tensor) -> Tensor:
+        """Signals `[..., n]` of uint8 messages `[..., B]`. `Transmitter` also checks them."""
+        return self.signals(self.indices_of(messages), self.symbols(messages))
 
     def checksum(self) -> str:
         """SHA-256 of everything that shapes a signal."""

@@ -19,6 +19,12 @@ SCHEMES = ("paper", "pilot-based", "small", "tuned")
 TUNED_TAPS = 0b1101101
 
 
+def noise_variance_at(ebn0_db: float, message_bits: int) -> float:
+    """`σ² = 1/(message_bits·Eb/N0)`, for signals of unit energy."""
+    check_number("ebn0_db", ebn0_db, -limits.MAX_EBN0_DB, limits.MAX_EBN0_DB)
+    return float(10 ** (-ebn0_db / 10) / message_bits)
+
+
 @dataclass(frozen=True)
 class Scheme:
     """One FASURA scheme. The defaults are the paper's, above 100 users.
@@ -159,8 +165,7 @@ class Scheme:
 
     def noise_variance(self, ebn0_db: float) -> float:
         """`σ² = 1/(message_bits·Eb/N0)`, for each complex sample."""
-        check_number("ebn0_db", ebn0_db, -limits.MAX_EBN0_DB, limits.MAX_EBN0_DB)
-        return float(10 ** (-ebn0_db / 10) / self.message_bits)
+        return noise_variance_at(ebn0_db, self.message_bits)
 
     def polar_code(
         self, crc_polynomial: int | None = None, order: list[int] | None = None, rising: bool = True

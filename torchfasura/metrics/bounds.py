@@ -1,0 +1,71 @@
+"""Lower bounds on the Eb/N0 that a target needs. `docs/bounds.md` derives them."""
+
+import math
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import entr, gammaincinv, gammaln, logsumexp
+
+from torchfasura.core.errors import check_integer, check_number
+
+MOST = 10**9
+LOWEST_DB, HIGHEST_DB = -60.0, 60.0
+
+
+def any_code_bound(message_bits: int, antennas: int, users: int, target: float = 0.05) -> float:
+    """The Eb/N0 in dB under which no code and no receiver meets `target`, whatever n is.
+
+    It is −inf where a guess would meet the target.
+    """
+    _check(target, message_bits=message_bits, users=users)
+    check_integer("antennas", antennas, 1, 10**6)
+    log_share = math.log(users) - message_bits * math.log(2)
+    if log_share >= math.log1p(-target):
+        return -math.inf
+    orders = np.arange(antennas)
+
+    def excess(level: float) -> float:  # in logarithms, since 2^−B can underflow
+        return logsumexp(orders * math.log(level) - gammaln(orders + 1)) - level - log_share
+
+    level = brentq(excess, 1e-300, 2 * (antennas - log_share) + 10)
+    return 10 * math.log10((level / gammaincinv(antennas, target) - 1) / message_bits)
+
+
+def gaussian_codebook_bound(
+    message_bits: int, channel_uses: int, antennas: int, users: int, target: float = 0.05
+) -> float:
+    """The Eb/N0 in dB under which a random Gaussian codebook misses `target`. Others may not.
+
+    It is inf if even 60 dB is too little, and −inf if −60 dB is not ruled out.
+    """
+    _check(
+        target, message_bits=message_bits, channel_uses=channel_uses, antennas=antennas, users=users
+    )
+    needed = (1 - target) * (message_bits * math.log(2) - math.log(users))
+    needed -= entr(target) + entr(1 - target)
+
+    def excess(ebn0_db: float) -> float:
+        power = message_bits * 10 ** (ebn0_db / 10) / channel_uses
+        total = channel_uses * math.log1p(users * power)
+        return (
+            antennas / users * (total - mean_log_determinant(channel_uses, users, power)) - needed
+        )
+
+    if excess(LOWEST_DB) >= 0 or excess(HIGHEST_DB) < 0:
+        return -math.inf if excess(LOWEST_DB) >= 0 else math.inf
+    return float(brentq(excess, LOWEST_DB, HIGHEST_DB))
+
+
+def mean_log_determinant(channel_uses: int, users: int, power: float) -> float:
+    """`𝔼 ln det(I + XᴴX)` for an n × K matrix of CN(0, `power`), by the Marchenko-Pastur law."""
+    snr, load = channel_uses * power, users / channel_uses
+    edges = (math.sqrt(snr * (1 + side * math.sqrt(load)) ** 2 + 1) for side in (1, -1))
+    overlap = 4 * load * (snr / sum(edges)) ** 2
+    each = load * math.log1p(snr - overlap) + math.log1p(snr * load - overlap) - overlap / snr
+    return channel_uses * each
+
+
+def _check(target: float, **sizes: int) -> None:
+    check_number("target", target, 1e-12, 0.999)
+    for name, size in sizes.items():
+        check_integer(name, size, 1, MOST)

@@ -1,0 +1,76 @@
+"""The contract of a whole scheme, for one that does not fit FASURA's six slots."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchfasura.core.errors import InputError, check_integer
+from torchfasura.core.limits import MAX_CHANNEL_USES, MAX_MESSAGE_BITS
+from torchfasura.core.tensors import energy
+
+
+class Messages(NamedTuple):
+    """What a system's receiver returns."""
+
+    messages: Tensor
+    """uint8 `[frames, slots, B]`."""
+    valid: Tensor
+    """bool `[frames, slots]`: which slots hold a message."""
+
+
+class System(nn.Module):
+    """A transmitter with its receiver. Every experiment but `diagnose` takes a subclass.
+
+    Args:
+        message_bits: B. The noise variance is `1/(B·Eb/N0)`.
+        channel_uses: n.
+    """
+
+    anchor: Tensor
+
+    def __init__(self, message_bits: int, channel_uses: int) -> None:
+        super().__init__()
+        check_integer("message_bits", message_bits, 1, MAX_MESSAGE_BITS)
+        check_integer("channel_uses", channel_uses, 1, MAX_CHANNEL_USES)
+        self.message_bits, self.channel_uses = message_bits, channel_uses
+        self.register_buffer("anchor", torch.empty(0), persistent=False)
+
+    @property
+    def device(self) -> torch.device:
+        """Where it is."""
+        return self.anchor.device
+
+    def transmit(self, messages: Tensor) -> Tensor:
+        """Complex signals `[K, n]`, each of energy at most 1, for uint8 messages `[K, B]`."""
+        raise NotImplementedError
+
+    def forward(self, y: Tensor, noise_variance: float, users: Tensor) -> Messages:
+        """Decode complex `y [frames, n, M]`, which holds int64 `users [frames]`."""
+        raise NotImplementedError
+
+
+def checked_signals(system: System, messages: Tensor) -> Tensor:
+    """What a system transmits, if that keeps its contract."""
+    signals, name = system.transmit(messages), type(system).__name__
+    shape = [len(messages), system.channel_uses]
+    if not isinstance(signals, Tensor) or list(signals.shape) != shape or not signals.is_complex():
+        raise InputError(f"{name}.transmit must return a complex tensor {shape}")
+    if not (energy(signals) <= 1.001).all():
+        raise InputError(f"{name}.transmit must return signals of energy at most 1: normalise them")
+    return signals
+
+
+def check_messages(system: System, found: Any, frames: int) -> None:
+    """Refuse what a system has decoded, unless it keeps the contract."""
+    messages, valid = (torch.as_tensor(getattr(found, name, 0)) for name in Messages._fields)
+    rows = frames, *valid.shape[-1:]
+    if (messages.shape, valid.shape, valid.dtype) != (
+        (*rows, system.message_bits),
+        rows,
+        torch.bool,
+    ):
+        raise InputError(
+            f"{type(system).__name__} must return `messages` [{frames}, slots, "
+            f"{system.message_bits}] and bool `valid` [{frames}, slots], as Messages"
+        )
