@@ -37,4 +37,5 @@ $(VENV)/.base: pyproject.toml
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/pip install -q -e '.[$*]'
 	$(BIN)/python -c 'import triton' 2>/dev/null || $(BIN)/pip install -q "$(TRITON)"
+	$(BIN)/pip install -q --no-deps 'sionna-no-rt~=2.2' importlib-resources  # so as to keep any torch
 	touch $@

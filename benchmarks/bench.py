@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 
 from torchfasura import Codebook, Decoded, RayleighChannel, Receiver, Scheme
-from torchfasura.channel import Purpose, draw_frame, frame_generator
+from torchfasura.channel import Offsets, Purpose, draw_frame, frame_generator
 from torchfasura.core.checks import wait_for
 
 PILOTS, LENGTH, ANTENNAS = 65536, 896, 50
@@ -24,6 +24,7 @@ class Case(NamedTuple):
     antennas: int = 50
     blind: bool = False
     index_bits: int = 16
+    offsets: bool = False
 
     def __str__(self) -> str:
         return f"{self.preset}{', blind' * self.blind}, K={self.users}, {self.ebn0_db:g} dB"
@@ -65,7 +66,7 @@ class Bench:
 
 def job(receiver: Receiver, case: Case, number: int, batch: int = 1) -> Callable[[], Decoded]:
     """A call that decodes a batch of frames, drawn beforehand."""
-    channel = RayleighChannel(case.antennas)
+    channel = RayleighChannel(case.antennas, [Offsets()] * case.offsets)
     generators = [frame_generator(Purpose.REPORT, 0, number + i) for i in range(batch)]
     made = [draw_frame(receiver.codebook, channel, case.users, case.ebn0_db, g) for g in generators]
     y = torch.stack([frame.received for frame in made])

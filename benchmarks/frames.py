@@ -10,15 +10,27 @@ from torchfasura.experiments.formatting import table
 USERS = 3200  # timed for each row
 BLIND = [case._replace(blind=True) for case in HEADLINES[:3]]
 MIDDLE = [Case("paper", 400, -11.3), Case("paper", 400, -11.3, blind=True)]
+OTHERS = [
+    Case("best", 400, -12.8),
+    Case("tracking", 100, -12.8, offsets=True),
+    Case("tracking", 400, -12.3, offsets=True),
+]
+TENSOR_BASED = [(100, -7.0), (500, -6.0)]
 
 
 def run(bench: Bench) -> str:
     rows = []
-    for case in [*HEADLINES, *BLIND, *MIDDLE]:
+    for case in [*HEADLINES, *BLIND, *MIDDLE, *OTHERS]:
         receiver, frames = bench.receiver(case), min(USERS // case.users, 16)
         job(receiver, case._replace(users=10), frames)()  # loads the kernels
         seconds = fmean(bench.seconds(job(receiver, case, number)) for number in range(frames))
         rows.append((str(case), f"{seconds / bench.scan:.2f}", str(frames)))
+    for users, ebn0_db in TENSOR_BASED:
+        setup, frames = Setup(device=str(bench.device), progress=False), 1000 // users
+        seconds = simulate("tensor-based", users, ebn0_db, frames, setup=setup).seconds_per_frame
+        rows.append(
+            (str(Case("tensor-based", users, ebn0_db)), f"{seconds / bench.scan:.2f}", str(frames))
+        )
     building = bench.seconds(lambda: Codebook(Scheme.paper()))
     rows.append(("building the codebook", f"{building / bench.scan:.2f}", ""))
     return f"{table(('what', 'scans', 'frames'), rows)}\n{_harness(bench)}"

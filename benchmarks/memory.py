@@ -16,7 +16,12 @@ WATCHER = (
 
 
 def run(bench: Bench) -> str:
-    runs = [(HEADLINES[1], 2), (HEADLINES[1], 20), (HEADLINES[3], 2)]
+    runs = [
+        (HEADLINES[1], 2),
+        (HEADLINES[1], 10),
+        (HEADLINES[3], 2),
+        (Case("tracking", 400, -11.5, offsets=True), 1),
+    ]
     rows = [(case, n, f"{simulated(bench, case, n)[0] / 1e9:.2f}") for case, n in runs]
     return table(("simulate", "frames", "peak GB"), rows)
 
@@ -36,6 +41,8 @@ def simulated(bench: Bench, case: Case, frames: int, batch: int = 1) -> tuple[fl
     }
     command = [sys.executable, "-m", "torchfasura", "simulate", "--json"]
     command += [f"--{name}={value}" for name, value in flags.items()]
+    if case.offsets:  # on the channel that takes the most memory
+        command += ["--channel", "torchfasura.channel.Offsets", "torchfasura.channel.Urban"]
     output = subprocess.check_output([sys.executable, "-c", WATCHER, *command], text=True)
     result, peak = output.splitlines()
     unit = 1 if sys.platform == "darwin" else 1024

@@ -1,5 +1,7 @@
 """Draws the two figures of the manual from the result files: python scripts/figures.py"""
 
+from typing import Any
+
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
@@ -25,7 +27,7 @@ def measured(axes: Axes, name: str, receiver: str, colour: str, marker: str) -> 
         found = estimate_threshold(curve, search["target"], search["least_frames"])
         rows.append((users, found.ebn0_db, *found.interval))
     x, y, low, high = np.array(rows, float).T
-    style = {"color": colour, "marker": marker, "ms": 4, "mfc": "white", "lw": 1.4}
+    style: dict[str, Any] = {"color": colour, "marker": marker, "ms": 4, "mfc": "white", "lw": 1.4}
     axes.errorbar(x, y, [y - low, high - y], elinewidth=0.8, label=f"our {receiver}", **style)
     return x[-1], y[-1]
 

@@ -8,12 +8,15 @@ from dataclasses import fields
 from pathlib import Path
 
 import jupytext
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import ROOT
 
 from torchfasura import Codebook, Receiver, Scheme, stages
 from torchfasura.cli.options import Options
+from torchfasura.files import as_hex
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -46,6 +49,13 @@ def test_examples_run(page):
         assert (untrained["receiver"], paper["receiver"]) == ("untrained", "paper")
         assert trained["frames"] == 4
         assert names["again"].refiner.trust(torch.ones(1)) > names["untrained"].trust(torch.ones(1))
+    if page.name == "ofdm.md":
+        heard = pd.read_csv("heard.csv", dtype={"message": str}).set_index("message")
+        sent = [as_hex(bits) for bits in torch.from_numpy(np.load("messages.npy"))]
+        assert len(heard) >= 98
+        rows = [sent.index(message) for message in heard.index]
+        assert abs(heard.timing_us - 1e6 * names["late_s"][rows, 0].numpy()).max() < 0.25
+        assert abs(heard.carrier_hz - names["off_hz"][rows, 0].numpy()).max() < 15
     if page.name == "experiments.md":
         assert Receiver.preset("long-list.yaml", Codebook(Scheme.small())).decoder.list_size == 256
 

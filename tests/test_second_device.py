@@ -10,8 +10,16 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from trainable import STAGES, frames, trainer
 
-from torchfasura import Codebook, RayleighChannel, Receiver, Scheme, Transmitter
-from torchfasura.channel import Adc, AntennaCorrelation, FrequencyOffset, PowerSpread, Rician
+from torchfasura import Codebook, RayleighChannel, Receiver, ResourceGrid, Scheme, Transmitter
+from torchfasura.channel import (
+    Adc,
+    AntennaCorrelation,
+    FrequencyOffset,
+    Multipath,
+    Offsets,
+    PowerSpread,
+    Rician,
+)
 from torchfasura.experiments import Setup, simulate
 from torchfasura.experiments.setup import seeded_codebook
 from torchfasura.learned import UnfoldedDetector
@@ -31,6 +39,7 @@ if not torch.__version__.startswith("2.13."):
 
 from second_device import DEVICE, SecondDevice, fused_stand_in
 
+GRID = ResourceGrid(16, 20)
 EFFECTS = [PowerSpread(), AntennaCorrelation(), Rician(), FrequencyOffset(), Adc()]
 THERE = [*SMALL, "--device", "sim", "--users", 4, "--frames", 2, "--json"]
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
@@ -42,8 +51,10 @@ def second_device():
         yield device
 
 
-@pytest.fixture(params=[*FASURA_PRESETS, "pilot-based"])
+@pytest.fixture(params=[*FASURA_PRESETS, "tracking", "pilot-based"])
 def receiver(request, codebook):
+    if request.param == "tracking":
+        return Receiver.preset("tracking", codebook, grid=GRID, max_rounds=2)
     if request.param == "pilot-based":
         codebook = Codebook(Scheme(40, 10, 320, 192, 1, 256, 12, pilots="dft"))
     return Receiver.preset(request.param, codebook, max_rounds=2)
@@ -67,6 +78,13 @@ def test_effects_do_on_a_second_device_what_they_do_on_the_cpu():
     signals, channel = torch.randn(2, 3, 20, dtype=torch.cfloat), RayleighChannel(4, EFFECTS)
     here, there = (channel(s, 0.1, torch.Generator()) for s in (signals, signals.to(DEVICE)))
     assert there.device == DEVICE
+    torch.testing.assert_close(there.cpu(), here)
+
+
+def test_so_do_the_effects_on_a_grid():
+    signals = torch.randn(3, 320, dtype=torch.cfloat)
+    channel = RayleighChannel(4, [Offsets(grid=GRID), Multipath(grid=GRID)])
+    here, there = (channel(s, 0.1, torch.Generator()) for s in (signals, signals.to(DEVICE)))
     torch.testing.assert_close(there.cpu(), here)
 
 

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from torchfasura.experiments import check_stage
     from torchfasura.metrics.error_rates import ErrorRates
     from torchfasura.receiver import Decoded, Receiver
-    from torchfasura.scheme import Codebook, Scheme, Transmitter
+    from torchfasura.scheme import Codebook, ResourceGrid, Scheme, Transmitter
 
 __version__ = "0.2.0"
 __all__ = [
@@ -41,6 +41,7 @@ __all__ = [
     "InputError",
     "RayleighChannel",
     "Receiver",
+    "ResourceGrid",
     "Scheme",
     "Transmitter",
     "check_stage",
@@ -55,6 +56,7 @@ _HOMES = {
     "InputError": "core.errors",
     "RayleighChannel": "channel",
     "Receiver": "receiver",
+    "ResourceGrid": "scheme",
     "Scheme": "scheme",
     "Transmitter": "scheme",
     "check_stage": "experiments",

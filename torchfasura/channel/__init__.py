@@ -9,20 +9,27 @@ from torchfasura.channel.effects import (
     Rician,
 )
 from torchfasura.channel.frames import Frame, Purpose, draw_frame, frame_generator
-from torchfasura.channel.rayleigh import Effect, Propagation, RayleighChannel
+from torchfasura.channel.grid_effects import Multipath, Offsets, ResponsesFromFile
+from torchfasura.channel.rayleigh import Effect, Fading, Propagation, RayleighChannel
+from torchfasura.channel.urban import Urban
 
 __all__ = [
     "Adc",
     "AntennaCorrelation",
     "ChannelsFromFile",
     "Effect",
+    "Fading",
     "Frame",
     "FrequencyOffset",
+    "Multipath",
+    "Offsets",
     "PowerSpread",
     "Propagation",
     "Purpose",
     "RayleighChannel",
+    "ResponsesFromFile",
     "Rician",
+    "Urban",
     "draw_frame",
     "frame_generator",
 ]

@@ -1,6 +1,6 @@
 """The quasi-static Rayleigh channel, and the hooks through which effects change it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,6 +11,7 @@ from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_ANTENNAS
 from torchfasura.core.plain import as_list, from_numpy
 from torchfasura.core.tensors import plain_settings
+from torchfasura.scheme.grid import GridLike, ResourceGrid
 
 
 class Effect(nn.Module):
@@ -35,6 +36,35 @@ class Effect(nn.Module):
         return ", ".join(f"{name}={value}" for name, value in plain_settings(self).items())
 
 
+class Fading(Effect):
+    """Takes the place of Rayleigh fading, with a channel that changes over an OFDM grid."""
+
+    def __init__(self, grid: GridLike = None) -> None:
+        super().__init__()
+        self.grid = ResourceGrid.of(grid)
+
+    def responses(self, like: Tensor, generator: Generator | None) -> Iterator[Tensor]:
+        """For channels like `[K, M]`, a few users at a time: complex `[users, cells, M]`."""
+        raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, {self.grid}"
+
+    def superpose(
+        self, signals: Tensor, gains: Tensor, generator: Generator | None
+    ) -> "Propagation":
+        """One frame's `signals [K, n]` with `gains [K, M]`. The channels are the grid's middle."""
+        grid, cells = self.grid, self.grid.cells.to(signals.device)
+        grid.check_fits(signals.shape[-1])
+        placed, middles = signals.index_select(-1, cells.argsort()) * gains[:, :1], [gains[:0]]
+        received, done = gains.new_zeros(len(cells), gains.shape[-1]), 0
+        for piece in self.responses(gains, generator):
+            received += (placed[done : done + len(piece)].unsqueeze(-1) * piece).sum(0)
+            middle = grid.symbols // 2 * grid.subcarriers + grid.subcarriers // 2
+            middles, done = [*middles, piece[:, middle].clone()], done + len(piece)
+        return Propagation(received.index_select(0, cells), torch.cat(middles) * gains)
+
+
 class Propagation(NamedTuple):
     """The received samples `[..., n, M]`, and the true channels `[..., K, M]`."""
 
@@ -53,6 +83,8 @@ class RayleighChannel(nn.Module):
                 raise InputError(
                     f"{type(effect).__name__} must subclass torchfasura.channel.Effect"
                 )
+        if sum(isinstance(effect, Fading) for effect in effects) > 1:
+            raise InputError("two of the effects each take the place of Rayleigh fading: keep one")
         self.antennas, self.effects = antennas, nn.ModuleList(effects)
 
     def forward(
@@ -76,13 +108,32 @@ class RayleighChannel(nn.Module):
         noise = gaussian((*frames, length, self.antennas), signals, generator)
         channels = gaussian((*frames, users, self.antennas), signals, generator)
         effects = [effect for effect in self.effects if isinstance(effect, Effect)]
+        fading = next((effect for effect in effects if isinstance(effect, Fading)), None)
+        channels = channels if fading is None else torch.ones_like(channels)
         for effect in effects:
             signals = effect.on_signals(signals, generator)
             channels = effect.on_channels(channels, generator)
-        received = signals.mT @ channels + deviation.view(*frames, 1, 1) * noise
+        clean, channels = _superpose(signals, channels, fading, generator)
+        received = clean + deviation.view(*frames, 1, 1) * noise
         for effect in effects:
             received = effect.on_received(received, generator)
         return Propagation(received, channels)
+
+
+def _superpose(
+    signals: Tensor, channels: Tensor, fading: Fading | None, generator: Generator | None
+) -> Propagation:
+    if fading is None:
+        return Propagation(signals.mT @ channels, channels)
+    if (channels != channels[..., :1]).any():
+        raise InputError(
+            f"{type(fading).__name__} has its own antennas, so another effect may change only each "
+            "user's gain, as PowerSpread does"
+        )
+    if signals.ndim == 2:
+        return fading.superpose(signals, channels, generator)
+    frames = [_superpose(*pair, fading, generator) for pair in zip(signals, channels, strict=True)]
+    return Propagation(*map(torch.stack, zip(*frames, strict=True)))
 
 
 def gaussian(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:

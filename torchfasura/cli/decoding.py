@@ -19,11 +19,13 @@ from torchfasura.core.errors import InputError, check_number, unknown
 from torchfasura.core.tensors import moved
 from torchfasura.experiments.recordings import decode_recording, explain_silence
 from torchfasura.files import Recording, open_recording
+from torchfasura.files.captures import capture_grid
+from torchfasura.files.demodulated import Demodulated
 from torchfasura.files.saved_frames import read_origin, read_truth
 from torchfasura.files.text import atomically, check_writable
 from torchfasura.receiver import Receiver
 from torchfasura.receiver.recipes import Recipe
-from torchfasura.scheme import Codebook, Scheme
+from torchfasura.scheme import Codebook, ResourceGrid, Scheme
 from torchfasura.stages import SLOTS
 
 PROBED_FRAMES = 16
@@ -34,12 +36,21 @@ def decode(arguments: Sequence[str]) -> int:
     options = _options().parse(arguments).require("file")
     form, named = _format(options), options["receiver"]
     scheme = _scheme(options, Recipe.of(named or "paper"))
-    options.values["receiver"] = named or _default_receiver(options, scheme)
+    grid = capture_grid(options["file"], options["grid"] or {}, options["ofdm"])
+    options.values["receiver"] = named or _default_receiver(options, scheme, grid)
+    if grid is not None:
+        grid.check_fits(scheme.channel_uses)
+        options.values["grid"] = None
     recipe = recipe_of(options)
+    if grid is not None and recipe.tracking_slots:
+        recipe = recipe.changed(grid=grid)
     truth = options["truth"] and read_truth(options["truth"], scheme.message_bits)
     with ExitStack() as stack:
-        opened = options.call(open_recording, path=options["file"], length=scheme.channel_uses)
-        recording = stack.enter_context(opened)
+        length = grid.waveform_length if grid else scheme.channel_uses
+        recording = stack.enter_context(
+            options.call(open_recording, path=options["file"], length=length)
+        )
+        recording = Demodulated(**vars(recording), grid=grid) if grid else recording
         if truth and len(truth) != len(recording):
             raise InputError(
                 f"the truth has {len(truth)} frames and the recording {len(recording)}"
@@ -53,7 +64,7 @@ def decode(arguments: Sequence[str]) -> int:
         receiver = _receiver(options, recipe, recording)
         frames = options.call(decode_recording, receiver=receiver, recording=recording)
         shown = tqdm(frames, total=len(recording), unit="frame", leave=False, disable=None)
-        totals = write_report(shown, truth, form, output)
+        totals = write_report(shown, truth, form, output, "canceller" in recipe.tracking_slots)
         if totals.rates is not None and form != "json":
             print(totals.rates, file=sys.stdout if form == "table" else sys.stderr)
         if totals.frames and totals.messages <= totals.users // 10:
@@ -69,10 +80,16 @@ def _options() -> Options:
         "file", list[str], None, "A .npy, .npz, .mat, SigMF or raw file, or one an antenna.", True
     )
     options.add(
-        "receiver", Described | None, None, "A preset, YAML file or checkpoint. By default best."
+        "receiver",
+        Described | None,
+        None,
+        "A preset, YAML file or checkpoint. By default best, or tracking for OFDM.",
     )
     options.add_all(decode_recording, skip=["recording"])
     options.add_all(open_recording, skip=["path", "length"])
+    options.add(
+        "ofdm", bool, False, "The file holds time-domain IQ. See --grid for its numerology."
+    )
     options.add("truth", str | None, None, "Score against saved frames, or one frame's messages.")
     options.add("format", str | None, None, "table, csv or json. By default as --output ends.")
     options.add("json", bool, False, "The same as --format json.")
@@ -102,9 +119,11 @@ def _scheme(options: Options, recipe: Recipe) -> Scheme:
     return codebook_of(options, recipe).scheme
 
 
-def _default_receiver(options: Options, scheme: Scheme) -> str:
-    """`best`, unless the codebook is the rival's, or a stage is to be put among the paper's."""
-    return "paper" if scheme.pilots == "dft" or any(options[slot] for slot in SLOTS) else "best"
+def _default_receiver(options: Options, scheme: Scheme, grid: ResourceGrid | None) -> str:
+    """The paper's for the rival's codebook, or if a stage is to be put among the paper's."""
+    if scheme.pilots == "dft" or any(options[slot] for slot in SLOTS):
+        return "paper"
+    return "tracking" if grid or options["grid"] or options["offset_cycles"] else "best"
 
 
 def _receiver(options: Options, recipe: Recipe, recording: Recording) -> Receiver:

@@ -59,6 +59,10 @@ def add_stages(options: Options) -> Options:
         options.add(
             slot, Described | None, None, "A class path, {class_path, init_args}, or weights."
         )
+    options.add("grid", dict | None, None, "Fields of a ResourceGrid, such as {symbols: 100}.")
+    options.add(
+        "offset_cycles", list[float], None, "The largest timing and carrier offset to track."
+    )
     options.add("max_rounds", int | None, None, "The most rounds for a frame.")
     options.add("patience", int | None, None, "Rounds in a row that may add no message.")
     options.add("min_confidence", float | None, None, "Withhold messages of a lower confidence.")
@@ -68,7 +72,9 @@ def add_stages(options: Options) -> Options:
 def recipe_of(options: Options) -> Recipe:
     """The receiver that the options describe."""
     recipe = Recipe.of(options["receiver"])
-    changed = recipe.changed(**{key: options[key] for key in SETTINGS})
+    cycles = options["offset_cycles"] * (1 + (len(options["offset_cycles"]) == 1))
+    changes = {key: options[key] for key in (*SETTINGS, "grid")}
+    changed = recipe.changed(**changes, offset_cycles=cycles or None)
     return changed if changed == recipe else replace(changed, name=f"{recipe.name} (changed)")
 
 

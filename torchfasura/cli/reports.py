@@ -23,6 +23,11 @@ ROWS = {
     "table": "{frame:5}  {round:5}  {snr_db:8.2f}  {message}  {confidence:.4f}\n",
     "csv": "{frame},{message},{snr_db},{round},{confidence}\n",
 }
+OFFSET_COLUMNS = {
+    "table": ("  timing (us)  carrier (Hz)", "  {timing_us:11.3f}  {carrier_hz:12.1f}"),
+    "csv": (",timing_us,carrier_hz", ",{timing_us},{carrier_hz}"),
+}
+"""What a receiver that tracks offsets adds to the heading and to each row."""
 
 
 class Totals(NamedTuple):
@@ -35,12 +40,16 @@ class Totals(NamedTuple):
 
 
 def write_report(
-    frames: Iterable[DecodedFrame], truth: Sequence[Tensor] | None, form: str, output: TextIO
+    frames: Iterable[DecodedFrame],
+    truth: Sequence[Tensor] | None,
+    form: str,
+    output: TextIO,
+    offsets: bool = False,
 ) -> Totals:
     """Write every frame, scored if there is a truth. Ctrl-C leaves a whole, shorter report."""
     done = messages = users = 0
     counts = []
-    output.write(FORMATS[form])
+    output.write(FORMATS[form].replace("\n", OFFSET_COLUMNS.get(form, ("",))[0] * offsets + "\n"))
     with suppress(KeyboardInterrupt):
         for heard in frames:
             output.write(_text(heard, form))
@@ -58,6 +67,9 @@ def write_report(
 
 def _text(heard: DecodedFrame, form: str) -> str:
     if form != "json":
-        return "".join(ROWS[form].format(**row) for row in heard.rows())
+        line = ROWS[form].replace(
+            "\n", OFFSET_COLUMNS[form][1] * (heard.offsets is not None) + "\n"
+        )
+        return "".join(line.format(**row) for row in heard.rows())
     frame = {"frame": heard.frame, "users": heard.users, "noise_variance": heard.noise_variance}
     return ", " * bool(heard.frame) + json.dumps(frame | {"messages": heard.rows()})

@@ -6,10 +6,11 @@ from torchfasura.cli.options import Described, Options
 from torchfasura.core.errors import InputError
 from torchfasura.experiments import Setup
 from torchfasura.files import read_messages, save_codebook
+from torchfasura.files.captures import ofdm_fields
 from torchfasura.files.text import check_writable
 from torchfasura.files.writing import write_waveforms
 from torchfasura.receiver.recipes import Recipe
-from torchfasura.scheme import Codebook, Transmitter
+from torchfasura.scheme import Codebook, ResourceGrid, Transmitter
 
 DEFAULT_USERS = 100
 
@@ -19,12 +20,17 @@ def encode(arguments: Sequence[str]) -> None:
     options = _writing(Options("encode", encode), ".npy, .npz, .mat or .sigmf-meta")
     options.add("file", str | None, None, "Hex or bits, one message a line; or an array.", True)
     options.add("variable", str | None, None, "Which array, if the file holds several.")
+    options.add("ofdm", bool, False, "Write time-domain IQ, with a cyclic prefix.")
+    options.add("grid", dict | None, None, "Its numerology, such as {fft_size: 128, prefix: 9}.")
     options.parse(arguments).require("file", "output")
     check_writable(options["output"], options["overwrite"])
     book = codebook_of(options)
     messages = read_messages(options["file"], book.scheme.message_bits, options["variable"])
-    waveforms = Transmitter(book)(messages).numpy()
-    write_waveforms(options["output"], waveforms, book, options["overwrite"])
+    waveforms, fields = Transmitter(book)(messages), {}
+    if options["ofdm"] or options["grid"]:
+        grid = ResourceGrid.of(options["grid"])
+        waveforms, fields = grid.modulate(waveforms), ofdm_fields(grid)
+    write_waveforms(options["output"], waveforms.numpy(), book, options["overwrite"], fields)
     print("Wrote {} waveforms of {} samples to".format(*waveforms.shape), options["output"])
 
 

@@ -1,7 +1,7 @@
 """Decoding a recording that the library need not have simulated."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice, zip_longest
 from typing import Any
 
@@ -12,6 +12,8 @@ from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_BATCH
 from torchfasura.core.tensors import power
 from torchfasura.files import Recording, as_hex
+from torchfasura.files.demodulated import Demodulated
+from torchfasura.learned.ramps import Tracks
 from torchfasura.receiver import Decoded, Receiver
 from torchfasura.receiver.memory import batch_size_for
 
@@ -30,11 +32,13 @@ class DecodedFrame:
     users: int
     noise_variance: float
     confidence: Tensor = field(default_factory=Tensor)
+    offsets: Tensor | None = None
+    """How late each user is in seconds, and how high its carrier in hertz, if they were tracked."""
 
     def rows(self) -> list[dict[str, Any]]:
         """Plain values for each message."""
         numbers = (values.tolist() for values in (self.snr_db, self.rounds, self.confidence))
-        return [
+        rows = [
             {
                 "frame": self.frame,
                 "message": as_hex(bits),
@@ -44,6 +48,10 @@ class DecodedFrame:
             }
             for bits, snr, number, confidence in zip_longest(self.messages, *numbers)
         ]
+        if self.offsets is not None:
+            for row, (seconds, hertz) in zip(rows, self.offsets.tolist(), strict=True):
+                row |= {"timing_us": round(1e6 * seconds, 3), "carrier_hz": round(hertz, 1)}
+        return rows
 
 
 def decode_recording(
@@ -66,7 +74,7 @@ def decode_recording(
     """
     if batch_size is not None:
         check_integer("batch_size", batch_size, 1, MAX_BATCH)
-    frames, codebook = enumerate(recording), receiver.codebook
+    frames, codebook = enumerate(_frames_of(recording, conjugate)), receiver.codebook
     for first in frames:
         load = codebook.scheme.pilot_length if users is None else users  # a crowded frame's
         size = batch_size or batch_size_for(
@@ -76,8 +84,14 @@ def decode_recording(
         for number, samples in batch.items():
             if not samples.isfinite().all():
                 raise InputError(f"frame {number} holds NaN or infinity")
-            batch[number] = samples.conj_physical() if conjugate else samples
         yield from _decode_batch(receiver, batch, users, noise_variance)
+
+
+def _frames_of(recording: Recording, conjugate: bool) -> Iterator[Tensor]:
+    """The other sign of Q also mirrors the spectrum, so it is undone before any demodulation."""
+    if isinstance(recording, Demodulated):
+        return iter(replace(recording, conjugate=conjugate))
+    return (samples.conj_physical() if conjugate else samples for samples in recording)
 
 
 @torch.no_grad()
@@ -96,19 +110,31 @@ def _decode_batch(
     for row, number in enumerate(batch):
         messages, snr_db, rounds, confidence = (each[row, decoded.valid[row]] for each in fields)
         counted, noise = int(decoded.users[row]), float(decoded.noise_variance[row] * units[row])
-        frames.append(DecodedFrame(number, messages, snr_db, rounds, counted, noise, confidence))
+        offsets = _offsets(receiver, decoded.offsets[row, decoded.valid[row]])
+        frames.append(
+            DecodedFrame(number, messages, snr_db, rounds, counted, noise, confidence, offsets)
+        )
     return frames
+
+
+def _offsets(receiver: Receiver, cycles: Tensor) -> Tensor | None:
+    if not isinstance(receiver.canceller, Tracks):
+        return None
+    grid = receiver.canceller.ramps.grid
+    return cycles.view(len(cycles), 2) / torch.tensor([grid.bandwidth_hz, grid.duration_s])
 
 
 def explain_silence(receiver: Receiver, recording: Recording, conjugate: bool = False) -> str:
     """The likely causes when nothing decodes, from where the first frame's pilots are loudest."""
-    samples = next(iter(recording))
+    samples = next(_frames_of(recording, conjugate))
     if not samples.any():
         return "the first frame is all zeros"
-    y, _ = _normalised(samples.conj_physical() if conjugate else samples, receiver)
+    y, _ = _normalised(samples, receiver)
     flip = "leave out --conjugate" if conjugate else "pass --conjugate"
-    trials = {"": y, f"the samples look conjugated: {flip}": y.conj_physical()}
-    for shift in range(-min(SHIFTS, recording.offset), SHIFTS + 1):
+    other, _ = _normalised(next(_frames_of(recording, not conjugate)), receiver)
+    trials = {"": y, f"the samples look conjugated: {flip}": other}
+    is_ofdm = isinstance(recording, Demodulated)  # whose frames are not in the order of time
+    for shift in () if is_ofdm else range(-min(SHIFTS, recording.offset), SHIFTS + 1):
         hint = f"the frame seems to start elsewhere: pass --offset {recording.offset + shift}"
         trials |= {hint: y.roll(-shift, 0)} if shift else {}
     loads = {
@@ -130,7 +156,8 @@ def explain_silence(receiver: Receiver, recording: Recording, conjugate: bool = 
     return (
         "no pilot stands out. If the file holds signal, check the codebook (--scheme, "
         "--codebook-seed or --codebook), how the file is read (--axes, --datatype, --antennas), "
-        "the start of the frame (--offset) and the sign of Q (--conjugate)"
+        "the start of the frame (--offset), the sign of Q (--conjugate) and, for time-domain OFDM, "
+        "--ofdm, --grid and --offset-cycles"
     )
 
 

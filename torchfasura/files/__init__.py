@@ -1,5 +1,6 @@
 """Users' files: recordings, messages, codebooks and configs."""
 
+from torchfasura.files.captures import write_capture
 from torchfasura.files.codebooks import load_codebook, save_codebook
 from torchfasura.files.messages import as_hex, read_messages
 from torchfasura.files.recordings import Recording, open_recording
@@ -11,4 +12,5 @@ __all__ = [
     "open_recording",
     "read_messages",
     "save_codebook",
+    "write_capture",
 ]

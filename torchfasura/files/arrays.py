@@ -21,6 +21,7 @@ from torchfasura.files.sigmf_files import (
     COLLECTION,
     DATA,
     META,
+    is_described,
     open_archive,
     open_collection,
     open_sigmf,
@@ -57,7 +58,7 @@ def open_arrays(
     if opener is None and raw is None:
         raise InputError(f"{path} is not of a known kind: use {', '.join(OPENERS)}")
     if opener is None and raw is not None:
-        described = raw[0] is None and path.with_suffix(META).is_file()  # by its `core:dataset`
+        described = raw[0] is None and is_described(path)
         opener = open_sigmf if described else partial(open_raw, datatype=raw[0], antennas=raw[1])
     with ExitStack() as stack:
         arrays = _guarded(path, opener, path, stack)

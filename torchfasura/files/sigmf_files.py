@@ -33,6 +33,19 @@ def open_sigmf(path: Path, _: ExitStack) -> list[Stored]:
     return [_complex(samples)]
 
 
+def is_described(path: Path) -> bool:
+    """Whether the metadata beside a file of raw samples names it as its `core:dataset`."""
+    if not path.name or not (meta := path.with_suffix(META)).is_file():
+        return False
+    try:
+        return (
+            PurePosixPath(_json(Member.whole(meta))["global"].get("core:dataset", "")).name
+            == path.name
+        )
+    except (ValueError, LookupError, TypeError, AttributeError):
+        return True  # opening it will say what is wrong with the metadata
+
+
 def open_collection(path: Path, _: ExitStack) -> list[Stored]:
     """One array, with the channels of every stream side by side."""
     find = partial(_in_folder, path.parent)
@@ -90,7 +103,7 @@ def _recording(meta: PurePosixPath, find: Find) -> Stored:
     samples = joined(meta.stem, chunks, 0)
     if starts != sorted(starts) or not 0 <= starts[0] <= starts[-1] <= samples.shape[0]:
         raise EOFError(f"the captures of {meta.stem} are out of order, or lie past its samples")
-    return replace(samples, starts=_breaks(starts, captures))
+    return replace(samples, starts=_breaks(starts, captures), fields=(fields,))
 
 
 def _breaks(starts: list[int], captures: list[dict[str, Any]]) -> tuple[int, ...]:

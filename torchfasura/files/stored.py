@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
@@ -31,6 +31,8 @@ class Stored:
     """How far it lies inside other things. Unless one is named, the outermost array is meant."""
     notes: tuple[str, ...] = ()
     """What the user should know of how it was read."""
+    fields: tuple[Mapping[str, Any], ...] = ()
+    """The global metadata of each SigMF recording in it."""
 
     def whole(self) -> np.ndarray:
         """All of it, if that is within the limit for one array."""
@@ -98,7 +100,8 @@ def joined(name: str, arrays: Sequence[Stored], axis: int) -> Stored:
             pieces.append(arrays[number].read(tuple(bounds)))
         return np.concatenate(pieces, axis)
 
-    return replace(arrays[0], name=name, shape=tuple(shape), read=read, notes=tuple(notes))
+    whole = replace(arrays[0], name=name, shape=tuple(shape), read=read, notes=tuple(notes))
+    return replace(whole, fields=tuple(each for array in arrays for each in array.fields))
 
 
 def with_last_axis(array: Stored) -> Stored:

@@ -33,28 +33,38 @@ def write_arrays(path: str | Path, arrays: Mapping[str, Any], overwrite: bool = 
 
 
 def write_waveforms(
-    path: str | Path, waveforms: np.ndarray, codebook: Codebook, overwrite: bool = False
+    path: str | Path,
+    waveforms: np.ndarray,
+    codebook: Codebook,
+    overwrite: bool = False,
+    fields: Mapping[str, Any] | None = None,
 ) -> None:
-    """Save complex64 `[messages, n]` in any format. In SigMF each message is a channel."""
+    """Save complex64 `[messages, n]` in any format. In SigMF each is a channel, with `fields`."""
     path = Path(path)
     if path.suffix.lower() == ".npy":
         with atomically(path, overwrite) as scratch:
             np.save(scratch, waveforms)
     elif path.suffix.lower() in (".sigmf-meta", ".sigmf-data"):
-        from sigmf import SigMFFile
-
-        description = SigMFFile(
-            global_info={"core:datatype": "cf32_le", "core:num_channels": len(waveforms)}
-        )
-        description.add_capture(0)
-        metadata = check_writable(path.with_suffix(".sigmf-meta"), overwrite)
-        with atomically(path.with_suffix(".sigmf-data"), overwrite) as scratch:
-            waveforms.T.astype("<c8").tofile(scratch)
-        write_text(metadata, json.dumps(description.ordered_metadata(), indent=2), overwrite)
+        write_sigmf(path, waveforms.T, fields or {}, overwrite)
     elif path.suffix.lower() in (".npz", ".mat"):
         write_arrays(path, {"waveforms": waveforms, **origin_arrays(codebook)}, overwrite)
     else:
         raise InputError(f"{path} must end in .npy, .npz, .mat or .sigmf-meta")
+
+
+def write_sigmf(
+    path: Path, samples: np.ndarray, fields: Mapping[str, Any], overwrite: bool
+) -> None:
+    """Save complex `[samples, channels]`, with more global `fields`."""
+    from sigmf import SigMFFile
+
+    layout = {"core:datatype": "cf32_le", "core:num_channels": samples.shape[1]}
+    description = SigMFFile(global_info=layout | dict(fields))
+    description.add_capture(0)
+    metadata = check_writable(path.with_suffix(".sigmf-meta"), overwrite)
+    with atomically(path.with_suffix(".sigmf-data"), overwrite) as scratch:
+        samples.astype("<c8").tofile(scratch)
+    write_text(metadata, json.dumps(description.ordered_metadata(), indent=2), overwrite)
 
 
 def origin_arrays(codebook: Codebook) -> dict[str, Any]:

@@ -184,10 +184,10 @@ def update_llrs(inputs: LayerInputs, pool: Pool, prior: RayleighPrior, residual:
 
 def _channel_damping(inputs: LayerInputs, layer: int) -> Tensor:
     """Steps that were learned near the threshold can diverge at a high SNR."""
-    share = inputs.schedule.channel_damping(layer)
+    share = inputs.schedule.channel_damping(layer).to(inputs.round.noise_variance.dtype)
     if inputs.tempered is None:
         return share
-    return share * torch.where(inputs.tempered[..., None, None], TEMPERED_STEP, 1.0)
+    return torch.where(inputs.tempered[..., None, None], TEMPERED_STEP * share, share)
 
 
 def _real_share(inputs: LayerInputs, weighted: Tensor, level: Tensor) -> Tensor | float:

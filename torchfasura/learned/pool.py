@@ -32,6 +32,16 @@ class CandidateEstimates(NamedTuple):
     """`[..., C, n_c]`: the decoder's say on each bit, as half an LLR."""
 
 
+class Track(NamedTuple):
+    """What a tracking refiner holds of each user's response over the grid."""
+
+    indices: Tensor
+    valid: Tensor
+    """Both are the pool's, when the shapes were estimated."""
+    shapes: Tensor
+    """`[..., D + C, 5]`: of the decoded users, and then of that pool."""
+
+
 class Pool(NamedTuple):
     """The candidates, the decoded users and the memory terms, in the belief's basis."""
 
@@ -48,6 +58,7 @@ class Pool(NamedTuple):
     """`[..., T·L, M]`: the data residual over its power, from which the LLRs came."""
     level: Tensor
     """That power."""
+    track: Track | None = None
 
     @classmethod
     def first(cls, round: Round, candidates: Candidates, belief: Belief) -> "Pool":

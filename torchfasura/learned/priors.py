@@ -110,8 +110,13 @@ class AdaptivePrior(RayleighPrior):
         super().__init__()
         self.log_scepticism = nn.Parameter(torch.zeros(1))
 
+    @staticmethod
+    def modes(round: Round) -> tuple[Tensor, Tensor]:
+        """The received power `[..., M]` in each direction, and the basis. A GPU waits for it."""
+        return torch.linalg.eigh(round.once(antenna_covariance))
+
     def start(self, round: Round) -> Belief:
-        levels, basis = round.once(_eigenmodes)  # a GPU must wait for this
+        levels, basis = round.once(self.modes)
         steps = torch.arange(len(GAINS_DB), dtype=levels.dtype, device=levels.device)
         decibels = GAINS_DB.start + GAINS_DB.step * steps
         shares = (-(decibels / 8).square() / 2).log_softmax(-1).expand(*levels.shape[:-1], 1, -1)
@@ -145,10 +150,6 @@ def antenna_covariance(round: Round) -> Tensor:
     """`[..., M, M]` of the received samples."""
     received = round.received.detach()
     return received.mH @ received / received.shape[-2]
-
-
-def _eigenmodes(round: Round) -> tuple[Tensor, Tensor]:
-    return torch.linalg.eigh(round.once(antenna_covariance))
 
 
 def _departure(round: Round, levels: Tensor, rows: int) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """The unfolded refiner: bilinear message passing over activity, channels and soft symbols."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 from torchfasura.core.errors import check_number
 from torchfasura.learned import layers
 from torchfasura.learned.acceptance import Estimate, caution, channel_agreement
-from torchfasura.learned.layers import FeedbackWeights, LayerInputs, Schedule
+from torchfasura.learned.layers import FeedbackWeights, LayerInputs, Observation, Schedule
 from torchfasura.learned.pool import Pool
 from torchfasura.learned.priors import Fit, prior_odds, tempered
 from torchfasura.learned.selective_prior import Adaptive, adaptivity_of, prior_for
@@ -16,6 +17,7 @@ from torchfasura.scheme import spread
 from torchfasura.stages import Candidates, Channels, Refined, Round, Words
 
 DECODE_ABOVE = -4.6  # logit of activity
+Retune = Callable[[LayerInputs, Pool, Observation, Tensor, int], tuple[LayerInputs, Pool]]
 
 
 class UnfoldedRefiner(nn.Module):
@@ -102,6 +104,12 @@ class UnfoldedRefiner(nn.Module):
         self, inputs: LayerInputs, pool: Pool
     ) -> tuple[Pool, Estimate, Tensor, list[Refined]]:
         """Run a round's layers. Also gives the last residual, and every layer's estimates."""
+        return self.run_layers(inputs, pool)
+
+    def run_layers(
+        self, inputs: LayerInputs, pool: Pool, retune: Retune | None = None
+    ) -> tuple[Pool, Estimate, Tensor, list[Refined]]:
+        """`unfold`, with a step in each layer that may change the users' signals."""
         prior = self.prior.given(pool.belief)
         partial_residual, estimates = layers.cancel_pilots_and_decoded(inputs, pool), []
         for layer in range(inputs.schedule.layers):
@@ -117,6 +125,9 @@ class UnfoldedRefiner(nn.Module):
             pool = layers.update_channels(inputs, pool, seen, fit, shrink, layer)
             pool = layers.update_channel_memory(inputs, pool, seen, variances, layer)
             pool = pool._replace(belief=prior.adapt(pool.belief, fit, active))
+            if retune is not None:
+                inputs, pool = retune(inputs, pool, seen, data, layer)
+                data = spread(inputs.spreading, pool.rows.symbols)
 
             partial_residual = layers.cancel_pilots_and_decoded(inputs, pool)
             residual = layers.cancel_data(pool, partial_residual, data)

@@ -26,7 +26,9 @@ FAINT_NATS = 8.0  # prior odds against a user who barely stands out, as the best
 def confidence_of(round: Round) -> Tensor:
     """The probability `[..., D]` that each of `round.known` was sent. Zero where not valid."""
     scheme, codebook, known = round.scheme, round.codebook, round.known
-    channels, precisions, residual = _least_squares(round)
+    responses = round.last.cancelled.responses if round.last else None
+    signals = known.signals if responses is None else known.signals * responses.gains
+    channels, precisions, residual = _least_squares(round, signals)
     residual, channels = _whiten(residual, channels, known.valid.sum(-1))
     # The energy along each signal, over that of noise alone.
     ratio = (precisions * energy(channels) / round.antennas).clamp_min(1)
@@ -34,7 +36,10 @@ def confidence_of(round: Round) -> Tensor:
     indices = codebook.indices_of(known.messages)
     symbols = codebook.symbols(known.messages).to(residual.dtype)
     data = residual[..., scheme.pilot_length :, :]
-    errors = despread(codebook.spreading(indices).to(data.dtype), channels, data)
+    spreading = codebook.spreading(indices).to(data.dtype)
+    if responses is not None:
+        spreading = spreading * responses.gains[..., scheme.pilot_length :].reshape(spreading.shape)
+    errors = despread(spreading, channels, data)
     # Without the noise that each symbol put into its own channel estimate.
     snr = scheme.symbol_energy * round.antennas * (ratio - 1).unsqueeze(-1)
     llrs = llrs_of(errors + snr * symbols) * (1 - 1 / ratio).unsqueeze(-1)
@@ -48,12 +53,12 @@ def confidence_of(round: Round) -> Tensor:
     return (-(-torch.stack(log_odds)).logsumexp(0)).sigmoid() * known.valid
 
 
-def _least_squares(round: Round) -> tuple[Tensor, Tensor, Tensor]:
+def _least_squares(round: Round, signals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The channels, the energy of each signal that the others cannot mimic, and the residual.
 
     The canceller's fit would not do: it shrinks, and a false message could live on what is left.
     """
-    signals, received = round.known.signals, round.received
+    received = round.received
     products = round.last.cancelled.memory if round.last else None
     if not isinstance(products, Products):
         products = Products(gram(signals), correlate(signals, received))

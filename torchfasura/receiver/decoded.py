@@ -20,6 +20,8 @@ class Decoded:
         users: int64 `[...]`: as given, or else estimated.
         noise_variance: Real `[...]`: as given, or else estimated.
         confidence: Real `[..., slots]`: the estimated probability that each message was sent.
+        offsets: Real `[..., slots, 2]`: each user's timing and carrier offset, in cycles over the
+            grid. Its last axis is empty unless the receiver tracks them.
     """
 
     messages: Tensor
@@ -30,3 +32,4 @@ class Decoded:
     users: Tensor
     noise_variance: Tensor
     confidence: Tensor = field(default_factory=Tensor)
+    offsets: Tensor = field(default_factory=Tensor)

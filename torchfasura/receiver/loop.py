@@ -81,8 +81,8 @@ class Receiver(nn.Module):
     def preset(cls, name: Source, codebook: Codebook, **changes: Any) -> "Receiver":
         """A preset by name, or the receiver in a YAML file or checkpoint, with some slots changed.
 
-        The names are paper, paper-no-nopice, unfolded, neural, best, robust, pilot-based and
-        pilot-based-single-pass.
+        The names are paper, paper-no-nopice, unfolded, neural, best, robust, tracking, pilot-based
+        and pilot-based-single-pass. `tracking` also takes `grid` and `offset_cycles`.
         """
         recipe = Recipe.of(name)
         # None asks for the paper's stage, as it does of the constructor.

@@ -23,9 +23,9 @@ def _stage(name: str, **arguments: Any) -> dict[str, Any]:
     return {"class_path": f"torchfasura.stages.{name}", "init_args": arguments}
 
 
-def _selective(name: str, weights: str) -> dict[str, Any]:
-    stage = {"class_path": f"torchfasura.learned.{name}", "init_args": {"adaptive": "auto"}}
-    return stage | {"weights": SHIPPED_PREFIX + weights}
+def _learned(name: str, weights: str | None, **arguments: Any) -> dict[str, Any]:
+    stage = {"class_path": f"torchfasura.learned.{name}", "init_args": arguments}
+    return stage if weights is None else stage | {"weights": SHIPPED_PREFIX + weights}
 
 
 def _message_passing(detector: Any, refiner: Any, **settings: Any) -> dict[str, Any]:
@@ -55,11 +55,17 @@ PRESETS: dict[str, dict[str, Any]] = {
     "unfolded": _message_passing("shipped:unfolded-detector", "shipped:unfolded-refiner"),
     "neural": _message_passing("shipped:neural-detector", "shipped:neural-refiner"),
     "best": _message_passing(
-        _selective("UnfoldedDetector", "unfolded-detector"),
-        _selective("NeuralRefiner", "neural-refiner"),
+        _learned("UnfoldedDetector", "unfolded-detector", adaptive="auto"),
+        _learned("NeuralRefiner", "neural-refiner", adaptive="auto"),
         **_LONG_LIST,
     ),
     "robust": _message_passing("shipped:robust-detector", "shipped:robust-refiner", **_LONG_LIST),
+    "tracking": _message_passing(
+        _learned("TrackingDetector", "unfolded-detector"),
+        _learned("TrackingRefiner", "tracking-refiner"),
+        canceller=_learned("TrackingCanceller", None),
+        **_LONG_LIST,
+    ),
     "tensor-based": {"system": {"class_path": "torchfasura.rivals.TensorBased", "init_args": {}}},
 }
 """What each preset changes in the paper's receiver, or the whole `System` that it is."""

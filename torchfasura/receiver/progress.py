@@ -93,8 +93,10 @@ class DecodingProgress:
         estimates.withdraw((known.valid ^ kept).sum(-1))
         slots = self.faults.largest(kept.sum(-1)) if self.slots is None else self.slots
         channels = round.received.new_zeros(*known.valid.shape, round.antennas)
+        offsets = confidence.new_zeros(*known.valid.shape, 0)
         if round.last is not None:
-            channels = round.last.cancelled.channels
+            channels, responses = round.last.cancelled.channels, round.last.cancelled.responses
+            offsets = offsets if responses is None else responses.offsets
         # The canceller shrinks each channel by 1 + σ², and its estimate holds σ² of noise.
         noise = round.noise_variance.unsqueeze(-1)
         strength = energy(channels) / round.antennas * (1 + noise) ** 2
@@ -115,6 +117,7 @@ class DecodingProgress:
             estimates.users,
             estimates.noise_variance * estimates.gain,
             packed(confidence),
+            packed(offsets),
         )
 
     def _plan(self, round: Round) -> None:

@@ -13,6 +13,7 @@ from torchfasura.core.plain import plain
 from torchfasura.core.seeding import seeded
 from torchfasura.files.config import known_keys, read_config
 from torchfasura.files.modules import PlainSpec, check_plain
+from torchfasura.learned.ramps import Tracks
 from torchfasura.receiver.checkpoints import (
     LIMITS,
     SUFFIXES,
@@ -29,12 +30,14 @@ from torchfasura.receiver.sources import (
     is_weights_alone,
     spec_of,
     split_weights,
+    with_arguments,
 )
-from torchfasura.scheme import Codebook, Scheme, System
+from torchfasura.scheme import Codebook, ResourceGrid, Scheme, System
 from torchfasura.stages import SLOTS, NoChannels, NoSymbols
 from torchfasura.stages.refiner import makes_own_estimates
 
 SETTINGS = (*SLOTS, *LIMITS)
+TRACKING = ("grid", "offset_cycles")  # what every stage that tracks offsets is told
 RECIPE_KEYS = ("preset", "receiver", "name", "scheme", "blind", "system")
 MODULES = {*SLOTS, "system"}
 PLACEHOLDERS = {"channel_estimator": NoChannels, "symbol_estimator": NoSymbols}
@@ -93,7 +96,7 @@ class Recipe:
 
     @classmethod
     def _from_mapping(cls, given: Mapping[str, Any], name: str, folder: Path) -> "Recipe":
-        given = _given(known_keys(given, [*SETTINGS, *RECIPE_KEYS], "receiver key"))
+        given = _given(known_keys(given, [*SETTINGS, *TRACKING, *RECIPE_KEYS], "receiver key"))
         preset = str(given.pop("preset", given.pop("receiver", "paper")))
         if Path(preset).suffix.lower() not in ("", *SUFFIXES):
             raise InputError(f"`preset` takes a preset's name or a checkpoint, got {preset!r}")
@@ -149,9 +152,11 @@ class Recipe:
 
     def changed(self, **changes: Any) -> "Recipe":
         """The same with other settings. None changes nothing. Weights alone keep the stage."""
-        changes = known_keys(_given(changes), SETTINGS, "receiver key")
+        changes = known_keys(_given(changes), [*SETTINGS, *TRACKING], "receiver key")
         if changes:
             self.require_stages(f"take a {min(changes)}")
+        if told := {key: changes.pop(key) for key in TRACKING if key in changes}:
+            return self.changed(**changes)._told(told)
         for slot in changes.keys() & self.settings.keys() & {*SLOTS}:
             if is_weights_alone(changes[slot]) and not isinstance(self.settings[slot], nn.Module):
                 changes[slot] = spec_of(self.settings[slot], slot) | {"weights": changes[slot]}
@@ -170,6 +175,21 @@ class Recipe:
                     stacklevel=2,
                 )
         return replace(self, settings=settings)
+
+    @property
+    def tracking_slots(self) -> list[str]:
+        """The slots whose stages track offsets over a grid."""
+        return [s for s in SLOTS if issubclass(class_of(self.settings.get(s), s), Tracks)]
+
+    def _told(self, told: dict[str, Any]) -> "Recipe":
+        if not self.tracking_slots:
+            raise InputError(
+                f"{self.name} tracks no offsets, so takes no {min(told)}: use tracking"
+            )
+        if "grid" in told:
+            told["grid"] = asdict(ResourceGrid.of(told["grid"]))
+        stages = {s: with_arguments(self.settings[s], s, plain(told)) for s in self.tracking_slots}
+        return replace(self, settings=self.settings | stages)
 
 
 Source = str | Path | Mapping[str, Any] | nn.Module | Recipe

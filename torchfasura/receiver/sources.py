@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.tensors import plain_settings
+from torchfasura.files.blueprints import blueprint
 from torchfasura.files.config import plain_key
 from torchfasura.files.modules import PlainSpec, build_module, module_class, module_spec
 from torchfasura.receiver.checkpoints import (
@@ -79,6 +80,21 @@ def spec_of(source: Any, slot: str) -> dict[str, Any]:
         if is_file(source)
         else module_spec(split_weights(source)[0])
     )
+
+
+def with_arguments(source: Any, slot: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The same stage with the same weights, but with some arguments of its class changed."""
+    if isinstance(source, nn.Module):
+        spec, weights = blueprint(source), source.state_dict()
+    else:
+        spec, weights = (
+            spec_of(source, slot),
+            source if is_file(source) else split_weights(source)[1],
+        )
+    changed = {"class_path": spec["class_path"], "init_args": {**spec["init_args"], **arguments}}
+    changed |= {} if weights is None else {"weights": weights}
+    # What came from a checkpoint may still build nothing but modules.
+    return PlainSpec(changed) if is_file(source) or isinstance(source, PlainSpec) else changed
 
 
 def class_of(source: Any, slot: str) -> type:

@@ -112,6 +112,12 @@ class _Contract:
         self._instance(cancelled, Cancelled)
         self._samples("residual", cancelled.residual, self.scheme.channel_uses)
         self._samples("channels", cancelled.channels, known.valid.shape[-1])
+        if (responses := cancelled.responses) is not None:
+            rows = known.valid.shape[-1]
+            self._tensor(
+                "responses.gains", responses.gains, "complex", rows, self.scheme.channel_uses
+            )
+            self._tensor("responses.offsets", responses.offsets, "real", rows, 2)
         return cancelled
 
     def _instance(self, value: object, kind: type, path: str = "") -> None:

@@ -1,6 +1,7 @@
 """What devices and receiver agree on: sizes, the codebook, modulation and the transmitter."""
 
 from torchfasura.scheme.codebook import Codebook
+from torchfasura.scheme.grid import ResourceGrid
 from torchfasura.scheme.modulation import (
     correlate,
     despread,
@@ -19,6 +20,7 @@ __all__ = [
     "Codebook",
     "Messages",
     "Pilots",
+    "ResourceGrid",
     "Scheme",
     "System",
     "Transmitter",

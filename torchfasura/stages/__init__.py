@@ -25,6 +25,7 @@ from torchfasura.stages.values import (
     Known,
     Outputs,
     Refined,
+    Responses,
     Round,
     Words,
 )
@@ -52,6 +53,7 @@ __all__ = [
     "PolarDecoder",
     "Refined",
     "Refiner",
+    "Responses",
     "Round",
     "SymbolEstimator",
     "SymbolLmmse",

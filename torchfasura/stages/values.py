@@ -146,6 +146,21 @@ class Known:
 
 
 @dataclass(frozen=True)
+class Responses:
+    """How each decoded user's signal changed from sample to sample, on its way to all antennas.
+
+    Attributes:
+        gains: Complex `[..., D, n]`, of unit mean power.
+        shapes: Real `[..., D, any]`: the canceller's own description of them.
+        offsets: Real `[..., D, 2]`: the timing and the carrier offset, in cycles over the grid.
+    """
+
+    gains: Tensor
+    shapes: Tensor
+    offsets: Tensor
+
+
+@dataclass(frozen=True)
 class Cancelled:
     """The signal with the decoded users taken out.
 
@@ -153,11 +168,13 @@ class Cancelled:
         residual: Complex `[..., n, M]`.
         channels: Complex `[..., D, M]`, for the rows of `Known`.
         memory: Anything. It comes back next round, as `round.last.cancelled.memory`.
+        responses: `Responses` or None: from a canceller that tracks them.
     """
 
     residual: Tensor
     channels: Tensor
     memory: Any = None
+    responses: Responses | None = None
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,171 @@
+import csv
+import json
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import SEED, as_set, found, frame_of, perturbed
+
+from torchfasura import InputError, Receiver, ResourceGrid, Transmitter, check_stage
+from torchfasura.channel import Offsets
+from torchfasura.channel.grid_effects import delay_response, shift_response
+from torchfasura.files import as_hex, write_capture
+from torchfasura.learned import TrackingCanceller, TrackingDetector, TrackingRefiner
+from torchfasura.learned.beams import BeamDenoiser
+from torchfasura.learned.priors import Belief, RayleighPrior
+from torchfasura.learned.ramps import Ramps
+from torchfasura.receiver import save_checkpoint
+
+GRID = ResourceGrid(16, 20)
+HALF_CYCLE = Offsets(0.5 / GRID.bandwidth_hz, 0.5 / GRID.duration_s, GRID)
+CYCLES = torch.tensor([[0.45, -0.4], [-0.3, 0.1], [0.0, 0.5]])
+SMALL_GRID = ["--scheme", "small", "--grid", "{subcarriers: 16, symbols: 20}"]
+
+
+@pytest.fixture
+def tracking(codebook):
+    return Receiver.preset("tracking", codebook, grid=GRID)
+
+
+@pytest.fixture
+def sent(codebook):
+    """Three messages with their offsets, and `y` with little noise."""
+    bits = torch.randint(2, (3, 40), dtype=torch.uint8)
+    bits[:, :2] = torch.tensor([[0, 0], [0, 1], [1, 0]])
+    across = delay_response(GRID, CYCLES[:, 0] / GRID.bandwidth_hz)
+    along = shift_response(GRID, CYCLES[:, 1] / GRID.duration_s)
+    signals = (
+        Transmitter(codebook)(bits)
+        * (along[:, :, None] * across[:, None]).flatten(1)[:, GRID.cells]
+    )
+    y = signals.T @ torch.randn(3, 16, dtype=torch.cfloat)
+    return bits, y + 0.05 * torch.randn_like(y)
+
+
+def test_the_slope_is_the_likelihoods_gradient():
+    ramps, shapes = Ramps(GRID, 0.5), torch.zeros(2, 5, dtype=torch.float64, requires_grad=True)
+    signals, channels, y = (
+        torch.randn(*s, dtype=torch.cdouble) for s in [(2, 320), (2, 3), (320, 3)]
+    )
+    residual = y - (signals * ramps(shapes)).T @ channels
+    (expected,) = torch.autograd.grad(-residual.abs().square().sum(), shapes)
+    torch.testing.assert_close(
+        ramps.slope(signals, residual, channels)[0], expected, rtol=1e-4, atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("told", [(0.0025, 3), ()], ids=["informed", "blind"])
+def test_it_gives_back_messages_with_their_offsets(tracking, sent, told):
+    decoded = tracking(sent[1], *told)
+    assert found(decoded) == as_set(sent[0])
+    order = tracking.codebook.indices_of(decoded.messages[decoded.valid]).argsort()
+    torch.testing.assert_close(decoded.offsets[decoded.valid][order], CYCLES, atol=0.03, rtol=0)
+
+
+def test_it_decodes_users_whom_best_loses(tracking, codebook):
+    frames = [frame_of(codebook, 16, -4.0, 16, n, [HALF_CYCLE]) for n in range(3)]
+    y, best = torch.stack([frame.received for frame in frames]), Receiver.preset("best", codebook)
+    everyone = as_set(torch.cat([frame.messages for frame in frames]))
+    ours, theirs = (found(r(y, frames[0].noise_variance, 16)) & everyone for r in (tracking, best))
+    assert len(ours) >= max(42, len(theirs) + 3)
+
+
+@pytest.mark.parametrize(
+    ("slot", "stage"),
+    [
+        ("detector", TrackingDetector(2, grid=GRID)),
+        ("refiner", perturbed(TrackingRefiner(2, 1, grid=GRID))),
+        ("canceller", TrackingCanceller(GRID)),
+    ],
+)
+def test_its_stages_pass_the_checklist(slot, stage):
+    assert "gradients" in check_stage(stage, slot)
+
+
+def test_the_untrained_beam_denoiser_changes_nothing():
+    one, precision = torch.ones(1), torch.full((4, 1), 2.0)
+    matched = torch.randn(4, 16, dtype=torch.cfloat).cumsum(-1)
+    fit = RayleighPrior()(Belief(None, one, one, 0 * one), matched, precision)
+    fit = fit._replace(strength=matched.abs().square())
+    logits, new = BeamDenoiser()(fit, precision, torch.ones(4), torch.ones(4, dtype=torch.bool))
+    assert torch.equal(logits, torch.ones(4))
+    torch.testing.assert_close(
+        (new.shrink, new.spread), (fit.shrink.expand(4, 16), fit.spread.expand(4, 16))
+    )
+
+
+def test_the_grid_and_the_offsets_travel_and_can_be_changed(tracking, codebook):
+    save_checkpoint(tracking, "mine.ckpt")
+    again = Receiver.preset("mine.ckpt", codebook, offset_cycles=(1, 0.25))
+    for stage in (again.detector, again.refiner, again.canceller):
+        assert (stage.grid, stage.offset_cycles) == (asdict(GRID), [1, 0.25])
+    assert torch.equal(again.refiner.log_steps, tracking.refiner.log_steps)
+    with pytest.raises(InputError, match="tracks no offsets"):
+        Receiver.preset("best", codebook, grid=GRID)
+    with pytest.raises(InputError, match="does not hold a frame of 320"):
+        Receiver.preset("tracking", codebook)(torch.ones(320, 2, dtype=torch.cfloat), 1.0, 1)
+
+
+def test_a_config_gives_it_a_grid_and_a_channel(command):
+    arguments = {"timing_s": 2e-6, "carrier_hz": 300, "grid": {"subcarriers": 16, "symbols": 20}}
+    channel = json.dumps({"class_path": "torchfasura.channel.Offsets", "init_args": arguments})
+    words = [
+        "--users",
+        4,
+        "--antennas",
+        16,
+        "--ebn0-db",
+        6,
+        "--frames",
+        1,
+        "--seed",
+        SEED,
+        "--json",
+    ]
+    words += ["--channel", channel, "--receiver", "tracking", "--offset-cycles", 0.6]
+    assert json.loads(command("simulate", *SMALL_GRID, *words, "--output", "r.jsonl"))["p_e"] == 0
+
+
+def rows_of(text):
+    return sorted(csv.DictReader(text.splitlines()), key=lambda row: row["message"])
+
+
+@pytest.mark.parametrize("kind", ["ours", "foreign", "raw", "conjugated"])
+def test_decode_reads_a_time_domain_capture(command, sent, kind):
+    bits, y = sent
+    samples, words = GRID.modulate(y.T).T + 0.3, ["c.sigmf-meta", "--scheme", "small"]
+    write_capture("c.sigmf-meta", samples.conj() if kind == "conjugated" else samples, GRID)
+    if kind == "foreign":
+        metadata = json.loads(Path("c.sigmf-meta").read_text())
+        del metadata["global"]["torchfasura:ofdm"]
+        Path("c.sigmf-meta").write_text(json.dumps(metadata))
+        words = ["c.sigmf-meta", "--ofdm", *SMALL_GRID]
+    if kind == "raw":
+        np.pad(samples.numpy(), [(7, 0), (0, 0)]).tofile("c.cfile")
+        words = ["c.cfile", "--antennas", 16, "--offset", 7, "--ofdm", *SMALL_GRID]
+    rows = rows_of(
+        command("decode", *words, *["--conjugate"] * (kind == "conjugated"), "--format", "csv")
+    )
+    assert [row["message"] for row in rows] == [*map(as_hex, bits)]
+    offsets = torch.tensor(
+        [[float(row["timing_us"]) * 1e-6, float(row["carrier_hz"])] for row in rows]
+    )
+    cycles = offsets * torch.tensor([GRID.bandwidth_hz, GRID.duration_s])
+    torch.testing.assert_close(cycles, CYCLES, atol=0.03, rtol=0)
+
+
+def test_encode_writes_the_numerology_and_a_conflict_is_named(command, refusal, codebook):
+    np.save("m.npy", np.ones((1, 40), int))
+    command("encode", "m.npy", *SMALL_GRID, "--output", "s.sigmf-meta")
+    expected = GRID.modulate(Transmitter(codebook)(torch.ones(1, 40)))[0]
+    torch.testing.assert_close(
+        torch.from_numpy(np.fromfile("s.sigmf-data", np.complex64)), expected
+    )
+    decode = ["decode", "s.sigmf-meta", "--scheme", "small"]
+    assert "has prefix 4, not 6" in refusal(*decode, "--grid", "{prefix: 6}")
+    metadata = json.loads(Path("s.sigmf-meta").read_text())
+    metadata["global"]["core:sample_rate"] = 1e6
+    Path("s.sigmf-meta").write_text(json.dumps(metadata))
+    assert "resample it" in refusal(*decode)

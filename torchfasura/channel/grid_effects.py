@@ -1,0 +1,160 @@
+"""Effects on an OFDM grid, in seconds and hertz: offsets, multipath and Doppler.
+
+They multiply each cell by the response there. That holds while a user's delays stay within the
+prefix, and its frequency shifts are far below the subcarrier spacing.
+"""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchfasura.channel.rayleigh import Effect, Fading, gaussian, uniform
+from torchfasura.core.errors import InputError, check_integer, check_number
+from torchfasura.core.tensors import as_integers, from_integers, power
+from torchfasura.files.arrays import open_arrays
+from torchfasura.files.recordings import pick_variable
+from torchfasura.scheme.grid import GridLike, ResourceGrid
+
+MOST_SHIFT = 0.1  # of the spacing. The interference between subcarriers is then 15 dB down.
+PIECE_ELEMENTS = 2**22
+
+
+def delay_response(grid: ResourceGrid, seconds: Tensor) -> Tensor:
+    """`[..., subcarriers]` for delays `[...]`, with no phase in the middle of the grid."""
+    across = grid.axes()[0].to(seconds)
+    return torch.exp(-2j * math.pi * grid.bandwidth_hz * seconds.unsqueeze(-1) * across)
+
+
+def shift_response(grid: ResourceGrid, hertz: Tensor) -> Tensor:
+    """`[..., symbols]` for frequency shifts `[...]`, with no phase in the middle of the grid."""
+    return torch.exp(
+        2j * math.pi * grid.duration_s * hertz.unsqueeze(-1) * grid.axes()[1].to(hertz)
+    )
+
+
+class Offsets(Effect):
+    """A timing offset and a carrier offset for each user, uniform and independent.
+
+    The defaults are half a cycle each on the default grid.
+
+    Args:
+        timing_s: The most that a user is early or late, up to half the prefix.
+        carrier_hz: The most that its carrier is off, either way.
+        grid: A `ResourceGrid`, or a mapping of its fields.
+    """
+
+    def __init__(
+        self, timing_s: float = 1.04e-6, carrier_hz: float = 70.0, grid: GridLike = None
+    ) -> None:
+        super().__init__()
+        self.grid = ResourceGrid.of(grid)
+        check_number("timing_s", timing_s, 0, self.grid.prefix / self.grid.sample_rate / 2)
+        check_number("carrier_hz", carrier_hz, 0, MOST_SHIFT * self.grid.spacing_hz)
+        self.timing_s, self.carrier_hz = timing_s, carrier_hz
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, {self.grid}"
+
+    def on_signals(self, signals: Tensor, generator: Generator | None) -> Tensor:
+        self.grid.check_fits(signals.shape[-1])
+        late, off = 2 * uniform((2, *signals.shape[:-1]), signals, generator) - 1
+        across = delay_response(self.grid, late * self.timing_s).unsqueeze(-2)
+        along = shift_response(self.grid, off * self.carrier_hz).unsqueeze(-1)
+        return signals * (along * across).flatten(-2).index_select(
+            -1, self.grid.cells.to(signals.device)
+        )
+
+
+class Multipath(Fading):
+    """Independent Rayleigh paths of equal mean power, each with its delay and Doppler shift.
+
+    Args:
+        delay_spread_s: The RMS of the delays, which are exponential, and cut at half the prefix.
+        doppler_hz: The largest shift: speed times carrier frequency over the speed of light.
+        paths: For each user.
+        grid: A `ResourceGrid`, or a mapping of its fields.
+    """
+
+    def __init__(
+        self,
+        delay_spread_s: float = 100e-9,
+        doppler_hz: float = 10.0,
+        paths: int = 12,
+        grid: GridLike = None,
+    ) -> None:
+        super().__init__(grid)
+        self.longest_s = self.grid.prefix / self.grid.sample_rate / 2
+        check_number("delay_spread_s", delay_spread_s, 0, self.longest_s)
+        check_number("doppler_hz", doppler_hz, 0, MOST_SHIFT * self.grid.spacing_hz)
+        check_integer("paths", paths, 1, 256)
+        self.delay_spread_s, self.doppler_hz, self.paths = delay_spread_s, doppler_hz, paths
+
+    def draw_paths(
+        self, like: Tensor, generator: Generator | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Delays and shifts `[K, paths]`, and gains `[K, paths, M]`, for channels like `[K, M]`."""
+        users, antennas = like.shape
+        chance, angle = uniform((2, users, self.paths), like, generator)
+        delays = (-self.delay_spread_s * (-chance).log1p()).clamp_max(self.longest_s)
+        gains = gaussian((users, self.paths, antennas), like, generator) / self.paths**0.5
+        return delays, self.doppler_hz * (math.pi * angle).cos(), gains
+
+    def responses(self, like: Tensor, generator: Generator | None) -> Iterator[Tensor]:
+        size = _piece(self.grid, max(like.shape[-1], self.paths))
+        pieces = (values.split(size) for values in self.draw_paths(like, generator))
+        for delays, shifts, gains in zip(*pieces, strict=True):
+            across, along = delay_response(self.grid, delays), shift_response(self.grid, shifts)
+            yield (along.unsqueeze(-1) * across.unsqueeze(-2)).flatten(-2).mT @ gains
+
+
+class ResponsesFromFile(Fading):
+    """Each frame's users take distinct rows, at random, of your own responses.
+
+    Args:
+        path: A .npy, .npz or .mat file with a complex array `[users, symbols, subcarriers, M]`.
+        variable: Which array, if the file holds several.
+        normalise: Scale the whole array to unit mean gain, so that Eb/N0 keeps its meaning.
+    """
+
+    patterns: Tensor
+
+    def __init__(
+        self, path: str | Path, variable: str | None = None, normalise: bool = True
+    ) -> None:
+        with open_arrays(path) as arrays:
+            values = pick_variable(path, arrays, variable, flag="variable").whole()
+        if (
+            values.dtype.kind != "c"
+            or values.ndim != 4
+            or not np.isfinite(values).all()
+            or not values.any()
+        ):
+            raise InputError(
+                f"{path} must hold finite complex responses [users, symbols, subcarriers, "
+                f"antennas], not all zero; got {values.dtype} {list(values.shape)}"
+            )
+        super().__init__(ResourceGrid(subcarriers=values.shape[2], symbols=values.shape[1]))
+        stored, self.path = torch.from_numpy(values).flatten(1, 2), str(path)
+        if normalise:
+            stored /= stored.abs().max()  # so that its square is a number at any scale
+            stored /= torch.stack([power(row).mean() for row in stored]).mean().sqrt()
+        self.register_buffer("patterns", as_integers(stored), persistent=False)
+
+    def responses(self, like: Tensor, generator: Generator | None) -> Iterator[Tensor]:
+        (users, antennas), stored = like.shape, from_integers(self.patterns)
+        if users > len(stored) or antennas != stored.shape[-1]:
+            raise InputError(
+                f"{self.path} holds {len(stored)} users on {stored.shape[-1]} antennas, and cannot "
+                f"serve {users} on {antennas}"
+            )
+        picks = uniform((len(stored),), like, generator).topk(users).indices.to(stored.device)
+        for part in picks.split(_piece(self.grid, antennas)):
+            yield stored.index_select(0, part).to(like)
+
+
+def _piece(grid: ResourceGrid, width: int) -> int:
+    return max(PIECE_ELEMENTS // (grid.subcarriers * grid.symbols * width), 1)

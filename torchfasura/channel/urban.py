@@ -1,0 +1,110 @@
+"""The urban channels of 3GPP TR 38.901, from Sionna."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, nn
+
+from torchfasura.channel.grid_effects import MOST_SHIFT, delay_response
+from torchfasura.channel.rayleigh import Fading, uniform
+from torchfasura.core.errors import InputError, check_number, unknown
+from torchfasura.core.tensors import power
+from torchfasura.scheme.grid import GridLike
+
+SCENARIOS = {"macro": "UMa", "micro": "UMi"}
+LIGHT = 299_792_458.0
+DROP = 20  # users drawn at a time, which bounds the memory
+STEPS_PER_CYCLE = 24  # of the largest Doppler shift. Between steps, the error is 40 dB down.
+
+
+class Urban(Fading):
+    """Users dropped in one sector of a cell, each scaled to unit gain, as by power control.
+
+    The base station has a horizontal line of M/2 cross-polarised pairs, half a wavelength apart.
+    It needs the `sionna` extra.
+
+    Args:
+        scenario: macro or micro.
+        speed: The most that a user moves, in metres a second. Each is uniform from zero to this.
+        carrier_hz: The carrier frequency.
+        grid: A `ResourceGrid`, or a mapping of its fields.
+    """
+
+    def __init__(
+        self,
+        scenario: str = "macro",
+        speed: float = 0.83,
+        carrier_hz: float = 3.5e9,
+        grid: GridLike = None,
+    ) -> None:
+        super().__init__(grid)
+        if scenario not in SCENARIOS:
+            raise unknown("scenario", scenario, SCENARIOS)
+        check_number("carrier_hz", carrier_hz, 0.5e9, 100e9)
+        check_number("speed", speed, 0, MOST_SHIFT * self.grid.spacing_hz * LIGHT / carrier_hz)
+        self.scenario, self.speed, self.carrier_hz = scenario, speed, carrier_hz
+
+    def responses(self, like: Tensor, generator: Generator | None) -> Iterator[Tensor]:
+        (users, antennas), grid = like.shape, self.grid
+        if antennas % 2:
+            raise InputError(f"the urban array has pairs of antennas, so not {antennas}")
+        seeds = (
+            (uniform((-(-users // DROP),), like.to(torch.complex64), generator) * 2**24)
+            .long()
+            .tolist()
+        )
+        for first, seed in zip(range(0, users, DROP), seeds, strict=True):
+            gains, delays = self._paths(min(DROP, users - first), antennas, seed)
+            across = delay_response(grid, delays)
+            steps = torch.einsum("kmpt,kpf->kfmt", gains, across)
+            parts = torch.view_as_real(steps).movedim(-1, -2).flatten(1, -2)
+            parts = nn.functional.interpolate(
+                parts, grid.symbols, mode="linear", align_corners=True
+            )
+            parts = parts.view(-1, grid.subcarriers, antennas, 2, grid.symbols).movedim(-1, 1)
+            cells = torch.view_as_complex(parts.contiguous()).flatten(1, 2)
+            yield (cells / power(cells).mean((1, 2), keepdim=True).sqrt()).to(like)
+
+    def _paths(self, users: int, antennas: int, seed: int) -> tuple[Tensor, Tensor]:
+        """Gains `[K, M, paths, steps]` from first symbol to last, and delays `[K, paths]`."""
+        with torch.random.fork_rng([]):  # Sionna seeds torch's own generator too
+            phy = _sionna()
+            phy.config.seed = seed
+            models, common = (
+                phy.channel.tr38901,
+                {"carrier_frequency": self.carrier_hz, "device": "cpu"},
+            )
+            station = models.PanelArray(1, antennas // 2, "dual", "cross", "38.901", **common)
+            device = models.PanelArray(1, 1, "single", "V", "omni", **common)
+            model = getattr(models, SCENARIOS[self.scenario])(
+                o2i_model="low",
+                ut_array=device,
+                bs_array=station,
+                direction="uplink",
+                enable_pathloss=False,
+                enable_shadow_fading=False,
+                **common,
+            )
+            name, speeds = (
+                SCENARIOS[self.scenario].lower(),
+                {"min_ut_velocity": 0.0, "max_ut_velocity": self.speed},
+            )
+            model.set_topology(
+                *phy.channel.gen_single_sector_topology(1, users, name, **speeds, device="cpu")
+            )
+            span = self.grid.duration_s * max(1 - 1 / self.grid.symbols, 1e-9)
+            steps = max(math.ceil(STEPS_PER_CYCLE * span * self.speed * self.carrier_hz / LIGHT), 1)
+            gains, delays = model(steps + 1, steps / span)
+        return gains[0, 0, :, :, 0].movedim(1, 0), delays[0, 0]
+
+
+def _sionna() -> Any:
+    try:
+        import sionna.phy
+    except ImportError:
+        raise InputError(
+            "the urban channels need Sionna: install torchfasura's `sionna` extra"
+        ) from None
+    return sionna.phy

@@ -1,0 +1,85 @@
+"""Cancelling decoded users together with their responses over the grid."""
+
+import torch
+from torch import Tensor, nn
+
+from torchfasura.core.linalg import gram, solve_regularised
+from torchfasura.core.tensors import energy, power, take
+from torchfasura.learned.ramps import SHAPE, Cycles, Ramps, Tracks
+from torchfasura.learned.tracking_detector import COARSE
+from torchfasura.scheme import correlate, mix
+from torchfasura.scheme.grid import GridLike
+from torchfasura.stages import Cancelled, Known, Responses, Round
+from torchfasura.stages.canceller import Products
+
+FIRST_STEPS = 3
+BEND_PRECISION = 100.0
+
+
+class TrackingCanceller(Tracks, nn.Module):
+    """`LmmseCanceller` on signals times their responses, which it estimates from the whole signal.
+
+    A new user starts from the best hypothesis, and every round refines all users.
+
+    Args:
+        grid: A `ResourceGrid`, or a mapping of its fields. By default 32 by 100.
+        offset_cycles: The largest timing and carrier offset, in cycles over the grid.
+    """
+
+    def __init__(self, grid: GridLike = None, offset_cycles: Cycles = 0.5) -> None:
+        super().__init__()
+        self.ramps = Ramps(grid, offset_cycles)
+
+    def forward(self, round: Round, known: Known) -> Cancelled:
+        self.ramps.grid.check_fits(round.scheme.channel_uses)
+        last, old = round.last.cancelled if round.last else None, round.known
+        if last is not None and known.signals.shape == old.signals.shape:
+            return last
+        shapes = self._first_shapes(round, known.signals[..., old.valid.shape[-1] :, :])
+        if last is not None and last.responses is not None:
+            signals, earlier = old.signals * last.responses.gains, last.responses.shapes
+            shapes = torch.cat(
+                [self._step(earlier, signals, last.residual, last.channels, round), shapes], -2
+            )
+        gains = self.ramps(shapes)
+        signals = known.signals * gains
+        products = Products(gram(signals), correlate(signals, round.received))
+        channels = solve_regularised(products.gram, round.noise_variance, products.matched)
+        residual = round.received - mix(signals, channels)
+        # The residual is cleanest now, so the offsets to report take one more step.
+        offsets = self._step(shapes, signals, residual, channels, round)[..., :2]
+        return Cancelled(residual, channels, products, Responses(gains, shapes, offsets))
+
+    def _first_shapes(self, round: Round, signals: Tensor) -> Tensor:
+        """Of new users, each with all others counted as noise."""
+        hypotheses, residual = self.ramps.hypotheses(COARSE, signals), round.residual
+        fits = [
+            energy(correlate(signals, residual * turn.conj().unsqueeze(-1)))
+            for turn in self.ramps(hypotheses)
+        ]
+        best = torch.stack(fits, -1).argmax(-1)
+        shapes = take(hypotheses.expand(*best.shape[:-1], -1, -1), best)
+        for _ in range(FIRST_STEPS):
+            bent = signals * self.ramps(shapes)
+            shapes = self._step(
+                shapes, bent, residual, correlate(bent, residual), round, bends=False
+            )
+        return shapes
+
+    def _step(
+        self,
+        shapes: Tensor,
+        signals: Tensor,
+        residual: Tensor,
+        channels: Tensor,
+        round: Round,
+        bends: bool = True,
+    ) -> Tensor:
+        level = torch.maximum(power(residual).mean((-2, -1)), round.noise_variance)[..., None, None]
+        gradient, reach = self.ramps.slope(signals, residual / level, channels)
+        curvature = 2 * reach * energy(channels).unsqueeze(-1) / level
+        stiffness = BEND_PRECISION if bends else 1e12
+        prior = nn.functional.pad(
+            self.ramps.prior_precision(shapes), (0, SHAPE - 2), value=stiffness
+        )
+        return shapes + ((gradient - prior * shapes) / (curvature + prior)).clamp(-0.25, 0.25)

@@ -1,0 +1,92 @@
+"""Detecting pilots whose phase ramps are not known."""
+
+import copy
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchfasura.core.tensors import power
+from torchfasura.learned.detector import UnfoldedDetector
+from torchfasura.learned.ramps import Cycles, Ramps, Tracks
+from torchfasura.learned.selective_prior import Adaptive
+from torchfasura.scheme import Pilots
+from torchfasura.scheme.grid import GridLike
+from torchfasura.stages import Candidates, Round
+from torchfasura.stages.detector import LONG_LIST_SHARE
+
+COARSE, FINE = 1 / 2, 1 / 3  # cycles between hypotheses: for all pilots, and for promising ones
+LEAST_PROMISING = 1024
+
+
+class RampedPilots(Pilots):
+    """A codebook's pilots in one round, each with the ramps that suit some samples best."""
+
+    def __init__(self, round: Round, ramps: Ramps, samples: Tensor) -> None:
+        ramps.grid.check_fits(round.scheme.channel_uses)
+        plain = round.codebook.pilots
+        super().__init__(plain.count, plain.length)
+        self.plain, self.ramps, self.energy = plain, ramps, round.scheme.pilot_energy
+        self.samples, self.noise = samples.detach()[..., : self.length, :], round.noise_variance
+        self.promising: Tensor | None = None
+
+    def forward(self, indices: Tensor) -> Tensor:
+        return self.plain(indices) * self.ramps(self.shapes(indices), self.length)
+
+    def shapes(self, indices: Tensor) -> Tensor:
+        """`[..., C, 5]`: the mean of the hypotheses, by how well each explains the samples."""
+        level = torch.maximum(power(self.samples).mean((-2, -1)), self.noise)[..., None, None]
+        nats = self._scan(self.samples, FINE, indices) / (level * (level + self.energy))
+        return nats.softmax(-2).mT @ self.ramps.hypotheses(FINE, self.samples)
+
+    def scan(self, received: Tensor, among: Tensor | None = None) -> Tensor:
+        if among is not None:
+            return self._scan(received, FINE, among).amax(-2)
+        if self.promising is None:
+            count = min(max(self.count // LONG_LIST_SHARE, LEAST_PROMISING), self.count)
+            self.promising = self._scan(received, COARSE, None).amax(-2).topk(count).indices
+        energies = received.real.new_zeros(*received.shape[:-2], self.count)
+        return energies.scatter(-1, self.promising, self.scan(received, self.promising))
+
+    def _scan(self, received: Tensor, spacing: float, among: Tensor | None) -> Tensor:
+        """`[..., H, N]`: the energies under each hypothesis."""
+        turns = self.ramps(self.ramps.hypotheses(spacing, received), self.length)
+        straightened = received.detach().unsqueeze(-3) * turns.conj().unsqueeze(-1)
+        if among is not None:
+            among = among.unsqueeze(-2).expand(*among.shape[:-1], len(turns), -1)
+        return self.plain.scan(straightened, among)
+
+
+def unexplained(round: Round) -> Tensor:
+    """Where to look for newcomers."""
+    leftover = round.last.refined.leftover if round.last else None
+    return round.residual if leftover is None else leftover
+
+
+class TrackingDetector(Tracks, UnfoldedDetector):
+    """`UnfoldedDetector` on pilots that are tried with many timing and carrier offsets.
+
+    Args:
+        layers: Iterations, each of two products with the shortlist's pilots.
+        adaptive: As in `UnfoldedDetector`.
+        grid: A `ResourceGrid`, or a mapping of its fields. By default 32 by 100.
+        offset_cycles: The largest timing and carrier offset, in cycles over the grid.
+    """
+
+    def __init__(
+        self,
+        layers: int = 8,
+        adaptive: Adaptive = "auto",
+        grid: GridLike = None,
+        offset_cycles: Cycles = 0.5,
+    ) -> None:
+        super().__init__(layers, adaptive)
+        self.ramps = Ramps(grid, offset_cycles)
+
+    def forward(self, round: Round) -> Candidates:
+        codebook, pilots = (
+            copy.copy(round.codebook),
+            RampedPilots(round, self.ramps, unexplained(round)),
+        )
+        vars(codebook)["_modules"] = codebook._modules | {"pilots": pilots}
+        return super().forward(replace(round, codebook=codebook))

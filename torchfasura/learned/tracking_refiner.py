@@ -1,0 +1,125 @@
+"""Message passing that also tracks each user's response over the grid."""
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from torchfasura.core.tensors import energy, power, take
+from torchfasura.learned.acceptance import Estimate
+from torchfasura.learned.beams import BeamDenoiser, BeamPrior
+from torchfasura.learned.layers import LayerInputs, Observation
+from torchfasura.learned.neural_refiner import NeuralRefiner
+from torchfasura.learned.pool import Pool, Track
+from torchfasura.learned.priors import Fit
+from torchfasura.learned.ramps import SHAPE, Cycles, Ramps, Tracks
+from torchfasura.learned.tracking_detector import RampedPilots, unexplained
+from torchfasura.scheme.grid import GridLike
+from torchfasura.stages import Refined
+
+STEP = 0.7  # of a full Gauss-Newton step, before training
+BEND_PRECISION = 400.0  # one over the variance of each bend, before training
+
+
+class TrackingRefiner(Tracks, NeuralRefiner):
+    """`NeuralRefiner`, with one Gauss-Newton step on every user's shape in each layer.
+
+    It learns each layer's step sizes, how far multipath may bend a response, and how a user's power
+    gathers in a few beams. It always adapts to the users' gains.
+
+    Args:
+        opening_layers: Iterations in the first round.
+        layers: Iterations in each later round.
+        margin: The log odds that a word must reach, beyond passing the CRC.
+        width: Hidden units of each network.
+        grid: A `ResourceGrid`, or a mapping of its fields. By default 32 by 100.
+        offset_cycles: The largest timing and carrier offset, in cycles over the grid.
+    """
+
+    def __init__(
+        self,
+        opening_layers: int = 6,
+        layers: int = 2,
+        margin: float = 0.0,
+        width: int = 32,
+        grid: GridLike = None,
+        offset_cycles: Cycles = 0.5,
+    ) -> None:
+        super().__init__(opening_layers, layers, True, margin, width)
+        self.prior, self.beams, self.ramps = BeamPrior(), BeamDenoiser(), Ramps(grid, offset_cycles)
+        self.log_steps = nn.Parameter(torch.zeros(opening_layers + layers))
+        self.log_precisions = nn.Parameter(torch.zeros(SHAPE))
+
+    def unfold(
+        self, inputs: LayerInputs, pool: Pool
+    ) -> tuple[Pool, Estimate, Tensor, list[Refined]]:
+        pool = pool._replace(track=Track(pool.indices, pool.valid, self._shapes(inputs, pool)))
+        return self.run_layers(self._bent(inputs, pool), pool, partial(self._step, inputs))
+
+    def denoise(
+        self, inputs: LayerInputs, pool: Pool, fit: Fit, precision: Tensor
+    ) -> tuple[Tensor, Fit]:
+        logits, fit = super().denoise(inputs, pool, fit, precision)
+        return self.beams(
+            fit, precision, logits, torch.cat([inputs.round.known.valid, pool.valid], -1)
+        )
+
+    def _shapes(self, inputs: LayerInputs, pool: Pool) -> Tensor:
+        """Of the decoded users and then the pool: from the last round, or else from the pilots."""
+        round, track = inputs.round, pool.track
+        fresh = RampedPilots(round, self.ramps, unexplained(round)).shapes(pool.indices)
+        decoded = round.codebook.indices_of(round.known.messages)
+        if track is None:
+            return torch.cat([fresh.new_zeros(*decoded.shape, SHAPE), fresh], -2)
+        earlier = track.shapes.shape[-2] - track.indices.shape[-1]
+        known, held = track.shapes.split([earlier, track.indices.shape[-1]], -2)
+
+        def carried(indices: Tensor) -> Tensor:
+            same = (indices.unsqueeze(-1) == track.indices.unsqueeze(-2)) & track.valid.unsqueeze(
+                -2
+            )
+            return take(held, same.byte().argmax(-1))
+
+        is_new = (energy(pool.rows.if_active) == 0).unsqueeze(-1)
+        pooled = torch.where(is_new, fresh, carried(pool.indices))
+        return torch.cat([known, carried(decoded[..., earlier:]), pooled], -2)
+
+    def _bent(self, plain: LayerInputs, pool: Pool) -> LayerInputs:
+        """The inputs, with every signal multiplied by its user's response."""
+        assert pool.track is not None
+        round, known = plain.round, plain.round.known
+        rows = [known.valid.shape[-1], pool.valid.shape[-1]]
+        decoded, pooled = self.ramps(pool.track.shapes).split(rows, -2)
+        on_pilots, on_data = pooled.split([round.scheme.pilot_length, round.scheme.data_length], -1)
+        return plain._replace(
+            round=replace(round, known=replace(known, signals=known.signals * decoded)),
+            pilots=plain.pilots * on_pilots,
+            spreading=plain.spreading * on_data.unflatten(-1, plain.spreading.shape[-2:]),
+        )
+
+    def _step(
+        self,
+        plain: LayerInputs,
+        inputs: LayerInputs,
+        pool: Pool,
+        seen: Observation,
+        data: Tensor,
+        layer: int,
+    ) -> tuple[LayerInputs, Pool]:
+        assert pool.track is not None
+        signals = torch.cat([inputs.round.known.signals, torch.cat([inputs.pilots, data], -1)], -2)
+        channels = torch.cat([pool.known_channels, pool.rows.if_active], -2)
+        weighted, shapes = torch.cat([seen.on_pilots, seen.on_data], -2), pool.track.shapes
+        gradient, reach = self.ramps.slope(signals, weighted, channels)
+        curvature = 2 * reach * (power(channels) * seen.precision).sum(-1, keepdim=True)
+        prior = nn.functional.pad(
+            self.ramps.prior_precision(shapes), (0, SHAPE - 2), value=BEND_PRECISION
+        )
+        prior = prior * (2 * self.log_precisions).exp().to(shapes.dtype)
+        layer += self.opening_layers * (inputs.schedule is self.later)
+        step = (
+            STEP * self.log_steps[layer].exp() * (gradient - prior * shapes) / (curvature + prior)
+        )
+        pool = pool._replace(track=pool.track._replace(shapes=shapes + step.clamp(-0.25, 0.25)))
+        return self._bent(plain, pool), pool
