@@ -6,7 +6,7 @@ TORCH ?= torch==2.13.0
 TRITON ?= triton==3.9.0; sys_platform == 'linux'
 BIN = $(VENV)/bin
 
-.PHONY: demo test bench train-demo docs
+.PHONY: demo test bench results train-demo docs
 
 demo: $(VENV)/.base
 	$(BIN)/torchfasura simulate --users 100 --ebn0-db -12.3 --frames 100
@@ -20,6 +20,11 @@ test: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks --device $(DEVICE)
+
+results: $(VENV)/.bench
+	$(BIN)/python -m scripts.results
+	$(BIN)/python -m scripts.tables
+	$(BIN)/python -m scripts.figures
 
 train-demo: $(VENV)/.base
 	$(BIN)/python train/demo.py

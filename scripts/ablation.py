@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from torchfasura.experiments import Results, Setup, compare
-from torchfasura.experiments.comparison import Difference
-from torchfasura.experiments.formatting import table, with_interval
+from torchfasura.experiments import Setup, compare
 from torchfasura.receiver import PRESETS
 
 USERS, EBN0_DB, FRAMES, OUTPUT = 400, -12.5, 16, "results/ablation.jsonl"
@@ -33,16 +31,7 @@ ROWS: dict[str, tuple[dict[str, Any], str]] = {
 def main() -> None:
     receivers = [settings | {"name": name} for name, (settings, _) in ROWS.items()]
     setup = Setup(seed=1, output=OUTPUT)
-    entries = compare(receivers, USERS, EBN0_DB, FRAMES, thresholds=False, setup=setup).entries
-    runs, results = [entry.simulation for entry in entries], Results.read(OUTPUT)
-    counts = {run.point.receiver: results.counts(run.point, run.rates.frames) for run in runs}
-    rows = []
-    for run, (name, (_, other)) in zip(runs, ROWS.items(), strict=True):
-        gap = Difference.in_error_rate(counts[other], counts[name])
-        p_e = with_interval(run.rates.p_e, run.rates.p_e_interval)
-        change = f"{with_interval(*gap, '+.4f')}: {gap.verdict}"
-        rows.append((name, p_e, other, change, f"{run.seconds_per_frame:.2f}"))
-    print(table(("receiver", "P_e", "against", "paired difference", "s/frame"), rows))
+    print(compare(receivers, USERS, EBN0_DB, FRAMES, thresholds=False, setup=setup))
 
 
 if __name__ == "__main__":

@@ -4,10 +4,9 @@ python scripts/inventions.py [PRESET ...]
 """
 
 import sys
+from itertools import product
 
-from torchfasura.experiments import Results, Setup, sweep
-from torchfasura.experiments.formatting import table, with_interval
-from torchfasura.metrics import Counts, rate_interval
+from torchfasura.experiments import Setup, sweep
 
 PRESETS = ["paper", "paper-no-nopice", "unfolded", "neural", "best", "robust", "tracking"]
 OFFSETS = "torchfasura.channel.Offsets"
@@ -19,30 +18,17 @@ GRIDS = {
 }
 
 
-def counts_of(preset: str) -> list[Counts]:
-    """Of every frame of both grids."""
-    counts = []
-    for grid, (users, levels, frames) in GRIDS.items():
-        output = f"results/inventions/{preset}-{grid}.jsonl"
-        tracks = preset == "tracking"  # it meets offsets, and is too slow for as many frames
-        setup = Setup(channel=[OFFSETS] * tracks, blind=True, seed=1, output=output)
-        frames //= 3 if tracks else 1
-        if sweep([preset], users, ebn0_db=levels, frames=frames, setup=setup).interrupted:
-            raise SystemExit("Interrupted. The same command resumes.")
-        results = Results.read(output)
-        counts += [count for point in results.frames for count in results.counts(point)]
-    return counts
-
-
 def main() -> None:
-    rows = []
-    for name in sys.argv[1:] or PRESETS:
-        counts = counts_of(name)
-        spoilt = [count.false_alarms > 0 for count in counts]
-        share = with_interval(sum(spoilt) / len(counts), rate_interval(spoilt, 1))
-        missed = f"{sum(c.misses for c in counts)} of {sum(c.sent for c in counts)}"
-        rows.append((name, len(counts), sum(spoilt), share, missed))
-    print(table(("preset", "frames", "with an invention", "share", "messages missed"), rows))
+    for preset, (grid, (users, levels, frames)) in product(sys.argv[1:] or PRESETS, GRIDS.items()):
+        tracks = preset == "tracking"  # it meets offsets, and is too slow for as many frames
+        output = f"results/inventions/{preset}-{grid}.jsonl"
+        setup = Setup(channel=[OFFSETS] * tracks, blind=True, seed=1, output=output)
+        result = sweep(
+            preset, users, ebn0_db=levels, frames=frames // (3 if tracks else 1), setup=setup
+        )
+        print(result)
+        if result.interrupted:
+            raise SystemExit("Interrupted. The same command resumes.")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import pytest
 import torch
 from helpers import ROOT
 
+from scripts import tables
 from torchfasura import Codebook, Receiver, Scheme, stages
 from torchfasura.cli.options import Options
 from torchfasura.files import as_hex
@@ -111,3 +112,10 @@ def test_help_and_the_manual_describe_every_field(name):
     for field in (each for each in fields(kind) if each.name[0] != "_"):
         assert f" {field.name}: " in kind.__doc__
         assert f"| `{field.name}` |" in rows
+
+
+@pytest.mark.parametrize("page", tables.PAGES, ids=lambda page: page.name)
+def test_the_tables_agree_with_the_result_files(page):
+    text = page.read_text()
+    assert tables.renewed(text) == text, "run `python -m scripts.tables`"
+    assert tables.renewed(text.replace("| −", "| ")) != text.replace("| −", "| ")

@@ -1,0 +1,154 @@
+"""Writes the manual's tables from the result files: python -m scripts.tables
+
+A comment such as `<!-- points {points/best: ""} -->` names a function below, and gives it result
+files with their labels. The table that follows the comment is that function's.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import yaml
+
+from scripts.ablation import ROWS
+from torchfasura.experiments import Results, Sweep
+from torchfasura.experiments.comparison import Difference
+from torchfasura.experiments.formatting import with_interval
+from torchfasura.experiments.published import PUBLISHED
+from torchfasura.experiments.thresholds import Curve, Threshold, threshold_difference
+from torchfasura.files.text import write_text
+from torchfasura.metrics import Counts, Rates, rate_interval
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "docs" / "results.md"]
+Files = dict[str, str]
+Table = list[list[object]]
+
+
+def thresholds(files: Files) -> Table:
+    """A row for each K, and a column for each receiver."""
+    found = {line[:2]: t for name in files for line, t in Sweep.of(_read(name)).thresholds.items()}
+    names, loads = [*dict.fromkeys(name for name, _ in found)], sorted({k for _, k in found})
+    rows: Table = [[k, *(_level(found.get((name, k))) for name in names)] for k in loads]
+    return [["K", *(f"`{name}`" for name in names)], *rows]
+
+
+def headline(files: Files) -> Table:
+    """The README's."""
+    found = {line[:2]: t for name in files for line, t in Sweep.of(_read(name)).thresholds.items()}
+    loads = 100, 400, 800
+    rows: Table = [[f"`{n}`", *(_level(found[n, k], False) for k in loads)] for n in files.values()]
+    quoted = (PUBLISHED[0].ebn0_db[k] for k in loads)
+    return [["Eb/N0 in dB", *(f"K={k}" for k in loads)], ["FASURA, as published", *quoted], *rows]
+
+
+def points(files: Files) -> Table:
+    """A row for each point."""
+    rows: Table = [["", "K", "Eb/N0", "Frames", "P_e"]]
+    for name, label in files.items():
+        results = _read(name)
+        for point in sorted(results.frames):
+            counts = results.counts(point)
+            rows += [
+                [
+                    label or f"`{point.receiver}`",
+                    point.users,
+                    point.ebn0_db,
+                    len(counts),
+                    _rate(counts),
+                ]
+            ]
+    return rows
+
+
+def side_by_side(files: Files) -> Table:
+    """A row for each comparison, with P_e on the frames that all its receivers met."""
+    rows: Table = []
+    for name, label in files.items():
+        results = _read(name)
+        level, names = results.config["ebn0_db"][0], results.config["receivers"]
+        counts = [_curve(results, receiver)[level] for receiver in names]
+        frames = min(map(len, counts))
+        rows += [[label, level, frames, *(_rate(each[:frames]) for each in counts)]]
+    return [["Channel", "Eb/N0", "Frames", *(f"`{name}`" for name in names)], *rows]
+
+
+def gains(files: Files) -> Table:
+    """Each receiver's threshold, and its paired difference from the first one's."""
+    rows: Table = [["", "Receiver", "Threshold", "Paired difference, dB"]]
+    for name, label in files.items():
+        results = _read(name)
+        rule = results.config["search"]["target"], results.config["search"]["least_frames"]
+        first = next(iter(results.config["receivers"]))
+        for (receiver, *_), threshold in Sweep.of(results).thresholds.items():
+            gap = threshold_difference(_curve(results, first), _curve(results, receiver), *rule)
+            shown = with_interval(*gap, "+.2f") if gap and receiver != first else ""
+            rows += [[label * (receiver == first), receiver, _level(threshold), shown]]
+    return rows
+
+
+def ablation(files: Files) -> Table:
+    """Each receiver against the one that it differs from by a single step."""
+    results = _read(*files)
+    counts = {point.receiver: results.counts(point) for point in results.frames}
+    rows: Table = [["Receiver", "P_e", "Against", "Paired difference"]]
+    for name, (_, other) in ROWS.items():
+        gap = Difference.in_error_rate(counts[other], counts[name])
+        against = other, f"{with_interval(*gap, '+.3f')}: {gap.verdict}"
+        rows += [[name, _rate(counts[name]), *(against if other != name else ("", ""))]]
+    return rows
+
+
+def inventions(files: Files) -> Table:
+    """Frames that hold a message that nobody sent."""
+    rows: Table = [["Preset", "Frames", "With an invention", "Share", "Messages missed"]]
+    for name in files:
+        parts = [_read(f"inventions/{name}-{grid}") for grid in ("few", "many")]
+        counts = [count for part in parts for point in part.frames for count in part.counts(point)]
+        spoilt = [count.false_alarms > 0 for count in counts]
+        share = with_interval(sum(spoilt) / len(counts), rate_interval(spoilt, 1))
+        missed = f"{sum(c.misses for c in counts)} of {sum(c.sent for c in counts)}"
+        rows += [[f"`{name}`", len(counts), sum(spoilt), share, missed]]
+    return rows
+
+
+KINDS: dict[str, Callable[[Files], Table]] = {
+    kind.__name__: kind
+    for kind in (thresholds, headline, points, side_by_side, gains, ablation, inventions)
+}
+
+
+def renewed(page: str) -> str:
+    """The text of a page, with each table made afresh."""
+
+    def table(match: re.Match[str]) -> str:
+        header, *rows = KINDS[match[2]](yaml.safe_load(match[3]))
+        lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, *rows)]
+        lines = [re.sub(r"(?<![a-z])-(?=\d)", "−", line) for line in lines]
+        return "\n".join([match[1], lines[0], "|---" * len(header) + "|", *lines[1:], ""])
+
+    return re.sub(r"(<!-- (\w+) (\{.*?\}) -->\n)\n?(?:\|[^\n]*\n)*", table, page, flags=re.DOTALL)
+
+
+def _read(name: str) -> Results:
+    return Results.read(ROOT / "results" / f"{name}.jsonl")
+
+
+def _curve(results: Results, receiver: str) -> Curve:
+    return {p.ebn0_db: results.counts(p) for p in results.frames if p.receiver == receiver}
+
+
+def _rate(counts: Sequence[Counts]) -> str:
+    rates = Rates.of(counts)
+    return with_interval(rates.p_e, rates.p_e_interval, ".3f")
+
+
+def _level(threshold: Threshold | None, frames: bool = True) -> str:
+    if threshold is None:
+        return ""
+    return str(threshold).replace(" dB", "") + f"; {threshold.frames}" * frames
+
+
+if __name__ == "__main__":
+    for path in PAGES:
+        write_text(path, renewed(path.read_text("utf-8")), overwrite=True)
