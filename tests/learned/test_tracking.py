@@ -167,5 +167,6 @@ def test_encode_writes_the_numerology_and_a_conflict_is_named(command, refusal, 
     assert "has prefix 4, not 6" in refusal(*decode, "--grid", "{prefix: 6}")
     metadata = json.loads(Path("s.sigmf-meta").read_text())
     metadata["global"]["core:sample_rate"] = 1e6
+    metadata["global"]["torchfasura:ofdm"]["symbols"] = 20.0
     Path("s.sigmf-meta").write_text(json.dumps(metadata))
     assert "resample it" in refusal(*decode)

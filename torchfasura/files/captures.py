@@ -46,7 +46,7 @@ def capture_grid(
         return None
     if stored is not None and (not isinstance(stored, dict) or stored.get("version") != VERSION):
         raise InputError(f"the recording's {KEY} is not of version {VERSION}: upgrade torchfasura")
-    numerology = {key: value for key, value in (stored or {}).items() if key != "version"}
+    numerology = {key: _whole(value) for key, value in (stored or {}).items() if key != "version"}
     for key in numerology.keys() & given.keys():
         if numerology[key] != given[key]:
             raise InputError(f"the recording has {key} {numerology[key]}, not {given[key]}")
@@ -73,6 +73,11 @@ def _fields(path: Path) -> list[Mapping[str, Any]]:
 
 def _agreed(fields: Sequence[Mapping[str, Any]], key: str) -> Any:
     values = [each[key] for each in fields if each.get(key) is not None]
-    if any(value != values[0] for value in values):
+    if any(value != values[0] for value in values[1:]):
         raise InputError(f"the recordings differ in their {key}, so they are not one capture")
     return values[0] if values else None
+
+
+def _whole(value: Any) -> Any:
+    """Some writers of JSON put a point after every number."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -82,18 +82,20 @@ class UnfoldedDetector(nn.Module):
         belief, residual, memory, channels, *_ = state
         scheme, pilots = round.scheme, round.pilots(shortlist)
         received, prior = belief.rotate(round.pilot_residual), self.prior.given(belief)
+        odds = prior_odds(round)
         for layer in range(start, stop):
             level = prior.level(residual, round)
             weighted, precision = residual / level, scheme.pilot_energy / level
             matched = correlate(pilots, weighted) + precision * channels
             fit = prior(belief, matched, precision)
-            logits = self.sharpness(layer) * (fit.log_ratio + prior_odds(round))
+            logits = self.sharpness(layer) * (fit.log_ratio + odds)
             logits = logits + self.activity_bias[layer]
             active = logits.sigmoid() * shortlist.valid
             shrink, variances = fit.moments(active)
             onsager = variances.sum(-2, keepdim=True) * scheme.pilot_energy / scheme.pilot_length
-            channels = damp(channels, shrink * matched, self.damping(layer))
-            memory = damp(memory, self.memory_gain(layer) * onsager * weighted, self.damping(layer))
+            share = self.damping(layer)
+            channels = damp(channels, shrink * matched, share)
+            memory = damp(memory, self.memory_gain(layer) * onsager * weighted, share)
             residual = received - mix(pilots, channels) + memory
             belief = prior.adapt(belief, fit, active)
         return PilotState(belief, residual, memory, channels, matched, precision, logits)

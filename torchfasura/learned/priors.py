@@ -85,6 +85,10 @@ class RayleighPrior(nn.Module):
     def forward(self, belief: Belief, matched: Tensor, precision: Tensor) -> Fit:
         """Denoise `b [..., C, M]` of precision g."""
         strength = self.pool(power(matched))
+        if belief.basis is None:  # the paper's channel, where there is no mixture to sum over
+            shrink = (1 + precision).reciprocal().expand_as(strength)
+            log_ratio = matched.shape[-1] * (shrink * strength - precision.log1p()).mean(-1)
+            return Fit(log_ratio, shrink, shrink.square(), strength, torch.ones_like(strength))
         variances = (belief.gains.unsqueeze(-1) * belief.profile).unsqueeze(-3)
         snr = variances * precision.unsqueeze(-2)
         shrinks = variances / (1 + snr)

@@ -54,6 +54,8 @@ def _pieces(spreading: Tensor, *rows: Tensor) -> Iterable[tuple[Tensor, ...]]:
 
 def correlate(signals: Tensor, received: Tensor) -> Tensor:
     """`xᴴR` `[..., C, M]` for signals `[..., C, n]` and samples `[..., n, M]`."""
+    if not signals.is_cpu:
+        return (received.mH @ signals.mT).mH.resolve_conj()
     # With the antennas along the rows, a CPU's BLAS is about a fifth faster. So too in `mix`.
     return (received.conj_physical().mT @ signals.mT).mT.contiguous().conj_physical()
 
