@@ -5,8 +5,9 @@ They are counted on the tests' second device, with the fused decoder as one laun
 
 from contextlib import nullcontext
 
+import torch
+
 from benchmarks.bench import Bench, Case, job
-from tests.second_device import DEVICE, SecondDevice, fused_stand_in
 from torchfasura import Codebook, Receiver, Scheme
 from torchfasura.experiments.diagnosis import watching
 from torchfasura.experiments.formatting import table
@@ -15,6 +16,10 @@ CASES = [Case("paper", 100, -12.3), Case("best", 100, -13.3)]
 
 
 def run(_: Bench) -> str:
+    if not torch.__version__.startswith("2.13."):
+        return "Counting calls needs torch 2.13, whose private hooks the second device uses."
+    from tests.second_device import DEVICE, SecondDevice, fused_stand_in
+
     rows = []
     runs = [*((case, 1, fused) for fused in (True, False) for case in CASES), (CASES[0], 4, True)]
     with SecondDevice() as device:

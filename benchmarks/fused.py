@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -29,6 +30,8 @@ def resources(layout: Layout, architecture: int) -> dict[str, int]:
 
 
 def run(_: Bench) -> str:
+    if not find_spec("triton"):
+        return "Compiling the fused decoder needs Triton, which is for Linux."
     rows = []
     for layout in LAYOUTS:
         each = [resources(layout, architecture).values() for architecture in (80, 90)]
