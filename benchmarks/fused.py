@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,6 +13,12 @@ from torchfasura.kernels.fused_layout import Layout
 
 LAYOUTS = [Layout(512, 4), Layout(512, 64), Layout(512, 2048), Layout(4096, 4), Layout(4096, 32)]
 """Those of the presets."""
+
+
+def can_compile() -> bool:
+    """Whether this Triton is one whose compiler we know how to call by hand."""
+    found = version("triton") if find_spec("triton") else "0.0"
+    return [*map(int, found.split(".")[:2])] >= [3, 8]
 
 
 def resources(layout: Layout, architecture: int) -> dict[str, int]:
@@ -30,8 +37,8 @@ def resources(layout: Layout, architecture: int) -> dict[str, int]:
 
 
 def run(_: Bench) -> str:
-    if not find_spec("triton"):
-        return "Compiling the fused decoder needs Triton, which is for Linux."
+    if not can_compile():
+        return "Compiling with no GPU needs Triton 3.8 or later, which is for Linux."
     rows = []
     for layout in LAYOUTS:
         each = [resources(layout, architecture).values() for architecture in (80, 90)]

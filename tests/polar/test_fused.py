@@ -4,17 +4,17 @@ import os
 import subprocess
 import sys
 import warnings
-from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 import torch
 from helpers import ROOT
 
+from benchmarks.fused import can_compile
 from torchfasura import Scheme, pure_torch
 from torchfasura.polar import ListDecoder, PolarCode, fused
 
-needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="Triton is for Linux alone")
+needs_triton = pytest.mark.skipif(not can_compile(), reason="needs Triton 3.8 or later")
 CPU = torch.device("cpu")
 COMPILE = """
 from benchmarks.fused import LAYOUTS, resources

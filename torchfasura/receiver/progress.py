@@ -104,9 +104,9 @@ class DecodingProgress:
         picks = first_of(kept, min(slots, rows))
 
         def packed(values: Tensor) -> Tensor:
-            padding = [0, 0] * (values.ndim - picks.ndim) + [0, slots - picks.shape[-1]]
-            values = choose(kept, values, torch.zeros_like(values))
-            return nn.functional.pad(take(values, picks), padding)
+            rows = take(choose(kept, values, torch.zeros_like(values)), picks)
+            shape = (*picks.shape[:-1], slots - picks.shape[-1], *rows.shape[picks.ndim :])
+            return torch.cat([rows, rows.new_zeros(shape)], picks.ndim - 1)
 
         return Decoded(
             packed(known.messages),
