@@ -11,7 +11,7 @@ from pathlib import Path
 import yaml
 
 from scripts.ablation import ROWS
-from torchfasura.experiments import Results, Sweep
+from torchfasura.experiments import Results, Sweep, predict
 from torchfasura.experiments.comparison import Difference
 from torchfasura.experiments.formatting import with_interval
 from torchfasura.experiments.published import PUBLISHED
@@ -20,7 +20,7 @@ from torchfasura.files.text import write_text
 from torchfasura.metrics import Counts, Rates, rate_interval
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "docs" / "results.md"]
+PAGES = [ROOT / "README.md", ROOT / "docs" / "results.md", ROOT / "docs" / "coupling.md"]
 Files = dict[str, str]
 Table = list[list[object]]
 
@@ -87,6 +87,15 @@ def gains(files: Files) -> Table:
     return rows
 
 
+def predictions(files: Files) -> Table:
+    """Measured thresholds beside predicted ones."""
+    found = Sweep.of(_read(*files)).thresholds
+    rows: Table = [
+        [k, f"{predict(users=k).ebn0_db:.2f}", _level(t, False)] for (_, k, _), t in found.items()
+    ]
+    return [["K", "Predicted", "Measured"], *rows]
+
+
 def ablation(files: Files) -> Table:
     """Each receiver against the one that it differs from by a single step."""
     results = _read(*files)
@@ -114,7 +123,16 @@ def inventions(files: Files) -> Table:
 
 KINDS: dict[str, Callable[[Files], Table]] = {
     kind.__name__: kind
-    for kind in (thresholds, headline, points, side_by_side, gains, ablation, inventions)
+    for kind in (
+        thresholds,
+        headline,
+        points,
+        side_by_side,
+        gains,
+        predictions,
+        ablation,
+        inventions,
+    )
 }
 
 

@@ -14,6 +14,7 @@ COMMANDS = {
     "sweep": ("experiments", "measure a grid, or search for the Eb/N0 that meets a target"),
     "compare": ("experiments", "compare receivers on the same frames"),
     "diagnose": ("experiments", "show where errors and time come from"),
+    "predict": ("experiments", "predict a scheme's threshold, without simulating"),
     "check": ("experiments", "check that a GPU decodes what the CPU does, and time it"),
     "plot": ("figures", "draw result files over the published curves"),
     "train": ("training", "train the stages of a receiver"),

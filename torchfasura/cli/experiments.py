@@ -40,6 +40,14 @@ def diagnose(arguments: Sequence[str]) -> int:
     )
 
 
+def predict(arguments: Sequence[str]) -> None:
+    """`torchfasura predict`."""
+    options = Options("predict", experiments.predict).add_all(experiments.predict)
+    options.add("json", bool, False, "Print JSON, and nothing else, on standard output.")
+    result = options.parse(arguments).call(experiments.predict)
+    print(json.dumps(result.as_dict()) if options["json"] else result)
+
+
 def check(arguments: Sequence[str]) -> int:
     """`torchfasura check`. Its status is 1 if the device disagrees."""
     options = Options("check", experiments.check_device).add_all(experiments.check_device)

@@ -4,6 +4,7 @@ from torchfasura.experiments.checklist import check_stage
 from torchfasura.experiments.comparison import Comparison, compare
 from torchfasura.experiments.device_check import check_device
 from torchfasura.experiments.diagnosis import Diagnosis, diagnose
+from torchfasura.experiments.prediction import Prediction, predict
 from torchfasura.experiments.results import Point, Results
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.simulation import Simulation, simulate
@@ -14,6 +15,7 @@ __all__ = [
     "Comparison",
     "Diagnosis",
     "Point",
+    "Prediction",
     "Results",
     "Search",
     "Setup",
@@ -24,6 +26,7 @@ __all__ = [
     "check_stage",
     "compare",
     "diagnose",
+    "predict",
     "simulate",
     "sweep",
 ]

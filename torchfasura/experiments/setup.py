@@ -30,8 +30,8 @@ class Setup:
     """The world in which receivers are measured.
 
     Args:
-        scheme: paper, tuned, small or pilot-based; or a mapping of `Scheme` fields, with `name`
-            for the scheme that they change. By default paper.
+        scheme: paper, coupled, tuned, small or pilot-based; or a mapping of `Scheme` fields, with
+            `name` for the scheme that they change. By default paper.
         codebook_seed: Seed of the codebook.
         codebook: A codebook or its file, in place of the scheme and its seed.
         channel: Effects on top of Rayleigh fading, each a class path or {class_path, init_args}.

@@ -14,7 +14,7 @@ from torchfasura.files.arrays import open_arrays
 from torchfasura.files.stored import Stored
 from torchfasura.files.text import check_writable
 from torchfasura.files.writing import scheme_arrays, write_arrays
-from torchfasura.scheme import Codebook, Pilots, Scheme
+from torchfasura.scheme import Codebook, CoupledScheme, Pilots, Scheme
 from torchfasura.scheme.modulation import HALF_ROOT
 from torchfasura.scheme.pilots import DftPilots, QpskPilots
 from torchfasura.scheme.seeded_tables import CODEBOOK_VERSION
@@ -106,6 +106,9 @@ def stored_scheme(arrays: Mapping[str, Stored]) -> Scheme:
     if {"pilot_length", "spreading_length", "code_length"} <= fields.keys():
         data_length = fields["spreading_length"] * fields["code_length"] // 2
         fields.setdefault("channel_uses", fields["pilot_length"] + data_length)
+    if "shares" in arrays:
+        shares = [int(s) if float(s).is_integer() else s for s in arrays["shares"].whole().ravel()]
+        return CoupledScheme(**fields, window=number(arrays, "window"), shares=tuple(shares))
     return Scheme(**fields, pilots="dft" if number(arrays, "dft_pilots") else "qpsk")
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.tensors import energy, power
+from torchfasura.learned.lanes import Lanes
 from torchfasura.learned.parts import PerLayer, damp
 from torchfasura.learned.pool import CandidateEstimates, Pool
 from torchfasura.learned.priors import Fit, RayleighPrior
@@ -54,7 +55,12 @@ class LayerInputs(NamedTuple):
     schedule: Schedule
     feedback: FeedbackWeights
     tempered: Tensor | None = None
-    """bool `[...]`: frames whose round assumes more noise than there is."""
+    """bool `[...]`: frames that take smaller steps, and may assume more noise than there is."""
+    lanes: Lanes = Lanes()
+
+    def met_by(self, pool: Pool, level: Tensor | None = None) -> Tensor:
+        """The data residual's power as each candidate meets it: `pool.level`, or another."""
+        return self.lanes.met(pool.level if level is None else level, pool.valid.shape[-1])
 
 
 class Observation(NamedTuple):
@@ -78,9 +84,11 @@ def update_symbols(inputs: LayerInputs, pool: Pool, prior: RayleighPrior, layer:
     symbol_variance = (1 - energy(symbols) / scheme.symbols).unsqueeze(-1)
     symbol_variance = inputs.feedback.variance_scale * symbol_variance
 
-    onsager = symbol_variance * rows.if_active * ((1 - scheme.pilot_energy) / pool.level)
+    onsager = symbol_variance * rows.if_active * ((1 - scheme.pilot_energy) / inputs.met_by(pool))
     onsager = onsager * _real_share(inputs, pool.weighted, pool.level)
-    uncancelled = (symbol_variance * prior.pool(_overlap(rows))).sum(-2, keepdim=True)
+    uncancelled = inputs.lanes.on_samples(
+        inputs.lanes.crowd(symbol_variance * prior.pool(_overlap(rows)))
+    )
     gain = schedule.symbol_memory_gain(layer) * scheme.symbol_energy / scheme.spreading_length
     share = schedule.symbol_damping(layer)
     return pool._replace(
@@ -110,16 +118,18 @@ def observe_channels(
     inputs: LayerInputs, pool: Pool, prior: RayleighPrior, residual: Tensor, data: Tensor
 ) -> Observation:
     """Equation 4: the matched filter of every row, with its own signal put back."""
-    round, rows = inputs.round, pool.rows
+    round, rows, lanes = inputs.round, pool.rows, inputs.lanes
     scheme, known = round.scheme, round.known
     parts = residual.split([scheme.pilot_length, scheme.data_length], -2)
-    pilot_level, data_level = (prior.level(part, round) for part in parts)
-    on_pilots, on_data = parts[0] / pilot_level, parts[1] / data_level
+    pilot_level, data_level = prior.level(parts[0], round), lanes.level(prior, parts[1], round)
+    on_pilots, on_data = parts[0] / pilot_level, parts[1] / lanes.on_samples(data_level)
 
     certainty = (energy(rows.symbols) / scheme.symbols).unsqueeze(-1)
     certainty = nn.functional.pad(certainty, (0, 0, known.valid.shape[-1], 0), value=1.0)
     data_energy = (1 - scheme.pilot_energy) * certainty
-    precision = scheme.pilot_energy / pilot_level + data_energy / data_level
+    precision = scheme.pilot_energy / pilot_level + data_energy / lanes.met(
+        data_level, certainty.shape[-2]
+    )
 
     decoded = correlate(known.signals, torch.cat([on_pilots, on_data], -2))
     pooled = correlate(inputs.pilots, on_pilots) + correlate(data, on_data) - rows.channel_onsager
@@ -147,7 +157,7 @@ def update_channels(
     channels = damp(_all_channels(pool), shrink * seen.matched, share)
     shrink_if_active = fit.shrink[..., decoded:, :] * pool.valid.unsqueeze(-1)
     if_active = damp(rows.if_active, shrink_if_active * seen.matched[..., decoded:, :], share)
-    onsager = (shrink_if_active / seen.data_level).mean(-1, keepdim=True)
+    onsager = (shrink_if_active / inputs.met_by(pool, seen.data_level)).mean(-1, keepdim=True)
     onsager = onsager * _real_share(inputs, seen.on_data, seen.data_level)
     onsager = onsager * (round.antennas * round.scheme.symbol_energy) * rows.symbols
     rows = rows._replace(
@@ -164,7 +174,9 @@ def update_channel_memory(
     """Equation 7: the Onsager term that the channel estimates bring to the residual."""
     scheme, schedule = inputs.round.scheme, inputs.schedule
     pilot_error = variances.sum(-2, keepdim=True) * scheme.pilot_energy / scheme.pilot_length
-    data_error = (variances * seen.data_energy).sum(-2, keepdim=True) / scheme.data_length
+    data_error = inputs.lanes.on_samples(
+        inputs.lanes.crowd(variances * seen.data_energy) / scheme.data_length
+    )
     share, gain = _channel_damping(inputs, layer), schedule.channel_memory_gain(layer)
     memory = torch.cat([gain * pilot_error * seen.on_pilots, gain * data_error * seen.on_data], -2)
     return pool._replace(channel_memory=damp(pool.channel_memory, memory, share))
@@ -174,9 +186,9 @@ def update_llrs(inputs: LayerInputs, pool: Pool, prior: RayleighPrior, residual:
     """Equation 8: the matched filter of every symbol, with its own signal put back."""
     scheme, rows = inputs.round.scheme, pool.rows
     data = residual[..., scheme.pilot_length :, :]
-    level = prior.level(data, inputs.round)
-    weighted = data / level
-    own = scheme.symbol_energy * (_overlap(rows) / level).sum(-1, keepdim=True)
+    level = inputs.lanes.level(prior, data, inputs.round)
+    weighted = data / inputs.lanes.on_samples(level)
+    own = scheme.symbol_energy * (_overlap(rows) / inputs.met_by(pool, level)).sum(-1, keepdim=True)
     matched = despread(inputs.spreading, rows.if_active, weighted)
     llrs = llrs_of(matched + own * rows.symbols - rows.symbol_onsager)
     return pool._replace(rows=rows._replace(llrs=llrs), weighted=weighted, level=level)
@@ -194,7 +206,7 @@ def _real_share(inputs: LayerInputs, weighted: Tensor, level: Tensor) -> Tensor 
     """How much of the assumed power is really there. An estimate can pick up only that much."""
     if inputs.tempered is None:
         return 1.0
-    share = (power(weighted).mean(-2, keepdim=True) * level).mean(-1, keepdim=True)
+    share = (power(weighted).mean(-2, keepdim=True) * level).mean((-2, -1), keepdim=True)
     return torch.where(inputs.tempered[..., None, None], share.clamp_max(1), 1)
 
 

@@ -95,7 +95,7 @@ class NeuralRefiner(UnfoldedRefiner):
             return values[..., known:]
 
         # The LLRs of a user hold its signal's power too, and a false candidate's only noise.
-        snr = round.scheme.symbol_energy * (power(rows.if_active) / pool.level).sum(-1)
+        snr = round.scheme.symbol_energy * (power(rows.if_active) / inputs.met_by(pool)).sum(-1)
         excess = (rows.llrs.square().mean(-1) / 4 + TINY) / (snr + TINY) - 1
         changes = self.denoiser(
             [

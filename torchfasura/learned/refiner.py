@@ -9,11 +9,12 @@ from torch import Tensor, nn
 from torchfasura.core.errors import check_number
 from torchfasura.learned import layers
 from torchfasura.learned.acceptance import Estimate, caution, channel_agreement
+from torchfasura.learned.lanes import lanes_of
 from torchfasura.learned.layers import FeedbackWeights, LayerInputs, Observation, Schedule
 from torchfasura.learned.pool import Pool
 from torchfasura.learned.priors import Fit, prior_odds, tempered
 from torchfasura.learned.selective_prior import Adaptive, adaptivity_of, prior_for
-from torchfasura.scheme import spread
+from torchfasura.scheme import CoupledScheme, spread
 from torchfasura.stages import Candidates, Channels, Refined, Round, Words
 
 DECODE_ABOVE = -4.6  # logit of activity
@@ -76,11 +77,13 @@ class UnfoldedRefiner(nn.Module):
         held = Candidates(pool.indices, pool.valid, pool.rows.logits)
         schedule = self.later if isinstance(memory, Pool) else self.opening
         received = pool.belief.rotate(round.received)
-        tables, is_tempered = (
-            (round.pilots(held), round.spreading(held)),
-            round.noise_variance > noise_variance,
+        tables = round.pilots(held), round.spreading(held)
+        # The learned steps would diverge in a coupled scheme's crowded lanes too.
+        is_coupled = isinstance(round.scheme, CoupledScheme)
+        is_tempered = (round.noise_variance > noise_variance) | is_coupled
+        inputs = LayerInputs(
+            round, received, *tables, schedule, feedback, is_tempered, lanes_of(round, pool.indices)
         )
-        inputs = LayerInputs(round, received, *tables, schedule, feedback, is_tempered)
         pool, estimate, leftover, estimates = self.unfold(inputs, pool)
         *earlier, last = estimates
         likely = last.candidates.valid & (last.candidates.scores > DECODE_ABOVE)
@@ -134,7 +137,9 @@ class UnfoldedRefiner(nn.Module):
             pool = layers.update_llrs(inputs, pool, prior, residual)
             variances = variances[..., inputs.round.known.valid.shape[-1] :, :]
             estimates.append(_refined(pool, variances))
-        estimate = Estimate(pool.rows, inputs.spreading, pool.weighted, pool.level, variances)
+        estimate = Estimate(
+            pool.rows, inputs.spreading, pool.weighted, inputs.met_by(pool), variances
+        )
         return pool, estimate, residual, estimates
 
     def denoise(

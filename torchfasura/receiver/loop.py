@@ -17,7 +17,7 @@ from torchfasura.receiver.progress import DecodingProgress
 from torchfasura.receiver.recipes import Recipe, Source
 from torchfasura.receiver.sources import build_stage, is_file
 from torchfasura.receiver.stage_checks import Checked
-from torchfasura.scheme import Codebook
+from torchfasura.scheme import Codebook, CoupledScheme
 from torchfasura.stages import (
     SLOTS,
     NoChannels,
@@ -42,7 +42,7 @@ class Receiver(nn.Module):
 
     Args:
         codebook: The transmitters' codebook.
-        max_rounds: The most rounds for a frame.
+        max_rounds: The most rounds for a frame. By default 50, or 150 for a coupled scheme.
         patience: Rounds in a row that may add no message before a frame is finished.
         min_confidence: Messages of a lower confidence are withheld. By default 0.5, and 0 when both
             the number of users and the noise variance are given.
@@ -57,11 +57,13 @@ class Receiver(nn.Module):
         refiner: Stage = None,
         decoder: Stage = None,
         canceller: Stage = None,
-        max_rounds: int = 50,
+        max_rounds: int | None = None,
         patience: int = 0,
         min_confidence: float | None = None,
     ) -> None:
         super().__init__()
+        if max_rounds is None:
+            max_rounds = 150 if isinstance(codebook.scheme, CoupledScheme) else 50
         check_integer("max_rounds", max_rounds, 1, 1000)
         check_integer("patience", patience, 0, 1000)
         if min_confidence is not None:

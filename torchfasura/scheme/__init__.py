@@ -12,12 +12,13 @@ from torchfasura.scheme.modulation import (
     symbols_of,
 )
 from torchfasura.scheme.pilots import Pilots
-from torchfasura.scheme.sizes import Scheme
+from torchfasura.scheme.sizes import CoupledScheme, Scheme
 from torchfasura.scheme.system import Messages, System
 from torchfasura.scheme.transmitter import Transmitter
 
 __all__ = [
     "Codebook",
+    "CoupledScheme",
     "Messages",
     "Pilots",
     "ResourceGrid",

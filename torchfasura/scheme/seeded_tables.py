@@ -13,10 +13,11 @@ from torch import Tensor
 from torchfasura.core.errors import InputError
 from torchfasura.core.limits import MAX_ARRAY_BYTES
 from torchfasura.scheme.pilots import DftPilots, Pilots, QpskPilots
-from torchfasura.scheme.sizes import Scheme
+from torchfasura.scheme.sizes import CoupledScheme, Scheme
 
 CODEBOOK_VERSION = 1
-SEQUENCES = 4096
+SEQUENCES, SEQUENCES_A_WINDOW = 4096, 512
+WINDOW_STREAM = 5
 MOST_INTERLEAVERS = 2**16
 PILOT_STREAM, SEQUENCE_STREAM, CHOICE_STREAM, FROZEN_STREAM, INTERLEAVER_STREAM = range(5)
 
@@ -59,10 +60,14 @@ def draw_tables(scheme: Scheme, seed: int) -> Tables:
         )
     signs = _raw(seed, PILOT_STREAM, scheme.indices, 8 * -(-scheme.pilot_length // 32), "u1")
     choices = _raw(seed, CHOICE_STREAM, scheme.indices, scheme.symbols, "<i2")
-    choices &= SEQUENCES - 1
+    if isinstance(scheme, CoupledScheme):
+        sequences, choices = _windowed(scheme, seed, choices)
+    else:
+        sequences = _draw_sequences(scheme, seed, SEQUENCES, scheme.spreading_length)
+        choices &= SEQUENCES - 1
     return Tables(
         QpskPilots(torch.from_numpy(signs), scheme.pilot_length, amplitude),
-        torch.from_numpy(_draw_sequences(scheme, seed)),
+        torch.from_numpy(sequences),
         torch.from_numpy(choices),
         torch.from_numpy(frozen),
         torch.from_numpy(_draw_permutations(interleavers, scheme.code_length, seed)),
@@ -76,10 +81,21 @@ def _raw(seed: int, stream: int, rows: int, columns: int, dtype: str) -> np.ndar
     return values.astype(values.dtype.newbyteorder("="), copy=False)
 
 
-def _draw_sequences(scheme: Scheme, seed: int) -> np.ndarray:
+def _windowed(scheme: CoupledScheme, seed: int, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sequences that are zero outside their window, and choices that keep an index in one."""
+    lanes, edges = scheme.spreading_length, np.cumsum(scheme.shares)
+    chips = _draw_sequences(scheme, seed, SEQUENCES_A_WINDOW, scheme.window)
+    first = np.pad(chips, [(0, 0), (0, lanes - scheme.window)])
+    sequences = np.concatenate([np.roll(first, lane, -1) for lane in range(lanes)])
+    draws = _raw(seed, WINDOW_STREAM, scheme.indices, 1, "<u4").astype(np.int64)
+    windows = np.searchsorted(edges, draws * edges[-1] >> 32, "right").astype(np.int16)
+    return sequences, (raw & SEQUENCES_A_WINDOW - 1) + windows * SEQUENCES_A_WINDOW
+
+
+def _draw_sequences(scheme: Scheme, seed: int, count: int, chips: int) -> np.ndarray:
     # A centred sum of 15 uniform bytes is as good as Gaussian, and never zero.
-    terms = _raw(seed, SEQUENCE_STREAM, SEQUENCES, 2 * scheme.spreading_length * 15, "u1")
-    parts = 2 * terms.reshape(SEQUENCES, -1, 15).sum(-1, dtype=np.int64) - 15 * 255
+    terms = _raw(seed, SEQUENCE_STREAM, count, 2 * chips * 15, "u1")
+    parts = 2 * terms.reshape(count, -1, 15).sum(-1, dtype=np.int64) - 15 * 255
     scaled = parts * np.sqrt(scheme.symbol_energy / (parts * parts).sum(-1, keepdims=True))
     return scaled.astype(np.float32).view(np.complex64)
 

@@ -1,12 +1,12 @@
 """The sizes and choices that transmitter and receiver agree on."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from torchfasura.core import limits
 from torchfasura.core.errors import InputError, check_integer, check_number, unknown
-from torchfasura.core.plain import make_fields_plain
+from torchfasura.core.plain import as_list, make_fields_plain
 from torchfasura.polar import (
     STANDARD_POLYNOMIALS,
     PolarCode,
@@ -15,8 +15,15 @@ from torchfasura.polar import (
 )
 from torchfasura.polar.construction import tree_depth
 
-SCHEMES = ("paper", "pilot-based", "small", "tuned")
+SCHEMES = ("paper", "pilot-based", "small", "tuned", "coupled")
+MOST_LANES = 32
 TUNED_TAPS = 0b1101101
+COUPLED_SHARES = {
+    1100: (12, 17, 19, 20, 20, 20, 20, 19, 15),
+    1300: (9, 16, 19, 20, 20, 20, 20, 18, 13),
+    1500: (6, 14, 18, 20, 20, 20, 20, 18, 11),
+}
+"""From how many users on. `docs/coupling.md` says how they were chosen."""
 
 
 def noise_variance_at(ebn0_db: float, message_bits: int) -> float:
@@ -103,6 +110,13 @@ class Scheme:
         return cls(crc_bits=14, design_snr_db=-5.0, precoder=TUNED_TAPS)
 
     @classmethod
+    def coupled(cls, users: int = 1600) -> "Scheme":
+        """The spatially coupled transmitter for a load. Under 1100 users it is the paper's."""
+        check_integer("users", users, 0, limits.MAX_USERS)
+        suited = [shares for least, shares in COUPLED_SHARES.items() if users >= least]
+        return CoupledScheme(shares=suited[-1]) if suited else Scheme.paper(users)
+
+    @classmethod
     def small(cls) -> "Scheme":
         """A scheme for tests and tutorials, good for about 20 users on 8 antennas."""
         return cls(40, 10, 320, 128, 3, 128, 12)
@@ -114,13 +128,20 @@ class Scheme:
 
     @classmethod
     def named(cls, name: str, users: int = 100, **changes: Any) -> "Scheme":
-        """The scheme `paper`, `tuned`, `small` or `pilot-based`, with some fields changed."""
-        schemes = [cls.paper(users), cls.pilot_based(), cls.small(), cls.tuned(users)]
+        """The scheme `paper`, `coupled`, `tuned`, `small` or `pilot-based`, with some changes."""
+        schemes = [
+            cls.paper(users),
+            cls.pilot_based(),
+            cls.small(),
+            cls.tuned(users),
+            cls.coupled(users),
+        ]
         if name.lower() not in SCHEMES:
             raise unknown("scheme", name, SCHEMES)
-        for key in changes.keys() - cls.__dataclass_fields__.keys():
-            raise unknown("scheme key", key, cls.__dataclass_fields__)
-        return replace(schemes[SCHEMES.index(name.lower())], **changes)
+        for key in changes.keys() - CoupledScheme.__dataclass_fields__.keys():
+            raise unknown("scheme key", key, CoupledScheme.__dataclass_fields__)
+        fields = vars(schemes[SCHEMES.index(name.lower())]) | changes
+        return CoupledScheme(**fields) if fields.keys() & {"window", "shares"} else Scheme(**fields)
 
     @property
     def indices(self) -> int:
@@ -189,3 +210,30 @@ class Scheme:
         return PolarCode(
             self.code_length, self.payload_bits, polynomial, order, self.precoder, rising
         )
+
+
+@dataclass(frozen=True)
+class CoupledScheme(Scheme):
+    """A scheme in which each user sends on only some chips of every symbol, at the same energy.
+
+    Chip l of all symbols is *lane* l. An index picks a window of lanes in a row, cyclically.
+    Unequal shares leave some lanes less crowded. Their users decode first, and a wave follows.
+
+    Args:
+        window: Lanes in a window.
+        shares: For each lane, in whole parts, how many indices have their window begin there.
+    """
+
+    window: int = 3
+    shares: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        lanes = self.spreading_length
+        check_integer("spreading_length of a coupled scheme", lanes, 2, MOST_LANES)
+        check_integer("window", self.window, 1, lanes)
+        vars(self)["shares"] = tuple(as_list(self.shares))
+        if len(self.shares) != lanes or not any(self.shares) or self.pilots != "qpsk":
+            raise InputError(f"a coupled scheme needs QPSK pilots and {lanes} shares, not all zero")
+        for share in self.shares:
+            check_integer("a share", share, 0, 10**6)

@@ -11,7 +11,7 @@ from torchfasura.core.errors import check_integer
 from torchfasura.core.limits import MAX_LIST_SIZE, MAX_USERS
 from torchfasura.core.tensors import put, take
 from torchfasura.polar import Decision, ListDecoder
-from torchfasura.scheme import symbols_of
+from torchfasura.scheme import CoupledScheme, symbols_of
 from torchfasura.stages.values import Candidates, Round, Words
 
 CROWDED = 4  # channel uses for each user left
@@ -69,7 +69,9 @@ class PolarDecoder(nn.Module):
         sure = first.passed & (evidence > round.scheme.payload_nats)
         failed = valid & ~sure
         promise = torch.where(failed, llrs.abs().mean(-1), -1)
-        crowd = round.scheme.channel_uses // CROWDED
+        # Under coupling most users wait for the wave, and trying them harder would be wasted.
+        coupled = isinstance(round.scheme, CoupledScheme)
+        crowd = MAX_USERS if coupled else round.scheme.channel_uses // CROWDED
         most = self.retries + max(round.most_remaining - crowd, 0)
         picks = promise.topk(min(most, failed.shape[-1])).indices
         allowed = self.retries + (round.remaining - crowd).clamp_min(0).unsqueeze(-1)

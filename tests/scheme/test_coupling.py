@@ -1,0 +1,104 @@
+import json
+from dataclasses import asdict
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import SEED, as_set, found, frame_of
+
+from torchfasura import Codebook, InputError, Receiver, Scheme, Transmitter, check_stage
+from torchfasura.experiments import Setup, predict, simulate
+from torchfasura.experiments.setup import resolve_scheme
+from torchfasura.files import load_codebook, save_codebook
+from torchfasura.files.saved_frames import read_origin
+from torchfasura.learned import NeuralRefiner
+from torchfasura.scheme import CoupledScheme
+
+SMALL = CoupledScheme(40, 10, 448, 192, 4, 128, 12, window=2, shares=(1, 3, 4, 0))
+
+
+@pytest.fixture
+def coupled():
+    return Codebook(SMALL)
+
+
+def test_it_is_the_papers_scheme_until_coupling_helps():
+    assert [Scheme.coupled(k) for k in (100, 800)] == [Scheme.paper(100), Scheme.paper(800)]
+    scheme = Scheme.coupled(users=1600)
+    assert (scheme.message_bits, scheme.channel_uses, scheme.window) == (100, 3200, 3)
+    assert (
+        resolve_scheme(json.loads(json.dumps(asdict(scheme))), 1)
+        == resolve_scheme("coupled", 1600)
+        == scheme
+    )
+
+
+def test_an_index_keeps_to_its_window_at_unit_energy(coupled):
+    signals = Transmitter(coupled)(torch.randint(2, (50, 40)))
+    torch.testing.assert_close(signals.norm(dim=-1), torch.ones(50))
+    used = coupled.spreading(torch.arange(1024)).abs() > 0
+    assert (used == used[:, :1]).all()
+    windows, counts = used[:, 0].int().unique(dim=0, return_counts=True)
+    assert windows.tolist() == [[0, 0, 1, 1], [0, 1, 1, 0], [1, 1, 0, 0]]
+    assert (counts / 1024).tolist() == pytest.approx([4 / 8, 3 / 8, 1 / 8], abs=0.05)
+
+
+def test_the_seeded_codebook_is_pinned(coupled):
+    assert coupled.checksum()[:16] == "3eb096b104a5b6d0"
+
+
+@pytest.mark.parametrize("preset", ["paper", "best", "robust"])
+@pytest.mark.parametrize("name", ["book.npz", "book.mat"])
+def test_an_exported_codebook_decodes(coupled, preset, name):
+    save_codebook(coupled, name)
+    again, frame = load_codebook(name), frame_of(coupled, 6, 6.0, 16)
+    assert again.scheme == SMALL
+    decoded = Receiver.preset(preset, again)(frame.received, frame.noise_variance, 6)
+    assert found(decoded) == as_set(frame.messages)
+
+
+def test_saved_frames_name_it():
+    simulate("paper", 2, 6.0, 1, 8, Setup(SMALL, seed=SEED, progress=False), "frames.npz")
+    assert read_origin("frames.npz").scheme == SMALL
+
+
+def test_the_refiner_measures_each_lane_and_passes_the_checklist(coupled):
+    frame, receiver, seen = (
+        frame_of(coupled, 150, 0.0),
+        Receiver.preset("best", coupled, max_rounds=1),
+        [],
+    )
+    receiver.refiner.register_forward_hook(
+        lambda *call: seen.append(call[-1].memory.level.mean(-1))
+    )
+    receiver(frame.received, frame.noise_variance, 150)
+    assert seen[0].argmin() == 0
+    assert seen[0][2] > 2 * seen[0][0]
+    assert "batches" in check_stage(NeuralRefiner(2, 1), "refiner", coupled)
+
+
+@pytest.mark.parametrize(
+    "fields", [{"shares": (1, 2)}, {"shares": (0,) * 9}, {"shares": (0.5,) * 9}]
+)
+def test_bad_shares_are_refused(fields):
+    with pytest.raises(InputError, match="share"):
+        Scheme.named("paper", **fields)
+
+
+def test_even_coupling_predicts_what_no_coupling_does():
+    even = CoupledScheme(shares=(1,) * 9)
+    assert (
+        predict(even, 800).ebn0_db == predict("paper", 800).ebn0_db > predict("paper", 100).ebn0_db
+    )
+
+
+def test_the_wave_starts_in_the_quiet_lanes(command):
+    coupled, plain = (predict(name, 1600) for name in ("coupled", "paper"))
+    assert coupled.ebn0_db < plain.ebn0_db - 3
+    half_done = (coupled.wave > 0.5).sum(0)
+    assert half_done[[0, -1]].max() < half_done[4]
+    assert predict("paper", 4000, 4).ebn0_db is None
+    assert "not a measurement" in command(
+        "predict", "--scheme", "coupled", "--users", 1600, "--output", "w.png"
+    )
+    assert Path("w.png").stat().st_size > 1000
