@@ -50,11 +50,8 @@ class Urban(Fading):
         (users, antennas), grid = like.shape, self.grid
         if antennas % 2:
             raise InputError(f"the urban array has pairs of antennas, so not {antennas}")
-        seeds = (
-            (uniform((-(-users // DROP),), like.to(torch.complex64), generator) * 2**24)
-            .long()
-            .tolist()
-        )
+        draws = uniform((-(-users // DROP),), like.to(torch.complex64), generator)
+        seeds = (draws * 2**24).long().tolist()
         for first, seed in zip(range(0, users, DROP), seeds, strict=True):
             gains, delays = self._paths(min(DROP, users - first), antennas, seed)
             across = delay_response(grid, delays)
@@ -72,10 +69,8 @@ class Urban(Fading):
         with torch.random.fork_rng([]):  # Sionna seeds torch's own generator too
             phy = _sionna()
             phy.config.seed = seed
-            models, common = (
-                phy.channel.tr38901,
-                {"carrier_frequency": self.carrier_hz, "device": "cpu"},
-            )
+            models = phy.channel.tr38901
+            common = {"carrier_frequency": self.carrier_hz, "device": "cpu"}
             station = models.PanelArray(1, antennas // 2, "dual", "cross", "38.901", **common)
             device = models.PanelArray(1, 1, "single", "V", "omni", **common)
             model = getattr(models, SCENARIOS[self.scenario])(
@@ -87,10 +82,8 @@ class Urban(Fading):
                 enable_shadow_fading=False,
                 **common,
             )
-            name, speeds = (
-                SCENARIOS[self.scenario].lower(),
-                {"min_ut_velocity": 0.0, "max_ut_velocity": self.speed},
-            )
+            name = SCENARIOS[self.scenario].lower()
+            speeds = {"min_ut_velocity": 0.0, "max_ut_velocity": self.speed}
             model.set_topology(
                 *phy.channel.gen_single_sector_topology(1, users, name, **speeds, device="cpu")
             )

@@ -80,9 +80,10 @@ def add_stages(options: Options) -> Options:
 def recipe_of(options: Options) -> Recipe:
     """The receiver that the options describe."""
     recipe = Recipe.of(options["receiver"])
-    cycles = options["offset_cycles"] * (1 + (len(options["offset_cycles"]) == 1))
-    changes = {key: options[key] for key in (*SETTINGS, "grid")}
-    changed = recipe.changed(**changes, offset_cycles=cycles or None)
+    cycles, changes = options["offset_cycles"], {key: options[key] for key in (*SETTINGS, "grid")}
+    changed = recipe.changed(
+        **changes, offset_cycles=cycles[0] if len(cycles) == 1 else cycles or None
+    )
     return changed if changed == recipe else replace(changed, name=f"{recipe.name} (changed)")
 
 

@@ -94,10 +94,8 @@ class _Bench:
         _require_close(first, again, "the same input gives another output: keep no state on self")
 
     def batches(self) -> None:
-        together, alone = (
-            self._first(self.received, self.users),
-            self._first(self.received[:1], self.users[:1]),
-        )
+        together = self._first(self.received, self.users)
+        alone = self._first(self.received[:1], self.users[:1])
         _require_close(
             together,
             alone,

@@ -185,10 +185,8 @@ def _by_round(calls: list[Call], truth: Truth) -> dict[int, dict[str, float]]:
             row["detector_recall"] = float(
                 truth.recall(round, output.candidates if keeps else candidates)
             )
-            before, after = (
-                truth.aligned_with(round, candidates),
-                truth.aligned_with(round, output.candidates),
-            )
+            before = truth.aligned_with(round, candidates)
+            after = truth.aligned_with(round, output.candidates)
             row["channel_nmse"] = float(before.channel_error(channels.means))
             row["refined_nmse"] = float(after.channel_error(output.channels.means))
             row["symbol_mse"] = float(before.symbol_error(llrs))

@@ -75,9 +75,10 @@ class Ramps(nn.Module):
         pairs = dict.fromkeys([(0.0, 0.0), *((t, c) for t in timings for c in carriers)])
         return nn.functional.pad(like.real.new_tensor([*pairs]), (0, SHAPE - 2))
 
-    def prior_precision(self, like: Tensor) -> Tensor:
-        """`[2]`: one over the variance of offsets that are uniform within the limits."""
-        return like.real.new_tensor([3 / max(limit, 1e-3) ** 2 for limit in self.limits])
+    def prior_precision(self, like: Tensor, of_bends: float) -> Tensor:
+        """`[5]`: one over the variances, with offsets that are uniform within the limits."""
+        of_offsets = [3 / max(limit, 1e-3) ** 2 for limit in self.limits]
+        return like.real.new_tensor(of_offsets + [of_bends] * (SHAPE - 2))
 
     def slope(self, signals: Tensor, weighted: Tensor, channels: Tensor) -> tuple[Tensor, Tensor]:
         """The log-likelihood's gradient `[..., C, 5]` in each shape, and the patterns' powers.
@@ -112,6 +113,13 @@ class Tracks:
     def offset_cycles(self) -> list[float]:
         """As given."""
         return self.ramps.limits
+
+
+def stepped(
+    shapes: Tensor, gradient: Tensor, curvature: Tensor, prior: Tensor, size: Tensor | float = 1.0
+) -> Tensor:
+    """`shapes` after a Gauss-Newton step, which is short enough to stay on its side of the peak."""
+    return shapes + (size * (gradient - prior * shapes) / (curvature + prior)).clamp(-0.25, 0.25)
 
 
 def _columns(values: Tensor, picks: Tensor) -> Tensor:

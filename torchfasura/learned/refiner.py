@@ -70,10 +70,8 @@ class UnfoldedRefiner(nn.Module):
         if isinstance(memory, Pool):
             pool, feedback = self.resume(round, candidates, memory)
         else:
-            pool, feedback = (
-                Pool.first(round, candidates, self.prior.start(round)),
-                FeedbackWeights(),
-            )
+            pool = Pool.first(round, candidates, self.prior.start(round))
+            feedback = FeedbackWeights()
         held = Candidates(pool.indices, pool.valid, pool.rows.logits)
         schedule = self.later if isinstance(memory, Pool) else self.opening
         received = pool.belief.rotate(round.received)

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchfasura.core.linalg import gram, solve_regularised
 from torchfasura.core.tensors import energy, power, take
-from torchfasura.learned.ramps import SHAPE, Cycles, Ramps, Tracks
+from torchfasura.learned.ramps import Cycles, Ramps, Tracks, stepped
 from torchfasura.learned.tracking_detector import COARSE
 from torchfasura.scheme import correlate, mix
 from torchfasura.scheme.grid import GridLike
@@ -78,8 +78,5 @@ class TrackingCanceller(Tracks, nn.Module):
         level = torch.maximum(power(residual).mean((-2, -1)), round.noise_variance)[..., None, None]
         gradient, reach = self.ramps.slope(signals, residual / level, channels)
         curvature = 2 * reach * energy(channels).unsqueeze(-1) / level
-        stiffness = BEND_PRECISION if bends else 1e12
-        prior = nn.functional.pad(
-            self.ramps.prior_precision(shapes), (0, SHAPE - 2), value=stiffness
-        )
-        return shapes + ((gradient - prior * shapes) / (curvature + prior)).clamp(-0.25, 0.25)
+        prior = self.ramps.prior_precision(shapes, BEND_PRECISION if bends else 1e12)
+        return stepped(shapes, gradient, curvature, prior)

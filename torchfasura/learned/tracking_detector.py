@@ -84,9 +84,7 @@ class TrackingDetector(Tracks, UnfoldedDetector):
         self.ramps = Ramps(grid, offset_cycles)
 
     def forward(self, round: Round) -> Candidates:
-        codebook, pilots = (
-            copy.copy(round.codebook),
-            RampedPilots(round, self.ramps, unexplained(round)),
-        )
+        codebook = copy.copy(round.codebook)
+        pilots = RampedPilots(round, self.ramps, unexplained(round))
         vars(codebook)["_modules"] = codebook._modules | {"pilots": pilots}
         return super().forward(replace(round, codebook=codebook))

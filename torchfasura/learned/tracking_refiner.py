@@ -13,7 +13,7 @@ from torchfasura.learned.layers import LayerInputs, Observation
 from torchfasura.learned.neural_refiner import NeuralRefiner
 from torchfasura.learned.pool import Pool, Track
 from torchfasura.learned.priors import Fit
-from torchfasura.learned.ramps import SHAPE, Cycles, Ramps, Tracks
+from torchfasura.learned.ramps import SHAPE, Cycles, Ramps, Tracks, stepped
 from torchfasura.learned.tracking_detector import RampedPilots, unexplained
 from torchfasura.scheme.grid import GridLike
 from torchfasura.stages import Refined
@@ -61,9 +61,8 @@ class TrackingRefiner(Tracks, NeuralRefiner):
         self, inputs: LayerInputs, pool: Pool, fit: Fit, precision: Tensor
     ) -> tuple[Tensor, Fit]:
         logits, fit = super().denoise(inputs, pool, fit, precision)
-        return self.beams(
-            fit, precision, logits, torch.cat([inputs.round.known.valid, pool.valid], -1)
-        )
+        valid = torch.cat([inputs.round.known.valid, pool.valid], -1)
+        return self.beams(fit, precision, logits, valid)
 
     def _shapes(self, inputs: LayerInputs, pool: Pool) -> Tensor:
         """Of the decoded users and then the pool: from the last round, or else from the pilots."""
@@ -76,10 +75,8 @@ class TrackingRefiner(Tracks, NeuralRefiner):
         known, held = track.shapes.split([earlier, track.indices.shape[-1]], -2)
 
         def carried(indices: Tensor) -> Tensor:
-            same = (indices.unsqueeze(-1) == track.indices.unsqueeze(-2)) & track.valid.unsqueeze(
-                -2
-            )
-            return take(held, same.byte().argmax(-1))
+            same = indices.unsqueeze(-1) == track.indices.unsqueeze(-2)
+            return take(held, (same & track.valid.unsqueeze(-2)).byte().argmax(-1))
 
         is_new = (energy(pool.rows.if_active) == 0).unsqueeze(-1)
         pooled = torch.where(is_new, fresh, carried(pool.indices))
@@ -113,13 +110,9 @@ class TrackingRefiner(Tracks, NeuralRefiner):
         weighted, shapes = torch.cat([seen.on_pilots, seen.on_data], -2), pool.track.shapes
         gradient, reach = self.ramps.slope(signals, weighted, channels)
         curvature = 2 * reach * (power(channels) * seen.precision).sum(-1, keepdim=True)
-        prior = nn.functional.pad(
-            self.ramps.prior_precision(shapes), (0, SHAPE - 2), value=BEND_PRECISION
-        )
+        prior = self.ramps.prior_precision(shapes, BEND_PRECISION)
         prior = prior * (2 * self.log_precisions).exp().to(shapes.dtype)
         layer += self.opening_layers * (inputs.schedule is self.later)
-        step = (
-            STEP * self.log_steps[layer].exp() * (gradient - prior * shapes) / (curvature + prior)
-        )
-        pool = pool._replace(track=pool.track._replace(shapes=shapes + step.clamp(-0.25, 0.25)))
+        shapes = stepped(shapes, gradient, curvature, prior, STEP * self.log_steps[layer].exp())
+        pool = pool._replace(track=pool.track._replace(shapes=shapes))
         return self._bent(plain, pool), pool

@@ -83,10 +83,8 @@ class Recipe:
                 name, PRESETS[name], "pilot-based" if name.startswith("pilot-based") else None
             )
         if path.suffix.lower() in SUFFIXES:
-            entry, held = (
-                read_checkpoint(path)["torchfasura"],
-                dict.fromkeys(saved_stages(path), str(path)),
-            )
+            entry = read_checkpoint(path)["torchfasura"]
+            held = dict.fromkeys(saved_stages(path), str(path))
             others = _given(entry["receiver"]).items()
             settings = {k: _untrusted(k, v, path) for k, v in others if k not in held}
             return cls(str(path), settings | held, entry["scheme"])

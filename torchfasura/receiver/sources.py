@@ -87,10 +87,8 @@ def with_arguments(source: Any, slot: str, arguments: Mapping[str, Any]) -> dict
     if isinstance(source, nn.Module):
         spec, weights = blueprint(source), source.state_dict()
     else:
-        spec, weights = (
-            spec_of(source, slot),
-            source if is_file(source) else split_weights(source)[1],
-        )
+        spec = spec_of(source, slot)
+        weights = source if is_file(source) else split_weights(source)[1]
     changed = {"class_path": spec["class_path"], "init_args": {**spec["init_args"], **arguments}}
     changed |= {} if weights is None else {"weights": weights}
     # What came from a checkpoint may still build nothing but modules.

@@ -107,10 +107,8 @@ class SimulatedFrames(FrameSource):
         check_integer("frames_per_epoch", frames_per_epoch, 1, MAX_FRAMES)
         check_integer("validation_frames", validation_frames, 1, MAX_FRAMES)
         self.training, self.validation = as_list(training), as_list(validation or training)
-        self.frames_per_epoch, self.validation_frames = (
-            int(frames_per_epoch),
-            int(validation_frames),
-        )
+        self.frames_per_epoch = int(frames_per_epoch)
+        self.validation_frames = int(validation_frames)
         self.seed = seed
 
     def training_frames(self, codebook: Codebook) -> Frames:

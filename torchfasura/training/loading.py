@@ -74,11 +74,9 @@ class FrameSource(LightningDataModule):
         frames = self.training_frames(trainer.lightning_module.cpu_codebook)
         batches = Batches(frames, self.batch_size, endless=True)
         # `current_epoch` still names the old epoch when a resumed run starts its loader.
-        epochs, ranks, rank = (
-            trainer.fit_loop.epoch_progress,
-            trainer.world_size,
-            trainer.global_rank,
-        )
+        epochs = trainer.fit_loop.epoch_progress
+        ranks = trainer.world_size
+        rank = trainer.global_rank
         sampler = FreshFrames(batches, ranks, rank, lambda: epochs.current.processed)
         return self._loader(batches, sampler=sampler)
 

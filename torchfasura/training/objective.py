@@ -111,10 +111,8 @@ def watch(
 ) -> tuple[Decoded, list[Call]]:
     """Decode a batch without gradients, for at most `rounds`, and record every call of a stage."""
     double = any(p.dtype == torch.float64 for p in receiver.parameters())
-    received, most = (
-        batch.received.to(torch.complex128) if double else batch.received,
-        receiver.max_rounds,
-    )
+    received = batch.received.to(torch.complex128) if double else batch.received
+    most = receiver.max_rounds
     receiver.max_rounds = min(most, rounds or most)
     try:
         with torch.no_grad(), watching(receiver, timed=False) as calls:

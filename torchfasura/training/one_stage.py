@@ -114,10 +114,8 @@ class StageTraining(Training):
         return {"total": torch.stack(totals).mean()}
 
     def description(self) -> dict[str, Any]:
-        receiver, settings = (
-            self.receivers["validation"],
-            self.recipe.changed(**{self.slot: self.stage}).settings,
-        )
+        receiver = self.receivers["validation"]
+        settings = self.recipe.changed(**{self.slot: self.stage}).settings
         # A stage from another file is copied in, so that this one can be moved alone.
         held = {
             slot: getattr(receiver, slot)

@@ -39,10 +39,8 @@ class FrameFile:
         _, most, _ = self._shape("messages", self.count, None, scheme.message_bits)
         if "channels" in self.arrays:
             self._shape("channels", self.count, most, antennas)
-        self.users, self.noise = (
-            self._for_each("users", most),
-            self._for_each("noise_variance", math.nan),
-        )
+        self.users = self._for_each("users", most)
+        self.noise = self._for_each("noise_variance", math.nan)
         if not np.isin(self.users, range(1, most + 1)).all():
             raise InputError(f"each frame of {path} must hold from 1 to {most} `users`")
 
