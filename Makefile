@@ -5,6 +5,7 @@ DEVICE ?= cpu
 TORCH ?= torch==2.13.0
 TRITON ?= triton==3.9.0; sys_platform == 'linux'
 BIN = $(VENV)/bin
+INSTALL = $(BIN)/pip install -q --no-compile
 
 .PHONY: demo test bench results train-demo docs
 
@@ -15,8 +16,9 @@ test: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
-	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+	@# The kernels compile beside mypy, and not again in each test process.
+	$(BIN)/torchfasura simulate --scheme small --users 2 --frames 1 >/dev/null 2>&1 & $(BIN)/mypy && wait
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks --device $(DEVICE)
@@ -35,12 +37,12 @@ docs: $(VENV)/.dev
 
 $(VENV)/.base: pyproject.toml
 	test -d $(VENV) || $(PYTHON) -m venv $(VENV) $$($(PYTHON) -c 'import torch; print("--system-site-packages")' 2>/dev/null)
-	$(BIN)/python -c 'import torch' 2>/dev/null || $(BIN)/pip install -q $(TORCH)
-	$(BIN)/pip install -q -e .
+	$(BIN)/python -c 'import torch' 2>/dev/null || $(INSTALL) $(TORCH)
+	$(INSTALL) -e .
 	touch $@
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
-	$(BIN)/pip install -q -e '.[$*]'
-	$(BIN)/python -c 'import triton' 2>/dev/null || $(BIN)/pip install -q "$(TRITON)"
-	$(BIN)/pip install -q --no-deps 'sionna-no-rt~=2.2' importlib-resources  # so as to keep any torch
+	$(INSTALL) -e '.[$*]'
+	$(BIN)/python -c 'import triton' 2>/dev/null || $(INSTALL) "$(TRITON)"
+	$(INSTALL) --no-deps 'sionna-no-rt~=2.2' importlib-resources  # so as to keep any torch
 	touch $@

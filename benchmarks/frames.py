@@ -7,7 +7,7 @@ from torchfasura import Codebook, Scheme
 from torchfasura.experiments import Setup, simulate
 from torchfasura.experiments.formatting import table
 
-USERS = 3200  # timed for each row
+USERS = 3200  # timed for each headline, and half as many for the other rows
 BLIND = [case._replace(blind=True) for case in HEADLINES[:3]]
 MIDDLE = [Case("paper", 400, -11.3), Case("paper", 400, -11.3, blind=True)]
 OTHERS = [
@@ -22,11 +22,12 @@ def run(bench: Bench) -> str:
     rows = []
     for case in [*HEADLINES, *BLIND, *MIDDLE, *OTHERS]:
         receiver, frames = bench.receiver(case), min(USERS // case.users, 16)
+        frames //= 1 if case in HEADLINES else 2
         job(receiver, case._replace(users=10), frames)()  # loads the kernels
         seconds = fmean(bench.seconds(job(receiver, case, number)) for number in range(frames))
         rows.append((str(case), f"{seconds / bench.scan:.2f}", str(frames)))
     for users, ebn0_db in TENSOR_BASED:
-        setup, frames = Setup(device=str(bench.device), progress=False), 1000 // users
+        setup, frames = Setup(device=str(bench.device), progress=False), max(500 // users, 1)
         seconds = simulate("tensor-based", users, ebn0_db, frames, setup=setup).seconds_per_frame
         rows.append(
             (str(Case("tensor-based", users, ebn0_db)), f"{seconds / bench.scan:.2f}", str(frames))

@@ -18,7 +18,7 @@ WATCHER = (
 def run(bench: Bench) -> str:
     runs = [
         (HEADLINES[1], 2),
-        (HEADLINES[1], 10),
+        (HEADLINES[1], 8),
         (HEADLINES[3], 2),
         (Case("tracking", 400, -11.5, offsets=True), 1),
     ]

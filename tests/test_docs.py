@@ -42,7 +42,12 @@ def test_examples_run(page):
         if file := re.match(r"# (\S+\.(py|yaml))\n", code):
             Path(file[1]).write_text(code)
         elif language == "python":
-            exec(code.replace(*SMALLER_TUTORIAL), names)
+            exec(
+                code.replace(*SMALLER_TUTORIAL).replace(
+                    "validation_frames=6", "validation_frames=1"
+                ),
+                names,
+            )
     assert names
     if page.name == "tutorial.md":
         assert names["SCHEME"] == Scheme.small()

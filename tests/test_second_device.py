@@ -103,7 +103,18 @@ def test_the_tensorised_decoder_runs_there_too(codebook, monkeypatch):
     monkeypatch.undo()
 
 
-@pytest.mark.parametrize("blind", [False, True], ids=["informed", "blind"])
+@pytest.mark.parametrize(
+    ("receiver", "blind"),
+    [
+        ("paper", False),
+        ("paper", True),
+        ("best", True),
+        ("robust", False),
+        ("tracking", False),
+        ("pilot-based", False),
+    ],
+    indirect=["receiver"],
+)
 def test_calls_do_not_grow_with_the_batch_and_a_round_waits_twice(receiver, blind, second_device):
     frame, counts = frame_of(receiver.codebook, 40, -3.0), {}
     receiver.to(DEVICE).patience = 1

@@ -6,6 +6,6 @@ scheme: coupled
 users: [1200, 1600]
 ebn0_db: [-10.7, -7.5]
 pointwise: true
-frames: 12
+frames: 5
 seed: 1
 output: results/points/coupled.jsonl

@@ -6,6 +6,6 @@ scheme: paper
 users: [1200, 1600]
 ebn0_db: [-10.7, -7.5]
 pointwise: true
-frames: 3
+frames: 2
 seed: 1
 output: results/points/uncoupled.jsonl
