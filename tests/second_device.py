@@ -122,7 +122,8 @@ def _run(operator, args, kwargs, counts):
         raise RuntimeError(f"{operator} has tensors on both sim and cpu")
     if kwargs.get("generator") is not None:
         raise RuntimeError(f"{operator} on sim has a generator of the CPU")
-    counts.update(calls=not operator.is_view, waits=name in WAITS or not stays)
+    is_view = operator.is_view or name == "_unsafe_view"  # neither launches anything
+    counts.update(calls=not is_view, waits=name in WAITS or not stays)
 
     values, options = tree_map(lambda x: getattr(x, "on_host", x), (args, kwargs))
     result = operator(*values, **options | ({} if target is None else {"device": "cpu"}))
