@@ -10,8 +10,7 @@ from torch import Generator, Tensor
 from torchfasura.channel.rayleigh import Effect, gaussian, uniform
 from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.tensors import as_integers, from_integers, lookup, power
-from torchfasura.files.arrays import open_arrays
-from torchfasura.files.recordings import pick_variable
+from torchfasura.files.recordings import read_variable
 
 
 class PowerSpread(Effect):
@@ -150,8 +149,7 @@ class ChannelsFromFile(Effect):
         self, path: str | Path, variable: str | None = None, normalise: bool = True
     ) -> None:
         super().__init__()
-        with open_arrays(path) as arrays:
-            values = pick_variable(path, arrays, variable, flag="variable").whole()
+        values = read_variable(path, variable)
         if values.dtype.kind != "c" or values.ndim < 2 or not np.isfinite(values).all():
             raise InputError(f"{path} must hold finite complex channels [users, antennas]")
         if not values.any():

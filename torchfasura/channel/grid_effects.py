@@ -15,8 +15,7 @@ from torch import Generator, Tensor
 from torchfasura.channel.rayleigh import Effect, Fading, gaussian, uniform
 from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.tensors import as_integers, from_integers, power
-from torchfasura.files.arrays import open_arrays
-from torchfasura.files.recordings import pick_variable
+from torchfasura.files.recordings import read_variable
 from torchfasura.scheme.grid import GridLike, ResourceGrid
 
 MOST_SHIFT = 0.1  # of the spacing. The interference between subcarriers is then 15 dB down.
@@ -125,8 +124,7 @@ class ResponsesFromFile(Fading):
     def __init__(
         self, path: str | Path, variable: str | None = None, normalise: bool = True
     ) -> None:
-        with open_arrays(path) as arrays:
-            values = pick_variable(path, arrays, variable, flag="variable").whole()
+        values = read_variable(path, variable)
         if (
             values.dtype.kind != "c"
             or values.ndim != 4

@@ -15,7 +15,7 @@ from torchfasura.core.fingerprints import fingerprint, foreign_packages
 REVISIONS = {"everything": 1, "blind": 2, "UnfoldedRefiner": 2}
 """Of all receivers, of blind operation, and of a class with its subclasses. Any other is 1."""
 
-REVIEWED_SOURCE = "74fc127723e664ef"
+REVIEWED_SOURCE = "147c8c6271070ac3"
 """The source for which `REVISIONS` holds. A copy that was edited is known by its own digest."""
 
 _PACKAGE = Path(__file__).parents[1]

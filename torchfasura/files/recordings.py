@@ -157,6 +157,12 @@ def pick_variable(
     return replace(array, notes=array.notes + (note,) * (choices[-1] is not array))
 
 
+def read_variable(path: str | Path, variable: str | None) -> np.ndarray:
+    """The whole array that a channel effect's `variable` names, or else the file's only one."""
+    with open_arrays(path) as arrays:
+        return pick_variable(path, arrays, variable, flag="variable").whole()
+
+
 def _distinct(paths: Sequence[str | Path]) -> list[Path]:
     """A wildcard names both files of a SigMF pair, which are one recording."""
     files = [Path(path) for path in paths]

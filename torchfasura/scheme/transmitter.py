@@ -34,5 +34,5 @@ class Transmitter(nn.Module):
                 f"the messages are on {messages.device} and the codebook on {codebook.device}: "
                 "move one with .to(device)"
             )
-        signals = codebook.signals(codebook.indices_of(messages), codebook.symbols(messages))
+        signals = codebook.transmit(messages)
         return signals.to(torch.promote_types(self.precision.dtype, torch.complex64))
