@@ -5,14 +5,16 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import SEED, as_set, found, frame_of
+from torch.testing import assert_close
 
-from torchfasura import Codebook, InputError, Receiver, Scheme, Transmitter, check_stage
-from torchfasura.experiments import Setup, predict, simulate
+from torchfasura import Codebook, InputError, Receiver, Scheme, Transmitter, check_stage, pure_torch
+from torchfasura.experiments import Setup, predict, revisions, simulate
 from torchfasura.experiments.setup import resolve_scheme
 from torchfasura.files import load_codebook, save_codebook
 from torchfasura.files.saved_frames import read_origin
 from torchfasura.learned import NeuralRefiner
-from torchfasura.scheme import CoupledScheme
+from torchfasura.learned.products import DataProducts, WindowedProducts
+from torchfasura.scheme import CoupledScheme, spread
 
 SMALL = CoupledScheme(40, 10, 448, 192, 4, 128, 12, window=2, shares=(1, 3, 4, 0))
 
@@ -35,7 +37,7 @@ def test_it_is_the_papers_scheme_until_coupling_helps():
 
 def test_an_index_keeps_to_its_window_at_unit_energy(coupled):
     signals = Transmitter(coupled)(torch.randint(2, (50, 40)))
-    torch.testing.assert_close(signals.norm(dim=-1), torch.ones(50))
+    assert_close(signals.norm(dim=-1), torch.ones(50))
     used = coupled.spreading(torch.arange(1024)).abs() > 0
     assert (used == used[:, :1]).all()
     windows, counts = used[:, 0].int().unique(dim=0, return_counts=True)
@@ -75,6 +77,48 @@ def test_the_refiner_measures_each_lane_and_passes_the_checklist(coupled):
     assert seen[0].argmin() == 0
     assert seen[0][2] > 2 * seen[0][0]
     assert "batches" in check_stage(NeuralRefiner(2, 1), "refiner", coupled)
+
+
+def test_windowed_products_and_their_gradients_are_the_dense_ones(coupled):
+    spreading = coupled.spreading(torch.randint(1024, (2, 3, 20))).cdouble()
+    symbols, channels, samples = given = [
+        torch.randn(2, 3, *shape, dtype=torch.cdouble, requires_grad=True)
+        for shape in [(20, 64), (20, 5), (256, 5)]
+    ]
+
+    def outputs(products, spreading):
+        data = spread(spreading, symbols)
+        values = [
+            products.mix(data, channels),
+            products.correlate(data, samples),
+            products.despread(spreading, channels, samples),
+        ]
+        return values, torch.autograd.grad(sum(each.norm() for each in values), given)
+
+    windowed = WindowedProducts(spreading)
+    assert windowed.spreading.shape[-1] == SMALL.window
+    assert_close(outputs(windowed, windowed.spreading), outputs(DataProducts(), spreading))
+
+
+def test_the_refiner_gives_the_same_on_both_paths(coupled):
+    receiver, seen = Receiver.preset("best", coupled, max_rounds=1), []
+    receiver.refiner.register_forward_hook(lambda *call: seen.append(call[-1].leftover))
+    frame = frame_of(coupled, 20, 0.0)
+    for plain in (False, True):
+        with pure_torch(plain):
+            receiver(frame.received.cdouble(), frame.noise_variance, 20)
+    assert_close(*seen, atol=1e-4, rtol=0)
+
+
+def test_frames_of_an_earlier_coupled_design_are_not_resumed(monkeypatch):
+    def run(name, scheme):
+        simulate("paper", 2, 6.0, 1, 8, Setup(scheme, output=name, progress=False))
+
+    run("coupled", SMALL), run("plain", "small")
+    monkeypatch.setitem(revisions.REVISIONS, "CoupledScheme", 99)
+    run("plain", "small")
+    with pytest.raises(InputError, match="revision of CoupledScheme"):
+        run("coupled", SMALL)
 
 
 @pytest.mark.parametrize(

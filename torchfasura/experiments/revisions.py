@@ -4,18 +4,19 @@ Raise a revision whenever a change can alter some frame's messages by more than 
 """
 
 import hashlib
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
 
 from torch import nn
 
 from torchfasura.channel import Effect
 from torchfasura.core.fingerprints import fingerprint, foreign_packages
+from torchfasura.scheme import Scheme
 
-REVISIONS = {"everything": 1, "blind": 2, "UnfoldedRefiner": 2}
+REVISIONS = {"everything": 1, "blind": 2, "UnfoldedRefiner": 2, "CoupledScheme": 2}
 """Of all receivers, of blind operation, and of a class with its subclasses. Any other is 1."""
 
-REVIEWED_SOURCE = "147c8c6271070ac3"
+REVIEWED_SOURCE = "1da9bbed6a6c351e"
 """The source for which `REVISIONS` holds. A copy that was edited is known by its own digest."""
 
 _PACKAGE = Path(__file__).parents[1]
@@ -34,7 +35,10 @@ _SOURCE = source_digest()  # on import, while the files are still those that wer
 
 
 def maker(
-    parts: Mapping[str, nn.Module], live: Container[str], blind: bool
+    parts: Mapping[str, nn.Module],
+    live: Container[str],
+    blind: bool,
+    schemes: Iterable[Scheme] = (),
 ) -> dict[str, int | str]:
     """What tells these stages and effects from others. It is empty for the first release's own.
 
@@ -42,12 +46,13 @@ def maker(
         parts: The stages by slot, and the channel's effects.
         live: Those that came as objects, and so may hold what no configuration says.
         blind: Whether the receiver is told neither the number of users nor the noise variance.
+        schemes: Those on which the receiver is measured.
     """
     modules = (module for part in parts.values() for module in part.modules())
     used = {
         "everything",
         *["blind"] * blind,
-        *(c.__name__ for m in modules for c in type(m).__mro__),
+        *(c.__name__ for each in (*modules, *schemes) for c in type(each).__mro__),
     }
     found: dict[str, int | str] = {
         f"revision of {k}": n for k, n in REVISIONS.items() if k in used and n > 1

@@ -173,7 +173,7 @@ class Runner:
     def _is_blind(self, receiver: str) -> bool:
         return self.setup.blind or self.recipes[receiver].blind
 
-    def _maker(self, receiver: str) -> dict[str, int | str]:
+    def _maker(self, receiver: str, loads: Iterable[int]) -> dict[str, int | str]:
         effects = [f"channel effect {number + 1}" for number in range(len(self._effects))]
         given = self.recipes[receiver].settings | dict(
             zip(effects, self.setup.channel, strict=True)
@@ -183,11 +183,14 @@ class Runner:
         live = [name for name in parts if given[name] is parts[name]]
         # Nor does a configuration say what a stage holds if it was saved by its parts.
         live += [n for n in parts if is_file(given[n]) and "parts" in spec_of(given[n], n)]
-        return maker(parts, live, self._is_blind(receiver))
+        recipe = self.recipes[receiver]
+        schemes = [] if recipe.is_system else [self.setup.scheme_for(recipe, k) for k in loads]
+        return maker(parts, live, self._is_blind(receiver), schemes)
 
     def _resume(self, path: str | Path, config: dict[str, Any], stack: ExitStack) -> None:
         """Hold the result file. Frames that may have come from other code must prove themselves."""
-        makers, device = {name: self._maker(name) for name in self.recipes}, self.workers.device
+        makers = {name: self._maker(name, config.get("users", ())) for name in self.recipes}
+        device = self.workers.device
         model = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""
         self.results = stack.enter_context(
             Results.recording(path, config, makers, f"{device}{model}")

@@ -80,9 +80,13 @@ class Setup:
             return self.codebook
         if self.codebook is not None:
             return _stored(self.codebook, existing(self.codebook).stat().st_mtime_ns)
-        return seeded_codebook(
-            resolve_scheme(recipe.scheme or self.scheme, users), self.codebook_seed
-        )
+        return seeded_codebook(self.scheme_for(recipe, users), self.codebook_seed)
+
+    def scheme_for(self, recipe: Recipe, users: int) -> Scheme:
+        """The scheme of `codebook_for`, with no codebook built."""
+        if recipe.codebook is None and self.codebook is None:
+            return resolve_scheme(recipe.scheme or self.scheme, users)
+        return self.codebook_for(recipe, users).scheme
 
     def channel_for(self, antennas: int) -> RayleighChannel:
         """The channel to that many antennas."""

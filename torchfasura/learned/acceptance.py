@@ -6,7 +6,8 @@ from torch import Tensor
 
 from torchfasura.core.tensors import energy, power
 from torchfasura.learned.pool import CandidateEstimates
-from torchfasura.scheme import Scheme, correlate, spread
+from torchfasura.learned.products import DataProducts
+from torchfasura.scheme import Scheme, spread
 from torchfasura.stages import Round
 
 TINY = 1e-12
@@ -23,6 +24,7 @@ class Estimate(NamedTuple):
     """The data residual over its power, `level`."""
     level: Tensor
     variances: Tensor
+    products: DataProducts = DataProducts()
 
 
 def caution(round: Round, accepted: Tensor) -> Tensor:
@@ -43,7 +45,8 @@ def channel_agreement(scheme: Scheme, estimate: Estimate, symbols: Tensor) -> Te
     """
     news = symbols - estimate.rows.symbols
     precision = scheme.symbol_energy * energy(news).unsqueeze(-1) / estimate.level + TINY
-    seen = correlate(spread(estimate.spreading, news), estimate.weighted) / precision.sqrt()
+    seen = estimate.products.correlate(spread(estimate.spreading, news), estimate.weighted)
+    seen = seen / precision.sqrt()
     along = estimate.rows.if_active * precision.sqrt()
     overlap = (seen * along.conj()).sum(-1, keepdim=True) / (energy(along).unsqueeze(-1) + TINY)
     snr, antennas = precision * estimate.variances, seen.shape[-1]

@@ -15,7 +15,8 @@ from torchfasura.learned.lanes import Lanes
 from torchfasura.learned.parts import PerLayer, damp
 from torchfasura.learned.pool import CandidateEstimates, Pool
 from torchfasura.learned.priors import Fit, RayleighPrior
-from torchfasura.scheme import correlate, despread, llrs_of, mix, symbols_of
+from torchfasura.learned.products import DataProducts
+from torchfasura.scheme import correlate, llrs_of, mix, symbols_of
 from torchfasura.stages import Round
 
 TEMPERED_STEP = 0.65
@@ -57,6 +58,7 @@ class LayerInputs(NamedTuple):
     tempered: Tensor | None = None
     """bool `[...]`: frames that take smaller steps, and may assume more noise than there is."""
     lanes: Lanes = Lanes()
+    products: DataProducts = DataProducts()
 
     def met_by(self, pool: Pool, level: Tensor | None = None) -> Tensor:
         """The data residual's power as each candidate meets it: `pool.level`, or another."""
@@ -108,9 +110,9 @@ def cancel_pilots_and_decoded(inputs: LayerInputs, pool: Pool) -> Tensor:
     return inputs.received - explained + pool.channel_memory
 
 
-def cancel_data(pool: Pool, partial: Tensor, data: Tensor) -> Tensor:
+def cancel_data(inputs: LayerInputs, pool: Pool, partial: Tensor, data: Tensor) -> Tensor:
     """The rest of equation 3: the residual, given the candidates' soft `data [..., C, T·L]`."""
-    change = pool.symbol_memory - mix(data, pool.rows.channels)
+    change = pool.symbol_memory - inputs.products.mix(data, pool.rows.channels)
     return partial + nn.functional.pad(change, (0, 0, partial.shape[-2] - change.shape[-2], 0))
 
 
@@ -132,7 +134,8 @@ def observe_channels(
     )
 
     decoded = correlate(known.signals, torch.cat([on_pilots, on_data], -2))
-    pooled = correlate(inputs.pilots, on_pilots) + correlate(data, on_data) - rows.channel_onsager
+    pooled = correlate(inputs.pilots, on_pilots) + inputs.products.correlate(data, on_data)
+    pooled = pooled - rows.channel_onsager
     matched = torch.cat([decoded, pooled], -2) + precision * _all_channels(pool)
     return Observation(matched, precision, data_energy, on_pilots, on_data, data_level)
 
@@ -189,7 +192,7 @@ def update_llrs(inputs: LayerInputs, pool: Pool, prior: RayleighPrior, residual:
     level = inputs.lanes.level(prior, data, inputs.round)
     weighted = data / inputs.lanes.on_samples(level)
     own = scheme.symbol_energy * (_overlap(rows) / inputs.met_by(pool, level)).sum(-1, keepdim=True)
-    matched = despread(inputs.spreading, rows.if_active, weighted)
+    matched = inputs.products.despread(inputs.spreading, rows.if_active, weighted)
     llrs = llrs_of(matched + own * rows.symbols - rows.symbol_onsager)
     return pool._replace(rows=rows._replace(llrs=llrs), weighted=weighted, level=level)
 

@@ -7,17 +7,20 @@ from functools import partial
 from torch import Tensor, nn
 
 from torchfasura.core.errors import check_number
+from torchfasura.core.fast_path import tuned
 from torchfasura.learned import layers
 from torchfasura.learned.acceptance import Estimate, caution, channel_agreement
 from torchfasura.learned.lanes import lanes_of
 from torchfasura.learned.layers import FeedbackWeights, LayerInputs, Observation, Schedule
 from torchfasura.learned.pool import Pool
 from torchfasura.learned.priors import Fit, prior_odds, tempered
+from torchfasura.learned.products import WindowedProducts
 from torchfasura.learned.selective_prior import Adaptive, adaptivity_of, prior_for
 from torchfasura.scheme import CoupledScheme, spread
 from torchfasura.stages import Candidates, Channels, Refined, Round, Words
 
 DECODE_ABOVE = -4.6  # logit of activity
+COUPLED_MARGIN = 4.0  # nats: over a wave's many rounds, wrong words would pile up and stop it
 Retune = Callable[[LayerInputs, Pool, Observation, Tensor, int], tuple[LayerInputs, Pool]]
 
 
@@ -105,6 +108,9 @@ class UnfoldedRefiner(nn.Module):
         self, inputs: LayerInputs, pool: Pool
     ) -> tuple[Pool, Estimate, Tensor, list[Refined]]:
         """Run a round's layers. Also gives the last residual, and every layer's estimates."""
+        if isinstance(inputs.round.scheme, CoupledScheme) and tuned(inputs.received):
+            products = WindowedProducts(inputs.spreading)
+            inputs = inputs._replace(spreading=products.spreading, products=products)
         return self.run_layers(inputs, pool)
 
     def run_layers(
@@ -116,7 +122,7 @@ class UnfoldedRefiner(nn.Module):
         for layer in range(inputs.schedule.layers):
             pool = layers.update_symbols(inputs, pool, prior, layer)
             data = spread(inputs.spreading, pool.rows.symbols)
-            residual = layers.cancel_data(pool, partial_residual, data)
+            residual = layers.cancel_data(inputs, pool, partial_residual, data)
 
             seen = layers.observe_channels(inputs, pool, prior, residual, data)
             fit = prior(pool.belief, seen.matched, seen.precision)
@@ -131,12 +137,17 @@ class UnfoldedRefiner(nn.Module):
                 data = spread(inputs.spreading, pool.rows.symbols)
 
             partial_residual = layers.cancel_pilots_and_decoded(inputs, pool)
-            residual = layers.cancel_data(pool, partial_residual, data)
+            residual = layers.cancel_data(inputs, pool, partial_residual, data)
             pool = layers.update_llrs(inputs, pool, prior, residual)
             variances = variances[..., inputs.round.known.valid.shape[-1] :, :]
             estimates.append(_refined(pool, variances))
         estimate = Estimate(
-            pool.rows, inputs.spreading, pool.weighted, inputs.met_by(pool), variances
+            pool.rows,
+            inputs.spreading,
+            pool.weighted,
+            inputs.met_by(pool),
+            variances,
+            inputs.products,
         )
         return pool, estimate, residual, estimates
 
@@ -158,7 +169,8 @@ class UnfoldedRefiner(nn.Module):
         odds = self.verdict(
             estimate, words, words.evidence + agreement + present - rivals, agreement
         )
-        bar = self.margin + caution(round, words.passed & (odds > self.margin))
+        margin = self.margin + COUPLED_MARGIN * isinstance(round.scheme, CoupledScheme)
+        bar = margin + caution(round, words.passed & (odds > margin))
         passed = words.passed & (odds > bar)
         return replace(words, passed=passed, evidence=odds + rivals)
 

@@ -18,10 +18,12 @@ from torchfasura.polar.construction import tree_depth
 SCHEMES = ("paper", "pilot-based", "small", "tuned", "coupled")
 MOST_LANES = 32
 TUNED_TAPS = 0b1101101
+COUPLED_CRC_BITS = 11  # a wave needs each tenth of a dB that a shorter CRC saves
 COUPLED_SHARES = {
-    1100: (12, 17, 19, 20, 20, 20, 20, 19, 15),
-    1300: (9, 16, 19, 20, 20, 20, 20, 18, 13),
+    1100: (10, 15, 18, 20, 20, 20, 20, 17, 12),
+    1300: (8, 14, 18, 20, 20, 20, 20, 17, 11),
     1500: (6, 14, 18, 20, 20, 20, 20, 18, 11),
+    1800: (2, 11, 18, 20, 20, 20, 20, 17, 7),
 }
 """From how many users on. `docs/coupling.md` says how they were chosen."""
 
@@ -114,7 +116,9 @@ class Scheme:
         """The spatially coupled transmitter for a load. Under 1100 users it is the paper's."""
         check_integer("users", users, 0, limits.MAX_USERS)
         suited = [shares for least, shares in COUPLED_SHARES.items() if users >= least]
-        return CoupledScheme(shares=suited[-1]) if suited else Scheme.paper(users)
+        if not suited:
+            return Scheme.paper(users)
+        return CoupledScheme(crc_bits=COUPLED_CRC_BITS, shares=suited[-1])
 
     @classmethod
     def small(cls) -> "Scheme":
