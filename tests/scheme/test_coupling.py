@@ -59,6 +59,12 @@ def test_an_exported_codebook_decodes(coupled, preset, name):
     assert found(decoded) == as_set(frame.messages)
 
 
+@pytest.mark.parametrize("scheme", ["coupled", "{name: Coupled, index_bits: 10}"])
+def test_a_command_does_not_guess_the_load(refusal, scheme):
+    assert "--users" in refusal("codebook", "export", "book.npz", "--scheme", scheme)
+    assert "--users" in refusal("decode", "y.npy", "--scheme", scheme)
+
+
 def test_saved_frames_name_it():
     simulate("paper", 2, 6.0, 1, 8, Setup(SMALL, seed=SEED, progress=False), "frames.npz")
     assert read_origin("frames.npz").scheme == SMALL

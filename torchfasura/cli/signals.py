@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from torchfasura.cli.options import Described, Options
 from torchfasura.core.errors import InputError
+from torchfasura.core.limits import MAX_USERS
 from torchfasura.experiments import Setup
 from torchfasura.files import read_messages, save_codebook
 from torchfasura.files.captures import ofdm_fields
@@ -58,12 +59,15 @@ def add_codebook(options: Options) -> Options:
 def codebook_of(options: Options, recipe: Recipe | None = None) -> Codebook:
     """The codebook that the options choose."""
     setup = Setup(options["scheme"], options["codebook_seed"] or 0, options["codebook"])
-    users = DEFAULT_USERS if options["users"] is None else options["users"]
-    return setup.codebook_for(recipe or Recipe.of("paper"), users)
+    recipe, users = recipe or Recipe.of("paper"), options["users"]
+    # The paper's two CRCs part at 100 users, and `decode` tells them apart by itself.
+    if users is None and setup.scheme_for(recipe, 101) != setup.scheme_for(recipe, MAX_USERS):
+        raise InputError("the coupled scheme depends on the load: give --users, or a --codebook")
+    return setup.codebook_for(recipe, DEFAULT_USERS if users is None else users)
 
 
 def _writing(options: Options, formats: str) -> Options:
     options.add("output", str | None, None, f"The file to write: {formats}.")
     options.add("overwrite", bool, False, "Replace the file if it exists.")
-    options.add("users", int | None, None, "Picks the paper's CRC: 12 bits, or 16 above 100 users.")
+    options.add("users", int | None, None, "The load: picks the paper's CRC, or a coupled design.")
     return add_codebook(options)
