@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from torchfasura import Codebook, Receiver, Scheme, pure_torch
-from torchfasura.core.linalg import gram, lmmse_sinr
+from torchfasura.core.linalg import equal_energy_sinr, gram, lmmse_sinr
 from torchfasura.core.tensors import parts_of
 from torchfasura.experiments.diagnosis import watching
 from torchfasura.metrics import Truth
@@ -166,3 +166,10 @@ def test_classical_stages_are_differentiable(codebook):
     with pure_torch():
         y = round.received.clone().requires_grad_()
         assert torch.autograd.gradcheck(outputs, y, fast_mode=True)
+
+
+@pytest.mark.parametrize("users", [1, 40, 64, 200])
+def test_the_closed_form_sinr_solves_its_fixed_point(users):
+    noise = torch.tensor([1e-3, 0.1, 10.0], dtype=torch.double)
+    sinr = equal_energy_sinr(0.3, torch.tensor(users, dtype=torch.double), 64, noise)
+    torch.testing.assert_close(sinr, 0.3 / (noise + users / 64 * 0.3 / (1 + sinr)))

@@ -21,11 +21,11 @@ from torchfasura.experiments.curves import (
     bound_curves,
     curves_of,
 )
+from torchfasura.experiments.formatting import PICTURES
 from torchfasura.files.text import atomically, check_writable, write_text
 
 __all__ = ["plot"]
 
-PICTURES = (".png", ".pdf", ".svg")
 TABLES = {".csv": as_csv, ".dat": as_pgfplots}
 STYLE: Any = {"font.size": 8, "legend.fontsize": 6.5, "pdf.fonttype": 42, "svg.fonttype": "none"}
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
