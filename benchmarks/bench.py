@@ -25,9 +25,11 @@ class Case(NamedTuple):
     blind: bool = False
     index_bits: int = 16
     offsets: bool = False
+    scheme: str = "paper"
 
     def __str__(self) -> str:
-        return f"{self.preset}{', blind' * self.blind}, K={self.users}, {self.ebn0_db:g} dB"
+        notes = ", blind" * self.blind + f", {self.scheme}" * (self.scheme != "paper")
+        return f"{self.preset}{notes}, K={self.users}, {self.ebn0_db:g} dB"
 
 
 HEADLINES = [
@@ -36,6 +38,7 @@ HEADLINES = [
     Case("best", 100, -13.3),
     Case("best", 800, -12.1),
 ]
+COUPLED = Case("best", 1600, -7.5, scheme="coupled")
 
 
 class Bench:
@@ -60,7 +63,7 @@ class Bench:
 
     def receiver(self, case: Case) -> Receiver:
         """The receiver of a case."""
-        scheme = Scheme.named("paper", case.users, index_bits=case.index_bits)
+        scheme = Scheme.named(case.scheme, case.users, index_bits=case.index_bits)
         return Receiver.preset(case.preset, _codebook(scheme).to(self.device))
 
 

@@ -2,12 +2,13 @@
 
 from statistics import fmean
 
-from benchmarks.bench import HEADLINES, Bench, Case, job
+from benchmarks.bench import COUPLED, HEADLINES, Bench, Case, job
 from torchfasura import Codebook, Scheme
 from torchfasura.experiments import Setup, simulate
 from torchfasura.experiments.formatting import table
 
 USERS = 3200  # timed for each headline, and half as many for the other rows
+LEAST_FRAMES = 4
 BLIND = [case._replace(blind=True) for case in HEADLINES[:3]]
 MIDDLE = [Case("paper", 400, -11.3), Case("paper", 400, -11.3, blind=True)]
 OTHERS = [
@@ -20,9 +21,9 @@ TENSOR_BASED = [(100, -7.0), (500, -6.0)]
 
 def run(bench: Bench) -> str:
     rows = []
-    for case in [*HEADLINES, *BLIND, *MIDDLE, *OTHERS]:
+    for case in [*HEADLINES, *BLIND, *MIDDLE, *OTHERS, COUPLED]:
         receiver, frames = bench.receiver(case), min(USERS // case.users, 16)
-        frames //= 1 if case in HEADLINES else 2
+        frames = max(frames // (1 if case in HEADLINES else 2), LEAST_FRAMES)
         job(receiver, case._replace(users=10), frames)()  # loads the kernels
         seconds = fmean(bench.seconds(job(receiver, case, number)) for number in range(frames))
         rows.append((str(case), f"{seconds / bench.scan:.2f}", str(frames)))

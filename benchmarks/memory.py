@@ -4,7 +4,7 @@ import json
 import subprocess
 import sys
 
-from benchmarks.bench import HEADLINES, Bench, Case
+from benchmarks.bench import COUPLED, HEADLINES, Bench, Case
 from torchfasura.experiments.formatting import table
 
 # A fresh parent for each command, since the peak over children can only rise.
@@ -20,6 +20,7 @@ def run(bench: Bench) -> str:
         (HEADLINES[1], 2),
         (HEADLINES[1], 8),
         (HEADLINES[3], 2),
+        (COUPLED, 2),
         (Case("tracking", 400, -11.5, offsets=True), 1),
     ]
     rows = [(case, n, f"{simulated(bench, case, n)[0] / 1e9:.2f}") for case, n in runs]
@@ -33,7 +34,7 @@ def simulated(bench: Bench, case: Case, frames: int, batch: int = 1) -> tuple[fl
         "users": case.users,
         "ebn0-db": case.ebn0_db,
         "antennas": case.antennas,
-        "scheme": {"index_bits": case.index_bits},
+        "scheme": {"name": case.scheme, "index_bits": case.index_bits},
         "frames": frames,
         "batch-size": batch,
         "device": bench.device,
