@@ -95,3 +95,13 @@ def test_differences_in_db_cover():
 def test_a_target_outside_the_range_is_reported(shift, status):
     curve = find_threshold(Source(0, True, shift), USERS, Search())
     assert str(estimate_threshold(curve, 0.05, 16)) == status
+
+
+def test_a_search_with_few_frames_leaves_no_gap_around_its_estimate():
+    def measure(level, frames, _):  # at 0 dB the first frames pass, and a later one stalls
+        stalls = [level < 0 or (level == 0 and number == 2) for number in range(frames)]
+        return [Counts(1000, 1000, 800 if stalled else 10, 0) for stalled in stalls]
+
+    search = Search(precision_db=0.2, start_db=0, least_frames=5, most_frames=6)
+    found = estimate_threshold(find_threshold(measure, 1000, search), 0.05, 5)
+    assert 0 < found.ebn0_db < 0.2

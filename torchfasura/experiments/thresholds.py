@@ -197,6 +197,9 @@ def _next_point(curve: Curve, search: Search) -> tuple[float, int] | None:
         return None if beyond == edge else (beyond, search.least_frames)
     assert found.ebn0_db is not None
     gaps = [math.inf if end is None else abs(end - found.ebn0_db) for end in found.interval]
+    below, above = levels[middle - 1 : middle + 1]
+    if max(gaps) > search.precision_db + 1e-9 and above - below > 1.01 * step:
+        return _on_grid((below + above) / 2, step, search), search.least_frames
     for gap, right in sorted(zip(gaps, (lower, upper), strict=True), reverse=True):
         if gap <= search.precision_db + 1e-9:
             continue
