@@ -16,7 +16,7 @@ from torchfasura.scheme import Scheme
 REVISIONS = {"everything": 1, "blind": 2, "UnfoldedRefiner": 2, "CoupledScheme": 2}
 """Of all receivers, of blind operation, and of a class with its subclasses. Any other is 1."""
 
-REVIEWED_SOURCE = "efa49f2adfdf85ff"
+REVIEWED_SOURCE = "6bba093889b6716d"
 """The source for which `REVISIONS` holds. A copy that was edited is known by its own digest."""
 
 _PACKAGE = Path(__file__).parents[1]

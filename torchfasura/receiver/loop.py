@@ -45,7 +45,7 @@ class Receiver(nn.Module):
         max_rounds: The most rounds for a frame. By default 50, or 150 for a coupled scheme.
         patience: Rounds in a row that may add no message before a frame is finished.
         min_confidence: Messages of a lower confidence are withheld. By default 0.5, and 0 when both
-            the number of users and the noise variance are given.
+            the number of users and the noise variance are given and the scheme is not coupled.
     """
 
     def __init__(

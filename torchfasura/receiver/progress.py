@@ -14,11 +14,11 @@ from torchfasura.receiver.decoded import Decoded
 from torchfasura.receiver.faults import Faults
 from torchfasura.receiver.inputs import check_received
 from torchfasura.receiver.memory import check_memory
-from torchfasura.scheme import Codebook
+from torchfasura.scheme import Codebook, CoupledScheme
 from torchfasura.stages import Known, Outputs, Round, Words
 from torchfasura.stages.values import NOISE_FLOOR
 
-BLIND_CONFIDENCE = 0.5
+WARY_CONFIDENCE = 0.5
 
 
 class DecodingProgress:
@@ -87,7 +87,9 @@ class DecodingProgress:
         """What has been decoded, less the messages under `min_confidence`."""
         round, known, estimates = self.round, self.round.known, self.estimates
         if min_confidence is None:
-            min_confidence = BLIND_CONFIDENCE if self.blind else 0.0
+            # A coupled scheme's short CRC alone would let false words fill a stalled frame's list.
+            wary = self.blind or isinstance(round.scheme, CoupledScheme)
+            min_confidence = WARY_CONFIDENCE if wary else 0.0
         confidence = confidence_of(round).nan_to_num()
         kept, rows = known.valid & (confidence >= min_confidence), known.valid.shape[-1]
         estimates.withdraw((known.valid ^ kept).sum(-1))

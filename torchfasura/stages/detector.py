@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchfasura.core.errors import check_integer
 from torchfasura.core.fast_path import tuned
 from torchfasura.core.tensors import lookup, power
-from torchfasura.scheme import Codebook
+from torchfasura.scheme import Codebook, CoupledScheme
 from torchfasura.stages.values import Candidates, Round
 
 LONG_LIST_SHARE = 8  # the long list holds one pilot in this many
@@ -37,9 +37,18 @@ class EnergyDetector(nn.Module):
     def forward(self, round: Round) -> Candidates:
         spare = round.scheme.indices if self.exhaustive else 256
         found = strongest_pilots(round, self.shortlist_per_user, spare)
-        scores = found.scores + data_energy(round.codebook, found.indices, round.data_residual)
+        scores = found.scores + data_energy(round.codebook, found.indices, _levelled(round))
         rescored = Candidates(found.indices, found.valid, scores, memory=found.memory)
         return rescored.best(round.remaining, round.most_remaining)
+
+
+def _levelled(round: Round) -> Tensor:
+    """The data residual at one power in all lanes, or idle indices in crowded lanes would win."""
+    if not isinstance(round.scheme, CoupledScheme):
+        return round.data_residual
+    slots = round.data_residual.unflatten(-2, (round.scheme.symbols, -1))
+    levels = power(slots).mean((-3, -1), keepdim=True).clamp_min(1e-30)
+    return (slots * (levels.mean(-2, keepdim=True) / levels).sqrt()).flatten(-3, -2)
 
 
 class LongList(NamedTuple):
