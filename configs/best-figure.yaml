@@ -3,10 +3,10 @@
 version: 1
 receivers: [best]
 users: [100, 200, 400, 600, 800]
-precision_db: 0.2
-start_db: -13.4
-least_frames: 6
-most_frames: 8
-least_users: 4000
+precision_db: 0.15
+start_db: -13.5
+least_frames: 8
+most_frames: 40
+least_users: 16000
 seed: 1
 output: results/best-figure.jsonl

@@ -26,19 +26,22 @@ Table = list[list[object]]
 
 
 def thresholds(files: Files) -> Table:
-    """A row for each K, and a column for each receiver."""
-    found = {line[:2]: t for name in files for line, t in Sweep.of(_read(name)).thresholds.items()}
+    """A row for each K, and a column for each label or, without one, each receiver."""
+    found = _thresholds(files)
     names, loads = [*dict.fromkeys(name for name, _ in found)], sorted({k for _, k in found})
     rows: Table = [[k, *(_level(found.get((name, k))) for name in names)] for k in loads]
-    return [["K", *(f"`{name}`" for name in names)], *rows]
+    return [["K", *names], *rows]
 
 
 def headline(files: Files) -> Table:
     """The README's."""
-    found = {line[:2]: t for name in files for line, t in Sweep.of(_read(name)).thresholds.items()}
-    loads = 100, 400, 800
-    rows: Table = [[f"`{n}`", *(_level(found[n, k], False) for k in loads)] for n in files.values()]
-    quoted = (PUBLISHED[0].ebn0_db[k] for k in loads)
+    found, loads = _thresholds(files), (100, 400, 800, 1200, 1600)
+    rows: Table = [
+        [name, *(_level(found.get((name, k)), False) for k in loads)]
+        for name in dict.fromkeys(name for name, _ in found)
+        if name in ("`paper`", "`best`", *files.values())
+    ]
+    quoted = (PUBLISHED[0].ebn0_db.get(k, "") for k in loads)
     return [["Eb/N0 in dB", *(f"K={k}" for k in loads)], ["FASURA, as published", *quoted], *rows]
 
 
@@ -89,11 +92,15 @@ def gains(files: Files) -> Table:
 
 def predictions(files: Files) -> Table:
     """Measured thresholds beside predicted ones."""
-    found = Sweep.of(_read(*files)).thresholds
-    rows: Table = [
-        [k, f"{predict(users=k).ebn0_db:.2f}", _level(t, False)] for (_, k, _), t in found.items()
-    ]
-    return [["K", "Predicted", "Measured"], *rows]
+    rows: Table = [["Transmitter", "K", "Predicted", "Measured"]]
+    for name, label in files.items():
+        results = _read(name)
+        for (_, k, _), measured in Sweep.of(results).thresholds.items():
+            level = predict(results.config["scheme"], k).ebn0_db
+            rows += [
+                [label, k, "over 10" if level is None else f"{level:.2f}", _level(measured, False)]
+            ]
+    return rows
 
 
 def ablation(files: Files) -> Table:
@@ -143,13 +150,22 @@ def renewed(page: str) -> str:
         header, *rows = KINDS[match[2]](yaml.safe_load(match[3]))
         lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, *rows)]
         lines = [re.sub(r"(?<![a-z])-(?=\d)", "−", line) for line in lines]
-        return "\n".join([match[1], lines[0], "|---" * len(header) + "|", *lines[1:], ""])
+        return "\n".join([match[1], lines[0], "|---" * len(header) + "|", *lines[1:], "\n"])
 
-    return re.sub(r"(<!-- (\w+) (\{.*?\}) -->\n)\n?(?:\|[^\n]*\n)*", table, page, flags=re.DOTALL)
+    marked = r"(<!-- (\w+) (\{.*?\}) -->\n)\n?(?:\|[^\n]*\n)*\n*"
+    return re.sub(marked, table, page, flags=re.DOTALL).rstrip("\n") + "\n"
 
 
 def _read(name: str) -> Results:
     return Results.read(ROOT / "results" / f"{name}.jsonl")
+
+
+def _thresholds(files: Files) -> dict[tuple[str, int], Threshold]:
+    return {
+        (label or f"`{receiver}`", users): threshold
+        for name, label in files.items()
+        for (receiver, users, _), threshold in Sweep.of(_read(name)).thresholds.items()
+    }
 
 
 def _curve(results: Results, receiver: str) -> Curve:

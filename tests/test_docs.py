@@ -99,6 +99,12 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
+@every_page
+def test_no_text_runs_into_a_table(page):
+    # Without a blank line between them, Markdown shows the text as one more row.
+    assert not re.findall(r"^\|.*\|\n[^|\n].*", page.read_text(), re.MULTILINE)
+
+
 def test_the_api_reference_builds_with_no_warning():
     script = ROOT / "scripts" / "api_reference.py"
     built = subprocess.run([sys.executable, script, "api"], capture_output=True, text=True)

@@ -1,20 +1,22 @@
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import pytest
 import torch
-from helpers import SEED, as_set, found, frame_of
+from helpers import ROOT, SEED, as_set, first_round, found, frame_of
 from torch.testing import assert_close
 
 from torchfasura import Codebook, InputError, Receiver, Scheme, Transmitter, check_stage, pure_torch
-from torchfasura.experiments import Setup, predict, revisions, simulate
+from torchfasura.experiments import Setup, Sweep, predict, revisions, simulate
+from torchfasura.experiments.curves import curves_of
 from torchfasura.experiments.setup import resolve_scheme
 from torchfasura.files import load_codebook, save_codebook
 from torchfasura.files.saved_frames import read_origin
 from torchfasura.learned import NeuralRefiner
 from torchfasura.learned.products import DataProducts, WindowedProducts
 from torchfasura.scheme import CoupledScheme, spread
+from torchfasura.stages import EnergyDetector
 
 SMALL = CoupledScheme(40, 10, 448, 192, 4, 128, 12, window=2, shares=(1, 3, 4, 0))
 
@@ -114,6 +116,43 @@ def test_the_refiner_gives_the_same_on_both_paths(coupled):
         with pure_torch(plain):
             receiver(frame.received.cdouble(), frame.noise_variance, 20)
     assert_close(*seen, atol=1e-4, rtol=0)
+
+
+def test_the_refiner_copes_with_no_candidate(coupled):
+    frame, receiver = frame_of(coupled), Receiver.preset("best", coupled)
+
+    def nobody(_, arguments, found):
+        return replace(found, valid=torch.zeros_like(found.valid), shortlist=None)
+
+    receiver.detector.register_forward_hook(nobody)
+    assert not receiver(frame.received, frame.noise_variance, 8).valid.any()
+
+
+def test_the_energy_detector_finds_the_users_of_a_quiet_lane(coupled):
+    frame = frame_of(coupled, 300, 6.0, 16)
+    sent = coupled.indices_of(frame.messages)
+    quiet = sent[coupled.spreading(sent)[:, 0, 0] != 0]
+    candidates = EnergyDetector()(first_round(coupled, frame))
+    assert torch.isin(quiet, candidates.indices).float().mean() > 0.5
+
+
+def test_the_papers_receiver_withholds_doubtful_words():
+    codebook = Codebook(replace(SMALL, crc_bits=6))
+    frame = frame_of(codebook, 30, -20.0)
+
+    def returned(**settings):
+        receiver = Receiver.preset("paper", codebook, max_rounds=3, **settings)
+        return receiver(frame.received, frame.noise_variance, 30).valid.sum()
+
+    assert returned() <= 1 < 10 < returned(min_confidence=0.0)
+
+
+def test_a_plot_keeps_transmitters_apart():
+    files = [
+        ROOT / "results" / f"{n}.jsonl" for n in ("best-figure", "high-load/thresholds-coupled")
+    ]
+    curves = curves_of([Sweep.read(file) for file in files], "thresholds", published=False)
+    assert [curve.label for curve in curves] == ["best", "best, coupled transmitter"]
 
 
 def test_frames_of_an_earlier_coupled_design_are_not_resumed(monkeypatch):

@@ -79,7 +79,8 @@ def curves_of(sweeps: Sequence[Sweep], kind: str, published: bool = True) -> lis
 def _threshold_curves(sweeps: Sequence[Sweep], published: bool) -> list[Curve]:
     lines: dict[tuple[str, int, float | None], dict[float, Dot]] = defaultdict(dict)
     for sweep in sweeps:
-        for (name, users, antennas), found in sweep.thresholds.items():
+        for (receiver, users, antennas), found in sweep.thresholds.items():
+            name = _name(receiver, sweep, sweeps)
             if found.ebn0_db is not None:
                 low, high = (float("nan") if end is None else end for end in found.interval)
                 dot = Dot(users, found.ebn0_db, low, high, found.frames)
@@ -121,11 +122,20 @@ def bound_curves(sweeps: Sequence[Sweep]) -> list[Curve]:
 
 def _error_curves(sweeps: Sequence[Sweep]) -> list[Curve]:
     lines: dict[str, dict[float, Dot]] = defaultdict(dict)
-    for run in (run for sweep in sweeps for run in sweep.points):
-        name, users, antennas, ebn0_db = run.point
-        dot = Dot(ebn0_db, run.rates.p_e, *run.rates.p_e_interval, run.rates.frames)
-        _keep(lines[f"{name}, K={users}, M={antennas}"], dot, name)
+    for sweep in sweeps:
+        for run in sweep.points:
+            receiver, users, antennas, ebn0_db = run.point
+            name = _name(receiver, sweep, sweeps)
+            dot = Dot(ebn0_db, run.rates.p_e, *run.rates.p_e_interval, run.rates.frames)
+            _keep(lines[f"{name}, K={users}, M={antennas}"], dot, name)
     return [Curve(label, sorted(dots.values())) for label, dots in lines.items()]
+
+
+def _name(receiver: str, sweep: Sweep, sweeps: Sequence[Sweep]) -> str:
+    """One receiver's points on different transmitters must not join into one curve."""
+    mixed = any(other.transmitter != sweep.transmitter for other in sweeps)
+    marked = mixed and sweep.transmitter != "paper"
+    return receiver + f", {sweep.transmitter} transmitter" * marked
 
 
 def _keep(dots: dict[float, Dot], dot: Dot, name: str) -> None:

@@ -44,6 +44,8 @@ class Sweep:
     interrupted: bool = False
     sizes: dict[str, Sizes] = field(default_factory=dict)
     """Of each receiver's scheme, if the bounds hold on this channel."""
+    transmitter: str = "paper"
+    """The scheme's name, or `custom` if it was given by its fields."""
 
     @classmethod
     def of(
@@ -60,14 +62,17 @@ class Sweep:
         for point in points:
             curves[point[:3]][point.ebn0_db] = results.counts(point, frames.get(point))
         simulations = [Simulation.of(results, point, frames.get(point)) for point in points]
+        scheme = results.config.get("scheme") or "paper"
+        transmitter = scheme if isinstance(scheme, str) else "custom"
         if (search := results.config.get("search")) is None:
-            return cls(simulations, {}, None, interrupted)
+            return cls(simulations, {}, None, interrupted, transmitter=transmitter)
         target, least = search["target"], search["least_frames"]
         thresholds = {
             line: estimate_threshold(curve, target, least) for line, curve in curves.items()
         }
         counted = [s for s in simulations if s.rates.frames >= least]
-        return cls(counted, thresholds, target, interrupted, bounded_sizes(results.config, setup))
+        sizes = bounded_sizes(results.config, setup)
+        return cls(counted, thresholds, target, interrupted, sizes, transmitter)
 
     @classmethod
     def read(cls, path: str | Path) -> "Sweep":

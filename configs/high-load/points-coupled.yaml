@@ -1,11 +1,11 @@
 # The coupled transmitter at high load.
-# torchfasura sweep --config configs/points/coupled.yaml
+# torchfasura sweep --config configs/high-load/points-coupled.yaml
 version: 1
 receivers: [best]
 scheme: coupled
 users: [1200, 1600]
 ebn0_db: [-10.7, -7.5]
 pointwise: true
-frames: 5
+frames: 16
 seed: 1
-output: results/points/coupled.jsonl
+output: results/high-load/points-coupled.jsonl
