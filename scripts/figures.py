@@ -58,7 +58,7 @@ def story() -> Figure:
         ("FASURA, as published", GREY, (790, -8.1), "right"),
         ("our paper\nreceiver", BLUE, (830, -10.6), "center"),
         ("our best receiver", ORANGE, (1480, -5), "right"),
-        ("the same, with another\ntransmitter: coupled", GREEN, (1640, -11.9), "right"),
+        ("best, with another\ntransmitter: coupled", GREEN, (1640, -11.9), "right"),
         ("bound for any code", "k", (1640, -14.5), "right"),
     ]
     for label, colour, place, side in labels:
