@@ -8,7 +8,7 @@ from helpers import SEED, SMALL, frame_of
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchfasura import InputError, Receiver
-from torchfasura.experiments import Search, Setup, compare, diagnose, simulate, sweep
+from torchfasura.experiments import Results, Search, Setup, compare, diagnose, simulate, sweep
 from torchfasura.experiments.genies import GenieDetector
 
 SETUP = Setup(scheme="small", seed=SEED, progress=False)
@@ -76,7 +76,11 @@ def test_a_diagnosis_accounts_for_every_miss(preset):
 
 
 def test_genies_help_and_run_only_in_simulations(codebook):
-    entries = diagnose("paper", 16, -3.5, 8, 8, True, QUICK, SETUP).genies.entries
+    setup = replace(SETUP, output="genies.jsonl")
+    entries = diagnose("paper", 16, -3.5, 8, 8, True, QUICK, setup).genies.entries
+    # A released file resumes only if its genies are still described in the same way.
+    released = Results.read("genies.jsonl").config["receivers"]["Genie: true symbols"]
+    assert released.keys() == {"refiner", "symbol_estimator", "scheme", "blind"}
     indices, *refiners = (entry.p_e_difference for entry in entries[1:])
     assert indices.verdict != "worse"  # a perfect detector is worth little
     assert all(difference.value < 0 for difference in refiners)

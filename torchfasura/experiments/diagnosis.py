@@ -163,13 +163,18 @@ def diagnose(
     ]
     gains = None
     if genies and not runner.interrupted:
-        helped = [
-            replace(recipe.changed(**stages), name=f"Genie: {name}")
-            for name, stages in GENIES.items()
-        ]
+        helped = [_with_genie(recipe, name) for name in GENIES]
         gains = compare([recipe, *helped], users, ebn0_db, frames, antennas, True, search, setup)
     interrupted = runner.interrupted or bool(gains and gains.interrupted)
     return Diagnosis(point, Rates.of(counts), means, dict(causes), gains, interrupted)
+
+
+def _with_genie(recipe: Recipe, name: str) -> Recipe:
+    helped = recipe.changed(**GENIES[name])
+    # Result files name the estimator that a genie refiner calls, even when it is the default.
+    if "refiner" in GENIES[name] and "symbol_estimator" not in helped.settings:
+        helped = helped.changed(symbol_estimator="torchfasura.stages.SymbolLmmse")
+    return replace(helped, name=f"Genie: {name}")
 
 
 def _by_round(calls: list[Call], truth: Truth) -> dict[int, dict[str, float]]:
