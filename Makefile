@@ -6,6 +6,8 @@ TORCH ?= torch==2.13.0
 TRITON ?= triton==3.9.0; sys_platform == 'linux'
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/pip install -q --no-compile
+# Modules compile on first use. Were that not kept, each new process would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test bench results train-demo docs
 
