@@ -8,9 +8,10 @@ from helpers import ROOT, SEED, as_set, first_round, found, frame_of
 from torch.testing import assert_close
 
 from torchfasura import Codebook, InputError, Receiver, Scheme, Transmitter, check_stage, pure_torch
-from torchfasura.experiments import Setup, Sweep, predict, revisions, simulate
-from torchfasura.experiments.curves import curves_of
+from torchfasura.experiments import Setup, Sweep, compare, predict, revisions, simulate
+from torchfasura.experiments.curves import as_sweep, curves_of
 from torchfasura.experiments.setup import resolve_scheme
+from torchfasura.experiments.transmitters import transmitter_name
 from torchfasura.files import load_codebook, save_codebook
 from torchfasura.files.saved_frames import read_origin
 from torchfasura.learned import NeuralRefiner
@@ -153,6 +154,42 @@ def test_a_plot_keeps_transmitters_apart():
     ]
     curves = curves_of([Sweep.read(file) for file in files], "thresholds", published=False)
     assert [curve.label for curve in curves] == ["best", "best, coupled transmitter"]
+
+
+def test_a_plot_keeps_apart_schemes_given_by_their_fields_or_a_codebook(coupled):
+    def setup(**given):
+        return Setup(**given, progress=False)
+
+    shorter = setup(scheme={"name": "small", "crc_bits": 10})
+    results = [
+        simulate("paper", 2, 5.0, 1, 8, setup(scheme={"name": "small", "crc_bits": 11})),
+        compare(["paper", "paper-no-nopice"], 2, 6.0, 1, 8, thresholds=False, setup=shorter),
+        simulate("paper", 2, 7.0, 1, 8, setup(codebook=coupled)),
+    ]
+    assert [curve.label for curve in curves_of([*map(as_sweep, results)], "errors")] == [
+        "paper, small (crc_bits=11) transmitter, K=2, M=8",
+        "paper, small (crc_bits=10) transmitter, K=2, M=8",
+        "paper-no-nopice, small (crc_bits=10) transmitter, K=2, M=8",
+        f"paper, codebook {coupled.checksum()[:8]} transmitter, K=2, M=8",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("scheme", "users", "name"),
+    [
+        (None, [100], "paper"),
+        (Scheme.paper(100), [100], "paper"),
+        (Scheme.paper(200), [200], "paper"),
+        (Scheme.paper(200), [100, 200], "paper (crc_bits=16)"),
+        ({"CRC-bits": 11}, [1600], "paper (crc_bits=11)"),
+        (Scheme.coupled(1200), [1200], "coupled"),
+        ({"Name": "Coupled"}, [1200, 1600], "coupled"),
+        ({"name": "coupled", "crc_bits": 16}, [1600], "coupled (crc_bits=16)"),
+        ({"not_yet_known": 1}, [100], "{'not_yet_known': 1}"),
+    ],
+)
+def test_a_transmitters_name_does_not_depend_on_its_spelling(scheme, users, name):
+    assert transmitter_name(Setup(scheme).identity() | {"users": users}) == name
 
 
 def test_frames_of_an_earlier_coupled_design_are_not_resumed(monkeypatch):

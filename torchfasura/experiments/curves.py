@@ -133,7 +133,7 @@ def _error_curves(sweeps: Sequence[Sweep]) -> list[Curve]:
 
 def _name(receiver: str, sweep: Sweep, sweeps: Sequence[Sweep]) -> str:
     """One receiver's points on different transmitters must not join into one curve."""
-    mixed = any(other.transmitter != sweep.transmitter for other in sweeps)
+    mixed = any(other.transmitter not in (None, sweep.transmitter) for other in sweeps)
     marked = mixed and sweep.transmitter != "paper"
     return receiver + f", {sweep.transmitter} transmitter" * marked
 

@@ -1,5 +1,6 @@
 """Figures one column wide, in which no curve depends on its colour."""
 
+import textwrap
 from collections.abc import Sequence
 from itertools import cycle
 from pathlib import Path
@@ -29,6 +30,7 @@ __all__ = ["plot"]
 TABLES = {".csv": as_csv, ".dat": as_pgfplots}
 STYLE: Any = {"font.size": 8, "legend.fontsize": 6.5, "pdf.fonttype": 42, "svg.fonttype": "none"}
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+LEGEND_COLUMNS = 64
 DASHES = ((4, 2), (1, 1.5), (5, 1.5, 1, 1.5), (2, 2), (7, 2))
 
 
@@ -93,6 +95,7 @@ def draw(curves: Sequence[Curve], kind: str, top: float | None = None) -> Figure
     axes.set_ylim(top=top)
     axes.grid(lw=0.3)
     labels = [f"{curve.source}: " * (curve.source != "measured") + curve.label for curve in curves]
+    labels = [textwrap.fill(label, LEGEND_COLUMNS) for label in labels]
     legend = figure.legend(handles, labels, loc="outside lower center", frameon=False)
     for text in legend.get_texts():
         text.set_parse_math(False)

@@ -12,6 +12,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ from torchfasura import __version__
 from torchfasura.core.errors import InputError
 from torchfasura.core.limits import MAX_ARRAY_BYTES
 from torchfasura.core.plain import plain
+from torchfasura.experiments.transmitters import transmitter_name
 from torchfasura.files.modules import module_class
 from torchfasura.files.text import decode_text, exclusively, existing, write_text
 from torchfasura.metrics import Counts
@@ -55,6 +57,11 @@ class Results:
         """What made each receiver's frames. None where the file does not say."""
         self._file: int | None = None
         self._unwritten = ""
+
+    @cached_property
+    def transmitter(self) -> str:
+        """A name for the configuration's scheme or codebook."""
+        return transmitter_name(self.config)
 
     @classmethod
     def read(cls, path: str | Path) -> "Results":

@@ -24,6 +24,7 @@ class Simulation:
     rates: Rates
     seconds_per_frame: float
     interrupted: bool = False
+    transmitter: str = "paper"
 
     @classmethod
     def of(
@@ -32,7 +33,8 @@ class Simulation:
         """From the first `frames` frames that `results` hold for the point."""
         seconds = [outcome.seconds for outcome in results.outcomes(point, frames)]
         rates = Rates.of(results.counts(point, frames))
-        return cls(point, rates, sum(seconds) / max(len(seconds), 1), interrupted)
+        mean_seconds = sum(seconds) / max(len(seconds), 1)
+        return cls(point, rates, mean_seconds, interrupted, results.transmitter)
 
     def as_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""

@@ -44,8 +44,6 @@ class Sweep:
     interrupted: bool = False
     sizes: dict[str, Sizes] = field(default_factory=dict)
     """Of each receiver's scheme, if the bounds hold on this channel."""
-    transmitter: str = "paper"
-    """The scheme's name, or `custom` if it was given by its fields."""
 
     @classmethod
     def of(
@@ -62,22 +60,25 @@ class Sweep:
         for point in points:
             curves[point[:3]][point.ebn0_db] = results.counts(point, frames.get(point))
         simulations = [Simulation.of(results, point, frames.get(point)) for point in points]
-        scheme = results.config.get("scheme") or "paper"
-        transmitter = scheme if isinstance(scheme, str) else "custom"
         if (search := results.config.get("search")) is None:
-            return cls(simulations, {}, None, interrupted, transmitter=transmitter)
+            return cls(simulations, {}, None, interrupted)
         target, least = search["target"], search["least_frames"]
         thresholds = {
             line: estimate_threshold(curve, target, least) for line, curve in curves.items()
         }
         counted = [s for s in simulations if s.rates.frames >= least]
         sizes = bounded_sizes(results.config, setup)
-        return cls(counted, thresholds, target, interrupted, sizes, transmitter)
+        return cls(counted, thresholds, target, interrupted, sizes)
 
     @classmethod
     def read(cls, path: str | Path) -> "Sweep":
         """Summarise any result file."""
         return cls.of(Results.read(path))
+
+    @property
+    def transmitter(self) -> str | None:
+        """The one that all its points share. None if it has no points."""
+        return self.points[0].transmitter if self.points else None
 
     def above_bound_db(self, line: Line) -> float | None:
         """How far a threshold is above the bound for any code. None where that does not hold."""
