@@ -7,6 +7,6 @@ users: [1200, 1400, 1600]
 precision_db: 0.2
 start_db: -10.8
 least_frames: 5
-most_frames: 6
+most_frames: 12
 seed: 1
 output: results/high-load/thresholds-coupled.jsonl

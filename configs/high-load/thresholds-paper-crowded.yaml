@@ -7,6 +7,6 @@ users: [1400, 1600]
 precision_db: 0.4
 start_db: -8.0
 least_frames: 5
-most_frames: 6
+most_frames: 12
 seed: 1
 output: results/high-load/thresholds-paper-crowded.jsonl

@@ -7,6 +7,6 @@ users: [1000, 1200]
 precision_db: 0.2
 start_db: -11.6
 least_frames: 5
-most_frames: 6
+most_frames: 12
 seed: 1
 output: results/high-load/thresholds-paper.jsonl

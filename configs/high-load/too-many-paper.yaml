@@ -5,6 +5,6 @@ receivers: [best]
 scheme: paper
 users: [1800]
 ebn0_db: [0]
-frames: 4
+frames: 12
 seed: 1
 output: results/high-load/too-many-paper.jsonl
