@@ -3,7 +3,7 @@ import os
 
 import pytest
 import torch
-from helpers import SEED
+from helpers import ROOT, SEED
 from hypothesis import settings
 
 from torchfasura import Codebook, Scheme
@@ -29,6 +29,12 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 def no_gradients():
     with torch.no_grad():
         yield
+
+
+@pytest.fixture
+def exit_check(monkeypatch):
+    """Makes each process that the test starts fail if it leaves its process group open."""
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests" / "exit_check"), prepend=os.pathsep)
 
 
 @pytest.fixture

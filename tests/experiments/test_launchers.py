@@ -14,7 +14,7 @@ from torchfasura.experiments.workers import launched
 from torchfasura.training import ReceiverTraining
 
 
-def test_srun_inside_salloc_shares_the_frames(command):
+def test_srun_inside_salloc_shares_the_frames(command, exit_check):
     words = [
         *map(str, ["simulate", *SMALL, "--users", 12, "--ebn0-db", -4, "--frames", 4, "--json"])
     ]
@@ -32,6 +32,7 @@ def test_srun_inside_salloc_shares_the_frames(command):
         for rank in "01"
     ]
     first, second = (task.communicate()[0] for task in tasks)
+    assert [task.returncode for task in tasks] == [0, 0]
     assert json.loads(first.splitlines()[-1])["p_e"] == json.loads(command(*words))["p_e"]
     assert "p_e" not in second
 

@@ -130,7 +130,7 @@ def test_a_damaged_line_and_a_later_version_are_named(command):
             Results.read("run.jsonl")
 
 
-def test_two_processes_and_batches_count_as_one_does(command):
+def test_two_processes_and_batches_count_as_one_does(command, exit_check):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--standalone"]
     launcher += ["--local-addr", "127.0.0.1", "--nproc-per-node", "2", "-m", "torchfasura"]
     words = [*RUN, "--device", "cpu", "--frames", "9", "--output"]

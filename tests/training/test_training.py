@@ -92,14 +92,12 @@ def test_resuming_gives_the_weights_of_an_unbroken_run(command):
     assert not torch.equal(weights(checkpoint(1)), weights(checkpoint(name="epoch=0")))
 
 
-def test_ddp_gives_every_rank_and_worker_its_own_frames():
+def test_ddp_gives_every_rank_and_worker_its_own_frames(monkeypatch, exit_check):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"), prepend=os.pathsep)
     words = [*configure("stages_under_test.Spy", training_rounds=1), "--data.workers", "2"]
     words += ["--trainer.devices", "2", "--trainer.strategy", "ddp"]
     finished = subprocess.run(
-        [sys.executable, ROOT / "train" / "detector.py", *words],
-        env=os.environ | {"PYTHONPATH": str(ROOT / "tests")},
-        capture_output=True,
-        text=True,
+        [sys.executable, ROOT / "train" / "detector.py", *words], capture_output=True, text=True
     )
     assert finished.returncode == 0, finished.stderr
     seen = [Path(f"seen-{rank}.txt").read_text().split() for rank in (0, 1)]

@@ -1,5 +1,6 @@
 """The processes that share an experiment's frames: one, or many under torchrun or SLURM."""
 
+import atexit
 import os
 from functools import cache
 from typing import Any, TypeVar
@@ -62,6 +63,25 @@ def is_first() -> bool:
     return launched() == 1 or rank == 0
 
 
+def close_group_at_exit() -> None:
+    """Call this before Lightning opens a process group. One that is open already is the user's.
+
+    Lightning closes only NCCL's. Gloo's threads would outlive the interpreter, and one that frees
+    a tensor then aborts the process.
+    """
+    if not _group_is_open():
+        atexit.register(_close_group)
+
+
+def _close_group() -> None:
+    if _group_is_open():
+        torch.distributed.destroy_process_group()
+
+
+def _group_is_open() -> bool:
+    return torch.distributed.is_available() and torch.distributed.is_initialized()
+
+
 @cache
 def _fabric(accelerator: str) -> Any:
     from lightning.fabric import Fabric
@@ -74,5 +94,6 @@ def _fabric(accelerator: str) -> Any:
         num_nodes=nodes,
         plugins=cluster_plugins(),
     )
+    close_group_at_exit()
     fabric.launch()
     return fabric

@@ -17,7 +17,7 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from torchfasura.core.checks import resolve_device
 from torchfasura.core.errors import InputError
-from torchfasura.experiments.workers import cluster_plugins, launched
+from torchfasura.experiments.workers import close_group_at_exit, cluster_plugins, launched
 from torchfasura.files.config import read_config
 from torchfasura.receiver.checkpoints import read_checkpoint
 from torchfasura.training.configured import ConfiguredTraining
@@ -82,6 +82,7 @@ def run(
     }
     if plugins := cluster_plugins():
         defaults["plugins"] = plugins
+    close_group_at_exit()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         warnings.filterwarnings("ignore", ".*does not have many workers", PossibleUserWarning)
