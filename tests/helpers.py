@@ -2,6 +2,7 @@ import os
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 
 from torchfasura import RayleighChannel, Transmitter
@@ -49,3 +50,15 @@ def perturbed(module, scale=0.05):
         for parameter in module.parameters():
             parameter.add_(scale * torch.randn_like(parameter))
     return module
+
+
+def assert_holds(new, old):
+    """All that an old report said, in the same place."""
+    if isinstance(old, dict):
+        for key in old:
+            assert_holds(new[key], old[key])
+    elif isinstance(old, list):
+        for pair in zip(new, old, strict=True):
+            assert_holds(*pair)
+    else:
+        assert new == (pytest.approx(old, rel=0.05, abs=0.02) if isinstance(old, float) else old)

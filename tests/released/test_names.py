@@ -15,7 +15,7 @@ from helpers import as_set, first_round, found, frame_of
 from torchfasura import Receiver
 from torchfasura.cli import main
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).parent / "0.1.0"
 NAMES = {
     module: [line.partition(":")[2] for line in lines]
     for module, lines in groupby(

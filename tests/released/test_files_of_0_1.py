@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import as_set, found, frame_of
+from helpers import as_set, assert_holds, found, frame_of
 
 from torchfasura import Codebook, Receiver, Scheme, Transmitter
 from torchfasura.experiments import Results
@@ -16,19 +16,7 @@ from torchfasura.receiver.checkpoints import read_checkpoint
 
 @pytest.fixture(autouse=True)
 def _copies(tmp_path):
-    shutil.copytree(Path(__file__).parent / "files", tmp_path, dirs_exist_ok=True)
-
-
-def assert_holds(new, old):
-    """All that an old report said, in the same place."""
-    if isinstance(old, dict):
-        for key in old:
-            assert_holds(new[key], old[key])
-    elif isinstance(old, list):
-        for pair in zip(new, old, strict=True):
-            assert_holds(*pair)
-    else:
-        assert new == (pytest.approx(old, rel=0.05, abs=0.02) if isinstance(old, float) else old)
+    shutil.copytree(Path(__file__).parent / "0.1.0" / "files", tmp_path, dirs_exist_ok=True)
 
 
 @pytest.mark.parametrize("name", ["simulate", "sweep"])
