@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchfasura.experiments import Results
-from torchfasura.experiments.published import PUBLISHED
 from torchfasura.experiments.thresholds import estimate_threshold
 from torchfasura.metrics import any_code_bound
+from torchfasura.reports.published import PUBLISHED
 
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "0.4"
 BEST = "best-figure", "high-load/thresholds-paper", "high-load/thresholds-paper-crowded"

@@ -14,10 +14,10 @@ from scripts.ablation import ROWS
 from torchfasura.experiments import Results, Sweep, predict
 from torchfasura.experiments.comparison import Difference
 from torchfasura.experiments.formatting import with_interval
-from torchfasura.experiments.published import PUBLISHED
-from torchfasura.experiments.thresholds import Curve, Threshold, threshold_difference
+from torchfasura.experiments.thresholds import CountsByLevel, Threshold, threshold_difference
 from torchfasura.files.text import write_text
 from torchfasura.metrics import Counts, Rates, rate_interval
+from torchfasura.reports.published import PUBLISHED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "docs" / "results.md", ROOT / "docs" / "coupling.md"]
@@ -168,7 +168,7 @@ def _thresholds(files: Files) -> dict[tuple[str, int], Threshold]:
     }
 
 
-def _curve(results: Results, receiver: str) -> Curve:
+def _curve(results: Results, receiver: str) -> CountsByLevel:
     return {p.ebn0_db: results.counts(p) for p in results.frames if p.receiver == receiver}
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from decisions import CASES, FRAMES, STORED, decisions, revision
 
-from torchfasura.learned import layers
+from torchfasura.learned.amp import layers
 from torchfasura.receiver import PRESETS
 
 AGAIN = "run `python tests/decisions.py`"

@@ -1,79 +1,100 @@
-"""Names of version 0.1.0 that have moved or changed. No other code needs to know of them.
+"""Released names that have moved or changed. No other code needs to know of them.
 
-An import hook makes each old module, and gives the modules that remain their old names.
+An import hook makes each old module, and gives the modules that remain their old names. Using one
+gives a `DeprecationWarning` with the new name.
 """
 
-import inspect
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial, wraps
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder
-from operator import attrgetter
 from types import ModuleType
 from typing import Any
 
-PREFIX = "torchfasura."
+PREFIX, RETIRED = "torchfasura.", "_retired"
+_AMP = "acceptance lanes layers parts pool priors products refill selective_prior"
+_REPORTS = "curves plots published tensorboard"
 MODULES = {
+    **{f"learned.{name}": f"learned.amp.{name}" for name in _AMP.split()},
+    **{f"experiments.{name}": f"reports.{name}" for name in _REPORTS.split()},
     "channel": "channel.rayleigh",
     "checks": "core.checks receiver.inputs",
+    "cli.decoding": "radio.probing",
     "codebook": "scheme.codebook",
+    "core.fast_path": "core.fast_path",
+    "core.fingerprints": "building.fingerprints",
     "effects": "channel.effects",
     "error_rates": "metrics.error_rates",
     "errors": "core.errors",
-    "experiments.boards": "experiments.tensorboard",
-    "experiments.recordings": "experiments.recordings",
+    "experiments.boards": "reports.tensorboard",
+    "experiments.curves": "reports.curves reports.tables",
+    "experiments.recordings": "radio.decoding radio.explanations",
     "experiments.tables": "experiments.formatting",
+    "experiments.thresholds": "experiments.thresholds",
+    "files.blueprints": "building.blueprints",
     "files.config": "files.modules",
-    "files.matlab_files": "_moved",
+    "files.demodulated": "radio.demodulation",
+    "files.matlab_files": RETIRED,
     "files.writing": "channel.saving",
     "frames": "channel.frames",
     "intervals": "metrics.intervals",
     "kernels": "core.fast_path",
     "kernels.runtime": "core.fast_path kernels.threads",
-    "learned.pool": "learned.pool",
-    "learned.refiner": "learned.layers",
+    "kernels.scl": "kernels.scl",
+    "learned.beams": "learned.tracking.beams",
+    "learned.ramps": "learned.tracking.ramps",
+    "learned.refiner": "learned.amp.layers",
     "ledger": "receiver.progress receiver.decoded",
     "limits": "core.limits",
     "linalg": "core.linalg",
     "metrics": "metrics.counts",
     "modulation": "scheme.modulation",
     "pilots": "scheme.pilots",
-    "presets": "receiver.presets receiver.recipes",
+    "presets": "building.presets building.recipes",
     "receiver": "receiver.loop",
+    "receiver.checkpoints": "building.checkpoints",
+    "receiver.presets": "building.presets",
+    "receiver.recipes": "building.recipes",
+    "receiver.sources": "building.sources",
     "scheme": "scheme.sizes",
     "stages": "stages.user_counter rivals.pilot_based",
     "stages.census": "stages.user_counter",
     "stages.dft_detector": "rivals.pilot_based",
     "tables": "scheme.seeded_tables scheme.user_tables",
     "tally": "receiver.blind",
-    "tensors": "_moved core.tensors",
+    "tensors": f"core.tensors {RETIRED}",
     "training.data": "training.batches training.loading",
     "training.modules": "training.one_stage",
     "transmitter": "scheme.transmitter",
     "truth": "metrics.truth",
-    "weights": "receiver.checkpoints",
+    "weights": "building.checkpoints",
 }
 """Where the names of each old module now are."""
-CLASSES = {
+NAMES = {
     "Behind": "MatchedTruth",
     "Census": "UserCounter",
+    "Curve": "CountsByLevel",
     "Heard": "DecodedFrame",
+    "Lanes": "Paths",
     "Ledger": "DecodingProgress",
     "Rows": "CandidateEstimates",
     "Scene": "LayerInputs",
     "Tally": "BlindEstimates",
     "Trust": "FeedbackWeights",
+    "tuned": "on_fast_path",
 }
+"""What a name has become, where its new module does not have it."""
 _COUNTER, _INPUTS, _MATCHED = {"census": "user_counter"}, {"scene": "inputs"}, {"behind": "matched"}
 _ONSAGER = {"channel_echo": "channel_onsager", "symbol_echo": "symbol_onsager"}
 MEMBERS = {
-    "learned.layers": {
+    "learned.amp.layers": {
         "FeedbackWeights": {"doubt": "variance_scale"},
         "LayerInputs": {"trust": "feedback"},
     },
+    "learned.amp.pool": {"CandidateEstimates": _ONSAGER | {"advice": "decoder_prior"}},
     "learned.neural_refiner": {"NeuralRefiner.denoise": _INPUTS},
-    "learned.pool": {"CandidateEstimates": _ONSAGER | {"advice": "decoder_prior"}},
     "learned.refiner": {"UnfoldedRefiner.denoise": _INPUTS, "UnfoldedRefiner.unfold": _INPUTS},
     "metrics.truth": {"Truth": {"behind": "aligned_with"}},
     "receiver.blind": {"BlindEstimates": _COUNTER},
@@ -82,27 +103,7 @@ MEMBERS = {
     "training.losses": {"bit_loss": _MATCHED, "channel_loss": _MATCHED},
 }
 """The old names of a class's attributes, or of a function's arguments."""
-
-NOT_NUMBERS = ("char", "cell", "struct", "sparse", "object")
-
-
-def negated(input: Any) -> Any:
-    return input.logical_not()
-
-
-def dense(values: Any) -> Any:
-    return values.contiguous()
-
-
-def has_values(values: Any) -> bool:
-    from torch._subclasses.fake_tensor import is_fake
-    from torch.compiler import is_compiling
-
-    return not (is_compiling() or values.is_meta or is_fake(values))
-
-
-def _build(self: Any, codebook: Any) -> Any:
-    return import_module(f"{PREFIX}receiver").Receiver.preset(self, codebook).eval()
+_AMENDED = {*MODULES, *MEMBERS, *(old.rpartition(".")[0] for old in MODULES)} - {""}
 
 
 def install() -> None:
@@ -113,7 +114,7 @@ def install() -> None:
 class _Hook:
     def find_spec(self, name: str, path: Sequence[str] | None, _: object = None) -> Any:
         short = name.removeprefix(PREFIX)
-        if short == name or short not in {*MODULES, *MEMBERS, "receiver.recipes"}:
+        if short == name or short not in _AMENDED:
             return None
         spec: Any = PathFinder.find_spec(name, path)
         if spec is None:
@@ -121,57 +122,106 @@ class _Hook:
         spec.loader.exec_module = partial(_amend, short, spec.loader.exec_module)
         return spec
 
-    def create_module(self, _: ModuleSpec) -> None:
-        return None
+    def create_module(self, spec: ModuleSpec) -> ModuleType:
+        return _OldModule(spec.name)
 
-    def exec_module(self, module: ModuleType) -> None:
-        vars(module).update(_names(module.__name__.removeprefix(PREFIX)))
+    def exec_module(self, _: ModuleType) -> None:
+        pass
 
 
-def _names(old_module: str) -> dict[str, Any]:
-    homes = [vars(import_module(PREFIX + home)) for home in MODULES[old_module].split()]
-    names = {name: value for home in homes for name, value in home.items() if name[0] != "_"}
-    return names | {old: names[new] for old, new in CLASSES.items() if new in names}
+class _OldModule(ModuleType):
+    """It holds nothing, so that reading or setting a name reaches the name's new home."""
+
+    def __getattr__(self, name: str) -> Any:
+        short = self.__name__.removeprefix(PREFIX)
+        if name != "__all__":
+            return getattr(*_new_place(short, name))
+        held = {name for home in _homes(short) for name in vars(home) if name[0] != "_"}
+        return [*held, *(old for old, new in NAMES.items() if new in held)]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name[0] == "_":
+            super().__setattr__(name, value)
+        else:
+            setattr(*_new_place(self.__name__.removeprefix(PREFIX), name), value)
+
+
+def _homes(short: str) -> list[ModuleType]:
+    return [import_module(PREFIX + home) for home in MODULES.get(short, "").split()]
+
+
+def _new_place(short: str, name: str) -> tuple[ModuleType, str]:
+    homes = _homes(short) if name[0] != "_" else []
+    places = [(h, new) for new in (name, NAMES.get(name, name)) for h in homes if new in vars(h)]
+    if not places:
+        raise AttributeError(f"module {PREFIX + short!r} has no attribute {name!r}")
+    home, new = places[0]
+    package = sys.modules[str(home.__package__)]
+    public = package if new in vars(package).get("__all__", ()) else home
+    retired = home.__name__.endswith(RETIRED)
+    _warn(f"{PREFIX}{short}.{name}", None if retired else f"{public.__name__}.{new}", 4)
+    return home, new
+
+
+def _warn(old: str, new: str | None, level: int = 3) -> None:
+    text = f"{old} is now {new}" if new else f"{old} is no longer used by torchfasura"
+    warnings.warn(text, DeprecationWarning, stacklevel=level)
 
 
 def _amend(short: str, execute: Callable[[ModuleType], None], module: Any) -> None:
     def old_name(name: str) -> Any:
         # Python asks for a submodule in this way too, before it imports it.
-        is_submodule = "__path__" in vars(module) and PathFinder.find_spec(name, module.__path__)
-        if name[0] == "_" or is_submodule or name not in (names := _names(short)):
+        if "__path__" in vars(module) and PathFinder.find_spec(name, module.__path__):
             raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
-        return names[name]
+        if f"{short}.{name}" in MODULES:
+            return import_module(f"{PREFIX}{short}.{name}")
+        return getattr(*_new_place(short, name))
 
     execute(module)
-    if short in MODULES:
-        module.__getattr__ = old_name
-    if short == "receiver.recipes":
-        module.Recipe.build = _build
+    module.__getattr__ = old_name
     for path, renamed in MEMBERS.get(short, {}).items():
         owner, _, name = path.rpartition(".")
         home = getattr(module, owner) if owner else module
-        setattr(home, name, _with_old_names(getattr(home, name), renamed))
+        if isinstance(thing := getattr(home, name), type):
+            _give_old_attributes(thing, renamed)
+        else:
+            setattr(home, name, _with_old_arguments(thing, renamed))
 
 
-def _with_old_names(thing: Any, renamed: dict[str, str]) -> Any:
-    if isinstance(thing, type):
-        for name in {"__init__", "__new__", "_replace"} & vars(thing).keys():
-            setattr(thing, name, _with_old_names(getattr(thing, name), renamed))
-        for old, new in renamed.items():
-            setattr(thing, old, getattr(thing, new, None) or property(attrgetter(new)))
-        if not issubclass(thing, tuple):
-            assign: Any = thing.__setattr__
-            thing.__setattr__ = lambda self, k, v: assign(self, renamed.get(k, k), v)  # type: ignore
-        return thing
+def _give_old_attributes(kind: Any, renamed: dict[str, str]) -> None:
+    def read(old: str, self: Any) -> Any:
+        _warn(f"{kind.__name__}.{old}", renamed[old])
+        return getattr(self, renamed[old])
 
-    signature, older = inspect.signature(thing), {new: old for old, new in renamed.items()}
-    if not older.keys() & signature.parameters.keys() and thing.__name__ != "_replace":
-        return thing
+    def assign(self: Any, name: str, value: Any, assign: Any = kind.__setattr__) -> None:
+        if name in renamed:
+            _warn(f"{kind.__name__}.{name}", renamed[name])
+        assign(self, renamed.get(name, name), value)
 
-    @wraps(thing)
+    for name in {"__init__", "__new__", "_replace"} & vars(kind).keys():
+        setattr(kind, name, _with_old_arguments(getattr(kind, name), renamed))
+    for old, new in renamed.items():
+        method = getattr(kind, new, None)
+        shim = _old_method(old, method) if callable(method) else property(partial(read, old))
+        setattr(kind, old, shim)
+    if not issubclass(kind, tuple):
+        kind.__setattr__ = assign
+
+
+def _old_method(old: str, method: Any) -> Any:
+    @wraps(method)
     def call(*values: Any, **named: Any) -> Any:
-        return thing(*values, **{renamed.get(name, name): value for name, value in named.items()})
+        _warn(f"the method {old}", method.__qualname__)
+        return method(*values, **named)
 
-    parameters = [p.replace(name=older.get(p.name, p.name)) for p in signature.parameters.values()]
-    call.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    return call
+
+
+def _with_old_arguments(function: Any, renamed: dict[str, str]) -> Any:
+    @wraps(function)
+    def call(*values: Any, **named: Any) -> Any:
+        for old in named.keys() & renamed.keys():
+            _warn(f"the argument {old}", renamed[old])
+        return function(*values, **{renamed.get(name, name): v for name, v in named.items()})
+
     return call

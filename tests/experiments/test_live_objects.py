@@ -10,7 +10,7 @@ from helpers import as_set, found
 from torchfasura import Codebook, RayleighChannel, Receiver, Scheme, Transmitter
 from torchfasura.channel import Adc
 from torchfasura.experiments import Setup, compare, diagnose, simulate, sweep
-from torchfasura.experiments.plots import plot
+from torchfasura.reports.plots import plot
 
 EASY = {"users": np.int64(4), "ebn0_db": np.float32(-4), "frames": np.int32(2), "antennas": 8}
 

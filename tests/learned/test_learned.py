@@ -8,16 +8,16 @@ from helpers import ROOT, as_set, first_round, found, frame_of, perturbed
 from torch.testing import assert_close
 
 from torchfasura import Codebook, Receiver, Scheme, pure_torch
+from torchfasura.building.checkpoints import read_checkpoint
+from torchfasura.building.presets import SHIPPED
 from torchfasura.channel import AntennaCorrelation, PowerSpread
 from torchfasura.experiments.diagnosis import watching
 from torchfasura.files.config import read_config
 from torchfasura.files.modules import module_spec
 from torchfasura.learned import NeuralDetector, NeuralRefiner, UnfoldedDetector, UnfoldedRefiner
-from torchfasura.learned.layers import FeedbackWeights, LayerInputs
-from torchfasura.learned.pool import Pool
+from torchfasura.learned.amp.layers import FeedbackWeights, LayerInputs
+from torchfasura.learned.amp.pool import Pool
 from torchfasura.metrics import Truth
-from torchfasura.receiver.checkpoints import read_checkpoint
-from torchfasura.receiver.presets import SHIPPED
 from torchfasura.stages import EnergyDetector, strongest_pilots
 
 STAGES = {

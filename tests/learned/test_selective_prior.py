@@ -6,7 +6,7 @@ from torchfasura import Codebook, Receiver, Scheme, pure_torch
 from torchfasura.channel import AntennaCorrelation, PowerSpread
 from torchfasura.experiments import Setup, compare
 from torchfasura.learned import UnfoldedDetector
-from torchfasura.learned.selective_prior import looks_ideal
+from torchfasura.learned.amp.selective_prior import looks_ideal
 from torchfasura.stages import Round
 from torchfasura.training import load_weights
 

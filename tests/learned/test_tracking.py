@@ -13,9 +13,9 @@ from torchfasura.channel import Offsets
 from torchfasura.channel.grid_effects import delay_response, shift_response
 from torchfasura.files import as_hex, write_capture
 from torchfasura.learned import TrackingCanceller, TrackingDetector, TrackingRefiner
-from torchfasura.learned.beams import BeamDenoiser
-from torchfasura.learned.priors import Belief, RayleighPrior
-from torchfasura.learned.ramps import Ramps
+from torchfasura.learned.amp.priors import Belief, RayleighPrior
+from torchfasura.learned.tracking.beams import BeamDenoiser
+from torchfasura.learned.tracking.ramps import Ramps
 from torchfasura.receiver import save_checkpoint
 
 GRID = ResourceGrid(16, 20)

@@ -7,9 +7,9 @@ from scipy.special import gammainccinv, gammaincinv
 
 from torchfasura import InputError
 from torchfasura.experiments import Search, Setup, sweep
-from torchfasura.experiments.plots import plot
 from torchfasura.metrics import any_code_bound, gaussian_codebook_bound
 from torchfasura.metrics.bounds import mean_log_determinant
+from torchfasura.reports.plots import plot
 
 RANDOM = np.random.default_rng(SEED)
 

@@ -42,7 +42,7 @@ def decoder(monkeypatch):
     """One that takes the CPU for a GPU."""
     monkeypatch.setattr(fused, "DEVICE_TYPES", {"cpu"})
     monkeypatch.setattr(fused, "distrusted", set())
-    monkeypatch.setattr("torchfasura.polar.decoder.tuned", lambda _: False)
+    monkeypatch.setattr("torchfasura.polar.decoder.on_fast_path", lambda _: False)
     return ListDecoder(PolarCode(64, 20), 8)
 
 

@@ -9,7 +9,7 @@ from stages_under_test import Composite
 from torch import nn
 
 from torchfasura import InputError, Receiver, Scheme
-from torchfasura.receiver.checkpoints import describe
+from torchfasura.building.checkpoints import describe
 
 MARKER = {"class_path": "logging.FileHandler", "init_args": {"filename": "marker"}}
 

@@ -1,9 +1,11 @@
-"""Every name, argument and flag of version 0.1.0 still works. The lists here never change."""
+"""Every name, argument and flag of each release still works. The lists here never change."""
 
 import inspect
 import re
 import subprocess
 import sys
+from enum import EnumType
+from functools import partial
 from importlib import import_module
 from itertools import groupby
 from pathlib import Path
@@ -14,13 +16,32 @@ from helpers import as_set, first_round, found, frame_of
 
 from torchfasura import Receiver
 from torchfasura.cli import main
+from torchfasura.learned import NeuralRefiner, UnfoldedRefiner
+from torchfasura.metrics import Truth
+from torchfasura.stages import UserCounter
 
-HERE = Path(__file__).parent / "0.1.0"
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+
+
+def listed(name):
+    files = sorted(Path(__file__).parent.glob(f"*/{name}.txt"))
+    return sorted({line for file in files for line in file.read_text().splitlines()})
+
+
 NAMES = {
     module: [line.partition(":")[2] for line in lines]
-    for module, lines in groupby(
-        (HERE / "names.txt").read_text().splitlines(), lambda line: line.partition(":")[0]
-    )
+    for module, lines in groupby(listed("names"), lambda line: line.partition(":")[0])
+}
+# No signature shows these. `test_an_old_argument_warns_and_arrives` calls with each of them.
+RENAMED = {
+    "advice": "decoder_prior",
+    "behind": "matched",
+    "census": "user_counter",
+    "channel_echo": "channel_onsager",
+    "doubt": "variance_scale",
+    "scene": "inputs",
+    "symbol_echo": "symbol_onsager",
+    "trust": "feedback",
 }
 
 
@@ -36,29 +57,25 @@ def has_attribute(kind, name):
 
 
 @pytest.mark.parametrize("path", NAMES)
-def test_names_and_arguments(path):
+def test_every_name_exists_and_takes_its_old_calls(path):
     module = import_module(f"torchfasura.{path}".rstrip("."))
     for entry in NAMES[path]:
         name, member, arguments = re.fullmatch(r"(\w+)\.?(\w*)(?:\((.*)\))?", entry).groups()
         thing = getattr(module, name)
         assert not member or has_attribute(thing, member), entry
-        if arguments is None:
+        called = getattr(thing, member, None) if member else thing
+        if arguments is None or isinstance(called, EnumType):
             continue
-        parameters = inspect.signature(getattr(thing, member) if member else thing).parameters
-        now = [
-            p
-            for p in parameters.values()
-            if p.name != "self" and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
-        ]
-        old = arguments.split(", ") if arguments else []
-        assert [p.name for p in now[: len(old)]] == [each.rstrip("=") for each in old], entry
-        required = [p.name for p in now if p.default is p.empty]
-        assert set(required) <= set(old), entry
+        signature, old = inspect.signature(called), arguments.replace(",", "").split()
+        named = {RENAMED.get(each, each): each for each in (each.rstrip("=") for each in old)}
+        required = {new: each for new, each in named.items() if each in old}
+        own = {"self": None} if "self" in signature.parameters else {}
+        by_position = signature.bind(*own.values(), *named.values()).arguments
+        assert by_position == signature.bind(**own, **named).arguments, entry
+        signature.bind(**own, **required)
 
 
-@pytest.mark.parametrize(
-    "line", (HERE / "flags.txt").read_text().splitlines(), ids=lambda s: s.split()[0]
-)
+@pytest.mark.parametrize("line", listed("flags"), ids=lambda line: line.split()[0])
 def test_flags(line, capsys):
     command, *flags = line.split()
     with pytest.raises(SystemExit, match="0"):
@@ -66,11 +83,76 @@ def test_flags(line, capsys):
     assert set(flags) <= set(re.findall(r"--[\w-]+", capsys.readouterr().out))
 
 
-def test_an_old_path_may_be_the_first_import():
+def test_an_old_path_may_be_the_first_import_and_warns_the_program():
     program = (
-        "from torchfasura.effects import *; from torchfasura import limits; Adc(), limits.MAX_USERS"
+        "from torchfasura.effects import *; from torchfasura import limits, learned; "
+        "Adc(), limits.MAX_USERS, learned.layers.Schedule"
     )
-    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+    finished = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stderr
+    assert "torchfasura.effects.Adc is now torchfasura.channel.Adc" in finished.stderr
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("experiments.plots.plot", "reports.plot"),
+        ("experiments.recordings.Heard", "radio.DecodedFrame"),
+        ("stages.Census", "stages.UserCounter"),
+        ("core.fast_path.tuned", "core.fast_path.on_fast_path"),
+    ],
+)
+def test_an_old_name_warns_with_the_new_one(old, new):
+    def value(path):
+        module, _, name = f"torchfasura.{path}".rpartition(".")
+        return getattr(import_module(module), name)
+
+    with pytest.warns(DeprecationWarning, match=f"{old} is now torchfasura.{new}$") as caught:
+        assert value(old) is value(new)
+    assert caught[0].filename == __file__
+
+
+def test_a_constant_set_by_its_old_path_is_set(monkeypatch):
+    monkeypatch.setattr(import_module("torchfasura.learned.layers"), "TEMPERED_STEP", 0.5)
+    assert import_module("torchfasura.learned.amp.layers").TEMPERED_STEP == 0.5
+
+
+def test_an_old_argument_warns_and_arrives(codebook):
+    from torchfasura.learned.pool import Rows
+    from torchfasura.ledger import Ledger
+    from torchfasura.tally import Tally
+
+    from torchfasura.learned.refiner import Scene, Trust
+    from torchfasura.training.losses import bit_loss, channel_loss
+
+    def call(function, *values, **named):
+        with pytest.warns(
+            DeprecationWarning, match=f"is now {RENAMED[min(RENAMED.keys() & named)]}"
+        ):
+            return function(*values, **named)
+
+    assert call(Trust, doubt=3).variance_scale == call(Scene, *range(5), trust=3).feedback == 3
+    assert call(Rows, *range(5), channel_echo=5, symbol_echo=6, advice=7) == tuple(range(8))
+    frame, counter, seen = frame_of(codebook), UserCounter(), {}
+    told = codebook, frame.received, None, None
+    assert call(Ledger, *told, census=counter, patience=0).estimates.user_counter is counter
+    blind = {"y": frame.received, "noise_variance": None, "users": None}
+    assert call(Tally, codebook, census=counter, **blind).user_counter is counter
+
+    def by_old_name(method, inputs, *others):
+        named = zip(list(inspect.signature(method).parameters)[1:], others, strict=True)
+        return seen.setdefault(method, call(method, scene=inputs, **dict(named)))
+
+    for refiner in (UnfoldedRefiner(1, 1), NeuralRefiner(1, 1)):
+        for name in ("unfold", "denoise"):
+            setattr(refiner, name, partial(by_old_name, getattr(refiner, name)))
+        round = first_round(codebook, frame)
+        refined = refiner(round, Receiver(codebook).detector(round))
+    assert len(seen) == 4
+    matched = Truth.of([frame]).aligned_with(round, refined.candidates)
+    for loss in (bit_loss, channel_loss):
+        assert call(loss, round, refined, behind=matched) == loss(round, refined, matched)
+        assert "matched" in inspect.signature(loss).parameters
 
 
 def test_a_subclass_written_with_the_old_names(codebook):
@@ -97,5 +179,7 @@ def test_a_subclass_written_with_the_old_names(codebook):
     assert receiver.user_counter is receiver.census is counter
     assert found(receiver(frame.received)) == as_set(frame.messages)
     round, built = first_round(codebook, frame), Recipe.of("paper").build(codebook)
-    assert Truth.of([frame]).behind(round, built.detector(round)).active.any()
+    truth = Truth.of([frame])
+    assert truth.behind(round, built.detector(round)).active.any()
+    assert Truth.behind(truth, round, built.detector(round)).active.any()
     assert negated(torch.tensor(False))

@@ -9,13 +9,13 @@ from torch.testing import assert_close
 
 from torchfasura import Codebook, InputError, Receiver, Scheme, Transmitter, check_stage, pure_torch
 from torchfasura.experiments import Setup, Sweep, compare, predict, revisions, simulate
-from torchfasura.experiments.curves import as_sweep, curves_of
 from torchfasura.experiments.setup import resolve_scheme
 from torchfasura.experiments.transmitters import transmitter_name
 from torchfasura.files import load_codebook, save_codebook
 from torchfasura.files.saved_frames import read_origin
 from torchfasura.learned import NeuralRefiner
-from torchfasura.learned.products import DataProducts, WindowedProducts
+from torchfasura.learned.amp.products import DataProducts, WindowedProducts
+from torchfasura.reports.curves import as_sweep, curves_of
 from torchfasura.scheme import CoupledScheme, spread
 from torchfasura.stages import EnergyDetector
 

@@ -11,7 +11,7 @@ from helpers import ROOT, SMALL, as_set, found, frame_of
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchfasura import Codebook, InputError, Receiver, Scheme
-from torchfasura.receiver.checkpoints import read_checkpoint
+from torchfasura.building.checkpoints import read_checkpoint
 
 
 def configure(stage, epochs=2, **model):

@@ -4,11 +4,11 @@ import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
-from itertools import islice
 from pathlib import Path
 
 from tqdm import tqdm
 
+from torchfasura.building.recipes import Recipe
 from torchfasura.cli import INTERRUPTED, note
 from torchfasura.cli.experiments import add_stages, recipe_of
 from torchfasura.cli.options import Described, Options
@@ -17,18 +17,15 @@ from torchfasura.cli.signals import add_codebook, codebook_of
 from torchfasura.core.checks import resolve_device
 from torchfasura.core.errors import InputError, check_number, unknown
 from torchfasura.core.tensors import moved
-from torchfasura.experiments.recordings import decode_recording, explain_silence
 from torchfasura.files import Recording, open_recording
 from torchfasura.files.captures import capture_grid
-from torchfasura.files.demodulated import Demodulated
 from torchfasura.files.saved_frames import read_origin, read_truth
 from torchfasura.files.text import atomically, check_writable
+from torchfasura.radio import Demodulated, decode_recording, explain_silence
+from torchfasura.radio.probing import OTHER_CRC, with_recorded_crc
 from torchfasura.receiver import Receiver
-from torchfasura.receiver.recipes import Recipe
 from torchfasura.scheme import Codebook, ResourceGrid, Scheme
 from torchfasura.stages import SLOTS
-
-PROBED_FRAMES = 16
 
 
 def decode(arguments: Sequence[str]) -> int:
@@ -129,22 +126,19 @@ def _default_receiver(options: Options, scheme: Scheme, grid: ResourceGrid | Non
 def _receiver(options: Options, recipe: Recipe, recording: Recording) -> Receiver:
     """The paper's scheme has two CRCs. Where nothing says which, the first busy frame decides."""
     device, codebook = resolve_device(options["device"]), codebook_of(options, recipe)
-    receiver = Receiver.preset(recipe, moved(codebook, device)).eval()
-    if options["codebook"] or codebook.scheme not in (Scheme.paper(100), Scheme.paper(101)):
+
+    def on(book: Codebook) -> Receiver:
+        return Receiver.preset(recipe, moved(book, device)).eval()
+
+    receiver = on(codebook)
+    is_told = options["codebook"] or isinstance(options["scheme"], dict) or codebook.seed is None
+    if is_told or codebook.scheme not in OTHER_CRC:
         return receiver
-    if isinstance(options["scheme"], dict):
-        return receiver
-    frames = options.call(decode_recording, receiver=receiver, recording=recording)
-    busy = next((heard for heard in islice(frames, PROBED_FRAMES) if heard.users), None)
-    if busy is None or 2 * len(busy.messages) > busy.users:
-        return receiver
-    scheme = Scheme.paper(101 if codebook.scheme == Scheme.paper(100) else 100)
-    codebook = Codebook(scheme, options["codebook_seed"] or 0)
-    other = Receiver.preset(recipe, moved(codebook, device)).eval()
-    frames = options.call(decode_recording, receiver=other, recording=recording)
-    # A word passes the wrong CRC by chance, once in a hundred tries or so.
-    again = next(islice(frames, busy.frame, None))
-    if len(again.messages) <= 2 * len(busy.messages) + busy.users // 20:
-        return receiver
-    note(f"the recording has the paper's {scheme.crc_bits}-bit CRC")
-    return other
+    chosen = with_recorded_crc(
+        receiver,
+        lambda scheme: on(Codebook(scheme, codebook.seed or 0)),
+        lambda each: options.call(decode_recording, receiver=each, recording=recording),
+    )
+    if chosen is not receiver:
+        note(f"the recording has the paper's {chosen.codebook.scheme.crc_bits}-bit CRC")
+    return chosen

@@ -6,11 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 from torchfasura import experiments
+from torchfasura.building.recipes import SETTINGS, Recipe
 from torchfasura.cli import INTERRUPTED
 from torchfasura.cli.options import Described, Options
 from torchfasura.experiments import Search, Setup
 from torchfasura.experiments.workers import is_first
-from torchfasura.receiver.recipes import SETTINGS, Recipe
 from torchfasura.stages import SLOTS
 
 
@@ -99,7 +99,7 @@ def _run(function: Callable[..., Any], options: Options, **others: Any) -> int:
     if is_first():
         print(json.dumps(result.as_dict()) if options["json"] else result)
         if options["tensorboard"] is not None:
-            from torchfasura.experiments.tensorboard import log_result
+            from torchfasura.reports.tensorboard import log_result
 
             log_result(result, options["tensorboard"])
     return INTERRUPTED if result.interrupted else 0

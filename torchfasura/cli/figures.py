@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from torchfasura.cli.options import Options
-from torchfasura.experiments import plots
+from torchfasura.reports import plots
 
 
 def plot(arguments: Sequence[str]) -> None:

@@ -10,12 +10,12 @@ import torch
 from docstring_parser import parse as parse_docstring
 from jsonargparse import ArgumentParser, Namespace
 
+from torchfasura.building.recipes import Source, Sources
 from torchfasura.core.errors import InputError, unknown
 from torchfasura.core.plain import Integers, Numbers
-from torchfasura.experiments.curves import Result
 from torchfasura.experiments.setup import CodebookLike, Effects, SchemeLike
 from torchfasura.files.config import known_keys, parse_yaml, read_config
-from torchfasura.receiver.recipes import Source, Sources
+from torchfasura.reports.curves import Result
 
 T = TypeVar("T")
 Described = str | dict[str, Any]

@@ -9,8 +9,8 @@ from typing import NamedTuple, TextIO
 import torch
 from torch import Tensor
 
-from torchfasura.experiments.recordings import DecodedFrame
 from torchfasura.metrics import Counts, Rates, count_errors
+from torchfasura.radio.decoding import DecodedFrame
 
 REPORT_VERSION = 1
 FORMATS = {

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from torchfasura.building.recipes import Recipe
 from torchfasura.cli.options import Described, Options
 from torchfasura.core.errors import InputError
 from torchfasura.core.limits import MAX_USERS
@@ -10,7 +11,6 @@ from torchfasura.files import read_messages, save_codebook
 from torchfasura.files.captures import ofdm_fields
 from torchfasura.files.text import check_writable
 from torchfasura.files.writing import write_waveforms
-from torchfasura.receiver.recipes import Recipe
 from torchfasura.scheme import Codebook, ResourceGrid, Transmitter
 
 DEFAULT_USERS = 100

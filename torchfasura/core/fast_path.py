@@ -1,4 +1,4 @@
-"""When the tuned CPU path runs: compiled kernels, and shortcuts that read tensors freely."""
+"""When the fast CPU path runs: compiled kernels, and shortcuts that read tensors freely."""
 
 import os
 from collections.abc import Iterator
@@ -21,8 +21,8 @@ def pure_torch(enabled: bool = True) -> Iterator[None]:
         _forced.reset(token)
 
 
-def tuned(values: Tensor) -> bool:
-    """Whether `values` may take the tuned CPU path, which reads tensors freely."""
+def on_fast_path(values: Tensor) -> bool:
+    """Whether `values` may take the fast CPU path, which reads tensors freely."""
     return values.device.type == "cpu" and allows_kernels()
 
 

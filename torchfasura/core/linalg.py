@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfasura.core.fast_path import tuned
+from torchfasura.core.fast_path import on_fast_path
 from torchfasura.core.tensors import parts_of
 
 
@@ -36,7 +36,7 @@ def conjugate_gradients(
     """Solve `apply(x) = right` for each column of `[..., C, T]`, preconditioned by `diagonal`.
 
     A frame stops moving once its relative residual is under `tolerance`, whatever the rest of the
-    batch does. Only the tuned path looks, to leave early.
+    batch does. Only the fast path looks, to leave early.
     """
     solution, residual = torch.zeros_like(right), right
     direction = residual / diagonal
@@ -44,7 +44,7 @@ def conjugate_gradients(
     goal = tolerance**2 * size.sum(-1, keepdim=True)
     for _ in range(min(steps, right.shape[-2])):  # C steps solve it exactly
         moving = size.sum(-1, keepdim=True) > goal
-        if tuned(right) and not moving.any():
+        if on_fast_path(right) and not moving.any():
             break
         image = apply(direction)
         step = moving * _ratio(size, _inner(direction, image))
@@ -58,7 +58,7 @@ def conjugate_gradients(
 
 def _inner(first: Tensor, second: Tensor) -> Tensor:
     products = torch.view_as_real(first) * torch.view_as_real(second)
-    if tuned(first):  # there, two sums are faster than one over both axes
+    if on_fast_path(first):  # there, two sums are faster than one over both axes
         return products.sum(-3, keepdim=True).sum(-1)
     return products.sum((-3, -1)).unsqueeze(-2)
 

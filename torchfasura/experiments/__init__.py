@@ -1,4 +1,4 @@
-"""Monte Carlo runs, threshold searches, comparisons and diagnosis. Plots are in `.plots`."""
+"""Monte Carlo runs, threshold searches, comparisons and diagnosis."""
 
 from torchfasura.experiments.checklist import check_stage
 from torchfasura.experiments.comparison import Comparison, compare

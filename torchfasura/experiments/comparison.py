@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchfasura.building.recipes import Source
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import as_list, plain
 from torchfasura.experiments.distances import Sizes, bounded_sizes, distance_db, worded
@@ -16,7 +17,7 @@ from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.simulation import Simulation
 from torchfasura.experiments.sweeps import search_lines
 from torchfasura.experiments.thresholds import (
-    Curve,
+    CountsByLevel,
     Search,
     Threshold,
     estimate_threshold,
@@ -25,7 +26,6 @@ from torchfasura.experiments.thresholds import (
 from torchfasura.metrics import Counts, difference_interval
 from torchfasura.metrics.counts import frame_rates
 from torchfasura.receiver.memory import MOST_TOGETHER
-from torchfasura.receiver.recipes import Source
 
 
 class Difference(NamedTuple):
@@ -155,7 +155,7 @@ def compare(
     runner, search = Runner(receivers, setup or Setup()), search or Search()
     lines = [(name, users, antennas) for name in runner.recipes]
     task = {"users": [users], "antennas": [antennas], "ebn0_db": [ebn0_db]}
-    level, curves = search.start_db if ebn0_db is None else float(ebn0_db), list[Curve]()
+    level, curves = search.start_db if ebn0_db is None else float(ebn0_db), list[CountsByLevel]()
     with runner.running(
         task | {"search": search.identity() if thresholds else None}, frames * len(lines)
     ):

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchfasura.building.recipes import Recipe, Source
 from torchfasura.core.checks import wait_for
 from torchfasura.core.plain import plain
 from torchfasura.core.tensors import equal_rows
@@ -23,7 +24,6 @@ from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.thresholds import Search
 from torchfasura.metrics import Counts, Rates, Truth, count_errors
 from torchfasura.receiver import Decoded, Receiver
-from torchfasura.receiver.recipes import Recipe, Source
 from torchfasura.stages import SLOTS
 
 CAUSES = ("not detected", "index collision", "decoding failure")

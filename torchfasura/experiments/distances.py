@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from torchfasura.building.recipes import Recipe
 from torchfasura.core.errors import InputError
 from torchfasura.experiments.setup import Setup, resolve_scheme
 from torchfasura.experiments.thresholds import Threshold
 from torchfasura.metrics import any_code_bound
-from torchfasura.receiver.recipes import Recipe
 
 
 class Sizes(NamedTuple):

@@ -9,23 +9,23 @@ from pathlib import Path
 
 from torch import nn
 
+from torchfasura.building.fingerprints import fingerprint, foreign_packages
 from torchfasura.channel import Effect
-from torchfasura.core.fingerprints import fingerprint, foreign_packages
 from torchfasura.scheme import Scheme
 
 REVISIONS = {"everything": 1, "blind": 2, "UnfoldedRefiner": 2, "CoupledScheme": 2}
 """Of all receivers, of blind operation, and of a class with its subclasses. Any other is 1."""
 
-REVIEWED_SOURCE = "6bba093889b6716d"
+REVIEWED_SOURCE = "335f830a4458a94d"
 """The source for which `REVISIONS` holds. A copy that was edited is known by its own digest."""
 
 _PACKAGE = Path(__file__).parents[1]
-_DECIDING = "core kernels polar scheme stages learned channel rivals receiver metrics"
+_DECIDING = "core kernels polar scheme stages learned channel rivals building receiver metrics"
 
 
 def source_digest() -> str:
     """Of the source files that make frames and decode them."""
-    paths = [path for name in _DECIDING.split() for path in (_PACKAGE / name).glob("*.py")]
+    paths = [path for name in _DECIDING.split() for path in (_PACKAGE / name).rglob("*.py")]
     paths.append(_PACKAGE / "experiments" / "genies.py")
     texts = sorted(path.read_bytes().replace(b"\r\n", b"\n") for path in paths)
     return hashlib.sha256(b"".join(texts)).hexdigest()[:16]

@@ -13,11 +13,13 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
+from torchfasura.building.recipes import Recipe, Source
+from torchfasura.building.sources import is_file, spec_of
 from torchfasura.channel import Frame, Purpose, RayleighChannel, draw_frame, frame_generator
 from torchfasura.core import limits
 from torchfasura.core.checks import resolve_device, wait_for
 from torchfasura.core.errors import InputError, check_integer, check_number
-from torchfasura.core.fast_path import pure_torch, tuned
+from torchfasura.core.fast_path import on_fast_path, pure_torch
 from torchfasura.core.seeding import seeded
 from torchfasura.core.tensors import moved
 from torchfasura.experiments.genies import Genie
@@ -28,8 +30,6 @@ from torchfasura.experiments.workers import Workers
 from torchfasura.metrics import Counts, count_errors
 from torchfasura.receiver import Decoded, Receiver
 from torchfasura.receiver.memory import batch_size_for, check_memory
-from torchfasura.receiver.recipes import Recipe, Source
-from torchfasura.receiver.sources import is_file, spec_of
 from torchfasura.scheme import Codebook, Scheme, System
 from torchfasura.scheme.system import check_messages
 
@@ -138,7 +138,7 @@ class Runner:
                 module.reveal(frames)
         told = frames[0].noise_variance, torch.tensor([len(frame.messages) for frame in frames])
         blind = self._is_blind(point.receiver)
-        if tuned(received) and isinstance(receiver, Receiver):
+        if on_fast_path(received) and isinstance(receiver, Receiver):
             _load_kernels()
         with torch.no_grad(), seeded(received.device):
             wait_for(received.device)

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from torchfasura.building.recipes import Recipe
 from torchfasura.channel import Effect, Purpose, RayleighChannel
 from torchfasura.core.errors import InputError, check_integer, unknown
 from torchfasura.core.limits import MAX_BATCH
@@ -17,7 +18,6 @@ from torchfasura.files import load_codebook
 from torchfasura.files.config import plain_key
 from torchfasura.files.modules import build_module, module_spec
 from torchfasura.files.text import existing
-from torchfasura.receiver.recipes import Recipe
 from torchfasura.scheme import Codebook, Scheme
 
 SchemeLike = Scheme | str | dict[str, Any] | None

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from torchfasura.building.recipes import Source
 from torchfasura.channel.saving import write_frames
 from torchfasura.core.plain import plain
 from torchfasura.experiments.formatting import flat
@@ -13,7 +14,6 @@ from torchfasura.experiments.setup import Setup
 from torchfasura.files.text import check_writable
 from torchfasura.files.writing import check_truth_format
 from torchfasura.metrics import Rates
-from torchfasura.receiver.recipes import Source
 
 
 @dataclass(frozen=True)

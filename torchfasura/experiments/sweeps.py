@@ -8,6 +8,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from torchfasura.building.recipes import Sources
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_FRAMES
 from torchfasura.core.plain import Integers, Numbers, as_list, plain
@@ -18,7 +19,7 @@ from torchfasura.experiments.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.simulation import Simulation
 from torchfasura.experiments.thresholds import (
-    Curve,
+    CountsByLevel,
     Search,
     Threshold,
     estimate_threshold,
@@ -26,7 +27,6 @@ from torchfasura.experiments.thresholds import (
 )
 from torchfasura.files.config import known_keys
 from torchfasura.metrics import Counts
-from torchfasura.receiver.recipes import Sources
 
 Line = tuple[str, int, int]
 """A receiver, its users and its antennas."""
@@ -183,7 +183,7 @@ def search_lines(
     search: Search,
     precisions: dict[str, float] | None = None,
     least_users: int = 0,
-) -> dict[Line, Curve]:
+) -> dict[Line, CountsByLevel]:
     """Search each line in turn. A receiver's search begins where its last one ended."""
     curves, starts, before = {}, dict[str, float](), runner.bar.n
     for done, line in enumerate(lines):

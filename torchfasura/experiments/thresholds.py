@@ -15,7 +15,7 @@ from torchfasura.core.plain import make_fields_plain
 from torchfasura.metrics import Counts, rate_interval
 from torchfasura.metrics.counts import frame_rates
 
-Curve = Mapping[float, Sequence[Counts]]
+CountsByLevel = Mapping[float, Sequence[Counts]]
 """The frames measured at each Eb/N0, in order of frame number."""
 
 STEEP = 4.0  # a fall in P_e between neighbours past which interpolation is not trusted
@@ -87,7 +87,7 @@ class _Table(NamedTuple):
     highs: np.ndarray
 
     @classmethod
-    def of(cls, curve: Curve, least_frames: int) -> "_Table":
+    def of(cls, curve: CountsByLevel, least_frames: int) -> "_Table":
         levels = sorted(level for level, counts in curve.items() if len(counts) >= least_frames)
         rates = [np.add(*frame_rates(curve[level])) for level in levels]
         users = [fmean(count.sent for count in curve[level]) for level in levels]
@@ -121,7 +121,7 @@ def _falling(means: Sequence[float], rates: list[np.ndarray]) -> np.ndarray:
     )
 
 
-def estimate_threshold(curve: Curve, target: float, least_frames: int) -> Threshold:
+def estimate_threshold(curve: CountsByLevel, target: float, least_frames: int) -> Threshold:
     """Where P_e, and the two ends of its interval, cross the target.
 
     Between neighbours that differ steeply, an end of the interval goes out to the measured point.
@@ -144,7 +144,7 @@ def estimate_threshold(curve: Curve, target: float, least_frames: int) -> Thresh
 
 def find_threshold(
     measure: Callable[[float, int, int], Sequence[Counts]], users: int, search: Search
-) -> Curve:
+) -> CountsByLevel:
     """Spend frames near the crossing until the interval is narrow enough.
 
     Args:
@@ -186,7 +186,7 @@ def _bracket(fails: Callable[[float], bool], search: Search) -> set[float]:
     return {near, far}
 
 
-def _next_point(curve: Curve, search: Search) -> tuple[float, int] | None:
+def _next_point(curve: CountsByLevel, search: Search) -> tuple[float, int] | None:
     """The Eb/N0 and the frames that best help the worse end of the interval, if any can."""
     table, step = _Table.of(curve, search.least_frames), 2 * search.precision_db
     levels, (lower, middle, upper) = table.levels, table.brackets(search.target)
@@ -231,7 +231,7 @@ def _next_point(curve: Curve, search: Search) -> tuple[float, int] | None:
 
 
 def threshold_difference(
-    first: Curve, second: Curve, target: float, least_frames: int
+    first: CountsByLevel, second: CountsByLevel, target: float, least_frames: int
 ) -> tuple[float, tuple[float, float]] | None:
     """The second threshold less the first in dB, with a 95% interval. None if either is not found.
 

@@ -47,10 +47,9 @@ def module_spec(spec: Any) -> dict[str, Any]:
 def class_path_of(kind: type[nn.Module]) -> str:
     """The path by which `module_class` finds a class: in this process, wherever it was defined."""
     home = kind.__module__
-    if home.startswith("torchfasura.") and _is_module(
-        package := sys.modules[home.rsplit(".", 1)[0]], kind.__name__
-    ):
-        home = package.__name__
+    package = home.rpartition(".")[0]
+    if home.startswith("torchfasura.") and vars(sys.modules[package]).get(kind.__name__) is kind:
+        home = package
     _SEEN[path := f"{home}.{kind.__qualname__}"] = kind
     return path
 

@@ -25,7 +25,7 @@ class Plan(NamedTuple):
     taps: int  # the precoder's taps, without the leading one
 
 
-class Lanes(NamedTuple):
+class Paths(NamedTuple):
     """Working memory, one column for each path."""
 
     llrs: np.ndarray
@@ -37,8 +37,8 @@ class Lanes(NamedTuple):
 
 
 @kernel
-def _allocate(length: int, paths: int) -> Lanes:
-    return Lanes(
+def _allocate(length: int, paths: int) -> Paths:
+    return Paths(
         aligned_zeros((2 * length, paths), f32),
         aligned_zeros(((length + 31) // 32, paths), u32),
         aligned_zeros((int(np.log2(length) + 1.5), paths), u32),
@@ -104,7 +104,7 @@ def _precode(
 
 
 @kernel
-def _price(lanes: Lanes, size: int, start: int, alive: int) -> None:
+def _price(lanes: Paths, size: int, start: int, alive: int) -> None:
     """Add a leaf's cost to each metric: row 0 with its bits as written, row 1 with all flipped."""
     llrs, bits, costs = lanes.llrs, lanes.bits, lanes.costs
     for lane in range(alive):
@@ -158,7 +158,7 @@ def _pair(better: np.ndarray, worse: np.ndarray, count: int, swaps: np.ndarray) 
 
 
 @kernel
-def _branch(lanes: Lanes, size: int, start: int, alive: int, check: int, taps: int) -> int:
+def _branch(lanes: Paths, size: int, start: int, alive: int, check: int, taps: int) -> int:
     """Decide a leaf's one free bit both ways and keep the best paths. Returns how many."""
     bits, origins, registers, costs = lanes.bits, lanes.origins, lanes.registers, lanes.costs
     count = min(2 * alive, costs.shape[1])
@@ -190,7 +190,7 @@ def _branch(lanes: Lanes, size: int, start: int, alive: int, check: int, taps: i
 
 
 @kernel
-def _search(channel: np.ndarray, plan: Plan, lanes: Lanes) -> None:
+def _search(channel: np.ndarray, plan: Plan, lanes: Paths) -> None:
     """Decode one word. Row 0 of the costs ends as each path's metric, up to a constant."""
     llrs, bits, origins, costs = lanes.llrs, lanes.bits, lanes.origins, lanes.costs
     llrs[len(channel) :, 0] = channel

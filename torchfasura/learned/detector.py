@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.errors import check_integer
-from torchfasura.learned.parts import MOST_LAYERS, PerLayer, damp
-from torchfasura.learned.priors import Belief, prior_odds
-from torchfasura.learned.refill import refill
-from torchfasura.learned.selective_prior import Adaptive, adaptivity_of, prior_for
+from torchfasura.learned.amp.parts import MOST_LAYERS, PerLayer, damp
+from torchfasura.learned.amp.priors import Belief, prior_odds
+from torchfasura.learned.amp.refill import refill
+from torchfasura.learned.amp.selective_prior import Adaptive, adaptivity_of, prior_for
 from torchfasura.scheme import correlate, mix
 from torchfasura.stages import Candidates, Round, strongest_pilots
 

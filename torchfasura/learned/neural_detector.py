@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.tensors import energy, power
+from torchfasura.learned.amp.parts import Correction, bounded
+from torchfasura.learned.amp.selective_prior import Adaptive
 from torchfasura.learned.detector import PilotState, UnfoldedDetector
-from torchfasura.learned.parts import Correction, bounded
-from torchfasura.learned.selective_prior import Adaptive
 from torchfasura.scheme import despread
 from torchfasura.stages import Candidates, Round, data_energy
 

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.tensors import energy, parts_of, power
-from torchfasura.learned.acceptance import Estimate
-from torchfasura.learned.layers import FeedbackWeights, LayerInputs
-from torchfasura.learned.parts import Correction
-from torchfasura.learned.pool import Pool
-from torchfasura.learned.priors import Fit
+from torchfasura.learned.amp.acceptance import Estimate
+from torchfasura.learned.amp.layers import FeedbackWeights, LayerInputs
+from torchfasura.learned.amp.parts import Correction
+from torchfasura.learned.amp.pool import Pool
+from torchfasura.learned.amp.priors import Fit
+from torchfasura.learned.amp.selective_prior import Adaptive
 from torchfasura.learned.refiner import UnfoldedRefiner
-from torchfasura.learned.selective_prior import Adaptive
 from torchfasura.scheme.modulation import HALF_ROOT
 from torchfasura.stages import Candidates, Round, Words
 

@@ -7,15 +7,15 @@ from functools import partial
 from torch import Tensor, nn
 
 from torchfasura.core.errors import check_number
-from torchfasura.core.fast_path import tuned
-from torchfasura.learned import layers
-from torchfasura.learned.acceptance import Estimate, caution, channel_agreement
-from torchfasura.learned.lanes import lanes_of
-from torchfasura.learned.layers import FeedbackWeights, LayerInputs, Observation, Schedule
-from torchfasura.learned.pool import Pool
-from torchfasura.learned.priors import Fit, prior_odds, tempered
-from torchfasura.learned.products import WindowedProducts
-from torchfasura.learned.selective_prior import Adaptive, adaptivity_of, prior_for
+from torchfasura.core.fast_path import on_fast_path
+from torchfasura.learned.amp import layers
+from torchfasura.learned.amp.acceptance import Estimate, caution, channel_agreement
+from torchfasura.learned.amp.lanes import lanes_of
+from torchfasura.learned.amp.layers import FeedbackWeights, LayerInputs, Observation, Schedule
+from torchfasura.learned.amp.pool import Pool
+from torchfasura.learned.amp.priors import Fit, prior_odds, tempered
+from torchfasura.learned.amp.products import WindowedProducts
+from torchfasura.learned.amp.selective_prior import Adaptive, adaptivity_of, prior_for
 from torchfasura.scheme import CoupledScheme, spread
 from torchfasura.stages import Candidates, Channels, Refined, Round, Words
 
@@ -108,7 +108,7 @@ class UnfoldedRefiner(nn.Module):
         self, inputs: LayerInputs, pool: Pool
     ) -> tuple[Pool, Estimate, Tensor, list[Refined]]:
         """Run a round's layers. Also gives the last residual, and every layer's estimates."""
-        if isinstance(inputs.round.scheme, CoupledScheme) and tuned(inputs.received):
+        if isinstance(inputs.round.scheme, CoupledScheme) and on_fast_path(inputs.received):
             products = WindowedProducts(inputs.spreading)
             inputs = inputs._replace(spreading=products.spreading, products=products)
         return self.run_layers(inputs, pool)

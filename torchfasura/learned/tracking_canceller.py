@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchfasura.core.linalg import gram, solve_regularised
 from torchfasura.core.tensors import energy, power, take
-from torchfasura.learned.ramps import Cycles, Ramps, Tracks, stepped
+from torchfasura.learned.tracking.ramps import Cycles, Ramps, Tracks, stepped
 from torchfasura.learned.tracking_detector import COARSE
 from torchfasura.scheme import correlate, mix
 from torchfasura.scheme.grid import GridLike

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchfasura.core.tensors import power
+from torchfasura.learned.amp.selective_prior import Adaptive
 from torchfasura.learned.detector import UnfoldedDetector
-from torchfasura.learned.ramps import Cycles, Ramps, Tracks
-from torchfasura.learned.selective_prior import Adaptive
+from torchfasura.learned.tracking.ramps import Cycles, Ramps, Tracks
 from torchfasura.scheme import Pilots
 from torchfasura.scheme.grid import GridLike
 from torchfasura.stages import Candidates, Round

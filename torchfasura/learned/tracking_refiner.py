@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.tensors import energy, power, take
-from torchfasura.learned.acceptance import Estimate
-from torchfasura.learned.beams import BeamDenoiser, BeamPrior
-from torchfasura.learned.layers import LayerInputs, Observation
+from torchfasura.learned.amp.acceptance import Estimate
+from torchfasura.learned.amp.layers import LayerInputs, Observation
+from torchfasura.learned.amp.pool import Pool, Track
+from torchfasura.learned.amp.priors import Fit
 from torchfasura.learned.neural_refiner import NeuralRefiner
-from torchfasura.learned.pool import Pool, Track
-from torchfasura.learned.priors import Fit
-from torchfasura.learned.ramps import SHAPE, Cycles, Ramps, Tracks, stepped
+from torchfasura.learned.tracking.beams import BeamDenoiser, BeamPrior
+from torchfasura.learned.tracking.ramps import SHAPE, Cycles, Ramps, Tracks, stepped
 from torchfasura.learned.tracking_detector import RampedPilots, unexplained
 from torchfasura.scheme.grid import GridLike
 from torchfasura.stages import Refined

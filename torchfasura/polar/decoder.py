@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError, check_integer
-from torchfasura.core.fast_path import tuned
+from torchfasura.core.fast_path import on_fast_path
 from torchfasura.core.limits import MAX_LIST_SIZE
 from torchfasura.core.plain import from_numpy
 from torchfasura.core.tensors import as_bits, take
@@ -77,7 +77,7 @@ class ListDecoder(nn.Module):
         flat = _flip(llrs, cosets)
         if wanted is None:
             wanted = torch.ones(llrs.shape[:-1], dtype=torch.bool, device=llrs.device)
-        if tuned(llrs):
+        if on_fast_path(llrs):
             codewords, passed, means = self._best_compiled(flat, wanted.flatten())
         elif self._fused.serves(llrs.device):
             codewords, passed, means = self._fused(flat, wanted.flatten())
@@ -91,7 +91,7 @@ class ListDecoder(nn.Module):
 
     def search_on(self, device: torch.device) -> str:
         """Which search decodes there: `compiled` (Numba), `fused` (Triton) or `tensorised`."""
-        if tuned(torch.empty(0, device=device)):
+        if on_fast_path(torch.empty(0, device=device)):
             return "compiled"
         return "fused" if self._fused.serves(device) else "tensorised"
 
@@ -100,7 +100,7 @@ class ListDecoder(nn.Module):
         llrs = from_numpy(llrs)
         cosets = self._cosets(llrs, frozen_values)
         flat = _flip(llrs, cosets)
-        if tuned(llrs):
+        if on_fast_path(llrs):
             codewords, costs, passed = self._list_compiled(flat)
         else:
             signs, costs, passed = self._list(flat)
@@ -124,7 +124,7 @@ class ListDecoder(nn.Module):
                 f"LLRs must be real with {self.code.length} on the last axis, "
                 f"got {llrs.dtype} {list(llrs.shape)}"
             )
-        if tuned(llrs) and llrs.isnan().any():
+        if on_fast_path(llrs) and llrs.isnan().any():
             raise InputError("the LLRs hold NaN")
         if frozen_values is None:
             return torch.zeros(self.code.length, dtype=torch.uint8, device=llrs.device)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.fast_path import tuned
+from torchfasura.core.fast_path import on_fast_path
 from torchfasura.core.limits import MAX_USERS
 from torchfasura.core.tensors import power
 from torchfasura.scheme import Codebook
@@ -55,7 +55,7 @@ class BlindEstimates:
             return
         level = _level(residual)
         stale = level < RECOUNT_BELOW * self.counted_level
-        if not tuned(stale) or stale.any():
+        if not on_fast_path(stale) or stale.any():
             # The canceller leaves a trace of each user, which is fainter than the noise it assumed.
             faintest = self.noise_variance.clamp_min(NOISE_FLOOR)
             load = self.user_counter(self.codebook, residual, faintest)

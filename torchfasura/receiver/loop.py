@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchfasura.building.checkpoints import load_stage
+from torchfasura.building.recipes import Recipe, Source
+from torchfasura.building.sources import build_stage, is_file
 from torchfasura.core.errors import check_integer, check_number
 from torchfasura.core.plain import from_numpy
-from torchfasura.receiver.checkpoints import load_stage
 from torchfasura.receiver.decoded import Decoded
 from torchfasura.receiver.faults import Faults
 from torchfasura.receiver.progress import DecodingProgress
-from torchfasura.receiver.recipes import Recipe, Source
-from torchfasura.receiver.sources import build_stage, is_file
 from torchfasura.receiver.stage_checks import Checked
 from torchfasura.scheme import Codebook, CoupledScheme
 from torchfasura.stages import (

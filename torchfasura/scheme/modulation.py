@@ -6,7 +6,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchfasura.core.fast_path import tuned
+from torchfasura.core.fast_path import on_fast_path
 from torchfasura.core.tensors import parts_of
 
 HALF_ROOT = 0.5**0.5
@@ -47,7 +47,7 @@ def despread(spreading: Tensor, channels: Tensor, data: Tensor) -> Tensor:
 
 def _pieces(spreading: Tensor, *rows: Tensor) -> Iterable[tuple[Tensor, ...]]:
     """On the CPU, a few candidates at a time, so that products of their sequences stay in cache."""
-    if not tuned(spreading):
+    if not on_fast_path(spreading):
         return [(spreading, *rows)]
     return zip(spreading.split(PIECE, -3), *(part.split(PIECE, -2) for part in rows), strict=True)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.fast_path import tuned
+from torchfasura.core.fast_path import on_fast_path
 from torchfasura.core.tensors import as_integers, energy, from_integers, lookup
 from torchfasura.scheme.modulation import HALF_ROOT, correlate
 
@@ -62,7 +62,7 @@ class QpskPilots(Pilots):
         return unpacked.flatten(-2)[..., : self.length]
 
     def scan(self, received: Tensor, among: Tensor | None = None) -> Tensor:
-        if not tuned(received) or (received.requires_grad and torch.is_grad_enabled()):
+        if not on_fast_path(received) or (received.requires_grad and torch.is_grad_enabled()):
             return super().scan(received, among)
         from torchfasura.kernels.scan import scan
 

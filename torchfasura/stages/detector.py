@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.errors import check_integer
-from torchfasura.core.fast_path import tuned
+from torchfasura.core.fast_path import on_fast_path
 from torchfasura.core.tensors import lookup, power
 from torchfasura.scheme import Codebook, CoupledScheme
 from torchfasura.stages.values import Candidates, Round
@@ -61,7 +61,7 @@ class LongList(NamedTuple):
 def strongest_pilots(round: Round, per_user: int = 4, spare: int = 256) -> Candidates:
     """The `per_user·K + spare` indices of largest `‖pᴴR_p‖²`, which is their score.
 
-    Pass on the result's `memory`. While the residual has changed little, the tuned path then
+    Pass on the result's `memory`. While the residual has changed little, the fast path then
     rescans only a long list of the pilots that were strongest.
     """
     pilots, received = round.codebook.pilots, round.pilot_residual
@@ -75,7 +75,7 @@ def strongest_pilots(round: Round, per_user: int = 4, spare: int = 256) -> Candi
     else:
         energies, memory = pilots.scan(received), None
         indices = torch.arange(pilots.count, device=energies.device).expand_as(energies)
-        if tuned(received) and 4 * most < pilots.count // LONG_LIST_SHARE:
+        if on_fast_path(received) and 4 * most < pilots.count // LONG_LIST_SHARE:
             memory = LongList(energies.topk(pilots.count // LONG_LIST_SHARE).indices, level)
     scanned = Candidates(
         indices, torch.ones_like(indices, dtype=torch.bool), energies, None, memory

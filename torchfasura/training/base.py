@@ -6,6 +6,7 @@ import torch
 from lightning import Callback, LightningModule
 from torch import Tensor, nn
 
+from torchfasura.building.recipes import Recipe, Source
 from torchfasura.core.checks import CPU, check_device_type
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import plain
@@ -13,7 +14,6 @@ from torchfasura.core.tensors import moved
 from torchfasura.experiments.diagnosis import Call
 from torchfasura.metrics.error_rates import ErrorRates
 from torchfasura.receiver import Decoded, Receiver
-from torchfasura.receiver.recipes import Recipe, Source
 from torchfasura.scheme import Codebook
 from torchfasura.stages import SLOTS
 from torchfasura.training.batches import Batch

@@ -15,11 +15,11 @@ from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
+from torchfasura.building.checkpoints import read_checkpoint
 from torchfasura.core.checks import resolve_device
 from torchfasura.core.errors import InputError
 from torchfasura.experiments.workers import close_group_at_exit, cluster_plugins, launched
 from torchfasura.files.config import read_config
-from torchfasura.receiver.checkpoints import read_checkpoint
 from torchfasura.training.configured import ConfiguredTraining
 from torchfasura.training.data import SimulatedFrames
 from torchfasura.training.monitor import METRIC

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+from torchfasura.building.recipes import Recipe
 from torchfasura.core.errors import unknown
 from torchfasura.core.limits import MAX_USERS
 from torchfasura.experiments.setup import Setup
 from torchfasura.receiver import Receiver
-from torchfasura.receiver.recipes import Recipe
 from torchfasura.stages import SLOTS
 from torchfasura.training.one_stage import Described
 from torchfasura.training.whole_receiver import ReceiverTraining

@@ -11,10 +11,10 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from torchfasura.experiments.curves import Curve, Dot
 from torchfasura.experiments.diagnosis import Call
-from torchfasura.experiments.plots import draw
 from torchfasura.metrics import Counts, Rates, Truth, count_errors
+from torchfasura.reports.curves import Curve, Dot
+from torchfasura.reports.plots import draw
 from torchfasura.scheme import symbols_of
 from torchfasura.stages import Candidates, Refined, Round
 from torchfasura.training.batches import Batch

@@ -7,18 +7,18 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from torchfasura.building.blueprints import blueprint
+from torchfasura.building.checkpoints import describe
+from torchfasura.building.recipes import Recipe
+from torchfasura.building.sources import build_stage, travels
 from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.limits import MAX_USERS
 from torchfasura.core.plain import is_plain, plain
 from torchfasura.experiments.diagnosis import Call
 from torchfasura.experiments.setup import resolve_scheme, seeded_codebook
-from torchfasura.files.blueprints import blueprint
 from torchfasura.files.config import known_keys
 from torchfasura.metrics import Truth
 from torchfasura.receiver import Decoded, Receiver
-from torchfasura.receiver.checkpoints import describe
-from torchfasura.receiver.recipes import Recipe
-from torchfasura.receiver.sources import build_stage, travels
 from torchfasura.stages import SLOTS
 from torchfasura.training import losses
 from torchfasura.training.base import Training

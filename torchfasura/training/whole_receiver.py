@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
+from torchfasura.building.checkpoints import describe_receiver
+from torchfasura.building.recipes import Source
 from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.plain import plain
 from torchfasura.experiments.diagnosis import Call
 from torchfasura.receiver import Receiver
-from torchfasura.receiver.checkpoints import describe_receiver
-from torchfasura.receiver.recipes import Source
 from torchfasura.stages import SLOTS
 from torchfasura.training.base import Training
 from torchfasura.training.batches import Batch

@@ -12,12 +12,11 @@ from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_BATCH
 from torchfasura.core.tensors import power
 from torchfasura.files import Recording, as_hex
-from torchfasura.files.demodulated import Demodulated
-from torchfasura.learned.ramps import Tracks
+from torchfasura.learned.tracking.ramps import Tracks
+from torchfasura.radio.demodulation import Demodulated
 from torchfasura.receiver import Decoded, Receiver
 from torchfasura.receiver.memory import batch_size_for
 
-SHIFTS = 8  # samples tried either way when nothing decodes
 DC_EVIDENT = 20  # a mean's energy over what chance gives it, once in e^20 antennas
 
 
@@ -74,7 +73,7 @@ def decode_recording(
     """
     if batch_size is not None:
         check_integer("batch_size", batch_size, 1, MAX_BATCH)
-    frames, codebook = enumerate(_frames_of(recording, conjugate)), receiver.codebook
+    frames, codebook = enumerate(frames_of(recording, conjugate)), receiver.codebook
     for first in frames:
         load = codebook.scheme.pilot_length if users is None else users  # a crowded frame's
         size = batch_size or batch_size_for(
@@ -87,8 +86,9 @@ def decode_recording(
         yield from _decode_batch(receiver, batch, users, noise_variance)
 
 
-def _frames_of(recording: Recording, conjugate: bool) -> Iterator[Tensor]:
-    """The other sign of Q also mirrors the spectrum, so it is undone before any demodulation."""
+def frames_of(recording: Recording, conjugate: bool) -> Iterator[Tensor]:
+    """Each frame `[n, M]`, with the other sign of Q undone if `conjugate`."""
+    # Conjugation also mirrors the spectrum, so it must come before any demodulation.
     if isinstance(recording, Demodulated):
         return iter(replace(recording, conjugate=conjugate))
     return (samples.conj_physical() if conjugate else samples for samples in recording)
@@ -98,7 +98,7 @@ def _frames_of(recording: Recording, conjugate: bool) -> Iterator[Tensor]:
 def _decode_batch(
     receiver: Receiver, batch: dict[int, Tensor], users: int | None, noise_variance: float | None
 ) -> list[DecodedFrame]:
-    signals, powers = zip(*(_normalised(each, receiver) for each in batch.values()), strict=True)
+    signals, powers = zip(*(normalised(each, receiver) for each in batch.values()), strict=True)
     y, units, told = torch.stack(signals), torch.tensor(powers, dtype=torch.float64), None
     if noise_variance is not None:
         # A receiver that is told the noise expects channels of unit gain.
@@ -124,44 +124,7 @@ def _offsets(receiver: Receiver, cycles: Tensor) -> Tensor | None:
     return cycles.view(len(cycles), 2) / torch.tensor([grid.bandwidth_hz, grid.duration_s])
 
 
-def explain_silence(receiver: Receiver, recording: Recording, conjugate: bool = False) -> str:
-    """The likely causes when nothing decodes, from where the first frame's pilots are loudest."""
-    samples = next(_frames_of(recording, conjugate))
-    if not samples.any():
-        return "the first frame is all zeros"
-    y, _ = _normalised(samples, receiver)
-    flip = "leave out --conjugate" if conjugate else "pass --conjugate"
-    other, _ = _normalised(next(_frames_of(recording, not conjugate)), receiver)
-    trials = {"": y, f"the samples look conjugated: {flip}": other}
-    is_ofdm = isinstance(recording, Demodulated)  # whose frames are not in the order of time
-    for shift in () if is_ofdm else range(-min(SHIFTS, recording.offset), SHIFTS + 1):
-        hint = f"the frame seems to start elsewhere: pass --offset {recording.offset + shift}"
-        trials |= {hint: y.roll(-shift, 0)} if shift else {}
-    loads = {
-        hint: receiver.user_counter(receiver.codebook, trial) for hint, trial in trials.items()
-    }
-    loudness = {hint: float(x.users * x.gain * x.occupied) for hint, x in loads.items()}
-    likeliest = max(loudness, key=lambda hint: loudness[hint])
-    with torch.no_grad():
-        decoded = receiver(trials[likeliest])
-    if likeliest and decoded.valid.sum() > decoded.users / 4:
-        return likeliest
-    if loudness[""]:
-        return (
-            "the pilots are there, but their data does not decode. Unless the signal is too weak, "
-            "check the codebook (--scheme or --codebook): its CRC polynomial "
-            f"({receiver.codebook.code.crc.polynomial:#x}), the order of its information set, its "
-            "frozen values, interleavers and spreading"
-        )
-    return (
-        "no pilot stands out. If the file holds signal, check the codebook (--scheme, "
-        "--codebook-seed or --codebook), how the file is read (--axes, --datatype, --antennas), "
-        "the start of the frame (--offset), the sign of Q (--conjugate) and, for time-domain OFDM, "
-        "--ofdm, --grid and --offset-cycles"
-    )
-
-
-def _normalised(samples: Tensor, receiver: Receiver) -> tuple[Tensor, float]:
+def normalised(samples: Tensor, receiver: Receiver) -> tuple[Tensor, float]:
     """complex64 at unit power and with no DC, beside the receiver, and the power that it had."""
     mean = samples.mean(0)
     if (len(samples) * power(mean) > DC_EVIDENT * power(samples - mean).mean(0)).any():

@@ -1,9 +1,6 @@
-"""Results as curves with error bars, and as tables for other tools."""
+"""Results as curves with error bars."""
 
-import csv
-import io
 import math
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
@@ -12,11 +9,11 @@ from typing import NamedTuple
 
 from torchfasura.core.errors import InputError, unknown
 from torchfasura.experiments.comparison import Comparison
-from torchfasura.experiments.published import ANTENNAS, PUBLISHED
 from torchfasura.experiments.results import Results
 from torchfasura.experiments.simulation import Simulation
 from torchfasura.experiments.sweeps import Sweep
 from torchfasura.metrics import any_code_bound, gaussian_codebook_bound
+from torchfasura.reports.published import ANTENNAS, PUBLISHED
 
 Result = Simulation | Sweep | Comparison | Results | str | Path
 COLUMNS = {"thresholds": ("users", "ebn0_db"), "errors": ("ebn0_db", "p_e")}
@@ -144,29 +141,3 @@ def _keep(dots: dict[float, Dot], dot: Dot, name: str) -> None:
             f"two files give different results for {name!r} at {dot.x:g}: plot them apart, or give "
             "each receiver its own `name`"
         )
-
-
-def as_csv(curves: Sequence[Curve], kind: str) -> str:
-    """One row for each point."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["curve", "source", *COLUMNS[kind], "low", "high", "frames"])
-    for curve in curves:
-        # A spreadsheet would run a cell that begins like a formula.
-        cell = "'" * (curve.label.lstrip()[:1] in ("=", "+", "-", "@")) + curve.label
-        writer.writerows([cell, curve.source, *_numbers(dot)] for dot in curve.dots)
-    return text.getvalue()
-
-
-def as_pgfplots(curves: Sequence[Curve], kind: str) -> str:
-    """A table for `\\addplot table`, with curves told apart by number and by an empty line."""
-    lines = [" ".join(["curve", *COLUMNS[kind], "low", "high", "frames"])]
-    for number, curve in enumerate(curves, 1):
-        one_line = re.sub(r"\s+|\^(?=\^)", " ", curve.label)
-        lines += [f"% {number}: {one_line}" + f" ({curve.source})" * (curve.source != "measured")]
-        lines += [*(" ".join([str(number), *_numbers(dot)]) for dot in curve.dots), ""]
-    return "\n".join(lines)
-
-
-def _numbers(dot: Dot) -> list[str]:
-    return [*(f"{value:.6g}" for value in dot[:-1]), str(dot.frames)]

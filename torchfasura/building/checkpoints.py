@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchfasura.building.blueprints import blueprint, rebuild
+from torchfasura.building.presets import SHIPPED, locate
 from torchfasura.core.errors import InputError
 from torchfasura.core.limits import MAX_ARRAY_BYTES
 from torchfasura.core.plain import plain
-from torchfasura.files.blueprints import blueprint, rebuild
 from torchfasura.files.text import atomically, existing
-from torchfasura.receiver.presets import SHIPPED, locate
 from torchfasura.scheme import Scheme
 from torchfasura.stages import SLOTS
 

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchfasura.building.fingerprints import fingerprint
 from torchfasura.core.errors import InputError
-from torchfasura.core.fingerprints import fingerprint
 from torchfasura.core.plain import is_plain, plain
 from torchfasura.core.seeding import seeded
 from torchfasura.files.modules import build_module, check_plain, class_path_of, module_class

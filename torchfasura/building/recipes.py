@@ -8,21 +8,15 @@ from typing import Any
 
 from torch import nn
 
-from torchfasura.core.errors import InputError, unknown
-from torchfasura.core.plain import plain
-from torchfasura.core.seeding import seeded
-from torchfasura.files.config import known_keys, read_config
-from torchfasura.files.modules import PlainSpec, check_plain
-from torchfasura.learned.ramps import Tracks
-from torchfasura.receiver.checkpoints import (
+from torchfasura.building.checkpoints import (
     LIMITS,
     SUFFIXES,
     check_suits,
     read_checkpoint,
     saved_stages,
 )
-from torchfasura.receiver.presets import PRESETS
-from torchfasura.receiver.sources import (
+from torchfasura.building.presets import PRESETS
+from torchfasura.building.sources import (
     build_stage,
     class_of,
     identity_of,
@@ -32,6 +26,12 @@ from torchfasura.receiver.sources import (
     split_weights,
     with_arguments,
 )
+from torchfasura.core.errors import InputError, unknown
+from torchfasura.core.plain import plain
+from torchfasura.core.seeding import seeded
+from torchfasura.files.config import known_keys, read_config
+from torchfasura.files.modules import PlainSpec, check_plain, module_class
+from torchfasura.learned.tracking.ramps import Tracks
 from torchfasura.scheme import Codebook, ResourceGrid, Scheme, System
 from torchfasura.stages import SLOTS, NoChannels, NoSymbols
 from torchfasura.stages.refiner import makes_own_estimates
@@ -138,6 +138,9 @@ class Recipe:
             with seeded():
                 settings[slot] = build_stage(settings[slot], slot)
         return settings
+
+    def build(self, codebook: Codebook) -> Any:
+        return module_class("torchfasura.Receiver").preset(self, codebook).eval()  # type: ignore
 
     def identity(self) -> dict[str, Any]:
         """All that decides its results, with a checkpoint known by its content."""

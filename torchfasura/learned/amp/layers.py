@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.tensors import energy, power
-from torchfasura.learned.lanes import Lanes
-from torchfasura.learned.parts import PerLayer, damp
-from torchfasura.learned.pool import CandidateEstimates, Pool
-from torchfasura.learned.priors import Fit, RayleighPrior
-from torchfasura.learned.products import DataProducts
+from torchfasura.learned.amp.lanes import Lanes
+from torchfasura.learned.amp.parts import PerLayer, damp
+from torchfasura.learned.amp.pool import CandidateEstimates, Pool
+from torchfasura.learned.amp.priors import Fit, RayleighPrior
+from torchfasura.learned.amp.products import DataProducts
 from torchfasura.scheme import correlate, llrs_of, mix, symbols_of
 from torchfasura.stages import Round
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchfasura.core.tensors import energy, power
-from torchfasura.learned.pool import CandidateEstimates
-from torchfasura.learned.products import DataProducts
+from torchfasura.learned.amp.pool import CandidateEstimates
+from torchfasura.learned.amp.products import DataProducts
 from torchfasura.scheme import Scheme, spread
 from torchfasura.stages import Round
 

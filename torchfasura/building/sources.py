@@ -11,12 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.errors import InputError
-from torchfasura.core.tensors import plain_settings
-from torchfasura.files.blueprints import blueprint
-from torchfasura.files.config import plain_key
-from torchfasura.files.modules import PlainSpec, build_module, module_class, module_spec
-from torchfasura.receiver.checkpoints import (
+from torchfasura.building.blueprints import blueprint
+from torchfasura.building.checkpoints import (
     SUFFIXES,
     is_state_dict,
     load_stage,
@@ -25,7 +21,11 @@ from torchfasura.receiver.checkpoints import (
     saved_stage,
     weights_of,
 )
-from torchfasura.receiver.presets import SHIPPED_PREFIX
+from torchfasura.building.presets import SHIPPED_PREFIX
+from torchfasura.core.errors import InputError
+from torchfasura.core.tensors import plain_settings
+from torchfasura.files.config import plain_key
+from torchfasura.files.modules import PlainSpec, build_module, module_class, module_spec
 
 
 def is_file(source: Any) -> bool:

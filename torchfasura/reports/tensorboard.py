@@ -5,11 +5,11 @@ from pathlib import Path
 from torch.utils.tensorboard import SummaryWriter
 
 from torchfasura.experiments.comparison import Comparison
-from torchfasura.experiments.curves import as_sweep, curves_of
 from torchfasura.experiments.diagnosis import Diagnosis
-from torchfasura.experiments.plots import draw
 from torchfasura.experiments.simulation import Simulation
 from torchfasura.experiments.sweeps import Sweep
+from torchfasura.reports.curves import as_sweep, curves_of
+from torchfasura.reports.plots import draw
 
 
 def log_result(result: Simulation | Sweep | Comparison | Diagnosis, folder: str | Path) -> None:

@@ -13,19 +13,16 @@ from matplotlib.figure import Figure
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import as_list
-from torchfasura.experiments.curves import (
+from torchfasura.experiments.formatting import PICTURES
+from torchfasura.files.text import atomically, check_writable, write_text
+from torchfasura.reports.curves import (
     Curve,
     Result,
-    as_csv,
-    as_pgfplots,
     as_sweep,
     bound_curves,
     curves_of,
 )
-from torchfasura.experiments.formatting import PICTURES
-from torchfasura.files.text import atomically, check_writable, write_text
-
-__all__ = ["plot"]
+from torchfasura.reports.tables import as_csv, as_pgfplots
 
 TABLES = {".csv": as_csv, ".dat": as_pgfplots}
 STYLE: Any = {"font.size": 8, "legend.fontsize": 6.5, "pdf.fonttype": 42, "svg.fonttype": "none"}

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfasura.core.tensors import lookup, power
-from torchfasura.learned.priors import RayleighPrior
+from torchfasura.learned.amp.priors import RayleighPrior
 from torchfasura.scheme import CoupledScheme
 from torchfasura.stages import Round
 

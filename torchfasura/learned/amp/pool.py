@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchfasura.core.tensors import take
-from torchfasura.learned.priors import Belief
-from torchfasura.learned.refill import Refill, refill
+from torchfasura.learned.amp.priors import Belief
+from torchfasura.learned.amp.refill import Refill, refill
 from torchfasura.stages import Candidates, Round
 
 SPARE = 30  # places beyond 1.15 for each user left

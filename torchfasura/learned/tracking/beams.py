@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torchfasura.learned.parts import Correction
-from torchfasura.learned.priors import TINY, AdaptivePrior, Fit, antenna_covariance
+from torchfasura.learned.amp.parts import Correction
+from torchfasura.learned.amp.priors import TINY, AdaptivePrior, Fit, antenna_covariance
 from torchfasura.stages import Round
 
 NEIGHBOURS = ((1,), (2, 3), (4, 5, 6, 7))  # beams to either side, averaged in these groups

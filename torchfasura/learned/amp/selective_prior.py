@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.tensors import power
-from torchfasura.learned.priors import (
+from torchfasura.learned.amp.priors import (
     TINY,
     AdaptivePrior,
     Belief,

@@ -1,0 +1,1 @@
+"""From a name, a YAML file or a checkpoint to a live receiver, and from one to its description."""
