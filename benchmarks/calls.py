@@ -9,8 +9,8 @@ import torch
 
 from benchmarks.bench import Bench, Case, job
 from torchfasura import Codebook, Receiver, Scheme
-from torchfasura.experiments.diagnosis import watching
 from torchfasura.experiments.formatting import table
+from torchfasura.experiments.watching import watching
 
 CASES = [Case("paper", 100, -12.3), Case("best", 100, -13.3)]
 

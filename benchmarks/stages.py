@@ -7,8 +7,8 @@ from functools import partial
 from benchmarks.bench import HEADLINES, Bench, Case, job
 from benchmarks.counting import Counting
 from torchfasura import Receiver
-from torchfasura.experiments.diagnosis import watching
 from torchfasura.experiments.formatting import table
+from torchfasura.experiments.watching import watching
 from torchfasura.stages import SLOTS
 
 

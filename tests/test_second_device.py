@@ -11,6 +11,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from trainable import STAGES, frames, trainer
 
 from torchfasura import Codebook, RayleighChannel, Receiver, ResourceGrid, Scheme, Transmitter
+from torchfasura.building.transmitters import seeded_codebook
 from torchfasura.channel import (
     Adc,
     AntennaCorrelation,
@@ -21,7 +22,6 @@ from torchfasura.channel import (
     Rician,
 )
 from torchfasura.experiments import Setup, simulate
-from torchfasura.experiments.setup import seeded_codebook
 from torchfasura.learned import UnfoldedDetector
 from torchfasura.polar.fused import FusedSearch
 from torchfasura.receiver import memory

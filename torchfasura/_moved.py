@@ -16,6 +16,7 @@ from typing import Any
 PREFIX, RETIRED = "torchfasura.", "_retired"
 _AMP = "acceptance lanes layers parts pool priors products refill selective_prior"
 _REPORTS = "curves plots published tensorboard"
+_CHECKPOINTS = f"building.checkpoints building.saving building.old_checkpoints {RETIRED}"
 MODULES = {
     **{f"learned.{name}": f"learned.amp.{name}" for name in _AMP.split()},
     **{f"experiments.{name}": f"reports.{name}" for name in _REPORTS.split()},
@@ -24,15 +25,19 @@ MODULES = {
     "cli.decoding": "radio.probing",
     "codebook": "scheme.codebook",
     "core.fast_path": "core.fast_path",
-    "core.fingerprints": "building.fingerprints",
+    "core.fingerprints": "building.fingerprints building.ownership",
     "effects": "channel.effects",
     "error_rates": "metrics.error_rates",
     "errors": "core.errors",
     "experiments.boards": "reports.tensorboard",
     "experiments.curves": "reports.curves reports.tables",
     "experiments.recordings": "radio.decoding radio.explanations",
+    "experiments.distances": RETIRED,
+    "experiments.revisions": RETIRED,
+    "experiments.setup": "building.transmitters",
     "experiments.tables": "experiments.formatting",
     "experiments.thresholds": "experiments.thresholds",
+    "experiments.transmitters": RETIRED,
     "files.blueprints": "building.blueprints",
     "files.config": "files.modules",
     "files.demodulated": "radio.demodulation",
@@ -54,9 +59,9 @@ MODULES = {
     "pilots": "scheme.pilots",
     "presets": "building.presets building.recipes",
     "receiver": "receiver.loop",
-    "receiver.checkpoints": "building.checkpoints",
+    "receiver.checkpoints": _CHECKPOINTS,
     "receiver.presets": "building.presets",
-    "receiver.recipes": "building.recipes",
+    "receiver.recipes": f"building.recipes {RETIRED}",
     "receiver.sources": "building.sources",
     "scheme": "scheme.sizes",
     "stages": "stages.user_counter rivals.pilot_based",
@@ -69,7 +74,7 @@ MODULES = {
     "training.modules": "training.one_stage",
     "transmitter": "scheme.transmitter",
     "truth": "metrics.truth",
-    "weights": "building.checkpoints",
+    "weights": _CHECKPOINTS,
 }
 """Where the names of each old module now are."""
 NAMES = {
@@ -141,9 +146,14 @@ class _OldModule(ModuleType):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name[0] == "_":
-            super().__setattr__(name, value)
-        else:
-            setattr(*_new_place(self.__name__.removeprefix(PREFIX), name), value)
+            return super().__setattr__(name, value)
+        place = _new_place(self.__name__.removeprefix(PREFIX), name)
+        vars(self).setdefault(f"_first_{name}", (*place, getattr(*place)))
+        return setattr(*place, value)
+
+    def __delattr__(self, name: str) -> None:
+        """This is how `mock.patch` takes back a value that a module did not hold itself."""
+        setattr(*vars(self).pop(f"_first_{name}"))
 
 
 def _homes(short: str) -> list[ModuleType]:
@@ -179,6 +189,8 @@ def _amend(short: str, execute: Callable[[ModuleType], None], module: Any) -> No
 
     execute(module)
     module.__getattr__ = old_name
+    if short == "receiver.loop":
+        _take_out_stand_ins(module)
     for path, renamed in MEMBERS.get(short, {}).items():
         owner, _, name = path.rpartition(".")
         home = getattr(module, owner) if owner else module
@@ -186,6 +198,19 @@ def _amend(short: str, execute: Callable[[ModuleType], None], module: Any) -> No
             _give_old_attributes(thing, renamed)
         else:
             setattr(home, name, _with_old_arguments(thing, renamed))
+
+
+def _take_out_stand_ins(loop: Any) -> None:
+    """Programs put `NoChannels` and `NoSymbols` in, and a later refiner must not meet them."""
+
+    def assign(self: Any, name: str, value: Any, assign: Any = loop.Receiver.__setattr__) -> None:
+        if name == "refiner" and name in self._modules and not loop.makes_own_estimates(value):
+            for slot, kind in loop.STAND_INS.items():
+                if isinstance(getattr(self, slot), kind):
+                    assign(self, slot, loop.PAPER[slot]())
+        assign(self, name, value)
+
+    loop.Receiver.__setattr__ = assign
 
 
 def _give_old_attributes(kind: Any, renamed: dict[str, str]) -> None:

@@ -1,9 +1,24 @@
 """Released names that torchfasura itself no longer uses. `_moved` hands them out."""
 
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 from torch.compiler import is_compiling
 
+from torchfasura.building.checkpoints import Checkpoint
+from torchfasura.building.recipes import Recipe
+from torchfasura.experiments import Results, Setup, old_results
+from torchfasura.experiments.distances import Sizes, sizes_in
+from torchfasura.scheme import Scheme
+from torchfasura.stages import NoChannels, NoSymbols
+
+CHECKPOINT_VERSION = 1
+PLACEHOLDERS = {"channel_estimator": NoChannels, "symbol_estimator": NoSymbols}
+REVIEWED_SOURCE = "6bba093889b6716d"
 NOT_NUMBERS = ("char", "cell", "struct", "sparse", "object")
 
 
@@ -17,3 +32,36 @@ def dense(values: Tensor) -> Tensor:
 
 def has_values(values: Tensor) -> bool:
     return not (is_compiling() or values.is_meta or is_fake(values))
+
+
+def describe(
+    slot: str, stage: dict[str, Any], scheme: Scheme, receiver: dict[str, Any]
+) -> dict[str, Any]:
+    """The entry that makes a Lightning checkpoint loadable as a stage.
+
+    Args:
+        slot: Where the stage goes.
+        stage: Its `class_path` and `init_args`.
+        scheme: The scheme that it was trained on.
+        receiver: The recipe of the receiver that it was trained in.
+    """
+    entry = {"slot": slot, "stage": stage, "scheme": asdict(scheme), "receiver": receiver}
+    return {"torchfasura": {"version": CHECKPOINT_VERSION, **entry}}
+
+
+def check_suits(path: str | Path, scheme: Scheme) -> None:
+    Checkpoint(path).check_suits(scheme)
+
+
+def transmitter_name(config: Mapping[str, Any]) -> str:
+    return old_results.transmitter_of(config, "").name
+
+
+def bounded_sizes(config: Mapping[str, Any], setup: Setup | None = None) -> dict[str, Sizes]:
+    sizes = sizes_in(Results(dict(config)))
+    if setup is None or setup.codebook is None or config.get("channel") or config.get("poisson"):
+        return sizes
+    scheme = setup.scheme_for(Recipe("", {}), 1)
+    return (
+        dict.fromkeys(config["receivers"], Sizes(scheme.message_bits, scheme.channel_uses)) | sizes
+    )

@@ -146,3 +146,20 @@ def test_urban_channels_repeat_and_have_unit_gain(scenario):
 def test_what_cannot_be_simulated_is_refused(action, cause):
     with pytest.raises(InputError, match=cause):
         action()
+
+
+def test_urban_neither_changes_sionna_s_settings_nor_depends_on_them(monkeypatch):
+    config = pytest.importorskip("sionna.phy").config
+
+    def responses():
+        return next(Urban().responses(torch.ones(2, 4).cfloat(), torch.Generator().manual_seed(0)))
+
+    expected = responses()
+    monkeypatch.setattr(config, "precision", "double")
+    config.seed = 42
+    states = config.torch_rng("cpu").get_state(), torch.get_rng_state()
+    assert torch.equal(responses(), expected)
+    assert (config.seed, config.precision) == (42, "double")
+    assert all(
+        map(torch.equal, states, (config.torch_rng("cpu").get_state(), torch.get_rng_state()))
+    )

@@ -1,6 +1,8 @@
 """A result file knows what made each frame, and takes no frames from anything else."""
 
 import json
+import shutil
+import subprocess
 import sys
 from importlib import invalidate_caches
 from pathlib import Path
@@ -8,9 +10,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL
+from helpers import PROGRAM, ROOT, SMALL
 
 from torchfasura import InputError, Receiver
+from torchfasura.cli import main
 from torchfasura.experiments import Results, Setup, revisions, simulate
 from torchfasura.stages import NoRefiner
 
@@ -50,7 +53,8 @@ def as_first_released(path="run.jsonl"):
     """The first release did not say what made its frames."""
     records = [json.loads(line) for line in Path(path).read_text().splitlines()]
     for record in records:
-        record.get("run", {}).pop("made_by", None)
+        for key in ("made_by", "source", "receivers", "transmitters"):
+            record.get("run", {}).pop(key, None)
     Path(path).write_text("".join(json.dumps(record) + "\n" for record in records))
 
 
@@ -64,13 +68,6 @@ def _a_stage_of_the_user_s(monkeypatch, tmp_path):
         torch.save(torch.ones(()), name)
     yield
     restart()
-
-
-def test_the_revisions_were_reviewed_for_this_source():
-    assert revisions.source_digest() == revisions.REVIEWED_SOURCE, (
-        "If this change can alter a frame's messages, raise its entry in REVISIONS. "
-        "Either way, set REVIEWED_SOURCE to the new digest."
-    )
 
 
 EDITS = {
@@ -119,7 +116,7 @@ def test_a_class_defined_again_in_a_notebook_is_refused(codebook):
         return simulate(Receiver(codebook, refiner=Cell()), 4, 3, 2, 8, setup).rates
 
     assert run(1) == run(1)
-    with pytest.raises(InputError, match="differs in refiner"):
+    with pytest.raises(InputError, match=r"differs in receiver, refiner"):
         run(-1)
 
 
@@ -141,8 +138,19 @@ def test_our_own_revisions_refuse_only_the_receivers_that_changed(command, refus
     monkeypatch.setitem(revisions.REVISIONS, "UnfoldedRefiner", 99)
     command(*runs["paper"])
     assert "revision of UnfoldedRefiner" in refusal(*runs["best"])
-    monkeypatch.setattr(revisions, "_SOURCE", "edited in a clone")
-    assert "torchfasura's source" in refusal(*runs["paper"])
+
+
+def test_an_edited_copy_of_our_source_is_refused_if_it_decodes_otherwise():
+    copy = shutil.copytree(ROOT / "torchfasura", "torchfasura")  # the working folder comes first
+    words = [*map(str, RUN), "2", "--receiver", "unfolded", "--output", "run.jsonl", "--pure-torch"]
+    assert main(words) == 0
+
+    def rerun(old, new):
+        edit(Path(copy, "learned", "amp", "parts.py"), old, new)
+        return subprocess.run([*PROGRAM, *words], capture_output=True, text=True)
+
+    assert rerun("import torch", "import torch  # a remark").returncode == 0
+    assert "now decodes otherwise" in rerun("new - old", "0 * new").stderr
 
 
 def test_a_file_that_mixes_makers_does_not_open(command):

@@ -55,7 +55,7 @@ def test_a_run_resumes_and_extends(command):
     assert_resumes_to_an_unbroken_run(command)
     assert Path("run.jsonl").read_text().startswith(before)
     header, run, *_ = map(json.loads, before.splitlines())
-    assert (header["version"], header["config"]["seed"]) == (1, SEED)
+    assert (header["version"], header["config"]["seed"]) == (2, SEED)
     assert {"command", "versions"} <= run["run"].keys()
     assert run["run"]["device"].startswith(("cpu", "cuda"))
 
@@ -123,7 +123,7 @@ def test_a_damaged_line_and_a_later_version_are_named(command):
     for old, new, words in [
         ('"misses"', "?", "line 3"),
         ('"receiver":"paper"', '"receiver":"pap"', "line 3"),
-        ('"version": 1', '"version": 9', "upgrade"),
+        ('"version": 2', '"version": 9', "upgrade"),
     ]:
         Path("run.jsonl").write_text(text.replace(old, new, 1))
         with pytest.raises(InputError, match=words):

@@ -11,7 +11,7 @@ from torchfasura import Codebook, Receiver, Scheme, pure_torch
 from torchfasura.building.checkpoints import read_checkpoint
 from torchfasura.building.presets import SHIPPED
 from torchfasura.channel import AntennaCorrelation, PowerSpread
-from torchfasura.experiments.diagnosis import watching
+from torchfasura.experiments.watching import watching
 from torchfasura.files.config import read_config
 from torchfasura.files.modules import module_spec
 from torchfasura.learned import NeuralDetector, NeuralRefiner, UnfoldedDetector, UnfoldedRefiner

@@ -2,7 +2,10 @@ import numpy as np
 import pytest
 import torch
 from helpers import SEED
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.special import expit
+from scipy.stats import binom
 
 from torchfasura import Decoded, ErrorRates
 from torchfasura.experiments import Search
@@ -57,10 +60,37 @@ def test_error_rates_follow_their_definitions():
 
 def test_no_errors_still_leave_an_interval():
     perfect = [Counts(USERS, USERS, 0, 0)] * 50
-    assert Rates.of(perfect).p_e_interval == pytest.approx((0, 0.0711), abs=1e-4)
+    assert Rates.of(perfect).p_e_interval == pytest.approx((0, 3.689 / 5000), rel=1e-3)
+    assert Rates.of(perfect).failed_share_interval == pytest.approx((0, 0.0711), abs=1e-4)
     difference = Difference.in_error_rate(perfect, perfect)
     assert difference.interval[0] < 0 < difference.interval[1]
     assert difference.verdict == "no difference shown"
+
+
+@settings(max_examples=500)
+@given(st.data(), st.sampled_from([1, 3, 20, 100, 2000]), st.integers(1, 30), st.booleans())
+def test_one_more_error_never_lowers_the_upper_end(data, users, frames, is_miss):
+    errors = st.integers(0, min(2, users)) | st.integers(0, users)
+    pairs = data.draw(
+        st.lists(st.tuples(errors, st.just(0) | errors), min_size=frames, max_size=frames)
+    )
+    more = [(min(pairs[0][0] + is_miss, users), pairs[0][1] + (not is_miss)), *pairs[1:]]
+    before, after = (
+        Rates.of([Counts(users, users - missed + false, missed, false) for missed, false in each])
+        for each in (pairs, more)
+    )
+    assert after.p_e_interval[1] >= before.p_e_interval[1] - 1e-9
+    assert after.p_e_interval[0] <= after.p_e + 1e-9 <= after.p_e_interval[1] + 2e-9
+
+
+@pytest.mark.parametrize("chance", [0.01, 0.05, 0.2, 0.5])
+def test_the_bound_on_failed_frames_covers_stalls_that_few_frames_miss(chance):
+    stalled, fine = Counts(USERS, 30, 70, 0), Counts(USERS, 99, 1, 0)
+    runs = [Rates.of([stalled] * count + [fine] * (12 - count)) for count in range(13)]
+    assert [run.failed_frames for run in runs] == [*range(13)]
+    covers = [low <= chance <= high for low, high in (run.failed_share_interval for run in runs)]
+    assert binom.pmf(range(13), 12, chance) @ covers >= 0.95
+    assert "failed frames: 0 (at most 26.5%)" in str(runs[0])
 
 
 @pytest.mark.parametrize("frames", [20, 200])

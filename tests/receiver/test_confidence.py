@@ -7,7 +7,7 @@ from helpers import FASURA_PRESETS, errors_of, through
 
 from torchfasura import Codebook, Receiver, Scheme
 from torchfasura.core.tensors import equal_rows
-from torchfasura.experiments.diagnosis import watching
+from torchfasura.experiments.watching import watching
 from torchfasura.files import save_codebook
 
 pytestmark = pytest.mark.usefixtures("no_gradients")

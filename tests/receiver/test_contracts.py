@@ -8,6 +8,7 @@ from helpers import FASURA_PRESETS, as_set, found, frame_of
 from torch import nn
 
 from torchfasura import InputError, Receiver
+from torchfasura.experiments.watching import watching
 from torchfasura.learned import UnfoldedDetector, UnfoldedRefiner
 from torchfasura.stages import EnergyDetector, NoChannels, Nopice, NoRefiner, SymbolLmmse
 from torchfasura.stages.slots import PAPER
@@ -89,9 +90,28 @@ def test_any_stage_works_in_any_preset(codebook, preset, slot, stage):
         assert found(receiver(frame.received, frame.noise_variance, 4)) == as_set(frame.messages)
 
 
-def test_estimators_stay_empty_where_they_would_do_nothing(codebook):
-    receiver = Receiver.preset("best", codebook, refiner="shipped:unfolded-refiner")
-    assert isinstance(receiver.channel_estimator, NoChannels)
-    assert isinstance(Receiver.preset("best", codebook, refiner=None).symbol_estimator, SymbolLmmse)
+class Reading(UnfoldedRefiner):
+    def forward(self, round, candidates, channels, llrs, *_):
+        return NoRefiner()(round, candidates, channels, llrs)
+
+
+def test_the_loop_skips_the_estimators_only_if_nobody_reads_them(codebook):
+    def slots_run(receiver):
+        with watching(receiver) as calls:
+            receiver(frame_of(codebook).received)
+        return len({call.slot for call in calls})
+
+    best, hooked = Receiver.preset("best", codebook), UnfoldedRefiner()
+    hooked.register_forward_hook(lambda *_: None)
+    assert slots_run(best) == slots_run(Receiver(codebook, refiner=UnfoldedRefiner())) == 4
+    assert {slots_run(best.with_parts(refiner=r)) for r in (Nopice(), Reading(), hooked)} == {6}
     with pytest.warns(UserWarning, match="symbol_estimator has no effect"):
         Receiver.preset("best", codebook, symbol_estimator=SymbolLmmse())
+
+
+def test_stand_ins_that_were_put_in_by_hand_give_way_to_another_refiner(codebook):
+    stages = {"channel_estimator": NoChannels(), "refiner": UnfoldedRefiner()}
+    assigned, frame = Receiver(codebook, **stages), frame_of(codebook, 4, 8.0, 16)
+    assigned.refiner = Nopice()
+    for receiver in (assigned, Receiver.preset(stages, codebook, refiner=Nopice())):
+        assert found(receiver(frame.received, frame.noise_variance, 4)) == as_set(frame.messages)

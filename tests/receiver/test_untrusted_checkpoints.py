@@ -1,6 +1,7 @@
 """A checkpoint builds modules from plain values, and nothing else."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,7 @@ from stages_under_test import Composite
 from torch import nn
 
 from torchfasura import InputError, Receiver, Scheme
-from torchfasura.building.checkpoints import describe
+from torchfasura.receiver import save_checkpoint
 
 MARKER = {"class_path": "logging.FileHandler", "init_args": {"filename": "marker"}}
 
@@ -19,8 +20,9 @@ def composite(**arguments):
 
 
 def saved(stage, weights=None, **receiver):
-    entry = describe("detector", stage, Scheme.small(), receiver)
-    torch.save(entry | {"state_dict": weights or {}}, "theirs.ckpt")
+    entry = {"version": 1, "slot": "detector", "stage": stage, "receiver": receiver}
+    entry["scheme"] = asdict(Scheme.small())
+    torch.save({"torchfasura": entry, "state_dict": weights or {}}, "theirs.ckpt")
     return "theirs.ckpt"
 
 
@@ -56,3 +58,37 @@ def test_modules_and_plain_values_are_built(codebook):
     stage = Receiver(codebook, saved(spec, weights)).detector
     assert (stage.sizes, stage.activation) == ((3, 4), nn.functional.relu)
     assert torch.equal(stage.inner.weight, weights["inner.weight"])
+
+
+def tagged(tag, *fields):
+    return {"@": tag, "fields": list(fields)}
+
+
+@pytest.mark.parametrize("change", ["argument", "attribute", "hook"])
+@pytest.mark.parametrize(
+    "value",
+    [
+        tagged("named", "logging.FileHandler"),
+        tagged("named", "shutil.copy"),
+        tagged("named", "torch.load"),
+        tagged("named", "torchfasura.files.text.write_text"),
+        tagged("operator", "torch.from_file"),
+        tagged("record", "logging.FileHandler", {"filename": "marker"}),
+        tagged("enum", "os.environ", "PATH"),
+        {"@": "new", **MARKER},
+    ],
+    ids=str,
+)
+def test_a_blueprint_names_nothing_of_a_library_but_modules_and_operators(codebook, change, value):
+    save_checkpoint(Receiver(codebook, detector=Composite(nn.Linear(1, 1))), "theirs.ckpt")
+    content = torch.load("theirs.ckpt")
+    plan = content["torchfasura"]["stages"]["detector"]
+    if change == "argument":
+        plan["init_args"]["anything"] = value
+    else:
+        edit = ["hooks", "", [(value, True, False)]] if change == "hook" else [change, "x", value]
+        plan["edits"].append(["", *edit])
+    torch.save(content, "theirs.ckpt")
+    with pytest.raises(InputError):
+        Receiver.preset("theirs.ckpt")
+    assert not Path("marker").exists()

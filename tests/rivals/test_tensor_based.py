@@ -13,7 +13,7 @@ from torchfasura.rivals import Bch, CubeSplit, CubeSplitDemapper, Decomposition,
 from torchfasura.rivals.decomposition import Factors, outer
 from torchfasura.scheme import Messages, System
 
-QUIET = Setup("small", seed=SEED, progress=False)
+QUIET = Setup(seed=SEED, progress=False)
 
 
 def random_bits(*shape):

@@ -8,9 +8,9 @@ from helpers import ROOT, SEED, as_set, first_round, found, frame_of
 from torch.testing import assert_close
 
 from torchfasura import Codebook, InputError, Receiver, Scheme, Transmitter, check_stage, pure_torch
+from torchfasura.building.transmitters import resolve_scheme
 from torchfasura.experiments import Setup, Sweep, compare, predict, revisions, simulate
-from torchfasura.experiments.setup import resolve_scheme
-from torchfasura.experiments.transmitters import transmitter_name
+from torchfasura.experiments.old_results import transmitter_of
 from torchfasura.files import load_codebook, save_codebook
 from torchfasura.files.saved_frames import read_origin
 from torchfasura.learned import NeuralRefiner
@@ -160,17 +160,18 @@ def test_a_plot_keeps_apart_schemes_given_by_their_fields_or_a_codebook(coupled)
     def setup(**given):
         return Setup(**given, progress=False)
 
+    save_codebook(coupled, "coupled.npz")
     shorter = setup(scheme={"name": "small", "crc_bits": 10})
     results = [
         simulate("paper", 2, 5.0, 1, 8, setup(scheme={"name": "small", "crc_bits": 11})),
         compare(["paper", "paper-no-nopice"], 2, 6.0, 1, 8, thresholds=False, setup=shorter),
-        simulate("paper", 2, 7.0, 1, 8, setup(codebook=coupled)),
+        simulate("paper", 2, 7.0, 1, 8, setup(codebook="coupled.npz")),
     ]
     assert [curve.label for curve in curves_of([*map(as_sweep, results)], "errors")] == [
         "paper, small (crc_bits=11) transmitter, K=2, M=8",
         "paper, small (crc_bits=10) transmitter, K=2, M=8",
         "paper-no-nopice, small (crc_bits=10) transmitter, K=2, M=8",
-        f"paper, codebook {coupled.checksum()[:8]} transmitter, K=2, M=8",
+        f"paper, codebook {load_codebook('coupled.npz').checksum()[:8]} transmitter, K=2, M=8",
     ]
 
 
@@ -189,7 +190,7 @@ def test_a_plot_keeps_apart_schemes_given_by_their_fields_or_a_codebook(coupled)
     ],
 )
 def test_a_transmitters_name_does_not_depend_on_its_spelling(scheme, users, name):
-    assert transmitter_name(Setup(scheme).identity() | {"users": users}) == name
+    assert transmitter_of(Setup(scheme).identity() | {"users": users}, "").name == name
 
 
 def test_frames_of_an_earlier_coupled_design_are_not_resumed(monkeypatch):

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 from torchfasura import Codebook, Receiver, Scheme, pure_torch
 from torchfasura.core.linalg import equal_energy_sinr, gram, lmmse_sinr
 from torchfasura.core.tensors import parts_of
-from torchfasura.experiments.diagnosis import watching
+from torchfasura.experiments.watching import watching
 from torchfasura.metrics import Truth
 from torchfasura.scheme import despread, superpose
 from torchfasura.stages import EnergyDetector, Nopice, PilotLmmse, PolarDecoder, SymbolLmmse

@@ -8,10 +8,20 @@ import pytest
 import torch
 import yaml
 from helpers import ROOT, SMALL, as_set, found, frame_of
+from lightning.pytorch.tuner import Tuner
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from trainable import frames, trainer
 
 from torchfasura import Codebook, InputError, Receiver, Scheme
 from torchfasura.building.checkpoints import read_checkpoint
+from torchfasura.learned import NeuralRefiner, UnfoldedDetector
+from torchfasura.training import (
+    Condition,
+    DetectorTraining,
+    ReceiverTraining,
+    RefinerTraining,
+    SimulatedFrames,
+)
 
 
 def configure(stage, epochs=2, **model):
@@ -40,7 +50,7 @@ def test_a_trained_stage_is_logged_and_goes_straight_into_use(command, codebook,
     command("train", slot, *configure(f"torchfasura.learned.{stage}"))
     best = checkpoint(name="best")
     assert str(best) in command.output
-    assert torch.load(best, weights_only=True)["torchfasura"]["version"] == 1
+    assert torch.load(best, weights_only=True)["torchfasura"]["version"] == 3
     assert best.stat().st_size < 200_000
     assert weights(best)[0] != 0
 
@@ -56,7 +66,8 @@ def test_a_trained_stage_is_logged_and_goes_straight_into_use(command, codebook,
     assert events.PluginTagToContent("hparams")
 
     frame = frame_of(codebook)
-    decoded = Receiver(codebook, **{slot: best})(frame.received, frame.noise_variance, 8)
+    with pytest.warns(UserWarning, match=r"another codebook \(small, seed 1\)"):
+        decoded = Receiver(codebook, **{slot: best})(frame.received, frame.noise_variance, 8)
     assert found(decoded) == as_set(frame.messages)
     easy = [*SMALL, "--users", 4, "--ebn0-db", 6, "--frames", 2]
     assert json.loads(command("simulate", "--receiver", best, *easy, "--json"))["p_e"] == 0
@@ -123,3 +134,40 @@ def test_a_loss_that_is_not_finite_stops_the_run_and_keeps_the_last_checkpoint(c
 def test_a_stage_without_parameters_is_refused(command):
     command("train", "detector", *configure("torchfasura.stages.EnergyDetector"), status=2)
     assert "no parameters" in command.errors
+
+
+@pytest.mark.parametrize("given", [None, {"later_bits": 0.5}])
+def test_every_training_weighs_the_losses_alike(given):
+    one = RefinerTraining(NeuralRefiner(2, 1), scheme="small", loss_weights=given)
+    whole = ReceiverTraining(one.receiver(), rounds=one.rounds, loss_weights=given)
+    batch = next(SimulatedFrames([Condition(30, -3.0, 8)]).batches(one.cpu_codebook))
+    calls = one.watch("training", batch)[1]
+    losses = one.batch_losses(batch, calls)
+    torch.testing.assert_close(losses, whole.batch_losses(batch, calls))
+    assert (losses["later_bits"] > 0) == bool(given)
+
+
+def test_the_rate_finder_gets_a_loss_for_every_rate():
+    training = DetectorTraining(UnfoldedDetector(2), scheme="small", training_rounds=1)
+    finder = Tuner(trainer(max_epochs=9, limit_val_batches=0))
+    found = finder.lr_find(training, frames(), num_training=16, early_stop_threshold=None)
+    assert len(found.results["loss"]) == 16
+    assert training.learning_rate == found.suggestion()
+
+
+def test_a_subclass_may_still_step_by_itself():
+    class Counting(DetectorTraining):
+        frames = 0
+
+        def training_step(self, sample, position):
+            super().training_step(sample, position)
+            self.frames += 1
+
+    stages = UnfoldedDetector(2), UnfoldedDetector(2)
+    for kind, stage in zip((DetectorTraining, Counting), stages, strict=True):
+        training, fitter = kind(stage, scheme="small"), trainer(max_epochs=1, limit_val_batches=0)
+        fitter.fit(training, frames())
+        assert fitter.global_step == 4 * 3
+    assert training.frames == 4
+    assert stage.activity_bias.any()
+    torch.testing.assert_close(*(stage.state_dict() for stage in stages))

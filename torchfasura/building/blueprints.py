@@ -1,11 +1,13 @@
-"""A live module as plain values, from which it can be built again without unpickling anything.
+"""A live module as plain values, from which the same module is built again.
 
-A blueprint is `{class_path, init_args}` if the constructor's arguments can be read back from the
-module's attributes. Otherwise it lists the module's parts. It holds no weights.
+A blueprint is a call of the constructor, `{class_path, init_args}`, and the `edits` that turn its
+result into the module: whatever was set, replaced, tied or hooked on afterwards, and whatever came
+from an argument that the module did not keep. `init_args` is None if no call could be guessed. Load
+the module's weights last.
 """
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -14,98 +16,207 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.building.fingerprints import fingerprint
+from torchfasura.building.ownership import is_foreign, package_of
+from torchfasura.building.packing import TAG, Unpackable, packed
+from torchfasura.building.rebuilding import Parts, apply_edit, construct, rebuild
+from torchfasura.core import anatomy
 from torchfasura.core.errors import InputError
-from torchfasura.core.plain import is_plain, plain
-from torchfasura.core.seeding import seeded
-from torchfasura.files.modules import build_module, check_plain, class_path_of, module_class
+from torchfasura.core.plain import is_plain
+from torchfasura.files.modules import PlainSpec, class_path_of
 
-_OWN_STATE = vars(nn.Module()).keys()
-_SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
-
-
-def blueprint(module: nn.Module) -> dict[str, Any]:
-    """What `rebuild` needs, beside the module's `state_dict`."""
-    return _by_constructor(module) or _by_parts(module)
+IN_THE_CONSTRUCTOR = (
+    "make it in the constructor of a class of your own, from arguments that you keep as attributes "
+    "of the same names"
+)
 
 
-def rebuild(plan: Mapping[str, Any], source: object) -> nn.Module:
-    """The module of a blueprint from `source`, which need not be trusted. Load its weights next."""
-    if "parts" not in plan:
-        with seeded():
-            return build_module(check_plain(plan, source))
-    kind, parts = module_class(plan["class_path"]), plan["parts"]
-    module = object.__new__(kind)
-    nn.Module.__init__(module)
-    vars(module).update(_unpacked(parts["attributes"]))
-    for name, child in parts["modules"].items():
-        module.add_module(name, child and rebuild(child, source))
-    for name, (shape, dtype) in parts["parameters"].items():
-        module.register_parameter(name, dtype and nn.Parameter(torch.zeros(shape, dtype=dtype)))
-    for name, (values, persistent) in parts["buffers"].items():
-        module.register_buffer(name, values, persistent)
-    return module
+def blueprint(module: nn.Module, given: Parts | None = None) -> PlainSpec:
+    """What `rebuild` needs, beside the module's `state_dict`.
+
+    Args:
+        module: It is not changed.
+        given: Copies of some of its submodules, by name, which `rebuild` will be handed too.
+
+    Raises:
+        InputError: If the module cannot be built again. It says what to change.
+    """
+    return _Draft(module, given or {}, ()).finished()
 
 
-def _by_constructor(module: nn.Module) -> dict[str, Any] | None:
-    """A guess at the arguments, which counts only if it builds the very same module."""
-    if type(module).__module__.startswith("torch."):
-        return None
-    arguments = {}
-    for name, parameter in inspect.signature(type(module)).parameters.items():
-        value = plain(getattr(module, name, parameter.default))
-        if is_plain(value) and not (is_plain(parameter.default) and value == parameter.default):
-            arguments[name] = value
-    plan = {"class_path": class_path_of(type(module)), "init_args": arguments}
-    with suppress(Exception):  # a constructor can refuse a wrong guess in any way
-        twin = rebuild(plan, "the module")
-        weights = {name: values.detach().clone() for name, values in module.state_dict().items()}
-        twin.load_state_dict(weights, assign=True)
-        return plan if fingerprint(twin) == fingerprint(module) else None
-    return None
+def verified_copy(module: nn.Module, plan: Mapping[str, Any], given: Parts | None = None) -> Any:
+    """The module that a blueprint and the weights give back, if that is the very same."""
+    twin = rebuild(plan, type(module).__name__, given)
+    anatomy.put_weights(twin, anatomy.weights_in(module))
+    if fingerprint(twin) != fingerprint(module):
+        raise InputError(
+            f"a checkpoint would not give {_first_difference(module, twin)} back the same. If its "
+            f"class was defined again, make the object again too. Otherwise {IN_THE_CONSTRUCTOR}"
+        )
+    return twin
 
 
-def _by_parts(module: nn.Module) -> dict[str, Any]:
-    if module._forward_hooks or module._forward_pre_hooks:
-        raise InputError(f"{type(module).__name__} has hooks, which a checkpoint cannot hold")
-    owner, unsaved = type(module).__name__, module._non_persistent_buffers_set
-    state = {name: value for name, value in vars(module).items() if name not in _OWN_STATE}
-    parts = {
-        "attributes": {name: _packed(value, f"{owner}.{name}") for name, value in state.items()},
-        "modules": {n: None if m is None else blueprint(m) for n, m in module._modules.items()},
-        "parameters": {
-            name: (None, None) if p is None else (list(p.shape), _SINGLE.get(p.dtype, p.dtype))
-            for name, p in module._parameters.items()
-        },
-        "buffers": {n: (_packed(b, n), n not in unsaved) for n, b in module._buffers.items()},
-    }
-    return {"class_path": class_path_of(type(module)), "parts": parts}
+class _Draft:
+    """Builds a twin, and notes each edit that brings it nearer to the module."""
+
+    def __init__(self, module: nn.Module, given: Parts, enclosing: tuple[int, ...]) -> None:
+        if anatomy.identity(module) in enclosing:
+            raise Unpackable("a module that it is part of")
+        self.module, self.given = module, given
+        self.enclosing = (*enclosing, anatomy.identity(module))
+        self.places, self.edits = anatomy.places_of(module), list[list[Any]]()
+        self.call, self.twin = self._construct(module, given)
+
+    def finished(self) -> PlainSpec:
+        claimed = {anatomy.identity(self.twin)}
+        for path, part in anatomy.walk(self.module):
+            for kind in anatomy.TABLES:
+                self._match_table(path, part, kind, claimed)
+        twin_places = anatomy.places_of(self.twin)
+        for path, part in anatomy.walk(self.module):
+            self._match_attributes(path, part, twin_places)
+        return PlainSpec(self.call, edits=self.edits)
+
+    def _construct(self, module: nn.Module, given: Parts) -> tuple[dict[str, Any], nn.Module]:
+        """The first guess that the constructor takes, or else an empty object of the class."""
+        kind = type(anatomy.unwrapped(module))
+        if kind.__name__.startswith("Parametrized") or isinstance(module, torch.jit.ScriptModule):
+            raise InputError(
+                f"a checkpoint cannot hold a {kind.__name__} that was made from another module: "
+                f"{IN_THE_CONSTRUCTOR}"
+            )
+        for arguments in self._guesses(anatomy.unwrapped(module), given):
+            with suppress(Exception):  # a constructor can refuse a wrong guess in any way
+                call = {"class_path": class_path_of(kind), "init_args": arguments}
+                return call, construct(call, given)
+        empty = {"class_path": class_path_of(kind), "init_args": None}
+        return empty, construct(empty, given)
+
+    def _guesses(self, module: nn.Module, given: Parts) -> Iterator[dict[str, Any]]:
+        """Each argument is taken from the attribute of its name."""
+        if package_of(type(module)) == "torch":  # whose attributes often mean something else
+            return
+        parameters, arguments = _parameters_of(type(module)), {}
+        for name, parameter in parameters.items():
+            value = vars(module).get(name, getattr(module, name, parameter.default))
+            required = parameter.default is parameter.empty
+            # Our own defaults may improve, and a user's may be edited by mistake.
+            default = is_plain(value) and is_plain(parameter.default) and value == parameter.default
+            if name in given:
+                arguments[name] = {TAG: "given", "name": name}
+            elif value is parameter.empty or (default and not is_foreign(type(module))):
+                continue
+            elif required or not isinstance(value, nn.Module | nn.Parameter):
+                with suppress(InputError):
+                    arguments[name] = packed(value, self._apart)
+        yield arguments
+        own = inspect.signature(type(module).__init__).parameters
+        yield {name: value for name, value in arguments.items() if name in own}
+        yield {
+            k: v for k, v in arguments.items() if parameters[k].default is inspect.Parameter.empty
+        }
+
+    def _match_table(self, path: str, part: nn.Module, kind: str, claimed: set[int]) -> None:
+        twin = anatomy.member_at(self.twin, path)
+        wanted, held = anatomy.table_of(part, kind), anatomy.table_of(twin, kind)
+        for name, value in wanted.items():
+            here, old = anatomy.joined(path, name), held.get(name)
+            unsaved = name in anatomy.unsaved_buffers(part)
+            change = "unsaved buffer" if unsaved else kind
+            if value is None:
+                if name not in held or old is not None:
+                    self._edit(path, change, name, None)
+            elif (first := self.places[anatomy.identity(value)]) != here:
+                if anatomy.identity(old) != anatomy.identity(anatomy.member_at(self.twin, first)):
+                    self._edit(path, change, name, {TAG: "member", "path": first})
+            elif here in self.given:
+                if old is not self.given[here]:
+                    self._edit(path, change, name, {TAG: "given", "name": name})
+            elif (
+                anatomy.identity(old) in claimed
+                or unsaved != (name in anatomy.unsaved_buffers(twin))
+                or not _fits(old, value, unsaved, part)
+            ):
+                new = {TAG: "new", **self._construct(value, {})[0]} if kind == "module" else None
+                self._edit(path, change, name, new or packed(value))
+            claimed.add(anatomy.identity(held[name]))
+        if list(held) != list(wanted):
+            self._edit(path, "order", kind, list(wanted))
+
+    def _match_attributes(self, path: str, part: nn.Module, twin_places: dict[int, str]) -> None:
+        def same(wanted: Any, held: Any) -> bool:
+            return fingerprint(wanted, self.places) == fingerprint(held, twin_places)
+
+        twin, kind = anatomy.member_at(self.twin, path), type(anatomy.unwrapped(part))
+        wanted, held = anatomy.attributes_of(part), anatomy.attributes_of(twin)
+        for name, value in wanted.items():
+            # A user's constructor may read its numbers from a file, which will not travel along.
+            is_data = is_foreign(kind) and (
+                is_plain(value) or isinstance(value, Tensor | np.ndarray)
+            )
+            if is_data or name not in held or not same(value, held[name]):
+                self._edit(path, "attribute", name, self._packed(value, f"{kind.__name__}.{name}"))
+        for name in sorted(held.keys() - wanted.keys()):
+            self._edit(path, "delete", name, None)
+        hooks, held_hooks = ([*map(tuple, anatomy.hooks_of(each))] for each in (part, twin))
+        if not same(hooks, held_hooks):
+            self._edit(path, "hooks", "", self._packed(hooks, f"a hook of {kind.__name__}"))
+
+    def _packed(self, value: Any, what: str) -> Any:
+        def special(item: Any) -> Any:
+            path = self.places.get(anatomy.identity(item))
+            return self._apart(item) if path is None else {TAG: "member", "path": path}
+
+        try:
+            return packed(value, special)
+        except Unpackable as error:
+            raise InputError(
+                f"{what} holds {error}, which a checkpoint cannot. Remove it before saving, put a "
+                f"function from the top level of your file in its place, or {IN_THE_CONSTRUCTOR}"
+            ) from None
+
+    def _apart(self, value: Any) -> Any:
+        """A module that is not among the submodules, with its own weights."""
+        if not isinstance(value, nn.Module):
+            return None
+        plan = dict(_Draft(value, {}, self.enclosing).finished())
+        weights = packed(anatomy.weights_in(value))
+        return {TAG: "module", "plan": plan, "weights": weights, "training": value.training}
+
+    def _edit(self, *edit: Any) -> None:
+        self.edits.append(list(edit))
+        apply_edit(self.twin, edit, self.given)
 
 
-def _packed(value: Any, name: str) -> Any:
-    if isinstance(value, Tensor):
-        return value.detach().cpu().clone()
-    if isinstance(value, np.ndarray):
-        return {"numpy array": torch.from_numpy(value.copy())}
-    if is_plain(plain(value)) or isinstance(value, complex | torch.dtype):
-        return plain(value)
-    if type(value) in (list, tuple):
-        return type(value)(_packed(item, name) for item in value)
-    if type(value) is dict:
-        return {key: _packed(item, name) for key, item in value.items()}
-    if value is getattr(nn.functional, function := getattr(value, "__name__", ""), None):
-        return {"torch function": function}
-    raise InputError(
-        f"{name} is a {type(value).__name__}, which a checkpoint cannot hold: keep each argument "
-        "of the constructor as a plain attribute of the same name, so that it can be built again"
-    )
+def _parameters_of(kind: type) -> dict[str, inspect.Parameter]:
+    """Those of its constructor, and of the bases to which that passes arguments on."""
+    found: dict[str, inspect.Parameter] = {}
+    for base in (b for b in kind.__mro__ if "__init__" in vars(b) and package_of(b) != "torch"):
+        _, *parameters = inspect.signature(vars(base)["__init__"]).parameters.values()
+        fixed = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        found = {p.name: p for p in fixed} | found
+        if len(fixed) == len(parameters):
+            break
+    return found
 
 
-def _unpacked(value: Any) -> Any:
-    if isinstance(value, dict) and value.keys() == {"numpy array"}:
-        return value["numpy array"].numpy()
-    if isinstance(value, dict) and value.keys() == {"torch function"}:
-        function = getattr(nn.functional, value["torch function"], None)
-        return function if inspect.isroutine(function) else None
-    if isinstance(value, dict):
-        return {key: _unpacked(item) for key, item in value.items()}
-    return type(value)(map(_unpacked, value)) if isinstance(value, list | tuple) else value
+def _fits(held: Any, wanted: Any, unsaved: bool, owner: nn.Module) -> bool:
+    """Whether what a constructor made can stay, to be edited or to be given its weights."""
+    if held is None:
+        return False
+    if isinstance(wanted, nn.Module):
+        kinds = [type(anatomy.unwrapped(each)) for each in (held, wanted)]
+        return kinds[0] is kinds[1] or fingerprint(kinds[0]) == fingerprint(kinds[1])
+    if nn.parameter.is_lazy(wanted):
+        raise InputError(f"{type(owner).__name__} has no weights yet: run it on one frame first")
+    if nn.parameter.is_lazy(held) or (held.shape, held.dtype) != (wanted.shape, wanted.dtype):
+        return False
+    is_table = not (wanted.is_floating_point() or wanted.is_complex())
+    may_stay = is_table or not is_foreign(type(anatomy.unwrapped(owner)))
+    return not unsaved or (may_stay and torch.equal(held.cpu(), wanted.cpu()))
+
+
+def _first_difference(module: nn.Module, twin: nn.Module) -> str:
+    """The class of the innermost part that differs."""
+    pairs = list(zip(anatomy.walk(module), anatomy.walk(twin), strict=False))
+    differing = (a for (_, a), (_, b) in reversed(pairs) if fingerprint(a) != fingerprint(b))
+    return type(anatomy.unwrapped(next(differing, module))).__name__

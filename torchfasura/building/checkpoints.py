@@ -1,33 +1,32 @@
-"""Checkpoints. They hold plain values and tensors, and no codebook.
+"""Reading checkpoints. They hold plain values and tensors, and `docs/training.md` their format."""
 
-Version 1 is of one trained stage, and version 2 of a receiver with any number of them.
-"""
-
+import warnings
 from collections.abc import Mapping
-from dataclasses import asdict
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchfasura.building.blueprints import blueprint, rebuild
+from torchfasura.building import old_checkpoints
 from torchfasura.building.presets import SHIPPED, locate
+from torchfasura.building.rebuilding import rebuild
+from torchfasura.building.transmitters import CodebookId, resolve_scheme
+from torchfasura.core.anatomy import put_weights, uncompiled_key
 from torchfasura.core.errors import InputError
 from torchfasura.core.limits import MAX_ARRAY_BYTES
-from torchfasura.core.plain import plain
-from torchfasura.files.text import atomically, existing
-from torchfasura.scheme import Scheme
-from torchfasura.stages import SLOTS
+from torchfasura.files.modules import PlainSpec
+from torchfasura.files.text import existing
+from torchfasura.scheme import Codebook, Scheme
 
-CHECKPOINT_VERSION, RECEIVER_VERSION = 1, 2
+RECEIVER_VERSION = 3
 SUFFIXES = (".ckpt", ".pt", ".pth")
-PREFIX = "stage."
+STAGES_PREFIX = "stages."
 LIMITS = ("max_rounds", "patience", "min_confidence")
 SIZES = ("message_bits", "channel_uses", "pilots")  # a stage is tied to these, and to nothing else
-_FIELDS: dict[int, dict[str, type]] = {
-    CHECKPOINT_VERSION: {"slot": str, "stage": dict, "scheme": dict, "receiver": dict},
-    RECEIVER_VERSION: {"stages": dict, "scheme": dict, "receiver": dict},
+_FIELDS: dict[int, dict[str, type]] = old_checkpoints.FIELDS | {
+    RECEIVER_VERSION: {"stages": dict, "scheme": dict, "receiver": dict, "weights": dict}
 }
 
 
@@ -38,45 +37,103 @@ class SavedStage(NamedTuple):
     weights: dict[str, Tensor]
 
 
-def describe(
-    slot: str, stage: dict[str, Any], scheme: Scheme, receiver: dict[str, Any]
-) -> dict[str, Any]:
-    """The entry that makes a Lightning checkpoint loadable as a stage.
+class Checkpoint:
+    """A checkpoint of any version. Nothing is built until it is asked for.
 
-    Args:
-        slot: Where the stage goes.
-        stage: Its `class_path` and `init_args`.
-        scheme: The scheme that it was trained on.
-        receiver: The recipe of the receiver that it was trained in.
+    Attributes:
+        stages: Those with weights or with parts of their own, by slot.
+        settings: The receiver's other arguments.
+        weights: All of them, by their keys in the receiver's `state_dict`.
     """
-    entry = {"slot": slot, "stage": stage, "scheme": asdict(scheme), "receiver": receiver}
-    return {"torchfasura": {"version": CHECKPOINT_VERSION, **entry}}
 
+    def __init__(self, path: str | Path) -> None:
+        content = read_checkpoint(path)
+        entry, state = content["torchfasura"], content["state_dict"]
+        if entry["version"] < RECEIVER_VERSION:
+            entry = old_checkpoints.upgraded(entry, state)
+        self.path, self.entry, self.settings = path, entry, entry["receiver"]
+        trained = _under(STAGES_PREFIX, {uncompiled_key(key): v for key, v in state.items()})
+        self.weights = entry["weights"] | trained
+        self.stages = {
+            slot: SavedStage(PlainSpec(plan), _under(f"{slot}.", self.weights))
+            for slot, plan in entry["stages"].items()
+        }
+        self.is_shipped = locate(path).parent == SHIPPED  # those work on any scheme
 
-def describe_receiver(receiver: Any) -> dict[str, Any]:
-    """The entry for a whole `Receiver`, whose weights are to be saved as `stages.SLOT.NAME`."""
-    plans = {slot: blueprint(getattr(receiver, slot)) for slot in SLOTS}
-    stages = {s: p for s, p in plans.items() if "parts" in p or getattr(receiver, s).state_dict()}
-    others = {slot: plan for slot, plan in plans.items() if slot not in stages}
-    limits = {name: plain(getattr(receiver, name)) for name in LIMITS}
-    entry = {
-        "stages": stages,
-        "scheme": asdict(receiver.codebook.scheme),
-        "receiver": others | limits,
-    }
-    return {"torchfasura": {"version": RECEIVER_VERSION, **entry}}
+    @property
+    def knows_codebook(self) -> bool:
+        """Whether it says which codebook it was made for."""
+        return "codebook" in self.entry and not self.is_shipped
 
+    @property
+    def scheme(self) -> Scheme:
+        """The scheme that it was made for."""
+        return resolve_scheme(self.entry["scheme"], 0)
 
-def save_checkpoint(receiver: nn.Module, path: str | Path, overwrite: bool = False) -> None:
-    """Save a `Receiver` with its trained stages, for `Receiver.preset` or for any one slot."""
-    if Path(path).suffix.lower() not in SUFFIXES:
-        raise InputError(f"{path} must end in one of {', '.join(SUFFIXES)}")
-    if not all(hasattr(receiver, slot) for slot in SLOTS):
-        raise InputError("save a stage inside its receiver: Receiver(codebook, refiner=stage)")
-    stages = nn.ModuleDict({slot: getattr(receiver, slot) for slot in SLOTS})
-    content = describe_receiver(receiver) | {"state_dict": stages.state_dict(prefix="stages.")}
-    with atomically(path, overwrite) as scratch:
-        torch.save(content, scratch)
+    @cached_property
+    def codebook_id(self) -> CodebookId:
+        """The codebook that it was made for, or that of seed 0 if it does not say."""
+        saved = self.entry.get("codebook", {"seed": 0})
+        if "seed" in saved:
+            return CodebookId(self.scheme, saved["seed"])
+        return CodebookId.of(self.codebook())
+
+    def codebook(self) -> Codebook:
+        """A new object of that codebook."""
+        if "seed" in (saved := self.entry.get("codebook", {"seed": 0})):
+            return Codebook(self.scheme, saved["seed"])
+        built: Any = self._built(saved, _under("codebook.", self.weights))
+        return built
+
+    def saved_stage(self, slot: str | None) -> SavedStage:
+        """The stage for `slot` or, with no slot named, the only one with weights."""
+        trained = [stage for stage in self.stages.values() if stage.weights]
+        if slot is None and len(trained) == 1:
+            return trained[0]
+        if slot not in self.stages:
+            held = " and ".join(f"a {name}" for name in self.stages) or "no trained stage"
+            fix = f", not a {slot}: put it in that slot" if slot else ": name the slot"
+            raise InputError(f"{self.path} holds {held}{fix}")
+        return self.stages[slot]
+
+    def stage(self, slot: str) -> nn.Module:
+        """A new module of the stage for `slot`, in eval mode."""
+        return self._built(*self.saved_stage(slot))
+
+    def whole(self) -> nn.Module | None:
+        """The receiver, if there is more to it than `Receiver` of its stages and settings."""
+        if (plan := self.entry.get("whole")) is None:
+            return None
+        parts = {slot: self.stage(slot) for slot in self.stages} | {"codebook": self.codebook()}
+        return self._built(plan, self.weights, parts)
+
+    def check_suits(self, scheme: Scheme) -> None:
+        """Refuse a scheme of another kind than it was trained for."""
+        for size in () if self.is_shipped else SIZES:
+            if (trained := self.entry["scheme"].get(size)) != getattr(scheme, size):
+                raise InputError(
+                    f"{self.path} was trained for a scheme with {size} {trained}, not "
+                    f"{getattr(scheme, size)}: choose that scheme, or train for this one"
+                )
+
+    def meet(self, codebook: Codebook) -> None:
+        """Refuse a codebook that it cannot run on, and warn of any but its own."""
+        self.check_suits(codebook.scheme)
+        if not self.knows_codebook:
+            return
+        try:
+            own: object = self.codebook_id
+        except InputError:  # whose class need not be here, if it is not to be used
+            own = self.entry["codebook"]["class_path"]
+        if own != (given := CodebookId.of(codebook)):
+            warnings.warn(
+                f"{self.path} was made for another codebook ({own}) than it now runs on ({given}), "
+                "and may do worse there: to keep its own, name no scheme, seed or codebook",
+                stacklevel=2,
+            )
+
+    def _built(self, plan: Mapping[str, Any], weights: Mapping[str, Any], parts: Any = None) -> Any:
+        return _loaded(rebuild(plan, self.path, parts), weights).eval()
 
 
 def read_tensors(path: str | Path) -> Any:
@@ -117,37 +174,29 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
 
 def saved_stages(path: str | Path) -> dict[str, SavedStage]:
     """The stages with weights in a checkpoint, by slot."""
-    content = read_checkpoint(path)
-    entry, weights = content["torchfasura"], content["state_dict"]
-    if entry["version"] == CHECKPOINT_VERSION:
-        own = SavedStage(entry["stage"], {k.removeprefix(PREFIX): v for k, v in weights.items()})
-        around = {slot: SavedStage(*pair) for slot, pair in entry.get("around", {}).items()}
-        return {entry["slot"]: own, **around}
-
-    def under(prefix: str) -> dict[str, Tensor]:
-        return {k.removeprefix(prefix): v for k, v in weights.items() if k.startswith(prefix)}
-
-    return {s: SavedStage(plan, under(f"stages.{s}.")) for s, plan in entry["stages"].items()}
+    return Checkpoint(path).stages
 
 
 def saved_stage(path: str | Path, slot: str | None) -> SavedStage:
     """The stage for `slot` in a checkpoint or, with no slot named, its only stage."""
-    stages = saved_stages(path)
-    if slot is None and len(stages) == 1:
-        return next(iter(stages.values()))
-    if slot not in stages:
-        held = " and ".join(f"a {name}" for name in stages) or "no trained stage"
-        fix = f", not a {slot}: put it in that slot" if slot else ": name the slot"
-        raise InputError(f"{path} holds {held}{fix}")
-    return stages[slot]
+    return Checkpoint(path).saved_stage(slot)
 
 
 def load_stage(path: str | Path, slot: str, scheme: Scheme | None = None) -> nn.Module:
-    """The stage for `slot` in a checkpoint or `shipped:NAME`. It must suit `scheme`, if given."""
-    saved = saved_stage(path, slot)
+    """One stage of a checkpoint or of `shipped:NAME`.
+
+    Args:
+        path: The file.
+        slot: Such as `refiner`; or `system`, for a saved `System`.
+        scheme: If given, the stage must have been trained for its B, n and kind of pilot.
+
+    Returns:
+        A new module with the saved weights, on the CPU and in eval mode.
+    """
+    checkpoint = Checkpoint(path)
     if scheme is not None:
-        check_suits(path, scheme)
-    return load_weights(rebuild(saved.blueprint, path), saved.weights).eval()
+        checkpoint.check_suits(scheme)
+    return checkpoint.stage(slot)
 
 
 def weights_of(source: Any, slot: str | None = None) -> Mapping[str, Tensor]:
@@ -170,29 +219,17 @@ def load_weights(stage: nn.Module, source: Any, slot: str | None = None) -> nn.M
         source: A `state_dict`, a file of one, a checkpoint or `shipped:NAME`.
         slot: Whose weights to take, if a checkpoint holds several stages.
     """
+    return _loaded(stage, weights_of(source, slot))
+
+
+def _loaded(module: nn.Module, weights: Mapping[str, Any]) -> nn.Module:
     try:
-        stage.load_state_dict(weights_of(source, slot))
+        put_weights(module, weights)
     except RuntimeError as error:
         cause = " ".join(str(error).split())
-        raise InputError(f"the weights do not fit {type(stage).__name__}: {cause}") from None
-    return stage
+        raise InputError(f"the weights do not fit {type(module).__name__}: {cause}") from None
+    return module
 
 
-def check_suits(path: str | Path, scheme: Scheme) -> None:
-    """Refuse a checkpoint that was trained for another kind of scheme."""
-    if locate(path).parent == SHIPPED:  # they work on normalised statistics, and so on any scheme
-        return
-    trained = read_checkpoint(path)["torchfasura"]["scheme"]
-    for size in SIZES:
-        if trained.get(size) != getattr(scheme, size):
-            raise InputError(
-                f"{path} was trained for a scheme with {size} {trained.get(size)}, not "
-                f"{getattr(scheme, size)}: choose that scheme, or train for this one"
-            )
-
-
-def strip_checkpoint(source: str | Path, target: str | Path, overwrite: bool = False) -> None:
-    """Copy a checkpoint without its optimiser and callbacks, to share it."""
-    content, kept = read_checkpoint(source), ("torchfasura", "state_dict", "global_step")
-    with atomically(target, overwrite) as scratch:
-        torch.save({key: content[key] for key in kept if key in content}, scratch)
+def _under(prefix: str, weights: Mapping[str, Any]) -> dict[str, Any]:
+    return {key.removeprefix(prefix): v for key, v in weights.items() if key.startswith(prefix)}

@@ -1,4 +1,4 @@
-"""A digest of a user's module: its state, the code that it can reach, and the files that it names.
+"""A digest of a user's object: its state, the code that it can reach, and the files that it names.
 
 The code is taken from memory, not from disk. So a class in a notebook has a digest too, and a file
 that was edited but not reloaded does not pass for what is running.
@@ -6,78 +6,110 @@ that was edited but not reloaded does not pass for what is running.
 
 import dis
 import hashlib
-import inspect
 import os
-import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import is_dataclass
 from enum import Enum
 from functools import partial
 from importlib import import_module
 from pathlib import Path, PurePath
-from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-DATA_SUFFIXES = (".pt", ".pth", ".ckpt", ".safetensors", ".npy", ".npz", ".mat", ".json", ".yaml")
-_LIBRARIES = {"torch", "torchfasura", "abc", "typing"}
-_STATE = {"_parameters", "_buffers", "_modules", "_forward_hooks", "_forward_pre_hooks"}
-_BOOKKEEPING = vars(nn.Module()).keys() - _STATE
+from torchfasura.building.ownership import foreign_packages, is_users, package_of
+from torchfasura.core import anatomy
+
+DATA_SUFFIXES = (
+    *(".pt", ".pth", ".ckpt", ".safetensors", ".onnx", ".pkl", ".npy", ".npz", ".mat", ".h5"),
+    *(".json", ".yaml", ".yml", ".txt", ".csv", ".bin", ".dat"),
+)
+_SIMPLE = int | float | complex | bytes | range | Enum | torch.dtype | torch.device
+_LIBRARY_DEPTH = 6  # how many objects of libraries to follow, one inside another
 
 
-def foreign_packages(module: nn.Module) -> set[str]:
-    """The packages, other than torch and ours, from which a module's classes come."""
-    classes = (base for part in module.modules() for base in type(part).__mro__[:-1])
-    return {_package(kind) for kind in classes} - _LIBRARIES
+def fingerprint(module: Any, apart: Mapping[int, str] | None = None) -> str:
+    """It changes when what an object computes may have. Installed libraries' code counts by name.
+
+    Args:
+        module: A module, or any value that one may hold.
+        apart: Names for the objects that are not to be looked into, by `anatomy.identity`.
+    """
+    is_module = isinstance(module, nn.Module)
+    walk = _Walk(foreign_packages(module) if is_module else set(), apart or {})
+    whole = is_module and anatomy.identity(module) not in walk.apart
+    return walk.digest([module, _ties(module) if whole else None]).hex()[:16]
 
 
-def fingerprint(module: nn.Module) -> str:
-    """It changes when what the module computes may have. Installed libraries count by name."""
-    digest = hashlib.sha256()
-    for part in _Walk(foreign_packages(module)).parts(module):
-        digest.update(part if isinstance(part, bytes) else f"{part}\0".encode(errors="replace"))
-    return digest.hexdigest()[:16]
+def borrowed_parameters(module: nn.Module) -> int:
+    """How many parameters its code reaches through global names, and does not hold."""
+    walk = _Walk(set(), anatomy.places_of(module))
+    for _, part in anatomy.walk(module):
+        walk.digest([type(anatomy.unwrapped(part)), anatomy.hooks_of(part)])
+    return sum(isinstance(value, nn.Parameter) for value, _ in walk.seen.values())
+
+
+def _ties(module: nn.Module) -> list[tuple[str, str]]:
+    places = anatomy.places_of(module)
+    firsts = ((path, places[anatomy.identity(value)]) for path, value in anatomy.members(module))
+    return [(path, first) for path, first in firsts if path != first]
 
 
 class _Walk:
-    def __init__(self, packages: set[str]) -> None:
-        self.packages, self.folders = packages, {Path()}
-        self.seen: dict[int, object] = {}  # holding each object keeps its id from being reused
+    def __init__(self, packages: set[str], apart: Mapping[int, str]) -> None:
+        self.packages, self.apart, self.folders, self.depth = packages, apart, {Path()}, 0
+        self.seen: dict[int, tuple[Any, bytes]] = {}  # holding an object keeps its id its own
 
-    def parts(self, value: Any) -> Iterator[object]:
+    def digest(self, value: Any) -> bytes:
         value = value.item() if isinstance(value, np.generic) else value
         if isinstance(value, str | PurePath):
-            yield self._content(str(value)) or repr(value)
-        elif value is None or isinstance(value, int | float | complex | bytes | Enum | torch.dtype):
-            yield repr(value)
-        elif isinstance(value, Tensor):
-            flat = (
-                value.detach().cpu().resolve_conj().flatten() if _filled(value) else torch.ones(0)
-            )
-            yield from (flat.dtype, flat.contiguous().view(torch.uint8).numpy().tobytes())
-        elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            yield from (value.dtype, value.shape, value.tobytes())
-        elif isinstance(value, tuple) or id(value) not in self.seen:
-            self.seen[id(value)] = value
-            yield getattr(value, "__name__", type(value).__name__)
-            for member in self._members(value):
-                yield from self.parts(member)
+            return self._content(str(value)) or _hashed(repr(value))
+        if value is None or isinstance(value, _SIMPLE):
+            return _hashed(repr(value))
+        if anatomy.identity(value) in self.apart:
+            return _hashed("apart", self.apart[anatomy.identity(value)])
+        value = _uncompiled(value)
+        if id(value) not in self.seen:
+            self.seen[id(value)] = value, _hashed("an enclosing object")
+            self.seen[id(value)] = value, self._whole(value)
+        return self.seen[id(value)][1]
 
-    def _members(self, value: Any) -> list[Any]:
+    def _whole(self, value: Any) -> bytes:
+        if isinstance(value, Tensor):
+            return _of_tensor(value)
+        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            return _hashed(str(value.dtype), str(value.shape), value.tobytes())
+        named = anatomy.unwrapped(value) if isinstance(value, nn.Module) else value
+        name = _attempt(lambda: named.__name__) or type(named).__name__
+        is_librarys = (members := self._members(value)) is None
+        if members is None:
+            members = _reduced(value) if self.depth < _LIBRARY_DEPTH else []
+        self.depth += is_librarys
+        digests = [self.digest(member) for member in members]
+        self.depth -= is_librarys
+        return _hashed(str(name), *digests)
+
+    def _members(self, value: Any) -> list[Any] | None:
+        """What decides a value. None for an object of a library, which only it can take apart."""
+        if type(value) in (list, tuple):
+            return list(value)
+        if isinstance(value, torch.jit.ScriptModule):
+            return [dict(value.state_dict()), getattr(value, "code", None)]
+        if isinstance(value, nn.Module):
+            return _parts_of(value)
         if isinstance(value, Mapping):
-            return list(value.items())
+            return [type(value), *value.items()]
         if isinstance(value, set | frozenset):
             return sorted(value, key=repr)
-        if isinstance(value, list | tuple | range):
-            return list(value)
         if isinstance(value, type):
-            bases = filter(self._is_users, value.__mro__)
-            members = (item for base in bases for item in vars(base).items())
-            return [(k, v) for k, v in members if callable(v) or not k.startswith(("__", "_abc"))]
+            members = (
+                item for b in filter(self._is_users, value.__mro__) for item in vars(b).items()
+            )
+            own = [(k, v) for k, v in members if callable(v) or not k.startswith(("__", "_abc"))]
+            return [*(base.__name__ for base in value.__mro__), *own]
         if isinstance(value, FunctionType) and self._is_users(value):
             return self._reach(value)
         if isinstance(value, CodeType):
@@ -90,41 +122,38 @@ class _Walk:
             return [value.fget]
         if isinstance(value, torch.jit.ScriptFunction):
             return [value.code]
-        if isinstance(value, torch.jit.ScriptModule):
-            return [value.state_dict(), getattr(value, "code", None)]
-        if (
-            isinstance(value, nn.Module | SimpleNamespace)
-            or is_dataclass(value)
-            or self._is_users(type(value))
-        ):
-            state = getattr(value, "__dict__", {})
-            return [type(value), *((k, v) for k, v in state.items() if k not in _BOOKKEEPING)]
-        return [] if isinstance(value, ModuleType) else [getattr(value, "__wrapped__", None)]
+        if isinstance(value, np.random.Generator):
+            return [value.bit_generator.state]
+        if isinstance(value, ModuleType):
+            return []
+        if (inner := _attempt(lambda: value.__wrapped__)) or isinstance(value, FunctionType):
+            return [
+                inner,
+                *(_cells(value) if isinstance(value, FunctionType) and not inner else ()),
+            ]
+        return _reduced(value) if self._is_users(type(value)) else None
 
     def _reach(self, function: FunctionType) -> list[Any]:
         """A function's code, and all that it names in any module of the user's."""
         self.folders.add(Path(function.__code__.co_filename).parent)
         codes = list(_nested(function.__code__))
-        names = sorted({name for code in codes for name in code.co_names})
-        named = [function.__globals__[name] for name in names if name in function.__globals__]
-        for step in (step for code in codes for step in dis.get_instructions(code)):
+        steps = [step for code in codes for step in dis.get_instructions(code)]
+        loaded = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+        named = [function.__globals__[k] for k in sorted(loaded & function.__globals__.keys())]
+        for step in steps:
             if step.opname == "IMPORT_NAME":
                 with suppress(ImportError, ValueError):
                     named.append(import_module(step.argval))
+        names = sorted({name for code in codes for name in code.co_names})
         for place in named:  # which grows, down to the modules inside a package
             if isinstance(place, ModuleType) and self._is_users(place):
                 found = (vars(place)[name] for name in names if name in vars(place))
                 named += [value for value in found if all(value is not old for old in named)]
-        cells = inspect.getclosurevars(function).nonlocals
-        return [function.__code__, function.__defaults__, function.__kwdefaults__, cells, *named]
+        defaults = function.__defaults__, function.__kwdefaults__
+        return [function.__code__, *defaults, *_cells(function), *named]
 
     def _is_users(self, thing: Any) -> bool:
-        package = _package(thing)
-        if thing is not object and package in self.packages:
-            return True
-        file = Path(getattr(sys.modules.get(package), "__file__", None) or "")
-        installed = {"site-packages", "dist-packages"} & set(file.parts)
-        return not (installed or package in sys.stdlib_module_names or package in _LIBRARIES)
+        return (thing is not object and package_of(thing) in self.packages) or is_users(thing)
 
     def _content(self, name: str) -> bytes | None:
         """The digest of a data file of that name, for weights that are loaded on first use."""
@@ -135,13 +164,51 @@ class _Walk:
         return None
 
 
-def _package(thing: Any) -> str:
-    name = thing.__name__ if isinstance(thing, ModuleType) else thing.__module__
-    return str(name).partition(".")[0]
+def _hashed(*parts: Any) -> bytes:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(f"{part}\0".encode(errors="replace") if isinstance(part, str) else part)
+    return digest.digest()
 
 
-def _filled(values: Tensor) -> bool:
-    return not nn.parameter.is_lazy(values) and values.numel() > 0
+def _of_tensor(values: Tensor) -> bytes:
+    if nn.parameter.is_lazy(values):
+        return _hashed("not yet initialised")
+    dense = values.detach().cpu().to_dense().resolve_conj().resolve_neg()
+    dense = dense.dequantize() if dense.is_quantized else dense
+    raw = dense.contiguous().view(-1).view(torch.uint8).numpy().data if dense.numel() > 1 else None
+    return _hashed(str(values.dtype), str(list(values.shape)), raw or str(dense.tolist()))
+
+
+def _parts_of(module: nn.Module) -> list[Any]:
+    attributes = sorted(anatomy.attributes_of(module).items(), key=lambda item: item[0])
+    tables = [list(anatomy.table_of(module, kind).items()) for kind in anatomy.TABLES]
+    hooks = [tuple(hook) for hook in anatomy.hooks_of(module)]
+    return [type(anatomy.unwrapped(module)), attributes, *tables, hooks]
+
+
+def _uncompiled(value: Any) -> Any:
+    is_function = isinstance(value, FunctionType)
+    return vars(value).get("_torchdynamo_orig_callable", value) if is_function else value
+
+
+def _reduced(value: Any) -> list[Any]:
+    """An object as `copy` sees it. What cannot be copied, such as a lock, counts by its class."""
+    reduced = _attempt(lambda: value.__reduce_ex__(4))
+    if not isinstance(reduced, tuple):
+        return [type(value), _attempt(lambda: vars(value)) if is_users(type(value)) else None]
+    return [type(value), *(list(p) if isinstance(p, Iterator) else p for p in reduced[1:])]
+
+
+def _cells(function: FunctionType) -> list[Any]:
+    cells = function.__closure__ or ()
+    return [_attempt(partial(getattr, cell, "cell_contents")) for cell in cells]
+
+
+def _attempt(read: Any) -> Any:
+    with suppress(Exception):  # an object of any library can refuse in any way
+        return read()
+    return None
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:

@@ -29,15 +29,8 @@ def _learned(name: str, weights: str | None, **arguments: Any) -> dict[str, Any]
 
 
 def _message_passing(detector: Any, refiner: Any, **settings: Any) -> dict[str, Any]:
-    return {
-        "detector": detector,
-        "channel_estimator": _stage("NoChannels"),
-        "symbol_estimator": _stage("NoSymbols"),
-        "refiner": refiner,
-        "patience": 1,
-        "min_confidence": 0.5,
-        **settings,
-    }
+    defaults = {"patience": 1, "min_confidence": 0.5}
+    return {"detector": detector, "refiner": refiner} | defaults | settings
 
 
 _LONG_LIST = {"decoder": _stage("PolarDecoder", long_list_size=2048, retries=32), "patience": 2}

@@ -4,16 +4,19 @@ That is a module, a checkpoint, `shipped:NAME`, a class path, or `{class_path, i
 """
 
 import hashlib
+import inspect
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from torchfasura.building.blueprints import blueprint
 from torchfasura.building.checkpoints import (
     SUFFIXES,
+    Checkpoint,
     is_state_dict,
     load_stage,
     load_weights,
@@ -22,10 +25,13 @@ from torchfasura.building.checkpoints import (
     weights_of,
 )
 from torchfasura.building.presets import SHIPPED_PREFIX
+from torchfasura.building.rebuilding import rebuild
+from torchfasura.core.anatomy import unwrapped, weights_in
 from torchfasura.core.errors import InputError
-from torchfasura.core.tensors import plain_settings
+from torchfasura.core.plain import is_plain
 from torchfasura.files.config import plain_key
-from torchfasura.files.modules import PlainSpec, build_module, module_class, module_spec
+from torchfasura.files.modules import PlainSpec, build_module, module_spec, quiet_class
+from torchfasura.scheme import Codebook
 
 
 def is_file(source: Any) -> bool:
@@ -34,6 +40,23 @@ def is_file(source: Any) -> bool:
         return isinstance(source, Path)
     named = source.startswith(SHIPPED_PREFIX) or Path(source).suffix.lower() in SUFFIXES
     return named or Path(source).is_file()
+
+
+def is_receiver(source: Any) -> bool:
+    """Whether it is a module with a `codebook` that is called as a `Receiver` is."""
+    if not isinstance(getattr(source, "codebook", None), Codebook):
+        return False
+    try:
+        inspect.signature(unwrapped(source).forward).bind("y", "noise_variance", "users")
+    except (AttributeError, TypeError):
+        return False
+    return True
+
+
+def checkpoint_behind(source: Any) -> Checkpoint | None:
+    """The checkpoint from which a stage, or only its weights, would come."""
+    path = source if is_file(source) else split_weights(source)[1]
+    return Checkpoint(path) if is_file(path) and not is_weights_alone(path) else None
 
 
 def is_weights_alone(source: Any) -> bool:
@@ -69,48 +92,52 @@ def build_stage(source: Any, slot: str) -> nn.Module:
             f"weights}}; got {type(source).__name__}"
         )
     spec, weights = split_weights(source)
-    stage = build_module(spec)
+    stage = rebuild(spec, "the checkpoint") if isinstance(spec, PlainSpec) else build_module(spec)
     return stage if weights is None else load_weights(stage, weights, slot)
 
 
 def spec_of(source: Any, slot: str) -> dict[str, Any]:
     """The class path and arguments of a stage that is not yet a module."""
-    return (
-        saved_stage(source, slot).blueprint
-        if is_file(source)
-        else module_spec(split_weights(source)[0])
-    )
+    if is_file(source):
+        return saved_stage(source, slot).blueprint
+    spec = split_weights(source)[0]
+    return spec if isinstance(spec, PlainSpec) else module_spec(spec)
 
 
 def with_arguments(source: Any, slot: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The same stage with the same weights, but with some arguments of its class changed."""
+    spec: dict[str, Any]
     if isinstance(source, nn.Module):
-        spec, weights = blueprint(source), source.state_dict()
+        spec, weights = blueprint(source), weights_in(source)
     else:
         spec = spec_of(source, slot)
         weights = source if is_file(source) else split_weights(source)[1]
-    changed = {"class_path": spec["class_path"], "init_args": {**spec["init_args"], **arguments}}
-    changed |= {} if weights is None else {"weights": weights}
-    # What came from a checkpoint may still build nothing but modules.
-    return PlainSpec(changed) if is_file(source) or isinstance(source, PlainSpec) else changed
+    if (given := spec.get("init_args", {})) is None:
+        raise InputError(f"the {slot} is already made: give {min(arguments)} to its constructor")
+    changed = spec | {"init_args": {**given, **arguments}}
+    return changed if weights is None else changed | {"weights": weights}
 
 
 def class_of(source: Any, slot: str) -> type:
     """The class of a stage, without building it."""
-    named = isinstance(source, str | Path | Mapping)
-    return module_class(spec_of(source, slot)["class_path"]) if named else type(source)
+    if isinstance(source, str | Path | Mapping):
+        return quiet_class(spec_of(source, slot)["class_path"])
+    return type(unwrapped(source) if isinstance(source, nn.Module) else source)
 
 
 def identity_of(source: Any, slot: str) -> dict[str, Any]:
     """What a result file's configuration says of a stage. Weights are known by their content."""
     if isinstance(source, nn.Module):
-        return {"module": repr(source), **plain_settings(source), **_digest(source.state_dict())}
-    spec = {key: value for key, value in spec_of(source, slot).items() if key != "parts"}
+        return {"module": type(unwrapped(source)).__name__}  # its fingerprint says the rest
+    plan = spec_of(source, slot)
+    arguments = {k: v for k, v in (plan.get("init_args") or {}).items() if is_plain(v)}
+    spec = {"class_path": plan["class_path"], "init_args": arguments}
     weights = source if is_file(source) else split_weights(source)[1]
     return spec if weights is None else spec | _digest(weights_of(weights, slot))
 
 
 def _digest(weights: Mapping[str, Tensor]) -> dict[str, str]:
-    parts = (torch.view_as_real(v) if v.is_complex() else v for v in weights.values())
+    tensors = (v for v in weights.values() if isinstance(v, Tensor) and not is_lazy(v))
+    parts = (torch.view_as_real(v.resolve_conj()) if v.is_complex() else v for v in tensors)
     values = b"".join(part.detach().double().cpu().numpy().tobytes() for part in parts)
     return {"weights": hashlib.sha256(values).hexdigest()[:16]}

@@ -1,5 +1,6 @@
 """Simulated frames, each made from its purpose, seed and number alone."""
 
+import zlib
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -8,6 +9,8 @@ import torch
 from torch import Generator, Tensor
 
 from torchfasura.channel.rayleigh import RayleighChannel
+from torchfasura.core.anatomy import unwrapped
+from torchfasura.core.borrowing import borrowed, state_kept
 from torchfasura.core.errors import check_integer
 from torchfasura.core.limits import MAX_USERS
 from torchfasura.scheme import Codebook, System
@@ -29,12 +32,13 @@ class Frame:
     """What was received, and the truth behind it."""
 
     received: Tensor
-    """Complex `[n, M]`."""
+    """The samples at the antennas, complex `[n, M]`."""
     noise_variance: float
+    """Of one complex sample, with channels of unit mean gain."""
     messages: Tensor
-    """uint8 `[K, B]`."""
+    """The bits that were sent, uint8 `[K, B]`."""
     channels: Tensor
-    """Complex `[K, M]`."""
+    """Each user's true channel, complex `[K, M]`."""
 
 
 def frame_generator(purpose: Purpose, seed: int, number: int) -> Generator:
@@ -55,7 +59,16 @@ def draw_frame(
 ) -> Frame:
     """Random messages through the channel. Eb/N0 scales the noise and changes nothing else.
 
-    With `poisson`, the number of users is drawn from a Poisson law of mean `users`.
+    Args:
+        codebook: The transmitter.
+        channel: The fading and its effects.
+        users: K, the users in the frame.
+        ebn0_db: Energy per bit over the noise density, in dB.
+        generator: From `frame_generator`. It decides all that is random in the frame.
+        poisson: Draw the number of users from a Poisson law of mean `users`.
+
+    Returns:
+        The samples and their truth, on the codebook's device.
     """
     check_integer("users", users, 0, MAX_USERS)
     if poisson:
@@ -63,10 +76,25 @@ def draw_frame(
     noise_variance = noise_variance_at(ebn0_db, codebook.message_bits)
     shape = (users, codebook.message_bits)
     messages = torch.randint(2, shape, generator=generator, dtype=torch.uint8).to(codebook.device)
-    signals = (
-        codebook.transmit(messages)
-        if isinstance(codebook, Codebook)
-        else checked_signals(codebook, messages)
-    )
+    is_codebook = isinstance(unwrapped(codebook), Codebook)
+    signals = codebook.transmit(messages) if is_codebook else checked_signals(codebook, messages)  # type: ignore[arg-type]
     received, channels = channel.propagate(signals, noise_variance, generator)
     return Frame(received, noise_variance, messages, channels)
+
+
+def repeatable_frame(
+    codebook: Codebook | System,
+    channel: RayleighChannel,
+    users: int,
+    ebn0_db: float,
+    generator: Generator,
+    poisson: bool = False,
+) -> Frame:
+    """`draw_frame`, which leaves the transmitter, the effects and all generators as they were.
+
+    Even an effect that draws from other generators then gives every receiver the same frame.
+    """
+    seed = zlib.crc32(generator.get_state().numpy().data)
+    # An effect stays in its mode, since its dropout is part of the channel.
+    with borrowed(codebook, None, seed ^ 2**31), state_kept(channel, codebook.device, seed):
+        return draw_frame(codebook, channel, users, ebn0_db, generator, poisson)

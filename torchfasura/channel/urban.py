@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -66,9 +67,7 @@ class Urban(Fading):
 
     def _paths(self, users: int, antennas: int, seed: int) -> tuple[Tensor, Tensor]:
         """Gains `[K, M, paths, steps]` from first symbol to last, and delays `[K, paths]`."""
-        with torch.random.fork_rng([]):  # Sionna seeds torch's own generator too
-            phy = _sionna()
-            phy.config.seed = seed
+        with _sionna(seed) as phy:
             models = phy.channel.tr38901
             common = {"carrier_frequency": self.carrier_hz, "device": "cpu"}
             station = models.PanelArray(1, antennas // 2, "dual", "cross", "38.901", **common)
@@ -93,11 +92,21 @@ class Urban(Fading):
         return gains[0, 0, :, :, 0].movedim(1, 0), delays[0, 0]
 
 
-def _sionna() -> Any:
-    try:
-        import sionna.phy
-    except ImportError:
-        raise InputError(
-            "the urban channels need Sionna: install torchfasura's `sionna` extra"
-        ) from None
-    return sionna.phy
+@contextmanager
+def _sionna(seed: int) -> Iterator[Any]:
+    """`sionna.phy` with settings of our own. Its settings are global, so they are then put back."""
+    # Importing or seeding Sionna seeds torch's own generators too.
+    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
+    with torch.random.fork_rng(gpus, device_type="cuda"):
+        try:
+            import sionna.phy as phy
+        except ImportError:
+            raise InputError(
+                "the urban channels need Sionna: install torchfasura's `sionna` extra"
+            ) from None
+        callers = dict(vars(phy.config))
+        try:
+            phy.config.precision, phy.config.device, phy.config.seed = "single", "cpu", seed
+            yield phy
+        finally:
+            vars(phy.config).update(callers)

@@ -131,8 +131,8 @@ def _receiver(options: Options, recipe: Recipe, recording: Recording) -> Receive
         return Receiver.preset(recipe, moved(book, device)).eval()
 
     receiver = on(codebook)
-    is_told = options["codebook"] or isinstance(options["scheme"], dict) or codebook.seed is None
-    if is_told or codebook.scheme not in OTHER_CRC:
+    is_settled = isinstance(options["scheme"], dict) or codebook.scheme not in OTHER_CRC
+    if is_settled or codebook.seed is None or not codebook.is_stock:
         return receiver
     chosen = with_recorded_crc(
         receiver,

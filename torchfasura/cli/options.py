@@ -11,9 +11,10 @@ from docstring_parser import parse as parse_docstring
 from jsonargparse import ArgumentParser, Namespace
 
 from torchfasura.building.recipes import Source, Sources
+from torchfasura.building.transmitters import SchemeLike
 from torchfasura.core.errors import InputError, unknown
 from torchfasura.core.plain import Integers, Numbers
-from torchfasura.experiments.setup import CodebookLike, Effects, SchemeLike
+from torchfasura.experiments.setup import CodebookLike, Effects
 from torchfasura.files.config import known_keys, parse_yaml, read_config
 from torchfasura.reports.curves import Result
 
@@ -81,7 +82,7 @@ class Options:
         hints = get_type_hints(source)
         for name, parameter in inspect.signature(source).parameters.items():
             if name not in (*skip, *self.names, "setup", "search"):
-                plain = isinstance(parameter.default, int | float | str | tuple)
+                plain = type(parameter.default) in (bool, int, float, str, tuple)
                 default = parameter.default if plain else None
                 self.add(name, hints[name], default, notes[name], name == positional)
         return self

@@ -51,14 +51,16 @@ def codebook(arguments: Sequence[str]) -> None:
 def add_codebook(options: Options) -> Options:
     """The options that choose a codebook."""
     options.add("scheme", Described | None, None, "A scheme's name, or a mapping of its fields.")
-    options.add("codebook_seed", int | None, None, "Seed of the codebook. By default 0.")
+    options.add(
+        "codebook_seed", int | None, None, "Seed of the codebook. By default a checkpoint's, or 0."
+    )
     options.add("codebook", str | None, None, "A codebook file, in place of scheme and seed.")
     return options
 
 
 def codebook_of(options: Options, recipe: Recipe | None = None) -> Codebook:
     """The codebook that the options choose."""
-    setup = Setup(options["scheme"], options["codebook_seed"] or 0, options["codebook"])
+    setup = Setup(options["scheme"], options["codebook_seed"], options["codebook"])
     recipe, users = recipe or Recipe.of("paper"), options["users"]
     # The paper's two CRCs part at 100 users, and `decode` tells them apart by itself.
     if users is None and setup.scheme_for(recipe, 101) != setup.scheme_for(recipe, MAX_USERS):

@@ -61,9 +61,18 @@ def plain_settings(module: nn.Module) -> dict[str, int | float | str]:
 
 def moved(module: Module, device: torch.device) -> Module:
     """The module if it is on `device`, and else a copy there. `.to` would move the caller's own."""
-    if all(values.device == device for values in (*module.parameters(), *module.buffers())):
-        return module
-    return copy.deepcopy(module).to(device)
+    return module if is_on(module, device) else copy.deepcopy(module).to(device)
+
+
+def is_on(module: nn.Module, device: torch.device) -> bool:
+    """Whether all of a module's parameters and buffers are there."""
+    return all(values.device == device for values in (*module.parameters(), *module.buffers()))
+
+
+def in_precision_of(module: nn.Module, received: Tensor) -> Tensor:
+    """`received`, as complex128 if the module's real parameters have been made double."""
+    real = {p.dtype for p in module.parameters() if p.is_floating_point()}
+    return received.to(torch.complex128) if real == {torch.float64} else received
 
 
 def as_bits(name: str, bits: Tensor, length: int) -> Tensor:

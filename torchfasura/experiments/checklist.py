@@ -14,7 +14,7 @@ from torchfasura.core.errors import InputError, unknown
 from torchfasura.core.fast_path import pure_torch
 from torchfasura.core.seeding import seeded
 from torchfasura.core.tensors import choose, energy, moved
-from torchfasura.experiments.diagnosis import Call, watching
+from torchfasura.experiments.watching import Call, watching
 from torchfasura.receiver import Receiver
 from torchfasura.scheme import Codebook, Scheme
 from torchfasura.stages import SLOTS

@@ -9,8 +9,8 @@ import numpy as np
 from torchfasura.building.recipes import Source
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import as_list, plain
-from torchfasura.experiments.distances import Sizes, bounded_sizes, distance_db, worded
-from torchfasura.experiments.formatting import flat, table, with_interval
+from torchfasura.experiments.distances import Sizes, distance_db, sizes_in, worded
+from torchfasura.experiments.formatting import flat, table, transmitter_column, with_interval
 from torchfasura.experiments.results import Point
 from torchfasura.experiments.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
@@ -85,7 +85,12 @@ class Comparison:
     def as_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
         receivers = [entry.as_dict() for entry in self.entries]
-        return {"receivers": receivers, "target": self.target, "interrupted": self.interrupted}
+        return {
+            "receivers": receivers,
+            "transmitters_differ": len({each["transmitter"] for each in receivers}) > 1,
+            "target": self.target,
+            "interrupted": self.interrupted,
+        }
 
     def rows(self) -> list[dict[str, Any]]:
         """For `pandas.DataFrame`: a row for each receiver."""
@@ -94,30 +99,26 @@ class Comparison:
     def __str__(self) -> str:
         first = self.entries[0].simulation
         name, users, antennas, ebn0_db = first.point
-        frames, rates, levels = first.rates.frames, [], []
+        column, remark = transmitter_column(e.simulation.transmitter for e in self.entries)
+        rates, levels = [], []
         for entry in self.entries:
-            run = entry.simulation
+            run, threshold = entry.simulation, entry.threshold
+            who = run.point.receiver, run.transmitter
             p_e = with_interval(run.rates.p_e, run.rates.p_e_interval)
             change = _worded(entry.p_e_difference, "+.4f")
-            rates.append((run.point.receiver, p_e, change, f"{run.seconds_per_frame:.3f}"))
-            if entry.threshold is not None:
-                gain = _worded(entry.db_difference, "+.2f")
-                levels.append(
-                    (
-                        run.point.receiver,
-                        entry.threshold,
-                        gain,
-                        entry.threshold.frames,
-                        worded(entry.above_bound_db),
-                    )
-                )
+            rates.append((*who, p_e, change, run.rates.failures, f"{run.seconds_per_frame:.3f}"))
+            if threshold is not None:
+                gain, above = _worded(entry.db_difference, "+.2f"), worded(entry.above_bound_db)
+                levels.append((*who, threshold, gain, threshold.frames, above))
+        against = f"difference from {name}"
         parts = [
-            f"K={users}, M={antennas}, Eb/N0={ebn0_db:g} dB, {frames} frames, 95% intervals",
-            table(("receiver", "P_e", f"difference from {name}", "s/frame"), rates),
+            f"K={users}, M={antennas}, Eb/N0={ebn0_db:g} dB, {first.rates.frames} frames, "
+            f"95% intervals; {remark}",
+            table(("receiver", column, "P_e", against, "failed frames", "s/frame"), rates),
         ]
         if levels:
-            header = "receiver", "required Eb/N0", f"difference from {name}, dB", "frames"
-            parts += ["", table((*header, "above the bound" * bool(self.sizes)), levels)]
+            header = "receiver", column, "required Eb/N0", f"{against}, dB", "frames"
+            parts += ["", table((*header, "above the bound" if self.sizes else None), levels)]
         return "\n".join(parts)
 
 
@@ -138,7 +139,7 @@ def compare(
     """Compare receivers with the first one, in P_e and in required Eb/N0, on the same frames.
 
     Args:
-        receivers: Two or more presets' names, YAML files or checkpoints.
+        receivers: Two or more presets' names, YAML files, checkpoints or, in Python, objects.
         users: K, the users in each frame.
         ebn0_db: Where to compare P_e. By default near the first receiver's threshold.
         frames: Frames on which to compare P_e.
@@ -146,6 +147,16 @@ def compare(
         thresholds: Also search for each receiver's threshold, for the difference in dB.
         search: The target and the limits of those searches.
         setup: Transmitter, channel, seeds and device.
+
+    Returns:
+        Each receiver's P_e and threshold in dB, and their paired differences from the first one's.
+
+    Example:
+        >>> from torchfasura.experiments import Setup, compare
+        >>> setup = Setup("small", progress=False)
+        >>> result = compare(["paper", "paper"], 2, 10.0, 3, 16, thresholds=False, setup=setup)
+        >>> result.entries[1].p_e_difference.verdict
+        'no difference shown'
     """
     receivers = as_list(receivers)
     users, ebn0_db, frames, antennas = plain((users, ebn0_db, frames, antennas))
@@ -172,7 +183,7 @@ def compare(
     points, results = [Point(*line, level) for line in lines], runner.results
     frames = min(len(results.counts(point, frames)) for point in points)
     entries, rule = [], (search.target, search.least_frames)
-    sizes = bounded_sizes(results.config, runner.setup)
+    sizes = sizes_in(results)
     for position, point in enumerate(points):
         rates = Difference.in_error_rate(
             results.counts(points[0], frames), results.counts(point, frames)

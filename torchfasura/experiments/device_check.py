@@ -7,12 +7,13 @@ from typing import Any
 import torch
 
 from torchfasura.building.presets import PRESETS
+from torchfasura.building.transmitters import SchemeLike
 from torchfasura.core.checks import CPU, resolve_device
 from torchfasura.core.plain import as_list
 from torchfasura.experiments.formatting import table
 from torchfasura.experiments.results import Point
 from torchfasura.experiments.runner import Runner, check_grid
-from torchfasura.experiments.setup import SchemeLike, Setup
+from torchfasura.experiments.setup import Setup
 from torchfasura.stages.decoder import list_decoder
 
 SYSTEM_MARGIN_DB = 4.5  # the tensor-based rival needs about that much more

@@ -1,19 +1,14 @@
 """Where a receiver's errors and time come from, seen through module hooks."""
 
-import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from statistics import fmean
 from typing import Any
 
 import torch
-from torch import nn
 
 from torchfasura.building.recipes import Recipe, Source
-from torchfasura.core.checks import wait_for
+from torchfasura.core.errors import InputError
 from torchfasura.core.plain import plain
 from torchfasura.core.tensors import equal_rows
 from torchfasura.experiments.comparison import Comparison, compare
@@ -22,6 +17,7 @@ from torchfasura.experiments.results import Point
 from torchfasura.experiments.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.thresholds import Search
+from torchfasura.experiments.watching import Call, watching
 from torchfasura.metrics import Counts, Rates, Truth, count_errors
 from torchfasura.receiver import Decoded, Receiver
 from torchfasura.stages import SLOTS
@@ -35,42 +31,6 @@ GENIES = {
 
 
 @dataclass(frozen=True)
-class Call:
-    """One call of a stage, with the seconds spent in it and not in stages that it called."""
-
-    slot: str
-    arguments: tuple[Any, ...]
-    output: Any
-    seconds: float
-
-
-@contextmanager
-def watching(receiver: Receiver, timed: bool = True) -> Iterator[list[Call]]:
-    """Record every call of the receiver's stages. To be `timed`, each must wait for the device."""
-    calls: list[Call] = []
-    open_calls: list[float] = []  # when each began, moved on by the time of its inner calls
-
-    def now() -> float:
-        if timed:
-            wait_for(receiver.codebook.device)
-        return time.perf_counter()
-
-    def leave(slot: str, _: nn.Module, arguments: tuple[Any, ...], output: Any) -> None:
-        seconds = now() - open_calls.pop()
-        open_calls[:] = [began + seconds for began in open_calls]
-        calls.append(Call(slot, arguments, output, seconds))
-
-    with ExitStack() as hooks:
-        for slot in SLOTS:
-            stage = getattr(receiver, slot)
-            hooks.enter_context(
-                stage.register_forward_pre_hook(lambda *_: open_calls.append(now()))
-            )
-            hooks.enter_context(stage.register_forward_hook(partial(leave, slot)))
-        yield calls
-
-
-@dataclass(frozen=True)
 class Diagnosis:
     """Means for each round over the frames that reached it, and the cause of each miss."""
 
@@ -80,23 +40,27 @@ class Diagnosis:
     causes: dict[str, int]
     genies: Comparison | None = None
     interrupted: bool = False
+    transmitter: str = "paper"
 
     def as_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
         found = {"rounds": self.rounds, "causes": self.causes, "interrupted": self.interrupted}
         genies = {"genies": self.genies and self.genies.as_dict()}
-        return self.point._asdict() | vars(self.rates) | found | genies
+        return self._place() | vars(self.rates) | found | genies
 
     def rows(self) -> list[dict[str, Any]]:
         """For `pandas.DataFrame`: a row for each round."""
-        return [self.point._asdict() | row for row in self.rounds]
+        return [self._place() | row for row in self.rounds]
+
+    def _place(self) -> dict[str, Any]:
+        return self.point._asdict() | {"transmitter": self.transmitter}
 
     def __str__(self) -> str:
         names = list(self.rounds[0]) if self.rounds else []
         timed = [name for name in names if name.endswith("_seconds")]
         measured = [name for name in names if name not in timed]
         parts = [
-            str(self.rates),
+            f"{self.point.receiver}, transmitter {self.transmitter}\n{self.rates}",
             table(
                 [name.replace("_", " ") for name in measured],
                 [[f"{row[name]:.3g}" for name in measured] for row in self.rounds],
@@ -126,7 +90,7 @@ def diagnose(
     """Report each round's accuracy and time, and why users were missed.
 
     Args:
-        receiver: A preset's name, a YAML file or a checkpoint.
+        receiver: A preset's name, a YAML file, a checkpoint or, in Python, the object itself.
         users: K, the users in each frame.
         ebn0_db: Energy per bit over the noise density, in dB.
         frames: How many frames to watch.
@@ -134,16 +98,21 @@ def diagnose(
         genies: Also search for the dB that true indices, symbols and channels would gain.
         search: The target and the limits of those searches.
         setup: Transmitter, channel, seeds and device. Its output keeps the genies' frames.
+
+    Returns:
+        The error rates, each round's means with times in seconds, and the misses by their cause.
     """
     users, ebn0_db, frames, antennas = plain((users, ebn0_db, frames, antennas))
     check_grid([users], [antennas], [ebn0_db], frames)
     recipe, setup = Recipe.of(receiver), setup or Setup()
     recipe.require_stages("be diagnosed stage by stage")
+    if recipe.live is not None and not all(slot in recipe.settings for slot in SLOTS):
+        raise InputError("only a receiver with all six stages can be diagnosed: simulate this one")
     runner = Runner([recipe], replace(setup, output=None))
     point = Point(recipe.name, users, antennas, ebn0_db)
     counts, causes = [], Counter(dict.fromkeys(CAUSES, 0))
     rounds: dict[int, list[dict[str, float]]] = defaultdict(list)
-    with runner.running({}, frames):
+    with runner.running({"users": [users]}, frames):
         for number in range(frames):
             frame = runner.frame(point, number)
             with watching(runner.receiver(point)) as calls:
@@ -161,26 +130,18 @@ def diagnose(
         | {key: fmean(row[key] for row in rows) for key in rows[0]}
         for number, rows in rounds.items()
     ]
-    gains = None
+    gains, transmitter = None, runner.results.transmitter
     if genies and not runner.interrupted:
-        helped = [_with_genie(recipe, name) for name in GENIES]
+        helped = [replace(recipe.changed(**GENIES[n]), name=f"Genie: {n}") for n in GENIES]
         gains = compare([recipe, *helped], users, ebn0_db, frames, antennas, True, search, setup)
     interrupted = runner.interrupted or bool(gains and gains.interrupted)
-    return Diagnosis(point, Rates.of(counts), means, dict(causes), gains, interrupted)
-
-
-def _with_genie(recipe: Recipe, name: str) -> Recipe:
-    helped = recipe.changed(**GENIES[name])
-    # Result files name the estimator that a genie refiner calls, even when it is the default.
-    if "refiner" in GENIES[name] and "symbol_estimator" not in helped.settings:
-        helped = helped.changed(symbol_estimator="torchfasura.stages.SymbolLmmse")
-    return replace(helped, name=f"Genie: {name}")
+    return Diagnosis(point, Rates.of(counts), means, dict(causes), gains, interrupted, transmitter)
 
 
 def _by_round(calls: list[Call], truth: Truth) -> dict[int, dict[str, float]]:
     rows: dict[int, dict[str, float]] = {}
     for call in calls:
-        round, output = call.arguments[0], call.output
+        round, output = call.round, call.output
         row = rows.setdefault(round.number, {f"{slot}_seconds": 0.0 for slot in SLOTS})
         row[f"{call.slot}_seconds"] += call.seconds
         if call.slot == "refiner":

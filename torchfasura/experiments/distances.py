@@ -1,11 +1,8 @@
 """Which bounds hold for the lines of an experiment, from its configuration."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from torchfasura.building.recipes import Recipe
-from torchfasura.core.errors import InputError
-from torchfasura.experiments.setup import Setup, resolve_scheme
+from torchfasura.experiments.results import Results
 from torchfasura.experiments.thresholds import Threshold
 from torchfasura.metrics import any_code_bound
 
@@ -17,29 +14,14 @@ class Sizes(NamedTuple):
     channel_uses: int
 
 
-def bounded_sizes(config: Mapping[str, Any], setup: Setup | None = None) -> dict[str, Sizes]:
-    """The sizes of each receiver's scheme. It is empty unless the channel is the bounds' own.
-
-    A configuration knows a codebook file by its checksum alone, so its sizes need the `setup`.
-    """
-    if config.get("channel") or config.get("poisson"):
+def sizes_in(results: Results) -> dict[str, Sizes]:
+    """The sizes of each receiver's scheme. It is empty unless the channel is the bounds' own."""
+    if results.config.get("channel") or results.config.get("poisson"):
         return {}
-    sizes = {}
-    for name, entry in config["receivers"].items():
-        if "system" in entry:
-            sizes[name] = Sizes(entry["message_bits"], entry["channel_uses"])
-            continue
-        if not isinstance(config.get("codebook"), str) or "codebook" in entry:
-            try:
-                scheme = resolve_scheme(entry.get("scheme") or config.get("scheme"), 1)
-            except InputError:  # a later release may know schemes that this one does not
-                continue
-        elif setup is not None:
-            scheme = setup.codebook_for(Recipe(name, {}), 1).scheme
-        else:
-            continue
-        sizes[name] = Sizes(scheme.message_bits, scheme.channel_uses)
-    return sizes
+    senders = {name: each.sender for name, each in results.described.items()}
+    return {
+        name: Sizes(bits, length) for name, (_, bits, length) in senders.items() if bits and length
+    }
 
 
 def distance_db(

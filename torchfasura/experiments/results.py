@@ -1,7 +1,7 @@
 """Result files: versioned JSON Lines, appended to frame by frame.
 
 The first line holds the configuration. Each run that adds frames writes a line with its command,
-its device and what made each receiver's counts, and then one line for each frame.
+its device and a description of each of its receivers, and then one line for each frame.
 """
 
 import json
@@ -10,9 +10,8 @@ import platform
 import shlex
 import sys
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from functools import cached_property
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,12 +22,19 @@ from torchfasura import __version__
 from torchfasura.core.errors import InputError
 from torchfasura.core.limits import MAX_ARRAY_BYTES
 from torchfasura.core.plain import plain
-from torchfasura.experiments.transmitters import transmitter_name
-from torchfasura.files.modules import module_class
+from torchfasura.experiments.descriptions import (
+    Description,
+    Proof,
+    Sender,
+    differences,
+    proof_needed,
+)
+from torchfasura.experiments.old_results import transmitter_of
+from torchfasura.experiments.revisions import SOURCE
 from torchfasura.files.text import decode_text, exclusively, existing, write_text
 from torchfasura.metrics import Counts
 
-FORMAT, RESULTS_VERSION = "torchfasura-results", 1
+FORMAT, RESULTS_VERSION = "torchfasura-results", 2
 
 
 class Point(NamedTuple):
@@ -48,20 +54,40 @@ class Outcome(NamedTuple):
 
 
 class Results:
-    """The frames measured under one configuration, by point and frame number."""
+    """The frames measured under one configuration, by point and frame number.
 
-    def __init__(self, config: dict[str, Any]) -> None:
-        self.config = json.loads(json.dumps(plain(config)))
+    Args:
+        config: What is measured.
+        described: Each receiver's description. By default what the configuration tells of it.
+
+    Attributes:
+        frames: The `Outcome` of each frame, by `Point` and by the frame's number.
+    """
+
+    def __init__(
+        self, config: dict[str, Any], described: Mapping[str, Description] | None = None
+    ) -> None:
+        self.config = _as_stored(config)
         self.frames: dict[Point, dict[int, Outcome]] = defaultdict(dict)
-        self.makers: dict[str, dict[str, Any] | None] = {}
-        """What made each receiver's frames. None where the file does not say."""
+        self.described: dict[str, Description] = {}
+        for name, identity in self.config.get("receivers", {}).items():
+            known = (described or {}).get(name)
+            known = known or Description(identity, None, transmitter_of(self.config, name), None)
+            self.described[name] = known._replace(identity=identity)
+        self.unproven: dict[str, Proof] = {}
+        """Which of each receiver's stored frames this run must decode again, to rely on them."""
         self._file: int | None = None
         self._unwritten = ""
 
-    @cached_property
+    @property
+    def makers(self) -> dict[str, dict[str, Any] | None]:
+        """What made each receiver's frames. None where the file does not say."""
+        return {point.receiver: self.described[point.receiver].made_by for point in self.frames}
+
+    @property
     def transmitter(self) -> str:
-        """A name for the configuration's scheme or codebook."""
-        return transmitter_name(self.config)
+        """The name of the receivers' transmitter, or those of all if they differ."""
+        return "; ".join(dict.fromkeys(each.sender.name for each in self.described.values()))
 
     @classmethod
     def read(cls, path: str | Path) -> "Results":
@@ -76,25 +102,43 @@ class Results:
         config: dict[str, Any],
         makers: dict[str, Any] | None = None,
         device: str | None = None,
+        senders: Mapping[str, Sender] | None = None,
     ) -> Iterator["Results"]:
         """Hold a result file for appending. One that exists must have the same configuration.
+
+        It may hold other receivers, which stay.
 
         Args:
             path: The file.
             config: What is measured.
             makers: For each receiver, what makes its counts. A file that says otherwise is refused.
             device: Where they are made.
+            senders: Each receiver's transmitter. By default what the configuration tells.
         """
-        path, results = Path(path).expanduser(), cls(config)
+        path, makers = Path(path).expanduser(), makers or {}
+        described = {
+            name: Description(
+                identity,
+                makers.get(name),
+                senders[name] if senders else transmitter_of(config, name),
+                SOURCE,
+            )
+            for name, identity in config.get("receivers", {}).items()
+        }
+        results = asked = cls(config, described)
         path.parent.mkdir(parents=True, exist_ok=True)
         with exclusively(path):
             if not path.exists() or not existing(path, MAX_ARRAY_BYTES).stat().st_size:
                 header = {"format": FORMAT, "version": RESULTS_VERSION, "config": results.config}
                 write_text(path, json.dumps(header) + "\n", overwrite=True)
             else:
-                results = cls._resume(path, results.config, makers or {})
+                results = cls._parse(text := _whole_lines(path), path)
+                results._go_on_with(path, asked)
+                _cut_to(path, text)
             results._file = os.open(path, os.O_WRONLY | os.O_APPEND | getattr(os, "O_BINARY", 0))
-            run = _provenance() | {"device": device, "made_by": makers}
+            run = _provenance() | {"device": device, "made_by": makers, "source": SOURCE}
+            run["receivers"] = asked.config.get("receivers", {})
+            run["transmitters"] = {name: each.sender._asdict() for name, each in described.items()}
             results._unwritten = json.dumps({"run": run}) + "\n"
             try:
                 yield results
@@ -137,26 +181,29 @@ class Results:
         while data:
             data = data[os.write(self._file, data) :]
 
-    @classmethod
-    def _resume(cls, path: Path, config: dict[str, Any], makers: dict[str, Any]) -> "Results":
-        text = _whole_lines(path)
-        results = cls._parse(text, path)
-        if keys := list(_differences(results.config, config)):
+    def _go_on_with(self, path: Path, asked: "Results") -> None:
+        """Take in the receivers of a new run, or refuse it."""
+        old, new = ({"paired": False} | each.config | {"receivers": None} for each in (self, asked))
+        if keys := list(differences(old, new)):
             raise InputError(
                 f"{path} holds another configuration (it differs in {', '.join(keys)}): "
                 "choose another file"
             )
-        for name, maker in results.makers.items():
-            if maker is not None and (keys := list(_differences(maker, makers.get(name, {})))):
+        channel = next(iter(asked.described.values())).entries("channel") if asked.described else {}
+        for name in dict.fromkeys(point.receiver for point in self.frames):
+            stored, held_as = self.described[name], f"{path} holds frames of {name!r}"
+            if name in asked.described:
+                self.unproven[name] = proof_needed(stored, asked.described[name], held_as)
+            elif stored.entries("channel") != channel:
                 raise InputError(
-                    f"{path} holds frames of {name!r} from other code or weights (it differs in "
-                    f"{', '.join(keys)}): choose another file"
+                    f"{held_as} from other code or weights (it differs in the channel's effects): "
+                    f"choose another file or, if they are the same, name {name!r} in this run too"
                 )
-        if path.read_bytes().startswith(text.encode()):
-            os.truncate(path, len(text.encode()))
-        else:  # an editor saved it in another encoding
-            write_text(path, text, overwrite=True)
-        return results
+        for name, description in asked.described.items():
+            self._describe(name, description)
+
+    def _describe(self, name: str, description: Description) -> None:
+        self.described[name], self.config["receivers"][name] = description, description.identity
 
     @classmethod
     def _parse(cls, text: str, path: object) -> "Results":
@@ -164,38 +211,57 @@ class Results:
         header = _json(lines[0][1]) if lines else None
         if not isinstance(header, dict) or header.get("format") != FORMAT or "config" not in header:
             raise InputError(f"{path} is not a torchfasura result file: choose another file")
-        if header.get("version") != RESULTS_VERSION:
+        if header.get("version") not in range(1, RESULTS_VERSION + 1):
             raise InputError(f"{path} has version {header.get('version')!r}: upgrade torchfasura")
-        results, makers = cls(header["config"]), dict[str, Any]()
+        results, measured = cls(header["config"]), set[str]()
+        first = run = dict(results.described)
         for number, line in lines[1:]:
             record = _json(line)
             try:
-                if "run" not in record:
-                    name = results._take(record)
-                    first = results.makers.setdefault(name, makers.get(name))
-                    mixed = (first or {}) != makers.get(name, {})
-                elif name := record["run"].get("confirms"):
-                    results.makers[name], mixed = makers[name], False
-                else:
-                    makers, mixed = dict(record["run"].get("made_by") or {}), False
+                if "run" in record and "confirms" not in record["run"]:
+                    run = _described_by(record["run"], first)
+                    continue
+                name = record["run"]["confirms"] if "run" in record else results._take(record)
+                now, before = run[name], results.described.get(name)
             except (ArithmeticError, AttributeError, KeyError, TypeError, ValueError):
                 raise InputError(f"{path}, line {number}, is damaged: delete that line") from None
-            if mixed:
+            if name in measured and "run" not in record and before and not _alike(before, now):
                 raise InputError(
                     f"{path} mixes frames of {name!r} from different code or weights: delete the "
                     f"lines from {number} on"
                 )
+            measured.add(name)
+            results._describe(name, now)
         return results
 
     def _take(self, record: dict[str, Any]) -> str:
         """Keep the frame on one line of a file, and give its receiver."""
         name, users, antennas, ebn0_db = (record[key] for key in Point._fields)
         counts = Counts(*(int(record[key]) for key in Counts._fields))
-        if name not in self.config["receivers"] or min(counts) < 0:
+        if min(counts) < 0:
             raise ValueError
         point = Point(name, int(users), int(antennas), float(ebn0_db))
         self.add(point, int(record["frame"]), Outcome(counts, float(record["seconds"])))
         return str(name)
+
+
+def _described_by(run: dict[str, Any], header: dict[str, Description]) -> dict[str, Description]:
+    """The receivers of one run. In version 1, the header says all but what made them."""
+    made_by = run.get("made_by") or {}
+    if "receivers" not in run:
+        return {name: each._replace(made_by=made_by.get(name)) for name, each in header.items()}
+    return {
+        name: Description(
+            identity, made_by.get(name), Sender(**run["transmitters"][name]), run["source"]
+        )
+        for name, identity in run["receivers"].items()
+    }
+
+
+def _alike(first: Description, second: Description) -> bool:
+    is_system = "system" in first.identity
+    same_sender = first.sender.name == second.sender.name or is_system
+    return same_sender and (first.made_by or {}) == (second.made_by or {})
 
 
 def _json(line: str) -> Any:
@@ -205,29 +271,21 @@ def _json(line: str) -> Any:
         return None
 
 
+def _as_stored(values: Any) -> Any:
+    return json.loads(json.dumps(plain(values)))
+
+
+def _cut_to(path: Path, text: str) -> None:
+    if path.read_bytes().startswith(text.encode()):
+        os.truncate(path, len(text.encode()))
+    else:  # an editor saved it in another encoding
+        write_text(path, text, overwrite=True)
+
+
 def _whole_lines(path: Path) -> str:
     text = decode_text(path.read_bytes(), path)
     whole, newline, last = text.rpartition("\n")
     return text + "\n" if isinstance(_json(last), dict) else whole + newline
-
-
-def _differences(old: Any, new: Any, prefix: str = "") -> Iterator[str]:
-    if isinstance(old, dict) and isinstance(new, dict):
-        for key in sorted(old.keys() | new.keys()):
-            yield from _differences(old.get(key), new.get(key), f"{prefix}.{key}".lstrip("."))
-    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-        if any(any(_differences(a, b, prefix)) for a, b in zip(old, new, strict=True)):
-            yield prefix
-    elif old != new and not (prefix.endswith("class_path") and _one_class(old, new)):
-        yield prefix
-
-
-def _one_class(*paths: object) -> bool:
-    """Whether these are paths to the same class of ours, which may have moved."""
-    with suppress(InputError):
-        if all(str(path).startswith("torchfasura.") for path in paths):
-            return len({module_class(str(path)) for path in paths}) == 1
-    return False
 
 
 def _provenance() -> dict[str, Any]:

@@ -9,20 +9,27 @@ from typing import Any
 import torch
 
 from torchfasura.building.recipes import Recipe
+from torchfasura.building.transmitters import CodebookId, SchemeLike
 from torchfasura.channel import Effect, Purpose, RayleighChannel
 from torchfasura.core.errors import InputError, check_integer, unknown
 from torchfasura.core.limits import MAX_BATCH
 from torchfasura.core.plain import as_list, make_fields_plain
 from torchfasura.core.seeding import seeded
+from torchfasura.experiments.transmitters import NamedTransmitter, TransmitterChoice
 from torchfasura.files import load_codebook
-from torchfasura.files.config import plain_key
 from torchfasura.files.modules import build_module, module_spec
 from torchfasura.files.text import existing
 from torchfasura.scheme import Codebook, Scheme
 
-SchemeLike = Scheme | str | dict[str, Any] | None
 CodebookLike = Codebook | str | Path | None
 Effects = Sequence[Effect | str | dict[str, Any]]
+
+
+class _Unnamed(int):
+    """Seed 0 by default, as against a 0 that the user asked for."""
+
+
+UNNAMED_SEED = _Unnamed()
 
 
 @dataclass(frozen=True)
@@ -31,8 +38,9 @@ class Setup:
 
     Args:
         scheme: paper, coupled, tuned, small or pilot-based; or a mapping of `Scheme` fields, with
-            `name` for the scheme that they change. By default paper.
-        codebook_seed: Seed of the codebook.
+            `name` for the scheme that they change. By default that of a checkpoint or receiver
+            in the experiment, or else paper.
+        codebook_seed: Seed of the codebook. By default theirs too, or else 0.
         codebook: A codebook or its file, in place of the scheme and its seed.
         channel: Effects on top of Rayleigh fading, each a class path or {class_path, init_args}.
         poisson: Draw each frame's number of users from a Poisson law.
@@ -47,7 +55,7 @@ class Setup:
     """
 
     scheme: SchemeLike = None
-    codebook_seed: int = 0
+    codebook_seed: int | None = UNNAMED_SEED
     codebook: CodebookLike = None
     channel: Effects = field(default_factory=list)
     poisson: bool = False
@@ -63,6 +71,9 @@ class Setup:
     def __post_init__(self) -> None:
         make_fields_plain(self)
         vars(self)["channel"] = as_list(self.channel or [])
+        if self.codebook_seed is None:
+            vars(self)["codebook_seed"] = UNNAMED_SEED
+        check_integer("the codebook seed", self.codebook_seed, 0, 2**63 - 1)
         check_integer("seed", self.seed, 0, 2**63 - 1)
         if self.batch_size is not None:
             check_integer("batch_size", self.batch_size, 1, MAX_BATCH)
@@ -71,34 +82,38 @@ class Setup:
         if self.codebook is not None and self.scheme is not None:
             raise InputError("a codebook brings its own scheme: give one or the other")
 
+    @property
+    def transmitter(self) -> NamedTransmitter:
+        """What the user has named of the transmitter."""
+        codebook = self.codebook
+        if isinstance(codebook, str | Path):
+            codebook = _stored(existing(codebook).resolve(), existing(codebook).stat().st_mtime_ns)
+        seed = None if isinstance(self.codebook_seed, _Unnamed) else self.codebook_seed
+        return NamedTransmitter(self.scheme, seed, codebook)
+
     def codebook_for(self, recipe: Recipe, users: int) -> Codebook:
-        """The codebook on which a receiver meets that many users."""
-        recipe.require_stages("be used with a codebook, as this command needs")
-        if recipe.codebook is not None:
-            return recipe.codebook
-        if isinstance(self.codebook, Codebook):
-            return self.codebook
-        if self.codebook is not None:
-            return _stored(self.codebook, existing(self.codebook).stat().st_mtime_ns)
-        return seeded_codebook(self.scheme_for(recipe, users), self.codebook_seed)
+        """The codebook on which a receiver alone meets that many users."""
+        return self._chosen(recipe, users).codebook()
 
     def scheme_for(self, recipe: Recipe, users: int) -> Scheme:
         """The scheme of `codebook_for`, with no codebook built."""
-        if recipe.codebook is None and self.codebook is None:
-            return resolve_scheme(recipe.scheme or self.scheme, users)
-        return self.codebook_for(recipe, users).scheme
+        return self._chosen(recipe, users).scheme
+
+    def _chosen(self, recipe: Recipe, users: int) -> CodebookId:
+        recipe.require_stages("be used with a codebook, as this command needs")
+        return TransmitterChoice([recipe], self.transmitter).codebook_id(recipe, users)
 
     def channel_for(self, antennas: int) -> RayleighChannel:
         """The channel to that many antennas."""
         return build_channel(antennas, self.channel)
 
     def identity(self) -> dict[str, Any]:
-        """All that decides the frames."""
-        stored = self.codebook and self.codebook_for(Recipe("", {}), 0).checksum()
+        """What a result file says of it. `Link.made_by` adds what only objects can tell."""
+        named = self.transmitter
         scheme = asdict(self.scheme) if isinstance(self.scheme, Scheme) else self.scheme
         return {
             "scheme": scheme.lower() if isinstance(scheme, str) else scheme,
-            "codebook": stored or self.codebook_seed,
+            "codebook": named.codebook.tables_checksum() if named.codebook else named.seed or 0,
             "channel": [repr(e) if isinstance(e, Effect) else module_spec(e) for e in self.channel],
             "poisson": self.poisson,
             "blind": self.blind,
@@ -112,21 +127,6 @@ def build_channel(antennas: int, effects: Sequence[Any]) -> RayleighChannel:
     with seeded():
         built: list[Any] = [e if isinstance(e, Effect) else build_module(e) for e in effects]
     return RayleighChannel(antennas, built)
-
-
-def resolve_scheme(given: SchemeLike, users: int) -> Scheme:
-    """A scheme from its name, or from a mapping of its fields."""
-    if isinstance(given, Scheme):
-        return given
-    if isinstance(given, dict):
-        fields = {plain_key(key): value for key, value in given.items()}
-        # Empty stands for the default, but None is also a value that this field can take.
-        fields = {k: v for k, v in fields.items() if v is not None or k == "design_snr_db"}
-        return Scheme.named(str(fields.pop("name", "paper")), users, **fields)
-    return Scheme.named(given or "paper", users)
-
-
-seeded_codebook = lru_cache(maxsize=2)(Codebook)
 
 
 @lru_cache(maxsize=1)

@@ -18,7 +18,7 @@ from torchfasura.metrics import Rates
 
 @dataclass(frozen=True)
 class Simulation:
-    """The error rates at a point, and the receiver's own time."""
+    """The error rates at a point, the receiver's own time, and the name of the transmitter."""
 
     point: Point
     rates: Rates
@@ -34,12 +34,16 @@ class Simulation:
         seconds = [outcome.seconds for outcome in results.outcomes(point, frames)]
         rates = Rates.of(results.counts(point, frames))
         mean_seconds = sum(seconds) / max(len(seconds), 1)
-        return cls(point, rates, mean_seconds, interrupted, results.transmitter)
+        return cls(
+            point, rates, mean_seconds, interrupted, results.described[point.receiver].sender.name
+        )
 
     def as_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
         timing = {"seconds_per_frame": self.seconds_per_frame, "interrupted": self.interrupted}
-        return self.point._asdict() | asdict(self.rates) | timing
+        return (
+            self.point._asdict() | {"transmitter": self.transmitter} | asdict(self.rates) | timing
+        )
 
     def rows(self) -> list[dict[str, Any]]:
         """One flat row, for `pandas.DataFrame`."""
@@ -47,10 +51,8 @@ class Simulation:
 
     def __str__(self) -> str:
         name, users, antennas, ebn0_db = self.point
-        return (
-            f"{name}: K={users}, M={antennas}, Eb/N0={ebn0_db:g} dB\n{self.rates}\n"
-            f"{self.seconds_per_frame:.3f} s per frame"
-        )
+        place = f"K={users}, M={antennas}, Eb/N0={ebn0_db:g} dB, transmitter {self.transmitter}"
+        return f"{name}: {place}\n{self.rates}\n{self.seconds_per_frame:.3f} s per frame"
 
 
 def simulate(
@@ -66,7 +68,7 @@ def simulate(
     """Measure P_md, P_fa and P_e. Ctrl-C returns the result so far.
 
     Args:
-        receiver: A preset's name, a YAML file or a checkpoint.
+        receiver: A preset's name, a YAML file, a checkpoint or, in Python, the object itself.
         users: K, the users in each frame.
         ebn0_db: Energy per bit over the noise density, in dB.
         frames: How many frames to run.
@@ -74,6 +76,16 @@ def simulate(
         setup: Transmitter, channel, seeds and device.
         save_frames: A .npz or .mat file in which to save the frames with their truth.
         overwrite: Let the saved frames replace a file.
+
+    Returns:
+        The error rates with their interval, and the seconds that the receiver took for a frame.
+
+    Example:
+        >>> from torchfasura.experiments import Setup, simulate
+        >>> setup = Setup("small", progress=False)
+        >>> result = simulate("paper", users=2, ebn0_db=10, frames=3, antennas=16, setup=setup)
+        >>> result.rates.users_sent, result.transmitter
+        (6, 'small')
     """
     users, ebn0_db, frames, antennas = plain((users, ebn0_db, frames, antennas))
     check_grid([users], [antennas], [ebn0_db], frames)

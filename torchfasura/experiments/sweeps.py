@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from itertools import product
 from pathlib import Path
@@ -12,8 +12,8 @@ from torchfasura.building.recipes import Sources
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_FRAMES
 from torchfasura.core.plain import Integers, Numbers, as_list, plain
-from torchfasura.experiments.distances import Sizes, bounded_sizes, distance_db, worded
-from torchfasura.experiments.formatting import flat, table, with_interval
+from torchfasura.experiments.distances import Sizes, distance_db, sizes_in, worded
+from torchfasura.experiments.formatting import flat, table, transmitter_column, with_interval
 from torchfasura.experiments.results import Point, Results
 from torchfasura.experiments.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
@@ -44,6 +44,13 @@ class Sweep:
     interrupted: bool = False
     sizes: dict[str, Sizes] = field(default_factory=dict)
     """Of each receiver's scheme, if the bounds hold on this channel."""
+    transmitters: dict[str, str] = field(default_factory=dict)
+    """The name of each receiver's transmitter."""
+
+    def __post_init__(self) -> None:
+        of_points = {run.point.receiver: run.transmitter for run in self.points}
+        unknown = {name: "paper" for name, *_ in self.thresholds}
+        vars(self)["transmitters"] = unknown | self.transmitters | of_points
 
     @classmethod
     def of(
@@ -52,10 +59,20 @@ class Sweep:
         frames: Mapping[Point, int] | None = None,
         interrupted: bool = False,
         setup: Setup | None = None,
+        receivers: Iterable[str] | None = None,
     ) -> "Sweep":
-        """Summarise results, taking no more of a point's frames than `frames` says."""
-        names, frames = list(results.config["receivers"]), frames or {}
-        points = sorted(results.frames, key=lambda point: (names.index(point.receiver), point))
+        """Summarise results.
+
+        Args:
+            results: The frames.
+            frames: The most to take of each point.
+            interrupted: Whether the run was cut short.
+            setup: Not needed, since the results describe their transmitters.
+            receivers: Those to show, in order. By default all.
+        """
+        names, frames = list(receivers or results.config["receivers"]), frames or {}
+        points = [point for point in results.frames if point.receiver in names]
+        points.sort(key=lambda point: (names.index(point.receiver), point))
         curves: dict[Line, dict[float, list[Counts]]] = defaultdict(dict)
         for point in points:
             curves[point[:3]][point.ebn0_db] = results.counts(point, frames.get(point))
@@ -67,8 +84,9 @@ class Sweep:
             line: estimate_threshold(curve, target, least) for line, curve in curves.items()
         }
         counted = [s for s in simulations if s.rates.frames >= least]
-        sizes = bounded_sizes(results.config, setup)
-        return cls(counted, thresholds, target, interrupted, sizes)
+        sizes = sizes_in(results)
+        senders = {run.point.receiver: run.transmitter for run in simulations}
+        return cls(counted, thresholds, target, interrupted, sizes, senders)
 
     @classmethod
     def read(cls, path: str | Path) -> "Sweep":
@@ -77,8 +95,8 @@ class Sweep:
 
     @property
     def transmitter(self) -> str | None:
-        """The one that all its points share. None if it has no points."""
-        return self.points[0].transmitter if self.points else None
+        """The name of the receivers' transmitter, or those of all. None if it has no points."""
+        return "; ".join(dict.fromkeys(self.transmitters.values())) or None
 
     def above_bound_db(self, line: Line) -> float | None:
         """How far a threshold is above the bound for any code. None where that does not hold."""
@@ -89,6 +107,7 @@ class Sweep:
         """Plain values, for JSON."""
         thresholds = [
             dict(zip(Point._fields, line, strict=False))
+            | {"transmitter": self.transmitters[line[0]]}
             | asdict(threshold)
             | {"above_bound_db": self.above_bound_db(line)}
             for line, threshold in self.thresholds.items()
@@ -96,6 +115,7 @@ class Sweep:
         points = [point.as_dict() for point in self.points]
         return {
             "target": self.target,
+            "transmitters_differ": len({*self.transmitters.values()}) > 1,
             "thresholds": thresholds,
             "points": points,
             "interrupted": self.interrupted,
@@ -106,21 +126,24 @@ class Sweep:
         return [flat(row) for row in self.as_dict()["thresholds" if self.thresholds else "points"]]
 
     def __str__(self) -> str:
+        column, remark = transmitter_column(self.transmitters.values())
+        who = {name: (name, transmitter) for name, transmitter in self.transmitters.items()}
+        rows: list[tuple[Any, ...]] = []
         if self.target is not None:
             title = f"Eb/N0 for P_e = {self.target:g} (95% interval)"
-            found = [
-                (*line, t, t.frames, worded(self.above_bound_db(line)))
-                for line, t in self.thresholds.items()
-            ]
-            return table(
-                ("receiver", "K", "M", title, "frames", "above the bound" * bool(self.sizes)), found
-            )
-        header = "receiver", "K", "M", "Eb/N0", "P_e (95% interval)", "frames", "s/frame"
-        rows = []
-        for run in self.points:
-            p_e = with_interval(run.rates.p_e, run.rates.p_e_interval)
-            rows.append((*run.point, p_e, run.rates.frames, f"{run.seconds_per_frame:.3f}"))
-        return table(header, rows)
+            header: list[str | None] = [title, "frames", "above the bound" if self.sizes else None]
+            for line, found in self.thresholds.items():
+                above = worded(self.above_bound_db(line))
+                rows.append((*who[line[0]], *line[1:], found, found.frames, above))
+        else:
+            header = ["Eb/N0", "P_e (95% interval)", "frames", "failed frames", "s/frame"]
+            for run in self.points:
+                rates, seconds = run.rates, f"{run.seconds_per_frame:.3f}"
+                p_e, line = with_interval(rates.p_e, rates.p_e_interval), run.point[:3]
+                rows.append(
+                    (*who[line[0]], *run.point[1:], p_e, rates.frames, rates.failures, seconds)
+                )
+        return f"{table(['receiver', column, 'K', 'M', *header], rows)}\n{remark}"
 
 
 def sweep(
@@ -139,7 +162,7 @@ def sweep(
     """Measure P_e on a grid or, with no Eb/N0 given, search for the Eb/N0 that meets a target.
 
     Args:
-        receivers: Presets' names, YAML files or checkpoints.
+        receivers: Presets' names, YAML files, checkpoints or, in Python, objects.
         users: The values of K.
         antennas: The values of M.
         ebn0_db: The grid's values of Eb/N0, in dB.
@@ -151,6 +174,9 @@ def sweep(
         precision_for: Another precision in dB for some receivers, by name.
         setup: Transmitter, channel, seeds and device.
         pointwise: Take the i-th Eb/N0 with the i-th K alone, not with every K.
+
+    Returns:
+        The error rates at every point and, from a search, each threshold in dB with its interval.
     """
     receivers, users, antennas, ebn0_db = map(as_list, (receivers, users, antennas, ebn0_db))
     frames, least_users, pointwise = plain((frames, least_users, pointwise or paired))
@@ -165,7 +191,7 @@ def sweep(
         with runner.running(task | {"search": search.identity()}):
             lines = list(product(runner.recipes, users, antennas))
             search_lines(runner, lines, search, precisions, least_users)
-        return Sweep.of(runner.results, None, runner.interrupted, runner.setup)
+        return Sweep.of(runner.results, None, runner.interrupted, receivers=runner.recipes)
     pairs = zip(users, ebn0_db, strict=True) if pointwise else product(users, ebn0_db)
     wanted = {
         Point(name, k, m, float(level)): _enough(frames, k, least_users)
@@ -174,7 +200,7 @@ def sweep(
     with runner.running(task | {"paired": pointwise}, sum(wanted.values())):
         for point, count in wanted.items():
             runner.measure(point, count)
-    return Sweep.of(runner.results, wanted, runner.interrupted)
+    return Sweep.of(runner.results, wanted, runner.interrupted, receivers=runner.recipes)
 
 
 def search_lines(

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchfasura.core.anatomy import hooks_of, with_changes
+from torchfasura.core.borrowing import borrowed
 from torchfasura.core.errors import InputError
 from torchfasura.core.tensors import unpack_bits
 from torchfasura.files.arrays import open_arrays
@@ -42,7 +44,9 @@ TABLES = (
 def save_codebook(codebook: Codebook, path: str | Path, overwrite: bool = False) -> None:
     """Write every table of a codebook, so that a transmitter needs nothing else."""
     check_writable(path, overwrite)
+    _check_is_its_tables(codebook)
     scheme, pilots = codebook.scheme, codebook.pilots
+    is_stock = type(pilots) in (QpskPilots, DftPilots) and not hooks_of(pilots)
     arrays = {
         "spreading": codebook.sequences,
         "spreading_choices": codebook.choice_table,
@@ -50,18 +54,32 @@ def save_codebook(codebook: Codebook, path: str | Path, overwrite: bool = False)
         "interleavers": codebook.interleaver_table,
         "information_set": codebook.code.information,
     }
-    if isinstance(pilots, QpskPilots):
+    if is_stock and isinstance(pilots, QpskPilots):
         arrays["pilot_signs"] = unpack_bits(pilots.signs, 2 * pilots.length)
         arrays["pilot_amplitude"] = torch.tensor(pilots.part / HALF_ROOT, dtype=torch.float64)
-    elif isinstance(pilots, DftPilots):
+    elif is_stock and isinstance(pilots, DftPilots):
         arrays["pilot_rows"] = pilots.rows
     else:
-        arrays["pilots"] = pilots(torch.arange(pilots.count, device=codebook.device))
+        with borrowed(pilots, codebook.device):
+            arrays["pilots"] = pilots(torch.arange(pilots.count, device=codebook.device))
     positions = list(codebook.code.information_set)
     version = CODEBOOK_VERSION if positions == sorted(positions) else ORDERED_VERSION
     numbers = {"format_version": version, "crc_polynomial": codebook.code.crc.polynomial}
     tables = {name: values.cpu().numpy() for name, values in arrays.items()}
     write_arrays(path, numbers | scheme_arrays(codebook) | tables, overwrite)
+
+
+def _check_is_its_tables(codebook: Codebook) -> None:
+    tables: Codebook = with_changes(codebook, {"__class__": Codebook})
+    for name in vars(Codebook).keys() & vars(tables).keys():  # methods that were set on the object
+        del vars(tables)[name]
+    with borrowed(codebook, codebook.device):
+        signals, of_tables = (book.transmit(codebook.probe()) for book in (codebook, tables))
+    if not torch.allclose(signals, of_tables.to(signals.dtype), atol=1e-6):
+        raise InputError(
+            f"{type(codebook).__name__} sends other signals than its tables say, and this file "
+            "holds only tables: use save_checkpoint(Receiver(codebook), path)"
+        )
 
 
 def load_codebook(path: str | Path) -> Codebook:

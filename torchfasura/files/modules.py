@@ -3,14 +3,13 @@
 import inspect
 import os
 import sys
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import is_dataclass
 from enum import Enum
-from functools import partial
 from importlib import import_module
 from pathlib import PurePath
-from types import ModuleType
 from typing import Any, Literal, cast, get_args, get_origin, get_type_hints
 
 from jsonargparse import ArgumentError, ArgumentParser
@@ -21,11 +20,14 @@ from torchfasura.core.plain import plain
 from torchfasura.files.config import known_keys
 
 FUNCTIONAL = "torch.nn.functional"
-_SEEN: dict[str, type[nn.Module]] = {}
+_SEEN: dict[str, Any] = {}
 
 
 class PlainSpec(dict[str, Any]):
     """`{class_path, init_args}` from which nothing but modules and plain values may be built."""
+
+    def __or__(self, other: Any) -> "PlainSpec":  # type: ignore[override]
+        return PlainSpec({**self, **other})
 
 
 def module_spec(spec: Any) -> dict[str, Any]:
@@ -44,48 +46,70 @@ def module_spec(spec: Any) -> dict[str, Any]:
     raise InputError(f"a module is given as class_path, with init_args if it has any; got {spec!r}")
 
 
-def class_path_of(kind: type[nn.Module]) -> str:
-    """The path by which `module_class` finds a class: in this process, wherever it was defined."""
-    home = kind.__module__
-    package = home.rpartition(".")[0]
+def class_path_of(kind: Any) -> str:
+    """The path by which `named` finds a class or function: in this process, wherever it is."""
+    home, package = kind.__module__, kind.__module__.rpartition(".")[0]
     if home.startswith("torchfasura.") and vars(sys.modules[package]).get(kind.__name__) is kind:
         home = package
     _SEEN[path := f"{home}.{kind.__qualname__}"] = kind
     return path
 
 
-def module_class(class_path: str) -> type[nn.Module]:
-    """Import an `nn.Module` subclass. Files in the working directory count, after all others."""
+def named(path: str) -> Any:
+    """Import what a path names, or give None. Files in the working directory count last."""
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
-    home, _, name = class_path.rpartition(".")
-    if class_path in _SEEN and not _is_module(sys.modules.get(home), name):
-        return _SEEN[class_path]
-    if "<locals>" in home or (home == "__main__" and not _is_module(sys.modules[home], name)):
+    home, _, name = path.rpartition(".")
+    if path in _SEEN and not hasattr(sys.modules.get(home), name):
+        return _SEEN[path]
+    if "<locals>" in home or (home == "__main__" and not hasattr(sys.modules[home], name)):
         raise InputError(
             f"{name} was defined in a notebook, a script or a function, and does not exist here: "
             f"define it again, or move it to a file such as mine.py and give the stage as "
             f"{{class_path: mine.{name}, weights: CHECKPOINT}}"
         )
     try:
-        module = import_module(home)
-    except (ImportError, ValueError, TypeError) as error:
-        raise InputError(
-            f"cannot import {class_path!r}, wanted as package.Class: {error}"
-        ) from None
-    if _is_module(module, name):
-        return cast(type[nn.Module], getattr(module, name))
-    raise unknown(f"nn.Module in {home}", name, filter(partial(_is_module, module), dir(module)))
+        return getattr(_owner(home), name, None)
+    except (ImportError, TypeError, ValueError) as error:
+        raise InputError(f"cannot import {path!r}, wanted as package.Class: {error}") from None
 
 
-def _is_module(home: ModuleType | None, name: str) -> bool:
-    return isinstance(kind := getattr(home, name, None), type) and issubclass(kind, nn.Module)
+def module_class(class_path: str) -> type[nn.Module]:
+    """Import an `nn.Module` subclass."""
+    if _is_module(kind := named(class_path)):
+        return cast(type[nn.Module], kind)
+    home, _, name = class_path.rpartition(".")
+    others = vars(sys.modules[home]) if home in sys.modules else {}
+    raise unknown(f"nn.Module in {home}", name, (k for k, v in others.items() if _is_module(v)))
+
+
+def quiet_class(class_path: str) -> type[nn.Module]:
+    """`module_class` for a path that we stored ourselves, so that the user cannot update it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "torchfasura", DeprecationWarning)
+        return module_class(class_path)
+
+
+def _owner(path: str) -> Any:
+    """A module, or a class inside one."""
+    try:
+        return import_module(path)
+    except ModuleNotFoundError as error:
+        outer, _, name = path.rpartition(".")
+        if outer and isinstance(kind := getattr(_owner(outer), name, None), type):
+            return kind
+        raise error
+
+
+def _is_module(kind: object) -> bool:
+    return isinstance(kind, type) and issubclass(kind, nn.Module)
 
 
 def build_module(spec: Any) -> nn.Module:
     """The module that `{class_path, init_args}` describes, with its arguments type-checked."""
     untrusted, spec = isinstance(spec, PlainSpec), module_spec(spec)
-    kind, arguments = module_class(spec["class_path"]), spec["init_args"]
+    kind = (quiet_class if untrusted else module_class)(spec["class_path"])
+    arguments = spec["init_args"]
     parameters = inspect.signature(kind).parameters
     if kind.__init__ is nn.Module.__init__:
         parameters = {}  # type: ignore[assignment]
@@ -110,7 +134,7 @@ def check_plain(spec: Any, source: object) -> PlainSpec:
 
     def check(value: Any) -> None:
         if isinstance(value, Mapping) and "class_path" in value:
-            module_class(module_spec(value)["class_path"])
+            quiet_class(module_spec(value)["class_path"])
         if isinstance(value, Mapping | list | tuple):
             for item in value.values() if isinstance(value, Mapping) else value:
                 check(item)

@@ -10,6 +10,7 @@ import numpy as np
 from torchfasura.core.errors import InputError
 from torchfasura.files.text import atomically, check_writable, write_text
 from torchfasura.scheme import Codebook
+from torchfasura.scheme.codebook import is_seeded
 
 FRAMES_VERSION = 1
 
@@ -70,7 +71,7 @@ def write_sigmf(
 def origin_arrays(codebook: Codebook) -> dict[str, Any]:
     """What lets `decode` rebuild a seeded codebook."""
     seeded = {"codebook_seed": codebook.seed, **scheme_arrays(codebook)}
-    return {"format_version": FRAMES_VERSION} | ({} if codebook.seed is None else seeded)
+    return {"format_version": FRAMES_VERSION} | (seeded if is_seeded(codebook) else {})
 
 
 def scheme_arrays(codebook: Codebook) -> dict[str, Any]:

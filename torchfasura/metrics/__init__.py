@@ -2,7 +2,7 @@
 
 from torchfasura.metrics.bounds import any_code_bound, gaussian_codebook_bound
 from torchfasura.metrics.counts import Counts, Rates, count_errors
-from torchfasura.metrics.intervals import difference_interval, rate_interval
+from torchfasura.metrics.intervals import difference_interval, rate_interval, share_interval
 from torchfasura.metrics.truth import MatchedTruth, Truth
 
 __all__ = [
@@ -15,4 +15,5 @@ __all__ = [
     "difference_interval",
     "gaussian_codebook_bound",
     "rate_interval",
+    "share_interval",
 ]

@@ -11,11 +11,13 @@ from torch import Tensor
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import from_numpy
 from torchfasura.core.tensors import equal_rows
-from torchfasura.metrics.intervals import rate_interval
+from torchfasura.metrics.intervals import rate_interval, share_interval
+
+FAILED_ABOVE = 0.25
 
 
 class Counts(NamedTuple):
-    """One frame's outcome."""
+    """One frame's messages: sent, returned, sent but not returned, and returned but not sent."""
 
     sent: int
     returned: int
@@ -25,7 +27,14 @@ class Counts(NamedTuple):
 
 @dataclass(frozen=True)
 class Rates:
-    """`P_md = E[misses]/E[sent]`, `P_fa = E[false alarms/returned]`, and their sum `P_e`."""
+    """`P_md = E[misses]/E[sent]`, `P_fa = E[false alarms/returned]`, and their sum `P_e`.
+
+    Example:
+        >>> from torchfasura.metrics import Counts, Rates
+        >>> rates = Rates.of([Counts(100, 100, 0, 0)] * 11 + [Counts(100, 40, 60, 0)])
+        >>> round(rates.p_e, 3), rates.failures
+        (0.05, '1 (at most 38.5%)')
+    """
 
     p_md: float
     p_fa: float
@@ -34,6 +43,10 @@ class Rates:
     """95%, over frames."""
     frames: int
     users_sent: int
+    failed_frames: int = 0
+    """Frames with an error rate over a quarter, as when decoding stalls."""
+    failed_share_interval: tuple[float, float] = (0.0, 1.0)
+    """95%, for the share of such frames. It holds even if none was seen, as P_e's cannot."""
 
     @classmethod
     def of(cls, counts: Sequence[Counts]) -> "Rates":
@@ -42,13 +55,24 @@ class Rates:
         frames, sent = len(counts), sum(count.sent for count in counts)
         p_md, p_fa = (float(rates.sum()) / max(frames, 1) for rates in (missed, false))
         interval = rate_interval(missed + false, sent / max(frames, 1))
-        return cls(p_md, p_fa, p_md + p_fa, interval, frames, sent)
+        failed = sum(
+            count.misses / max(count.sent, 1) + false_share > FAILED_ABOVE
+            for count, false_share in zip(counts, false.tolist(), strict=True)
+        )
+        failures = failed, share_interval(failed, frames)
+        return cls(p_md, p_fa, p_md + p_fa, interval, frames, sent, *failures)
+
+    @property
+    def failures(self) -> str:
+        """The count of failed frames, with the upper end of their share."""
+        return f"{self.failed_frames} (at most {100 * self.failed_share_interval[1]:.3g}%)"
 
     def __str__(self) -> str:
         low, high = self.p_e_interval
         return (
             f"P_md {self.p_md:.4f}  P_fa {self.p_fa:.4f}  P_e {self.p_e:.4f} "
-            f"(95% interval {low:.4f} to {high:.4f}; {self.frames} frames, {self.users_sent} users)"
+            f"(95% interval {low:.4f} to {high:.4f}; {self.frames} frames, "
+            f"{self.users_sent} users); failed frames: {self.failures}"
         )
 
 

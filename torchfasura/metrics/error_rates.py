@@ -26,7 +26,7 @@ class ErrorRates(Metric):
         self.counts.append(counts.view(-1, 4))
 
     def compute(self) -> dict[str, Tensor]:
-        """`p_md`, `p_fa`, `p_e`, `p_e_interval`, `frames` and `users_sent`."""
+        """Each field of `Rates` as a tensor: `p_md`, `p_fa`, `p_e`, `p_e_interval` and so on."""
         rows = dim_zero_cat(self.counts).tolist() if len(self.counts) else []
         rates = Rates.of([Counts(*row) for row in rows])
         return {name: torch.tensor(value) for name, value in vars(rates).items()}

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_BATCH
-from torchfasura.core.tensors import power
+from torchfasura.core.tensors import in_precision_of, power
 from torchfasura.files import Recording, as_hex
 from torchfasura.learned.tracking.ramps import Tracks
 from torchfasura.radio.demodulation import Demodulated
@@ -105,7 +105,12 @@ def _decode_batch(
         gains = receiver.user_counter(receiver.codebook, y).gain
         y, units = y / gains.sqrt().view(-1, 1, 1), units * gains.cpu()
         told = noise_variance / units
-    decoded = Decoded(*(values.cpu() for values in vars(receiver(y, told, users)).values()))
+    decoded = Decoded(
+        *(
+            values.cpu()
+            for values in vars(receiver(in_precision_of(receiver, y), told, users)).values()
+        )
+    )
     fields, frames = (decoded.messages, decoded.snr_db, decoded.rounds, decoded.confidence), []
     for row, number in enumerate(batch):
         messages, snr_db, rounds, confidence = (each[row, decoded.valid[row]] for each in fields)

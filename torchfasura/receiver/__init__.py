@@ -3,10 +3,9 @@
 from torchfasura.building.checkpoints import (
     load_stage,
     load_weights,
-    save_checkpoint,
-    strip_checkpoint,
 )
 from torchfasura.building.presets import PRESETS
+from torchfasura.building.saving import save_checkpoint, strip_checkpoint
 from torchfasura.receiver.decoded import Decoded
 from torchfasura.receiver.loop import Receiver
 

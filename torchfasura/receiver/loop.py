@@ -1,6 +1,5 @@
 """The receiver's loop over its six stages."""
 
-import copy
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfasura.building.checkpoints import load_stage
 from torchfasura.building.recipes import Recipe, Source
-from torchfasura.building.sources import build_stage, is_file
+from torchfasura.building.sources import build_stage, checkpoint_behind
+from torchfasura.core.anatomy import with_changes
 from torchfasura.core.errors import check_integer, check_number
 from torchfasura.core.plain import from_numpy
 from torchfasura.receiver.decoded import Decoded
@@ -18,16 +17,8 @@ from torchfasura.receiver.faults import Faults
 from torchfasura.receiver.progress import DecodingProgress
 from torchfasura.receiver.stage_checks import Checked
 from torchfasura.scheme import Codebook, CoupledScheme
-from torchfasura.stages import (
-    SLOTS,
-    NoChannels,
-    NoSymbols,
-    Outputs,
-    PilotLmmse,
-    SymbolLmmse,
-    UserCounter,
-)
-from torchfasura.stages.refiner import makes_own_estimates
+from torchfasura.stages import SLOTS, Outputs, UserCounter
+from torchfasura.stages.refiner import STAND_INS, makes_own_estimates
 from torchfasura.stages.slots import PAPER
 
 Stage = nn.Module | str | Path | Mapping[str, Any] | None
@@ -46,6 +37,15 @@ class Receiver(nn.Module):
         patience: Rounds in a row that may add no message before a frame is finished.
         min_confidence: Messages of a lower confidence are withheld. By default 0.5, and 0 when both
             the number of users and the noise variance are given and the scheme is not coupled.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura import Codebook, RayleighChannel, Receiver, Scheme, Transmitter
+        >>> codebook, bits = Codebook(Scheme.small()), torch.randint(2, (1, 40))
+        >>> y = RayleighChannel(antennas=16)(Transmitter(codebook)(bits), 0.001)
+        >>> decoded = Receiver(codebook)(y, noise_variance=0.001, users=1)
+        >>> decoded.messages[decoded.valid].tolist() == bits.tolist()
+        True
     """
 
     def __init__(
@@ -62,12 +62,6 @@ class Receiver(nn.Module):
         min_confidence: float | None = None,
     ) -> None:
         super().__init__()
-        if max_rounds is None:
-            max_rounds = 150 if isinstance(codebook.scheme, CoupledScheme) else 50
-        check_integer("max_rounds", max_rounds, 1, 1000)
-        check_integer("patience", patience, 0, 1000)
-        if min_confidence is not None:
-            check_number("min_confidence", min_confidence, 0, 1)
         self.codebook, self.max_rounds, self.patience = codebook, max_rounds, patience
         self.min_confidence = min_confidence
         self.detector = self._fill("detector", detector)
@@ -80,19 +74,37 @@ class Receiver(nn.Module):
         self.to(codebook.device)
 
     @classmethod
-    def preset(cls, name: Source, codebook: Codebook, **changes: Any) -> "Receiver":
+    def preset(cls, name: Source, codebook: Codebook | None = None, **changes: Any) -> "Receiver":
         """A preset by name, or the receiver in a YAML file or checkpoint, with some slots changed.
 
-        The names are paper, paper-no-nopice, unfolded, neural, best, robust, tracking, pilot-based
-        and pilot-based-single-pass. `tracking` also takes `grid` and `offset_cycles`.
+        Args:
+            name: paper, paper-no-nopice, unfolded, neural, best, robust, tracking, pilot-based or
+                pilot-based-single-pass; a file; or a receiver, whose stages the new one shares.
+            codebook: The transmitters'. A checkpoint has its own, and warns of another.
+            changes: Arguments of `Receiver`. `tracking` also takes `grid` and `offset_cycles`.
+
+        Returns:
+            A new receiver. It is of a subclass if the checkpoint or the receiver given was.
         """
-        recipe = Recipe.of(name)
         # None asks for the paper's stage, as it does of the constructor.
         changes = {
             key: PAPER[key]() if key in PAPER and value is None else value
             for key, value in changes.items()
         }
-        return cls(codebook, **recipe.changed(**changes).arguments(codebook.scheme))
+        recipe = Recipe.of(name).changed(**changes)
+        book = recipe.own_codebook() if codebook is None else codebook
+        receiver: Any = recipe.receiver(book, None if cls is Receiver else cls)
+        return with_changes(receiver, {}) if recipe.live is receiver else receiver  # type: ignore[arg-type]
+
+    @property
+    def max_rounds(self) -> int:
+        """The most rounds for a frame. Until it is set, it follows the codebook's scheme."""
+        default = 150 if isinstance(self.codebook.scheme, CoupledScheme) else 50
+        return self.__dict__["max_rounds"] or default
+
+    @max_rounds.setter
+    def max_rounds(self, rounds: int | None) -> None:
+        self.__dict__["max_rounds"] = rounds
 
     def forward(
         self,
@@ -107,12 +119,16 @@ class Receiver(nn.Module):
             noise_variance: Of one complex sample: a number, or `[...]`. Estimated if left out,
                 and then the scale of `y` does not matter.
             users: The most messages to return: a number, or `[...]`. Estimated if left out.
+
+        Returns:
+            The messages of each frame, with each one's channel, SNR and confidence.
         """
         y = from_numpy(y, self.codebook.device)
         with torch.autocast(self.codebook.device.type, enabled=False), Faults() as faults:
             detector, channel_estimator, symbol_estimator, refiner, decoder, canceller = (
-                Checked(slot, getattr(self, slot), faults) for slot in SLOTS
+                Checked(slot, stage, faults) for slot, stage in self.stages_to_run().items()
             )
+            helpers = Checked("symbol_estimator", self.symbol_estimator, faults), decoder
             progress = DecodingProgress(
                 self.codebook, y, noise_variance, users, self.user_counter, self.patience, faults
             )
@@ -120,29 +136,30 @@ class Receiver(nn.Module):
                 candidates = detector(round)
                 channels = channel_estimator(round, candidates)
                 llrs = symbol_estimator(round, candidates, channels)
-                refined = refiner(round, candidates, channels, llrs, symbol_estimator, decoder)
+                refined = refiner(round, candidates, channels, llrs, *helpers)
                 words = refined.review(decoder(round, refined.unsettled, refined.llrs))
                 known = progress.admit(words)
                 cancelled = canceller(round, known)
                 progress.advance(known, Outputs(candidates, channels, refined, words, cancelled))
             return progress.result(self.min_confidence)
 
+    def stages_to_run(self) -> dict[str, nn.Module]:
+        """The stage in each slot, with stand-ins for estimators whose output nobody reads."""
+        unread = STAND_INS if makes_own_estimates(self.refiner) else {}
+        return {slot: unread[slot]() if slot in unread else getattr(self, slot) for slot in SLOTS}
+
     def with_parts(self, **parts: nn.Module) -> "Receiver":
         """A receiver that shares everything with this one, but for the codebook or stages given."""
-        twin = copy.copy(self)
-        vars(twin)["_modules"] = self._modules | parts
-        return twin
+        return with_changes(self, parts)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # A preset may have left the estimators empty, for a refiner that makes its own estimates.
-        if name == "refiner" and name in self._modules and not makes_own_estimates(value):
-            if isinstance(self.channel_estimator, NoChannels):
-                self.channel_estimator = PilotLmmse()
-            if isinstance(self.symbol_estimator, NoSymbols):
-                self.symbol_estimator = SymbolLmmse()
+        if name == "patience" or (name == "max_rounds" and value is not None):
+            check_integer(name, value, int(name == "max_rounds"), 1000)
+        if value is not None and name == "min_confidence":
+            check_number(name, value, 0, 1)
         super().__setattr__(name, value)
 
     def _fill(self, slot: str, stage: Stage) -> nn.Module:
-        if is_file(stage):
-            return load_stage(str(stage), slot, self.codebook.scheme)
+        if checkpoint := checkpoint_behind(stage):
+            checkpoint.meet(self.codebook)
         return PAPER[slot]() if stage is None else build_stage(stage, slot)

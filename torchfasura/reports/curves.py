@@ -75,9 +75,11 @@ def curves_of(sweeps: Sequence[Sweep], kind: str, published: bool = True) -> lis
 
 def _threshold_curves(sweeps: Sequence[Sweep], published: bool) -> list[Curve]:
     lines: dict[tuple[str, int, float | None], dict[float, Dot]] = defaultdict(dict)
+    published &= any(s.target == 0.05 and m == ANTENNAS for s in sweeps for *_, m in s.thresholds)
+    transmitters = _transmitters_in(sweeps) | ({"paper"} if published else set())
     for sweep in sweeps:
         for (receiver, users, antennas), found in sweep.thresholds.items():
-            name = _name(receiver, sweep, sweeps)
+            name = _name(receiver, sweep.transmitters[receiver], transmitters)
             if found.ebn0_db is not None:
                 low, high = (float("nan") if end is None else end for end in found.interval)
                 dot = Dot(users, found.ebn0_db, low, high, found.frames)
@@ -119,20 +121,24 @@ def bound_curves(sweeps: Sequence[Sweep]) -> list[Curve]:
 
 def _error_curves(sweeps: Sequence[Sweep]) -> list[Curve]:
     lines: dict[str, dict[float, Dot]] = defaultdict(dict)
+    transmitters = _transmitters_in(sweeps)
     for sweep in sweeps:
         for run in sweep.points:
             receiver, users, antennas, ebn0_db = run.point
-            name = _name(receiver, sweep, sweeps)
+            name = _name(receiver, run.transmitter, transmitters)
             dot = Dot(ebn0_db, run.rates.p_e, *run.rates.p_e_interval, run.rates.frames)
             _keep(lines[f"{name}, K={users}, M={antennas}"], dot, name)
     return [Curve(label, sorted(dots.values())) for label, dots in lines.items()]
 
 
-def _name(receiver: str, sweep: Sweep, sweeps: Sequence[Sweep]) -> str:
-    """One receiver's points on different transmitters must not join into one curve."""
-    mixed = any(other.transmitter not in (None, sweep.transmitter) for other in sweeps)
-    marked = mixed and sweep.transmitter != "paper"
-    return receiver + f", {sweep.transmitter} transmitter" * marked
+def _transmitters_in(sweeps: Sequence[Sweep]) -> set[str]:
+    return {name for sweep in sweeps for name in sweep.transmitters.values()}
+
+
+def _name(receiver: str, transmitter: str, in_figure: set[str]) -> str:
+    """Where a figure has several transmitters, each curve that is not on the paper's says so."""
+    marked = len(in_figure) > 1 and transmitter != "paper"
+    return receiver + f", {transmitter} transmitter" * marked
 
 
 def _keep(dots: dict[float, Dot], dot: Dot, name: str) -> None:

@@ -51,6 +51,9 @@ def plot(
         top: The upper end of the vertical axis.
         overwrite: Replace files that exist.
         bounds: Show the lower bounds behind thresholds.
+
+    Returns:
+        The Matplotlib figure, whose Eb/N0 is in dB.
     """
     paths = [check_writable(path, overwrite) for path in as_list(output)]
     for path in paths:
@@ -86,7 +89,14 @@ def draw(curves: Sequence[Curve], kind: str, top: float | None = None) -> Figure
         for c in curves
     ]
     if kind == "errors":
-        axes.set(xlabel="$E_b/N_0$ (dB)", ylabel="$P_e$, with 95% interval", yscale="log")
+        rates = [dot.y for curve in curves for dot in curve.dots]
+        axes.set(xlabel="$E_b/N_0$ (dB)", ylabel="$P_e$, with 95% interval")
+        if not any(rates):
+            axes.set_ylim(1e-4, 1)
+        axes.set_yscale("log")
+        if not all(rates):
+            axes.set_ylim(bottom=axes.get_ylim()[0] / 3)  # which leaves the foot to them
+            axes.set_title("▼ no errors seen", size=6.5, loc="right")
     else:
         axes.set(xlabel="active users, $K$", ylabel="required $E_b/N_0$ (dB)")
     axes.set_ylim(top=top)
@@ -107,8 +117,9 @@ def _unmeasured(axes: Axes, curve: Curve, dashes: tuple[float, ...]) -> Any:
 
 def _measured(axes: Axes, curve: Curve, marker: str, colour: str, logarithmic: bool) -> Any:
     x, y, low, high, _ = np.array(curve.dots).T
-    if logarithmic:  # no errors seen: only the interval's upper end can be shown
-        axes.plot(x[y == 0], high[y == 0], marker=11, ls="", color=colour, ms=5)
+    if logarithmic:  # zero has no place on the axis, so such points stand at its foot
+        foot, edge = np.full(np.sum(y == 0), 0.02), axes.get_xaxis_transform()
+        axes.plot(x[y == 0], foot, "v", color=colour, ms=4, transform=edge, clip_on=False)
         y = np.where(y > 0, y, np.nan)
     bars = np.maximum([y - low, high - y], 0)
     return axes.errorbar(

@@ -1,11 +1,15 @@
 """The codebook that every device and the receiver share."""
 
 import hashlib
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchfasura.core.anatomy import attributes_of, hooks_of
+from torchfasura.core.borrowing import borrowed
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.tensors import as_integers, from_integers, lookup, unpack_bits
 from torchfasura.polar import PolarCode
@@ -13,6 +17,8 @@ from torchfasura.scheme.modulation import spread, symbols_of
 from torchfasura.scheme.seeded_tables import Tables, draw_tables
 from torchfasura.scheme.sizes import Scheme
 from torchfasura.scheme.user_tables import check_code, check_tables, frozen_columns
+
+PROBE_MESSAGES = 64
 
 
 class Codebook(nn.Module):
@@ -25,6 +31,12 @@ class Codebook(nn.Module):
     Args:
         scheme: The sizes.
         seed: From 0 to 2^63 − 1. One seed gives one codebook on every machine and version.
+
+    Example:
+        >>> from torchfasura import Codebook, Scheme
+        >>> codebook = Codebook(Scheme.small(), seed=7)
+        >>> codebook.transmit(codebook.probe()).shape
+        torch.Size([64, 320])
     """
 
     sequence_patterns: Tensor
@@ -103,12 +115,12 @@ class Codebook(nn.Module):
 
     @property
     def device(self) -> torch.device:
-        """Where the tables are."""
+        """The device that holds the tables, and on which signals are made."""
         return self.choice_table.device
 
     @property
     def message_bits(self) -> int:
-        """B."""
+        """Bits in a message, index bits included (B)."""
         return self.scheme.message_bits
 
     @property
@@ -117,15 +129,15 @@ class Codebook(nn.Module):
         return from_integers(self.sequence_patterns)
 
     def choices(self, indices: Tensor) -> Tensor:
-        """int32 `[..., T]`: rows of `sequences`."""
+        """The row of `sequences` that spreads each symbol of each index, int32 `[..., T]`."""
         return self._rows(self.choice_table, indices).int()
 
     def spreading(self, indices: Tensor) -> Tensor:
-        """Spreading sequences `[..., T, L]`."""
+        """Complex spreading sequences `[..., T, L]`, each of energy `scheme.symbol_energy`."""
         return lookup(self.sequences, self.choices(indices))
 
     def frozen_values(self, indices: Tensor) -> Tensor:
-        """uint8 `[..., frozen bits]`."""
+        """Each index's values for the polar code's frozen positions, uint8 `[..., frozen bits]`."""
         return unpack_bits(self._rows(self.frozen_table, indices), self.scheme.frozen_bits)
 
     def interleavers(self, indices: Tensor) -> Tensor:
@@ -159,7 +171,20 @@ class Codebook(nn.Module):
         return self.signals(self.indices_of(messages), self.symbols(messages))
 
     def checksum(self) -> str:
-        """SHA-256 of everything that shapes a signal."""
+        """SHA-256 of everything that shapes a signal, in hexadecimal.
+
+        Where a class of your own takes part, its parameters and some of its signals count too.
+        """
+        if self.is_stock:
+            return self.tables_checksum()
+        digest = hashlib.sha256(self.tables_checksum().encode())
+        with borrowed(self, self.device):
+            for values in (*self.parameters(), self.transmit(self.probe())):
+                digest.update(values.detach().cpu().resolve_conj().contiguous().numpy().tobytes())
+        return digest.hexdigest()
+
+    def tables_checksum(self) -> str:
+        """SHA-256 of the polar code and the stored tables alone, in hexadecimal."""
         code = self.code
         digest = hashlib.sha256(
             repr((code.information_set, code.crc.polynomial, code.precoder)).encode()
@@ -168,8 +193,38 @@ class Codebook(nn.Module):
             digest.update(table.cpu().contiguous().numpy().data)
         return digest.hexdigest()
 
+    @property
+    def is_stock(self) -> bool:
+        """Whether it is made of our classes alone, so that its tables say all about it."""
+        return all(
+            type(part).__module__.startswith("torchfasura.")
+            and not (hooks_of(part) or any(map(callable, attributes_of(part).values())))
+            for part in self.modules()
+        )
+
+    def probe(self) -> Tensor:
+        """A few uint8 messages `[64, B]`, always the same, on which to try the codebook."""
+        return probe_messages(self.message_bits).to(self.device)
+
     def _places(self, beside: Tensor) -> Tensor:
         return torch.arange(self.scheme.index_bits - 1, -1, -1, device=beside.device)
 
     def _rows(self, table: Tensor, indices: Tensor) -> Tensor:
         return lookup(table, indices if len(table) == self.scheme.indices else indices % len(table))
+
+
+def probe_messages(message_bits: int) -> Tensor:
+    """The messages of `Codebook.probe`, for any transmitter."""
+    bits = np.random.Philox(key=0).random_raw((PROBE_MESSAGES, message_bits)) & 1
+    return torch.from_numpy(bits.astype(np.uint8))
+
+
+def is_seeded(codebook: Codebook) -> bool:
+    """Whether its scheme and seed alone give the same signals again."""
+    seed = codebook.seed
+    return seed is not None and codebook.checksum() == _seeded_checksum(codebook.scheme, seed)
+
+
+@lru_cache(maxsize=16)
+def _seeded_checksum(scheme: Scheme, seed: int) -> str:
+    return Codebook(scheme, seed).checksum()

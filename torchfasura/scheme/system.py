@@ -23,8 +23,8 @@ class System(nn.Module):
     """A transmitter with its receiver. Every experiment but `diagnose` takes a subclass.
 
     Args:
-        message_bits: B. The noise variance is `1/(B·Eb/N0)`.
-        channel_uses: n.
+        message_bits: Bits in a message (B). The noise variance is `1/(B·Eb/N0)`.
+        channel_uses: Complex samples in a frame (n).
     """
 
     anchor: Tensor
@@ -38,7 +38,7 @@ class System(nn.Module):
 
     @property
     def device(self) -> torch.device:
-        """Where it is."""
+        """The device on which it sends and decodes."""
         return self.anchor.device
 
     def transmit(self, messages: Tensor) -> Tensor:
@@ -46,7 +46,10 @@ class System(nn.Module):
         raise NotImplementedError
 
     def forward(self, y: Tensor, noise_variance: float, users: Tensor) -> Messages:
-        """Decode complex `y [frames, n, M]`, which holds int64 `users [frames]`."""
+        """The messages in complex `y [frames, n, M]`, which holds int64 `users [frames]`.
+
+        Channels have unit mean gain, and `noise_variance` is that of one complex sample.
+        """
         raise NotImplementedError
 
 
@@ -61,16 +64,13 @@ def checked_signals(system: System, messages: Tensor) -> Tensor:
     return signals
 
 
-def check_messages(system: System, found: Any, frames: int) -> None:
-    """Refuse what a system has decoded, unless it keeps the contract."""
+def check_messages(system: nn.Module, found: Any, frames: int, message_bits: int = 0) -> None:
+    """Refuse what a system or a receiver has decoded, unless its messages can be counted."""
     messages, valid = (torch.as_tensor(getattr(found, name, 0)) for name in Messages._fields)
-    rows = frames, *valid.shape[-1:]
-    if (messages.shape, valid.shape, valid.dtype) != (
-        (*rows, system.message_bits),
-        rows,
-        torch.bool,
-    ):
+    rows, length = (frames, *valid.shape[-1:]), message_bits or system.message_bits
+    fits = (messages.shape, valid.shape, valid.dtype) == ((*rows, length), rows, torch.bool)
+    if not fits or ((messages != 0) & (messages != 1) & valid.unsqueeze(-1)).any():
         raise InputError(
-            f"{type(system).__name__} must return `messages` [{frames}, slots, "
-            f"{system.message_bits}] and bool `valid` [{frames}, slots], as Messages"
+            f"{type(system).__name__} must return `messages` [{frames}, slots, {length}] of 0 and "
+            f"1, and bool `valid` [{frames}, slots], as Messages"
         )

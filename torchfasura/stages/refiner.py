@@ -4,18 +4,23 @@ from typing import Protocol
 
 from torch import Tensor, nn
 
+from torchfasura.core.anatomy import hooks_of, unwrapped
 from torchfasura.core.tensors import choose
-from torchfasura.stages.channel_estimator import lmmse_channels
+from torchfasura.stages.channel_estimator import NoChannels, lmmse_channels
 from torchfasura.stages.decoder import Decoder
-from torchfasura.stages.symbol_estimator import SymbolEstimator
+from torchfasura.stages.symbol_estimator import NoSymbols, SymbolEstimator
 from torchfasura.stages.values import Candidates, Channels, Refined, Round, Words
+
+STAND_INS = {"channel_estimator": NoChannels, "symbol_estimator": NoSymbols}
+"""What runs in place of the estimators, before a refiner that makes its own estimates."""
 
 
 class Refiner(Protocol):
     """Improves the first estimates. It may call the receiver's symbol estimator and decoder.
 
-    One that uses neither the first estimates nor the symbol estimator may say so, with the class
-    attribute `makes_own_estimates = True`. Presets then spend no time on them.
+    One that reads neither `channels` nor `llrs` may say so, with the class attribute
+    `makes_own_estimates = True`. The loop then skips both estimators. A subclass with a `forward`
+    of its own must say so again.
     """
 
     def __call__(
@@ -30,13 +35,28 @@ class Refiner(Protocol):
 
 
 def makes_own_estimates(refiner: object) -> bool:
-    """Whether a refiner, or its class, says that it needs no estimators."""
-    return bool(getattr(refiner, "makes_own_estimates", False))
+    """Whether a refiner, or its class, says so of the very `forward` that it runs."""
+    owners: list[object] = [*refiner.__mro__] if isinstance(refiner, type) else []
+    if isinstance(refiner, nn.Module):
+        # A hook is handed the first estimates too.
+        if not all(hasattr(hook.function, "only_watches") for hook in hooks_of(refiner)):
+            return False
+        owners = [refiner := unwrapped(refiner), *type(refiner).__mro__]
+    nearest = next(
+        (o for o in owners if vars(o).keys() & {"makes_own_estimates", "forward"}), object
+    )
+    return "makes_own_estimates" in vars(nearest) and bool(
+        getattr(refiner, "makes_own_estimates", False)
+    )
 
 
 class Nopice(nn.Module):
-    """Takes every candidate's likeliest word as a pilot, `Ĥ = (X̂ᴴX̂ + σ²I)⁻¹ X̂ᴴR`, and estimates
-    the symbols again. A word that already passed the CRC is kept."""
+    """Noisy pilot channel estimation: each candidate's likeliest word serves as a long pilot.
+
+    With those words' signals `X̂ [n, C]` and the residual R, the channels become
+    `Ĥ = (X̂ᴴX̂ + σ²I)⁻¹ X̂ᴴR`. It returns them in `Refined`, with the LLRs that the symbol estimator
+    then gives. A word that had already passed the CRC is kept.
+    """
 
     def forward(
         self,
@@ -62,7 +82,7 @@ class Nopice(nn.Module):
 
 
 class NoRefiner(nn.Module):
-    """Passes the first estimates on."""
+    """Returns the first channel estimates and LLRs unchanged, as `Refined`."""
 
     def forward(
         self, round: Round, candidates: Candidates, channels: Channels, llrs: Tensor, *_: object

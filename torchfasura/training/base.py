@@ -1,5 +1,7 @@
 """What every training shares: its receivers, its validation, and its guards."""
 
+import copy
+import warnings
 from typing import Any
 
 import torch
@@ -7,18 +9,19 @@ from lightning import Callback, LightningModule
 from torch import Tensor, nn
 
 from torchfasura.building.recipes import Recipe, Source
+from torchfasura.building.transmitters import CodebookId
+from torchfasura.core.borrowing import borrowed
 from torchfasura.core.checks import CPU, check_device_type
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import plain
-from torchfasura.core.tensors import moved
-from torchfasura.experiments.diagnosis import Call
+from torchfasura.core.tensors import is_on, moved
+from torchfasura.experiments.watching import Call
 from torchfasura.metrics.error_rates import ErrorRates
 from torchfasura.receiver import Decoded, Receiver
 from torchfasura.scheme import Codebook
-from torchfasura.stages import SLOTS
 from torchfasura.training.batches import Batch
 from torchfasura.training.monitor import Monitor
-from torchfasura.training.objective import watch
+from torchfasura.training.objective import evaluate, watch
 
 
 class Training(LightningModule):
@@ -26,36 +29,42 @@ class Training(LightningModule):
 
     def __init__(self, receiver: Receiver, baseline: Source) -> None:
         super().__init__()
-        self.baseline = Recipe.of(baseline)
+        self.baseline, codebook = Recipe.of(baseline), receiver.codebook
+        own = self.baseline.codebook
+        if own not in (None, codebook) and CodebookId.of(own or codebook) != CodebookId.of(
+            codebook
+        ):
+            raise InputError(
+                "the baseline has another codebook than the receiver, so it cannot decode the same "
+                "frames: give Receiver.preset(baseline, receiver.codebook)"
+            )
         self.rates = nn.ModuleDict({"validation": ErrorRates(), "baseline": ErrorRates()})
-        # In a plain dict, so that the codebook is in no checkpoint, and DDP does not broadcast it.
-        self.receivers = {
+        # In a plain dict, so that DDP does not broadcast the codebook.
+        self.receivers: dict[str, Receiver] = {
             "validation": receiver,
-            "baseline": Receiver.preset(self.baseline, receiver.codebook).eval(),
+            "baseline": self.baseline.receiver(own or codebook),
         }
-        self._codebooks: dict[torch.device, Codebook] = {}
-        self._baseline_results: dict[int, Decoded] = {}
+        self._copies: dict[tuple[str, torch.device], Receiver] = {}
+        self._baseline_results: dict[tuple[int, complex], Decoded] = {}
 
     @property
     def cpu_codebook(self) -> Codebook:
         """The codebook on which to make frames."""
-        return self._codebook_on(CPU)
+        return moved(self.receivers["validation"].codebook, CPU)
 
     def placed(self, name: str = "validation") -> Receiver:
         """The trained receiver, or the `baseline`, on this module's device."""
-        receiver, codebook = self.receivers[name], self._codebook_on(self.device)
-        if receiver.codebook is codebook:
+        if is_on(receiver := self.receivers[name], self.device):
             return receiver
-        # Lightning has moved the trained stages. The others are copied, and stay where they are.
-        own = set(self.modules())
-        return receiver.with_parts(
-            codebook=codebook,
-            **{
-                slot: moved(stage, self.device)
-                for slot in SLOTS
-                if (stage := getattr(receiver, slot)) not in own
-            },
-        )
+        if (name, self.device) not in self._copies:
+            # Lightning has moved the trained stages. The rest is copied, and stays where it is.
+            shared = {id(part): part for part in self.modules()}
+            for other in (
+                each for (_, place), each in self._copies.items() if place == self.device
+            ):
+                shared[id(self.receivers["validation"].codebook)] = other.codebook
+            self._copies[name, self.device] = copy.deepcopy(receiver, shared).to(self.device)
+        return self._copies[name, self.device]
 
     def batch_losses(self, batch: Batch, calls: list[Call]) -> dict[str, Tensor]:
         """The weighted losses by name, given the `calls` that decoding the batch made."""
@@ -77,8 +86,18 @@ class Training(LightningModule):
                 "use 32-true or 64-true"
             )
         self._baseline_results.clear()
-        if self.trainer.checkpoint_callbacks:
-            self.description()  # fails now, and not after an epoch of work
+        self._copies.clear()
+        if stage == "fit":
+            self.check_saves()
+
+    def check_saves(self) -> None:
+        """Say now, and not after the work, if no checkpoint can hold the receiver."""
+        try:
+            self.description()
+        except InputError as error:
+            if self.trainer.checkpoint_callbacks:
+                raise
+            warnings.warn(f"this receiver can be trained but not saved: {error}", stacklevel=1)
 
     def with_every_parameter(self, loss: Tensor) -> Tensor:
         """A batch may leave some parameters out of the loss, which DDP does not allow."""
@@ -93,14 +112,16 @@ class Training(LightningModule):
             )
 
     def validation_step(self, sample: Batch) -> list[Call]:  # type: ignore[override]
-        decoded, calls = watch(self.placed(), sample)
-        if sample.number not in self._baseline_results:
-            self._baseline_results[sample.number] = watch(self.placed("baseline"), sample)[0]
+        with borrowed(self.placed(), self.device):
+            decoded, calls = watch(self.placed(), sample)
+            loss = torch.stack([*self.batch_losses(sample, calls).values()]).sum()
+        # A loader of the user's own may give other frames the same number.
+        if (key := (sample.number, complex(sample.received.sum()))) not in self._baseline_results:
+            self._baseline_results[key] = evaluate(self.placed("baseline"), sample)
         rates: Any = self.rates
         sent = sample.truth.messages, sample.truth.present
         rates["validation"].update(decoded, *sent)
-        rates["baseline"].update(self._baseline_results[sample.number], *sent)
-        loss = torch.stack([*self.batch_losses(sample, calls).values()]).sum()
+        rates["baseline"].update(self._baseline_results[key], *sent)
         self.log("validation/loss", loss, batch_size=len(sample.received), sync_dist=True)
         return calls
 
@@ -116,8 +137,3 @@ class Training(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # One NumPy number, in an optimiser's state or anywhere, would make it unsafe to load.
         checkpoint.update(plain(checkpoint | self.description()))
-
-    def _codebook_on(self, device: torch.device) -> Codebook:
-        if device not in self._codebooks:
-            self._codebooks[device] = moved(self.receivers["validation"].codebook, device)
-        return self._codebooks[device]

@@ -12,6 +12,8 @@ from torchfasura.stages import SLOTS
 from torchfasura.training.one_stage import Described
 from torchfasura.training.whole_receiver import ReceiverTraining
 
+TRAINING_SEED = 1
+
 
 class ConfiguredTraining(ReceiverTraining):
     """Trains the stages of a receiver that have parameters.
@@ -20,7 +22,7 @@ class ConfiguredTraining(ReceiverTraining):
         receiver: A preset, a YAML file, a checkpoint, or a mapping like that file.
         scheme: A scheme's name, taken at its highest load, or a mapping of `Scheme` fields. So
             `paper` has the 16-bit CRC here.
-        codebook_seed: Seed of the codebook to train on.
+        codebook_seed: Seed of the codebook to train on. By default a checkpoint's own, or else 1.
         codebook: A codebook file, in place of the scheme and its seed.
         freeze: Slots whose parameters are to stay as they are.
         learning_rate: Adam's, at the start of a cosine decay. Or give optimizer and lr_scheduler.
@@ -36,7 +38,7 @@ class ConfiguredTraining(ReceiverTraining):
         self,
         receiver: str | dict[str, str | int | float | Described],
         scheme: Described | None = None,
-        codebook_seed: int = 1,
+        codebook_seed: int | None = None,
         codebook: str | None = None,
         freeze: list[str] | None = None,
         learning_rate: float = 0.01,
@@ -46,6 +48,8 @@ class ConfiguredTraining(ReceiverTraining):
         baseline: str = "paper",
     ) -> None:
         recipe = Recipe.of(receiver)
+        if codebook_seed is None and not (recipe.made_for and recipe.made_for.knows_codebook):
+            codebook_seed = TRAINING_SEED
         book = Setup(scheme, codebook_seed, codebook).codebook_for(recipe, MAX_USERS)
         built = Receiver.preset(recipe, book)
         for slot in freeze or ():

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch.utils.data import Dataset
 
-from torchfasura.channel import Purpose, draw_frame, frame_generator
+from torchfasura.channel import Purpose, frame_generator
+from torchfasura.channel.frames import repeatable_frame
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_FRAMES, MAX_USERS
 from torchfasura.core.plain import as_list, make_fields_plain
@@ -72,7 +73,9 @@ class Frames(Dataset[Sample]):
         kind = number // self.batch_size % len(self.conditions)
         condition, shares = self.conditions[kind], torch.rand(2, generator=generator).tolist()
         users, ebn0_db = map(_between, (condition.users, condition.ebn0_db), shares)
-        frame = draw_frame(self.codebook, self.channels[kind], round(users), ebn0_db, generator)
+        frame = repeatable_frame(
+            self.codebook, self.channels[kind], round(users), ebn0_db, generator
+        )
         return Sample(number, vars(frame))
 
 

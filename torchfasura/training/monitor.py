@@ -11,7 +11,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from torchfasura.experiments.diagnosis import Call
+from torchfasura.experiments.watching import Call
 from torchfasura.metrics import Counts, Rates, Truth, count_errors
 from torchfasura.reports.curves import Curve, Dot
 from torchfasura.reports.plots import draw
@@ -20,7 +20,7 @@ from torchfasura.stages import Candidates, Refined, Round
 from torchfasura.training.batches import Batch
 from torchfasura.training.data import SimulatedFrames
 from torchfasura.training.loading import Batches, FrameSource
-from torchfasura.training.objective import watch
+from torchfasura.training.objective import evaluate
 
 MOST_LAYERS = 16  # a vector no longer than this is shown entry by entry
 METRIC = "validation/p_e"
@@ -61,8 +61,8 @@ class Monitor(Callback):
     def on_validation_batch_end(
         self, trainer: Trainer, module: LightningModule, calls: Any, sample: Batch, *rest: int
     ) -> None:
-        first: dict[str, Call] = {c.slot: c for c in calls if c.arguments[0].number == 1}
-        round, truth = first["detector"].arguments[0], sample.truth
+        first: dict[str, Call] = {c.slot: c for c in calls if c.round.number == 1}
+        round, truth = first["detector"].round, sample.truth
         candidates, refined = first["detector"].output, first["refiner"].output
         values = {"validation/detector_recall": truth.recall(round, candidates)}
         layers = refined.layers or [refined] if truth.channels.shape[-1] else []
@@ -117,14 +117,11 @@ def _compare(trainer: Trainer, p_e: dict[str, float]) -> None:
 
 
 def _rates(module: Any, name: str, batches: Iterable[Batch]) -> Rates:
-    modes, counts = {part: part.training for part in module.modules()}, list[Counts]()
-    module.eval()
+    counts = list[Counts]()
     for batch in (batch.to(module.device) for batch in batches):
-        decoded, truth = watch(module.placed(name), batch)[0], batch.truth
+        decoded, truth = evaluate(module.placed(name), batch), batch.truth
         rows = count_errors(decoded.messages, decoded.valid, truth.messages, truth.present)
         counts += [Counts(*row) for row in rows.tolist()]
-    for part, mode in modes.items():
-        part.training = mode
     return Rates.of(counts)
 
 

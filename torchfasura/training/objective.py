@@ -6,14 +6,27 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchfasura.core.anatomy import attributes_of
+from torchfasura.core.borrowing import borrowed
 from torchfasura.core.errors import InputError, check_integer
-from torchfasura.experiments.diagnosis import Call, watching
+from torchfasura.core.tensors import in_precision_of
+from torchfasura.experiments.watching import Call, watching
 from torchfasura.files.config import known_keys
 from torchfasura.metrics import Truth
 from torchfasura.receiver import Decoded, Receiver
-from torchfasura.stages import SLOTS, Cancelled, Candidates, Channels, Refined, Round, Words
+from torchfasura.stages import (
+    SLOTS,
+    Cancelled,
+    Candidates,
+    Channels,
+    NoChannels,
+    NoSymbols,
+    Refined,
+    Round,
+    Words,
+)
 from torchfasura.training import losses
 from torchfasura.training.batches import Batch
 
@@ -33,50 +46,54 @@ class Replay:
     Attributes:
         round: What the stages were given.
         truth: The users of each frame.
+        calls: Each stage's last call in this round of the decoding, by slot.
         trained: The slots whose stages have parameters that require a gradient.
     """
 
     def __init__(self, receiver: Receiver, calls: Mapping[str, Call], truth: Truth) -> None:
-        self.receiver, self.truth, self._calls = receiver, truth, calls
+        self.receiver, self.truth, self.calls = receiver, truth, calls
         self.trained = trained_slots(receiver)
         self.round: Round = calls["refiner"].arguments[0]
-        # What comes before the first trained stage need not be computed again.
-        first = SLOTS.index(self.trained[0]) if self.trained else 0
-        recorded = zip(
-            ("candidates", "channels", "llrs"), calls["refiner"].arguments[1:], strict=False
-        )
-        vars(self).update(list(recorded)[:first])
+        # What ran before the first trained stage need not be computed again.
+        untrained = SLOTS[: SLOTS.index(self.trained[0]) if self.trained else 0]
+        outputs = ("candidates", "channels", "llrs")
+        recorded = zip(untrained, outputs, calls["refiner"].arguments[1:], strict=False)
+        vars(self).update({name: value for slot, name, value in recorded if slot in calls})
 
     @cached_property
     def candidates(self) -> Candidates:
-        """The detector's."""
+        """The indices that the detector finds, with their scores."""
         return self._run("detector")
 
     @cached_property
     def channels(self) -> Channels:
-        """The channel estimator's."""
+        """The channel estimator's first estimates for those candidates."""
         return self._run("channel_estimator", self.candidates)
 
     @cached_property
     def llrs(self) -> Tensor:
-        """The symbol estimator's."""
+        """The symbol estimator's first LLRs, real `[frames, C, n_c]`. Positive means bit 0."""
         return self._run("symbol_estimator", self.candidates, self.channels)
 
     @cached_property
     def refined(self) -> Refined:
-        """The refiner's."""
+        """The refiner's candidates, channels and LLRs."""
         helpers = self.receiver.symbol_estimator, self.receiver.decoder
-        return self._run("refiner", self.candidates, self.channels, self.llrs, *helpers)
+        if "channel_estimator" in self.calls:
+            return self._run("refiner", self.candidates, self.channels, self.llrs, *helpers)
+        channels = NoChannels()(self.round, self.candidates)  # as in the loop, which skipped them
+        llrs = NoSymbols()(self.round, self.candidates, channels)
+        return self._run("refiner", self.candidates, channels, llrs, *helpers)
 
     @cached_property
     def words(self) -> Words:
-        """The decoder's, before the refiner's review."""
+        """The decoder's words, before the refiner's review."""
         return self._run("decoder", self.refined.unsettled, self.refined.llrs)
 
     @cached_property
     def cancelled(self) -> Cancelled:
-        """The canceller's, on the users that the decoding accepted."""
-        return self._run("canceller", self._calls["canceller"].arguments[1])
+        """The canceller's residual and channels, for the users that the decoding accepted."""
+        return self._run("canceller", self.calls["canceller"].arguments[1])
 
     def _run(self, slot: str, *arguments: Any) -> Any:
         return getattr(self.receiver, slot)(self.round, *arguments)
@@ -110,15 +127,23 @@ def watch(
     receiver: Receiver, batch: Batch, rounds: int | None = None
 ) -> tuple[Decoded, list[Call]]:
     """Decode a batch without gradients, for at most `rounds`, and record every call of a stage."""
-    double = any(p.dtype == torch.float64 for p in receiver.parameters())
-    received = batch.received.to(torch.complex128) if double else batch.received
-    most = receiver.max_rounds
-    receiver.max_rounds = min(most, rounds or most)
+    received, most = (
+        in_precision_of(receiver, batch.received),
+        attributes_of(receiver)["max_rounds"],
+    )
+    receiver.max_rounds = min(receiver.max_rounds, rounds) if rounds else most
     try:
         with torch.no_grad(), watching(receiver, timed=False) as calls:
             return receiver(received, batch.noise_variance, batch.users), calls
     finally:
         receiver.max_rounds = most
+
+
+def evaluate(receiver: Any, batch: Batch) -> Decoded:
+    """What any receiver returns for a batch, as an experiment would measure it."""
+    received = in_precision_of(receiver, batch.received)
+    with borrowed(receiver, received.device):
+        return receiver(received, batch.noise_variance, batch.users)
 
 
 def receiver_losses(
@@ -136,6 +161,9 @@ def receiver_losses(
         rounds: How many rounds to learn from.
         loss: A function of a `Replay`, in place of `default_losses`.
         weights: By name, in place of the default weights. Those of your own losses are 1.
+
+    Returns:
+        A real scalar with its gradient for each loss.
     """
     check_integer("rounds", rounds, 1, 1000)
     return losses_of(receiver, watch(receiver, batch, rounds)[1], batch.truth, loss, weights)
@@ -149,9 +177,33 @@ def losses_of(
     weights: Mapping[str, float] | None,
 ) -> dict[str, Tensor]:
     """`receiver_losses`, from the recorded calls of the rounds to learn from."""
+    means = mean_losses(receiver, calls, truth, loss)
+    known = weights_for(receiver.refiner, dict.fromkeys(means, 1.0) | DEFAULT_WEIGHTS, weights)
+    return {name: known[name] * mean for name, mean in means.items()}
+
+
+def weights_for(
+    stage: nn.Module, defaults: Mapping[str, float], given: Mapping[str, float] | None
+) -> dict[str, float]:
+    """The losses' weights: those `given`, or else the stage's own, or else the `defaults`."""
+    known = {**defaults, **getattr(stage, "loss_weights", {})}
+    return known | known_keys(given or {}, known, "loss")
+
+
+def mean_losses(
+    receiver: Receiver, calls: list[Call], truth: Truth, loss: Loss | None
+) -> dict[str, Tensor]:
+    """Each loss before its weight, averaged over the rounds of the recorded calls."""
     rounds: dict[int, dict[str, Call]] = defaultdict(dict)
     for call in calls:
-        rounds[call.arguments[0].number][call.slot] = call
+        rounds[call.round.number][call.slot] = call
+    if sum(call.slot == "refiner" for call in calls) != len(rounds) or not all(
+        call.round.remaining.shape == truth.present.shape[:-1] for call in calls
+    ):
+        raise InputError(
+            f"{type(receiver).__name__} does not run the loop once on the whole batch, so its "
+            "rounds cannot be matched with the truth: train its stages in a plain Receiver"
+        )
     totals: dict[str, Any] = defaultdict(int)
     for recorded in rounds.values():
         parts = (loss or default_losses)(Replay(receiver, recorded, truth))
@@ -164,8 +216,4 @@ def losses_of(
             "there is no loss: give the detector, an estimator or the refiner a parameter that "
             "requires a gradient, or pass a loss of your own"
         )
-    known = (
-        dict.fromkeys(totals, 1.0) | DEFAULT_WEIGHTS | getattr(receiver.refiner, "loss_weights", {})
-    )
-    known |= known_keys(weights or {}, known, "loss")
-    return {name: known[name] * total for name, total in totals.items()}
+    return dict(totals)

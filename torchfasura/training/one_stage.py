@@ -1,37 +1,39 @@
-"""Training one stage that a config names, with several optimiser steps on each frame."""
+"""`ReceiverTraining` for one stage that a config names, with several steps on each frame."""
 
-import math
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
-from torchfasura.building.blueprints import blueprint
-from torchfasura.building.checkpoints import describe
+from torchfasura.building.blueprints import blueprint, verified_copy
 from torchfasura.building.recipes import Recipe
-from torchfasura.building.sources import build_stage, travels
-from torchfasura.core.errors import InputError, check_integer, check_number
+from torchfasura.building.sources import build_stage
+from torchfasura.building.transmitters import resolve_scheme, seeded_codebook
+from torchfasura.core.borrowing import modes_kept
+from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_USERS
 from torchfasura.core.plain import is_plain, plain
-from torchfasura.experiments.diagnosis import Call
-from torchfasura.experiments.setup import resolve_scheme, seeded_codebook
-from torchfasura.files.config import known_keys
+from torchfasura.experiments.watching import Call
 from torchfasura.metrics import Truth
 from torchfasura.receiver import Decoded, Receiver
-from torchfasura.stages import SLOTS
 from torchfasura.training import losses
-from torchfasura.training.base import Training
 from torchfasura.training.batches import Batch, Sample
-from torchfasura.training.objective import watch
+from torchfasura.training.objective import Replay, mean_losses, watch, weights_for
+from torchfasura.training.old_runs import upgrade_one_stage_run
+from torchfasura.training.whole_receiver import ReceiverTraining
 
 Described = str | dict[str, Any]
+MOST_GRADIENT_NORM = 1.0  # unless the trainer sets another
 
 
-class StageTraining(Training):
-    """Decodes each frame with the stage in place, then learns from some of the rounds that it met.
+class StageTraining(ReceiverTraining):
+    """Trains one stage. It decodes each frame once, and takes several steps on its rounds.
 
-    So it meets what it will meet in use: later rounds, false candidates and wrong decisions.
+    Each step learns from one round, which is cheaper than a new frame for every step.
 
     Args:
         stage: The module to train: a class path, {class_path, init_args}, a checkpoint or
@@ -40,7 +42,7 @@ class StageTraining(Training):
         scheme: A scheme's name, or a mapping of `Scheme` fields. `paper` has the 16-bit CRC here.
         codebook_seed: Seed of the codebook to train on.
         baseline: The receiver to show beside it, on the same validation frames.
-        learning_rate: Adam's, at the start of a cosine decay over all epochs.
+        learning_rate: Adam's, at the start of a cosine decay over the whole run.
         steps_per_frame: Optimiser steps on each frame, each on one round.
         training_rounds: Rounds after which a training frame is left.
         loss_weights: Weights of the parts of the loss, by name, in place of the defaults.
@@ -61,103 +63,128 @@ class StageTraining(Training):
         training_rounds: int = 6,
         loss_weights: dict[str, float] | None = None,
     ) -> None:
-        check_number("learning_rate", learning_rate, 0, 100)
         check_integer("steps_per_frame", steps_per_frame, 1, 1000)
         check_integer("training_rounds", training_rounds, 1, 1000)
         module, recipe = build_stage(stage, self.slot), Recipe.of(receiver)
         if not list(module.parameters()):
             raise InputError(f"{type(module).__name__} has no parameters to train")
         codebook = seeded_codebook(resolve_scheme(scheme, MAX_USERS), codebook_seed)
-        around = Receiver.preset(recipe, codebook, **{self.slot: module}).eval()
-        super().__init__(around, baseline)
-        self.automatic_optimization = False
-        self.stage, self.recipe, self.scheme = module.train(), recipe, codebook.scheme
-        self.weights = self.default_weights | known_keys(
-            loss_weights or {}, self.default_weights, "loss"
-        )
+        around = Receiver.preset(recipe, codebook, **{self.slot: module})
+        super().__init__(around, learning_rate, training_rounds, self._replayed, None, baseline)
+        self.recipe, self.scheme, self.make_optimizer = recipe, codebook.scheme, self._adam
+        self.weights = weights_for(module, self.default_weights, loss_weights)
+        # A subclass that has its own `training_step` steps the optimiser itself.
+        self.automatic_optimization = type(self).training_step is StageTraining.training_step
+        self._waiting: list[list[Call]] = []
+        self.save_hyperparameters(logger=False)
         # Live objects would make the checkpoint unsafe to load.
-        stage = stage if isinstance(stage, str | dict) else blueprint(module)
         scheme = scheme if isinstance(scheme, str) else asdict(self.scheme)
         given = {"stage": stage, "receiver": receiver, "scheme": scheme, "baseline": baseline}
-        self.save_hyperparameters(logger=False)
         for name, value in given.items():
-            self.hparams[name] = value if is_plain(plain(value)) else type(value).__name__
+            self.hparams[name] = value if is_plain(plain(value)) else _shown(value)
+
+    @property
+    def stage(self) -> Any:
+        """The module that is trained."""
+        return self.stages[self.slot]
 
     def losses(self, arguments: tuple[Any, ...], truth: Truth) -> dict[str, Tensor]:
         """Call the stage with the `arguments` of one round, and give the parts of its loss."""
         raise NotImplementedError
 
-    def setup(self, stage: str) -> None:
-        super().setup(stage)
-        if (self.trainer.max_epochs or 0) < 1:
-            raise InputError("set trainer.max_epochs: the learning rate decays over that many")
-
-    def receiver(self, name: str = "validation") -> Receiver:
+    def receiver(self, name: str = "validation") -> Receiver:  # type: ignore[override]
         """The receiver around the stage, or the `baseline`, on this module's device."""
         if name != "training":
             return self.placed(name)
-        receiver = self.placed().with_parts()
-        receiver.max_rounds = self.hparams["training_rounds"]
-        return receiver
+        return Receiver.preset(self.placed(), max_rounds=self.rounds)
 
     def watch(self, name: str, sample: Sample | Batch) -> tuple[Decoded, list[Call]]:
         """Decode without gradients, and record what each stage was given."""
-        return watch(
-            self.receiver(name), Batch.of([sample]) if isinstance(sample, Sample) else sample
-        )
+        batch = Batch.of([sample]) if isinstance(sample, Sample) else sample
+        return watch(self.receiver(name), batch)
+
+    def own_slots(self) -> Sequence[str]:
+        return [self.slot]
 
     def batch_losses(self, batch: Batch, calls: list[Call]) -> dict[str, Tensor]:
-        calls = [call for call in calls if call.slot == self.slot][
-            : self.hparams["training_rounds"]
-        ]
-        totals = [self._total(self.losses(call.arguments, batch.truth)) for call in calls]
-        return {"total": torch.stack(totals).mean()}
+        early = [call for call in calls if call.round.number <= self.rounds]
+        means = mean_losses(self.placed(), early, batch.truth, self.loss)
+        return {name: self.weights[name] * mean for name, mean in means.items()}
 
-    def description(self) -> dict[str, Any]:
-        receiver = self.receivers["validation"]
-        settings = self.recipe.changed(**{self.slot: self.stage}).settings
-        # A stage from another file is copied in, so that this one can be moved alone.
-        held = {
-            slot: getattr(receiver, slot)
-            for slot in SLOTS
-            if slot != self.slot and not travels(settings.get(slot))
-        }
-        around = {
-            k: dict(v) if isinstance(v, dict) else v
-            for k, v in settings.items()
-            if k not in (self.slot, *held)
-        }
-        entry = describe(self.slot, blueprint(self.stage), self.scheme, around)
-        entry["torchfasura"]["around"] = {
-            s: (blueprint(m), m.state_dict()) for s, m in held.items()
-        }
-        return entry
+    def calls_to_learn_from(self, batch: Batch) -> list[Call]:
+        if not self._waiting:
+            with modes_kept(others := self._others()):
+                others.eval()
+                calls = super().calls_to_learn_from(batch)
+            # The frame's number picks the rounds, so that a resumed run repeats an unbroken one.
+            generator, steps = torch.Generator().manual_seed(batch.number), self._steps()
+            order = torch.randperm(calls[-1].round.number, generator=generator).repeat(steps)
+            self._waiting = [
+                [c for c in calls if c.round.number == n + 1] for n in order[:steps].tolist()
+            ]
+        return self._waiting.pop(0)
 
-    def training_step(self, sample: Batch, position: int) -> None:
-        calls = [call for call in self.watch("training", sample)[1] if call.slot == self.slot]
-        optimiser: Any = self.optimizers()
-        epochs = self.current_epoch + position / self.trainer.num_training_batches
-        decay = (1 + math.cos(math.pi * epochs / (self.trainer.max_epochs or 1))) / 2
-        optimiser.param_groups[0]["lr"] = self.hparams["learning_rate"] * decay
-        # The number of steps is fixed, and the rounds chosen by the frame's number, so that ranks
-        # stay in step and a resumed run repeats an unbroken one.
-        steps = self.hparams["steps_per_frame"]
-        order = torch.randperm(len(calls), generator=torch.Generator().manual_seed(sample.number))
-        for call in order.repeat(steps)[:steps].tolist():
-            parts = self.losses(calls[call].arguments, sample.truth)
-            loss = self.with_every_parameter(self._total(parts))
-            optimiser.zero_grad()
-            self.manual_backward(loss)
-            self.check_finite(loss + nn.utils.clip_grad_norm_(self.stage.parameters(), 1.0))
-            optimiser.step()
-        self.log_dict({f"loss/{name}": part for name, part in parts.items()}, batch_size=1)
-        self.log("loss/total", loss, prog_bar=True, batch_size=1)
+    def training_step(self, sample: Batch, position: int = 0) -> Any:
+        if self.automatic_optimization:
+            return super().training_step(sample)
+        optimizer: Any = self.optimizers()
+        for _ in range(self._steps()):
+            optimizer.zero_grad()
+            self.manual_backward(super().training_step(sample))
+            self.configure_gradient_clipping(optimizer)
+            optimizer.step()
+        self.lr_schedulers().step()  # type: ignore[union-attr]
+        return None
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.stage.parameters(), betas=(0.9, 0.99))
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, closure: Any = None
+    ) -> None:
+        optimizer.step(closure=closure)
+        counted = self.trainer.fit_loop.epoch_loop.automatic_optimization.optim_progress.optimizer
+        while self._waiting:  # each call of the closure takes the next round
+            optimizer.zero_grad()
+            counted.step.increment_completed()
+            counted.step.increment_ready()
+            optimizer.step(closure=closure)
 
-    def _total(self, parts: dict[str, Tensor]) -> Tensor:
-        return torch.stack([self.weights[name] * part for name, part in parts.items()]).sum()
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        self._waiting = []
+
+    def configure_gradient_clipping(
+        self,
+        optimizer: Optimizer,
+        gradient_clip_val: Any = None,
+        gradient_clip_algorithm: Any = None,
+    ) -> None:
+        most = MOST_GRADIENT_NORM if gradient_clip_val is None else gradient_clip_val
+        self.clip_gradients(optimizer, most, gradient_clip_algorithm)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        upgrade_one_stage_run(checkpoint, self.slot)
+
+    def _steps(self) -> int:
+        """The rate finder wants a new rate, and so a new batch, for every step."""
+        finding = any(type(each).__name__ == "_LRCallback" for each in self.trainer.callbacks)  # type: ignore[attr-defined]
+        return 1 if finding else self.hparams["steps_per_frame"]
+
+    def _others(self) -> nn.Module:
+        return nn.ModuleList(part for part in self.placed().children() if part is not self.stage)
+
+    def _replayed(self, replay: Replay) -> dict[str, Tensor]:
+        return self.losses(replay.calls[self.slot].arguments, replay.truth)
+
+    def _adam(self, _: object) -> Optimizer:
+        return torch.optim.Adam(self.stage.parameters(), self.learning_rate, (0.9, 0.99))
+
+
+def _shown(value: Any) -> Any:
+    """A live stage as a config would name it, if one can. Anything else by its class alone."""
+    if isinstance(value, nn.Module):
+        with suppress(InputError):
+            spec = {key: part for key, part in blueprint(value).items() if key != "edits"}
+            verified_copy(value, spec)
+            return spec if is_plain(spec) else type(value).__name__
+    return type(value).__name__
 
 
 class DetectorTraining(StageTraining):
@@ -173,8 +200,8 @@ class DetectorTraining(StageTraining):
 class RefinerTraining(StageTraining):
     """Trains a refiner on its LLRs, its channels, its scores and its review of the decoder's words.
 
-    After the first round the LLRs' loss is called `later_bits`. Give it no weight for a refiner
-    that listens to the decoder: it would learn to echo the decoder's own errors back to it.
+    After the first round the LLRs' loss is called `later_bits`. A refiner that listens to the
+    decoder must give it no weight, as `NeuralRefiner` does, or it learns to echo the decoder.
     """
 
     slot = "refiner"

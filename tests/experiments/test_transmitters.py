@@ -1,0 +1,150 @@
+"""One transmitter in a comparison, or a report that says otherwise."""
+
+import json
+from pathlib import Path
+
+import pytest
+from helpers import SEED
+from users_objects import PulsePosition, made, small
+
+from torchfasura import Codebook, InputError, Receiver, Scheme
+from torchfasura.channel import PowerSpread
+from torchfasura.experiments import Results, Search, Setup, Sweep, compare, simulate, sweep
+from torchfasura.learned import UnfoldedDetector
+from torchfasura.receiver import save_checkpoint
+from torchfasura.reports import plot
+
+POINT = 16, -3.0, 2, 8
+DFT = {"name": "small", "pilot_length": 192, "spreading_length": 1, "code_length": 256}
+RIVAL = {"name": "rival", "preset": "pilot-based", "scheme": DFT | {"pilots": "dft"}}
+WEAK_PILOTS = {"name": "small", "pilot_boost": 0.1}
+
+
+def runs(receivers, **named):
+    result = compare(receivers, *POINT, False, setup=Setup(seed=SEED, progress=False, **named))
+    return [entry.simulation for entry in result.entries]
+
+
+@pytest.fixture(autouse=True)
+def _checkpoint():
+    save_checkpoint(Receiver(small(7)), "mine.ckpt")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("named", [{}, {"scheme": "small"}, {"codebook_seed": 7}], ids=str)
+@pytest.mark.parametrize("order", [1, -1])
+def test_presets_take_the_transmitter_of_the_receiver_beside_them(named, order):
+    for mine in ("mine.ckpt", Receiver(small(7)), {"preset": "mine.ckpt", "patience": 0}):
+        first, second = runs([mine, "paper"][::order], **named)
+        assert first.transmitter == second.transmitter == "small, seed 7"
+        assert first.rates == second.rates
+
+
+def test_and_that_of_a_checkpoint_s_stage_or_a_user_s_codebook():
+    save_checkpoint(Receiver(small(7), UnfoldedDetector(2)), "stage.ckpt")
+    weights = {"class_path": "torchfasura.learned.UnfoldedDetector", "weights": "stage.ckpt"}
+    for stage in ("stage.ckpt", weights | {"init_args": {"layers": 2}}):
+        assert {r.transmitter for r in runs(["paper", {"detector": stage}])} == {"small, seed 7"}
+    first, second = runs(["paper", Receiver(made("own codebook", 1).codebook)])
+    assert (first.rates, first.transmitter.split()[0]) == (second.rates, "Scrambled")
+
+
+@pytest.mark.parametrize(
+    ("named", "name"),
+    [
+        ({"scheme": WEAK_PILOTS}, "small (pilot_boost=0.1), seed 7"),
+        ({"codebook_seed": 0}, "small"),
+        ({"codebook": small(2)}, "small, seed 2"),
+    ],
+)
+def test_what_is_named_wins_over_a_checkpoint_and_is_refused_for_a_live_receiver(named, name):
+    with pytest.warns(UserWarning, match=r"made for another codebook \(small, seed 7\)"):
+        first, second = runs(["mine.ckpt", "paper"], **named)
+    assert (first.transmitter, second.transmitter, first.rates) == (name, name, second.rates)
+    with pytest.raises(InputError, match="has its own codebook"):
+        runs([Receiver(small(7)), "paper"], **named)
+
+
+def test_a_flag_wins_over_a_lone_receiver_file_and_a_rival_cannot_follow(command, refusal):
+    Path("own.yaml").write_text("scheme: coupled")
+    words = ["simulate", "--scheme", "small", "--users", 2, "--frames", 1, "--json", "--receiver"]
+    assert json.loads(command(*words, "own.yaml"))["transmitter"] == "small"
+    assert "Scheme.pilot_based()" in refusal(*words, "pilot-based", "--progress", "false")
+    with pytest.warns(UserWarning, match="is not used"):
+        simulate(PulsePosition(8), *POINT, Setup("small"))
+
+
+@pytest.mark.parametrize(
+    "other", [RIVAL, PulsePosition(8), Receiver(small(8))], ids=["rival", "system", "live"]
+)
+def test_every_report_says_where_transmitters_differ(other):
+    setup, receivers = Setup(output="run.jsonl", progress=False), ["mine.ckpt", other]
+    search = Search(0.3, 2.0, 0.0, least_frames=3, most_frames=3)
+    compared = compare(receivers, 4, 0.0, 2, 8, True, search, setup)
+    first, second = (entry.simulation.transmitter for entry in compared.entries)
+    assert first == "small, seed 7" != second
+    grid = sweep(receivers, 4, 8, 0.0, 1, setup=Setup(progress=False))
+    for result in (compared, grid, Sweep.read("run.jsonl")):
+        assert [row["transmitter"] for row in result.rows()] == [first, second]
+        assert result.as_dict()["transmitters_differ"]
+        assert "transmitters differ" in str(result)
+        assert str(result).count(second) == 1 + (result is compared)
+        legend = [
+            " ".join(t.get_text().split())
+            for t in plot(result, [], "errors").legends[0].get_texts()
+        ]
+        assert all(
+            f"{name} transmitter" in text
+            for name, text in zip((first, second), legend, strict=True)
+        )
+    assert "differ" not in str(sweep(["mine.ckpt", "paper"], 4, 8, 0.0, 1))
+
+
+def test_a_receiver_can_be_added_to_a_result_file():
+    named = {"scheme": "small", "output": "run.jsonl"}
+    simulate("paper", *POINT, Setup(seed=SEED, **named))
+    before = Path("run.jsonl").read_text()
+    added = runs(["paper", {"name": "mine", "preset": Receiver(small(0), patience=1)}], **named)
+    alone = sweep("paper-no-nopice", 16, 8, -3.0, 2, setup=Setup(seed=SEED, **named))
+    assert [run.point.receiver for run in alone.points] == ["paper-no-nopice"]
+    assert Path("run.jsonl").read_text().startswith(before)
+    assert Path("run.jsonl").read_text().count('"frame"') == 3 * 2
+    stored = Sweep.read("run.jsonl").points
+    assert [run.rates for run in stored] == [run.rates for run in (*added, *alone.points)]
+    with pytest.raises(
+        InputError, match=r"'paper' on another transmitter \(small, and not small, seed 7"
+    ):
+        runs(["paper", "mine.ckpt"], **named)
+    with pytest.raises(InputError, match="give this receiver another `name`"):
+        runs(["paper", {"name": "mine", "preset": "best"}], **named)
+
+
+def test_but_not_on_a_channel_that_has_changed():
+    def run(receiver, sign):
+        class Spread(PowerSpread):
+            def on_received(self, received, generator):
+                return sign * received
+
+        simulate(receiver, *POINT, Setup("small", channel=[Spread()], output="run.jsonl"))
+
+    run("paper", 1), run("paper-no-nopice", 1)
+    with pytest.raises(InputError, match="the channel's effects"):
+        run("unfolded", 0.5)
+    assert len(Results.read("run.jsonl").frames) == 2
+
+
+def test_a_codebook_that_sends_too_much_energy_is_pointed_out():
+    codebook = made("own pilots").codebook
+    codebook.pilots.weight.data *= 2
+    with pytest.warns(UserWarning, match=r"Eb/N0 is 3.4 dB more"):
+        simulate(Receiver(codebook), *POINT)
+
+
+def test_a_point_with_no_errors_stands_below_all_others():
+    grid = sweep("paper", 4, 16, [-12, 12], 3, setup=Setup(codebook=Codebook(Scheme.small())))
+    assert [run.rates.p_e > 0 for run in grid.points] == [True, False]
+    (axes,) = plot(grid, "figure.png").axes
+    (clean,) = (line for line in axes.lines if line.get_marker() == "v")
+    lowest = axes.transData.transform((0, grid.points[0].rates.p_e_interval[0]))[1]
+    assert clean.get_transform().transform(clean.get_xydata())[0, 1] < lowest
+    assert axes.get_xlim()[1] >= 12

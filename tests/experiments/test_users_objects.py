@@ -1,0 +1,210 @@
+"""The four rules by which experiments, training and checkpoints treat a user's own objects."""
+
+import copy
+import pickle
+import random
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import SEED
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from trainable import trainer
+from users_objects import MAKERS, WITH_STAGES, FrontEnd, Network, made, small
+
+from torchfasura import InputError, RayleighChannel, Receiver
+from torchfasura.channel import Effect, Purpose, draw_frame, frame_generator
+from torchfasura.core.anatomy import weights_in
+from torchfasura.core.seeding import seeded
+from torchfasura.experiments import Results, Setup, compare, diagnose, simulate, sweep
+from torchfasura.metrics import Counts, Rates, count_errors
+from torchfasura.receiver import load_stage, save_checkpoint
+from torchfasura.training import Condition, ReceiverTraining, SimulatedFrames
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
+every_object = pytest.mark.parametrize("name", MAKERS)
+a_few = settings(max_examples=2)
+seeds = st.integers(1, 2**20).map(lambda seed: seed + SEED)
+USERS, EBN0_DB, FRAMES, ANTENNAS = 14, -2.0, 2, 8
+POINT = USERS, EBN0_DB, FRAMES, ANTENNAS
+
+
+def quiet(**others):
+    return Setup(progress=False, device="cpu", **others)
+
+
+def called_directly(make, received, *told):
+    """A fresh object for each call, so that nothing of ours has touched it."""
+    module = make().eval()
+    is_double = next(module.parameters(), torch.ones(())).dtype == torch.float64
+    with torch.no_grad(), seeded():
+        return module(received.cdouble() if is_double else received, *told)
+
+
+def direct_rates(make, seed):
+    counts, module = [], make().eval()
+    for number in range(FRAMES):
+        generator = frame_generator(Purpose.REPORT, seed, number)
+        sender = getattr(module, "codebook", module)
+        frame = draw_frame(sender, RayleighChannel(ANTENNAS), USERS, EBN0_DB, generator)
+        told = frame.noise_variance, torch.tensor([USERS])
+        found = called_directly(make, frame.received.detach()[None], *told)
+        counts += [
+            Counts(*count_errors(found.messages[0], found.valid[0], frame.messages).tolist())
+        ]
+    return Rates.of(counts)
+
+
+def state_of(module):
+    """All that the caller could notice."""
+    own = [getattr(part, n, None) for part in module.modules() for n in ("generator", "numpy")]
+    return {
+        "values": [
+            (id(v), v.device, v.tolist()) for v in module.state_dict(keep_vars=True).values()
+        ],
+        "modes": [part.training for part in module.modules()],
+        "hooks": [(len(p._forward_hooks), len(p._forward_pre_hooks)) for p in module.modules()],
+        "settings": [vars(module).get(name) for name in ("max_rounds", "patience")],
+        "own generators": [
+            g.get_state().tolist() if isinstance(g, torch.Generator) else pickle.dumps(g)
+            for g in own
+        ],
+        "generators": (
+            torch.get_rng_state().tolist(),
+            pickle.dumps(np.random.get_state()),
+            random.getstate(),
+        ),
+    }
+
+
+@every_object
+@a_few
+@given(seed=seeds)
+def test_what_is_measured_is_what_was_given_and_comes_back_untouched(name, seed):
+    expected, module = direct_rates(lambda: made(name, 0, seed), seed), made(name, 0, seed)
+    before, setup = state_of(module), quiet(seed=seed)
+    named = {"name": "mine", "system" if name == "system" else "preset": module}
+    measured = [
+        simulate(module, *POINT, setup).rates,
+        sweep(module, USERS, ANTENNAS, EBN0_DB, FRAMES, setup=setup).points[0].rates,
+        compare([module, named], *POINT, False, setup=setup).entries[1].simulation.rates,
+    ]
+    if name in WITH_STAGES:
+        measured.append(diagnose(module, *POINT, setup=setup).rates)
+    assert measured == [expected] * len(measured)
+    assert state_of(module) == before
+
+
+@pytest.mark.parametrize("name", WITH_STAGES)
+def test_validation_measures_the_receiver_and_its_baseline_as_they_are(name):
+    receiver, data = made(name, 0, SEED), SimulatedFrames([Condition(*POINT[:2], 8)], None, 1, 2)
+
+    def baseline():
+        torch.manual_seed(0)
+        return FrontEnd(copy.deepcopy(receiver.codebook), 0.5)
+
+    given = baseline()
+    before = [state_of(each) for each in (receiver, given)]
+    (logged,) = trainer().validate(ReceiverTraining(receiver, baseline=given), data, verbose=False)
+    for each, state in zip((receiver, given), before, strict=True):
+        # Any DataLoader draws a seed for its workers.
+        assert state_of(each) | {"generators": 0} == state | {"generators": 0}
+    for key, make in [("validation", lambda: made(name, 0, SEED)), ("baseline", baseline)]:
+        counts = []
+        for frame in (data.held_out_frames(receiver.codebook)[n].frame for n in range(2)):
+            found = called_directly(make, frame.received[None], frame.noise_variance, USERS)
+            counts += count_errors(found.messages, found.valid, frame.messages[None]).tolist()
+        assert logged[f"{key}/p_e"] == pytest.approx(Rates.of([Counts(*c) for c in counts]).p_e)
+
+
+@every_object
+@a_few
+@given(seed=seeds, knob=st.integers(0, 1))
+def test_a_checkpoint_gives_the_same_receiver_back(name, seed, knob):
+    module = made(name, knob, seed)
+    before = state_of(module)
+    save_checkpoint(module, "mine.ckpt", overwrite=True)
+    assert state_of(module) == before
+    again = load_stage("mine.ckpt", "system") if name == "system" else Receiver.preset("mine.ckpt")
+    assert type(again) is type(module)
+    torch.testing.assert_close(weights_in(again), weights_in(module), rtol=0, atol=0)
+    assert len([*again.parameters()]) == len([*module.parameters()])
+    expected = direct_rates(lambda: made(name, knob, seed), seed)
+    for source in (again, "mine.ckpt"):
+        assert simulate(source, *POINT, quiet(seed=seed)).rates == expected
+
+
+@pytest.mark.filterwarnings("ignore:.*will not learn")
+@pytest.mark.parametrize("name", WITH_STAGES)
+def test_so_does_the_checkpoint_of_a_training(name):
+    receiver, fitter = made(name, 0, SEED), trainer(max_steps=1, limit_val_batches=0)
+    modes = state_of(receiver)["modes"]
+    fitter.fit(ReceiverTraining(receiver, rounds=1), SimulatedFrames([Condition(6, 0.0, 8)]))
+    fitter.save_checkpoint("mine.ckpt")
+    assert state_of(receiver)["modes"] == modes
+    again = Receiver.preset("mine.ckpt")
+    torch.testing.assert_close(weights_in(again), weights_in(receiver), rtol=0, atol=0)
+    assert len({simulate(each, *POINT, quiet()).rates for each in (receiver, again)}) == 1
+
+
+@every_object
+@a_few
+@given(seed=seeds)
+def test_a_stored_result_is_never_used_for_another_object(name, seed):
+    Path("run.jsonl").unlink(missing_ok=True)
+    setup = quiet(seed=seed, output="run.jsonl")
+    simulate(made(name, 0, seed), USERS, EBN0_DB, 1, ANTENNAS, setup)
+    simulate(made(name, 0, seed), *POINT, setup)  # an equal object goes on
+    stored = Path("run.jsonl").read_text()
+    assert len(Results.read("run.jsonl").rows()) == FRAMES
+    with pytest.raises(InputError, match="choose another file"):
+        simulate(made(name, 1, seed), *POINT, setup)
+    assert Path("run.jsonl").read_text() == stored
+
+
+@pytest.mark.parametrize("name", ["own codebook", "own pilots", "own tables"])
+def test_nor_for_another_codebook(name):
+    first, second = (made(name, knob).codebook for knob in (0, 1))
+    assert first.checksum() == made(name).codebook.checksum() != second.checksum()
+    simulate("paper", *POINT, quiet(codebook=first, output="run.jsonl"))
+    with pytest.raises(InputError, match="choose another file"):
+        simulate("paper", *POINT, quiet(codebook=second, output="run.jsonl"))
+
+
+def test_a_receiver_that_is_compiled_whole_is_measured_and_saved():
+    def make():
+        torch.manual_seed(SEED)
+        return FrontEnd(small(), 0.5, refiner=Network(), max_rounds=1)
+
+    # The loop's own graphs would take minutes to trace, and the wrapper is what matters here.
+    with torch.compiler.set_stance("force_eager"):
+        compiled = torch.compile(make(), backend="eager")
+        save_checkpoint(compiled, "mine.ckpt")
+        measured = {simulate(each, *POINT, quiet()).rates for each in (compiled, "mine.ckpt")}
+        measured.add(diagnose(compiled, *POINT, setup=quiet()).rates)
+    assert measured == {direct_rates(make, 0)}
+
+
+class Careless(Effect):
+    """It does not draw from the generator that it is given."""
+
+    def __init__(self):
+        super().__init__()
+        self.numpy, self.erasures, self.seen = np.random.default_rng(1), torch.nn.Dropout(0.5), []
+
+    def on_channels(self, channels, generator):
+        self.seen.append((self.numpy.normal(), *self.erasures(torch.ones(40)).tolist()))
+        return channels
+
+
+def test_an_effect_with_its_own_randomness_gives_all_receivers_the_same_fresh_frames():
+    effect = Careless()
+    before = state_of(effect)
+    compare(["paper", "paper"], *POINT, False, setup=quiet(scheme="small", channel=[effect]))
+    first, second, *of_the_other = effect.seen
+    assert [first, second] == of_the_other
+    assert first[0] != second[0]
+    assert first[1:] != second[1:]
+    assert state_of(effect) == before
