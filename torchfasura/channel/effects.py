@@ -14,10 +14,10 @@ from torchfasura.files.recordings import read_variable
 
 
 class PowerSpread(Effect):
-    """Log-normal gain for each user. Eb/N0 is then that of the median user.
+    """A log-normal gain for each user, the same at all antennas. Eb/N0 is then the median user's.
 
     Args:
-        deviation_db: Standard deviation of the gain.
+        deviation_db: Standard deviation of the gain, in dB.
     """
 
     def __init__(self, deviation_db: float = 6.0) -> None:
@@ -26,15 +26,16 @@ class PowerSpread(Effect):
         self.deviation_db = deviation_db
 
     def on_channels(self, channels: Tensor, generator: Generator | None) -> Tensor:
+        """Scale each row of `[..., K, M]` by `10^(g/20)`, with g drawn from N(0, deviation_db²)."""
         normal = gaussian((*channels.shape[:-1], 1), channels.real, generator)
         return channels * 10 ** (self.deviation_db * normal / 20)
 
 
 class AntennaCorrelation(Effect):
-    """Exponential correlation: `E[h_a h_b*] = correlation^|a − b|`.
+    """Exponential correlation between antennas a and b: `E[h_a h_b*] = correlation^|a − b|`.
 
     Args:
-        correlation: Between neighbouring antennas.
+        correlation: Between neighbouring antennas, from 0 to 1.
     """
 
     def __init__(self, correlation: float = 0.7) -> None:
@@ -43,6 +44,7 @@ class AntennaCorrelation(Effect):
         self.correlation = correlation
 
     def on_channels(self, channels: Tensor, generator: Generator | None) -> Tensor:
+        """Correlate independent channels `[..., K, M]` along the array, at the same mean gain."""
         # An autoregression along the array, written as one triangular matrix.
         antennas = torch.arange(channels.shape[-1], device=channels.device)
         lags = (antennas - antennas.unsqueeze(-1)).to(channels.real.dtype)
@@ -54,8 +56,11 @@ class AntennaCorrelation(Effect):
 class Rician(Effect):
     """A line of sight to a linear array of half-wavelength spacing, at unchanged mean gain.
 
+    At antenna m, a user's channel h becomes `√(κ/(1 + κ))·exp(j(π·m·sin θ + φ)) + h/√(1 + κ)`, for
+    its angle θ and a uniform phase φ.
+
     Args:
-        k_factor_db: Power of the line of sight over that of the scattered part.
+        k_factor_db: κ in dB: the power of the line of sight over that of the scattered part.
         sector_degrees: Users' angles are uniform in a sector this wide, around broadside.
     """
 
@@ -66,6 +71,7 @@ class Rician(Effect):
         self.k_factor_db, self.sector_degrees = k_factor_db, sector_degrees
 
     def on_channels(self, channels: Tensor, generator: Generator | None) -> Tensor:
+        """Mix a line of sight into each user's row of `[..., K, M]`."""
         place, turn = uniform((2, *channels.shape[:-1], 1), channels, generator)
         angles = (place - 0.5) * math.radians(self.sector_degrees)
         antennas = torch.arange(channels.shape[-1], device=channels.device)
@@ -75,10 +81,12 @@ class Rician(Effect):
 
 
 class FrequencyOffset(Effect):
-    """A carrier frequency offset for each user, uniform within a limit.
+    """A carrier frequency offset for each user, on samples that are sent one after another.
+
+    Sample i of n is multiplied by `exp(2πj·f·i/n)`. For an OFDM grid, use `Offsets`.
 
     Args:
-        cycles_per_frame: The most that a user's phase turns over a frame, either way.
+        cycles_per_frame: Each user's f is uniform within this many cycles, either way.
     """
 
     def __init__(self, cycles_per_frame: float = 0.1) -> None:
@@ -87,6 +95,7 @@ class FrequencyOffset(Effect):
         self.cycles_per_frame = cycles_per_frame
 
     def on_signals(self, signals: Tensor, generator: Generator | None) -> Tensor:
+        """Multiply each of the signals `[..., K, n]` by its own phase ramp."""
         *users, length = signals.shape
         cycles = (2 * uniform((*users, 1), signals, generator) - 1) * self.cycles_per_frame
         samples = torch.arange(length, device=signals.device)
@@ -96,11 +105,11 @@ class FrequencyOffset(Effect):
 class Adc(Effect):
     """A uniform quantiser on each real and imaginary part, behind gain control for each antenna.
 
-    Its step is the one of least error on a Gaussian input. Its output is scaled to carry the input
-    at unit gain, so that quantisation only adds noise.
+    Its step is the one of least squared error on a Gaussian input. Its output is scaled to carry
+    the input at unit gain, so that quantisation only adds noise.
 
     Args:
-        bits: For each real part.
+        bits: Resolution of the real part, and of the imaginary part, from 1 to 16.
     """
 
     def __init__(self, bits: int = 2) -> None:
@@ -110,6 +119,7 @@ class Adc(Effect):
         self.step, self.gain = _best_quantiser(2**bits)
 
     def on_received(self, received: Tensor, generator: Generator | None) -> Tensor:
+        """Quantise `[..., n, M]`, with a step set by each antenna's power over the frame."""
         deviation = (power(received).mean(-2, keepdim=True) / 2).sqrt().clamp_min(1e-30)
         steps, half = (self.step * deviation).unsqueeze(-1), 2 ** (self.bits - 1)
         levels = (torch.view_as_real(received) / steps).floor().clamp(-half, half - 1) + 0.5
@@ -135,10 +145,11 @@ def _best_quantiser(levels: int) -> tuple[float, float]:
 
 
 class ChannelsFromFile(Effect):
-    """Each frame's users take distinct rows, at random, of a complex array `[..., antennas]`.
+    """Your own channels, in place of Rayleigh fading. A frame's users take distinct random rows.
 
     Args:
-        path: A .npy, .npz or .mat file. An array with the antennas first also serves.
+        path: A .npy, .npz or .mat file with a complex array `[..., M]`. One with the antennas first
+            also serves.
         variable: Which array, if the file holds several.
         normalise: Scale the whole array to unit mean gain, so that Eb/N0 keeps its meaning.
     """
@@ -160,6 +171,7 @@ class ChannelsFromFile(Effect):
         self.register_buffer("patterns", as_integers(torch.from_numpy(values)), persistent=False)
 
     def on_channels(self, channels: Tensor, generator: Generator | None) -> Tensor:
+        """Replace `[..., K, M]` by rows of the file. What earlier effects did to it is lost."""
         *frames, users, antennas = channels.shape
         stored = from_integers(self.patterns).to(channels.device)
         if antennas not in (stored.shape[0], stored.shape[-1]):

@@ -36,13 +36,15 @@ def shift_response(grid: ResourceGrid, hertz: Tensor) -> Tensor:
 
 
 class Offsets(Effect):
-    """A timing offset and a carrier offset for each user, uniform and independent.
+    """A timing offset τ and a carrier offset f for each user, uniform and independent.
 
-    The defaults are half a cycle each on the default grid.
+    The cell at frequency ν and time t, both counted from the middle of the grid, is multiplied by
+    `exp(2πj·(f·t − ν·τ))`. The defaults are half a cycle each over the default grid.
 
     Args:
-        timing_s: The most that a user is early or late, up to half the prefix.
-        carrier_hz: The most that its carrier is off, either way.
+        timing_s: The most that a user is early or late, in seconds. Up to half the prefix.
+        carrier_hz: The most that its carrier is off either way, in hertz. Up to a tenth of the
+            subcarrier spacing.
         grid: A `ResourceGrid`, or a mapping of its fields.
     """
 
@@ -59,6 +61,7 @@ class Offsets(Effect):
         return f"{super().extra_repr()}, {self.grid}"
 
     def on_signals(self, signals: Tensor, generator: Generator | None) -> Tensor:
+        """Multiply each of the signals `[..., K, n]` by its own two phase ramps over the grid."""
         self.grid.check_fits(signals.shape[-1])
         late, off = 2 * uniform((2, *signals.shape[:-1]), signals, generator) - 1
         across = delay_response(self.grid, late * self.timing_s).unsqueeze(-2)
@@ -71,10 +74,15 @@ class Offsets(Effect):
 class Multipath(Fading):
     """Independent Rayleigh paths of equal mean power, each with its delay and Doppler shift.
 
+    At frequency ν and time t, a user's channel is `Σ_p g_p·exp(2πj·(f_p·t − ν·τ_p))`. Each gain
+    `g_p` is CN(0, 1/paths) at each antenna, and `f_p = doppler_hz·cos θ_p` for a uniform angle.
+
     Args:
-        delay_spread_s: The RMS of the delays, which are exponential, and cut at half the prefix.
-        doppler_hz: The largest shift: speed times carrier frequency over the speed of light.
-        paths: For each user.
+        delay_spread_s: The RMS delay spread in seconds. The delays `τ_p` are exponential with this
+            mean, and are clipped at half the prefix.
+        doppler_hz: The largest shift in hertz: speed times carrier frequency over the speed of
+            light.
+        paths: Paths for each user.
         grid: A `ResourceGrid`, or a mapping of its fields.
     """
 
@@ -95,7 +103,12 @@ class Multipath(Fading):
     def draw_paths(
         self, like: Tensor, generator: Generator | None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Delays and shifts `[K, paths]`, and gains `[K, paths, M]`, for channels like `[K, M]`."""
+        """Draw the paths for channels like `[K, M]`. Override it for another law.
+
+        Returns:
+            The delays `[K, paths]` in seconds, the Doppler shifts `[K, paths]` in hertz, and the
+            complex gains `[K, paths, M]`.
+        """
         users, antennas = like.shape
         chance, angle = uniform((2, users, self.paths), like, generator)
         delays = (-self.delay_spread_s * (-chance).log1p()).clamp_max(self.longest_s)
@@ -103,6 +116,7 @@ class Multipath(Fading):
         return delays, self.doppler_hz * (math.pi * angle).cos(), gains
 
     def responses(self, like: Tensor, generator: Generator | None) -> Iterator[Tensor]:
+        """Draw all users' paths, and yield their sums `[users, cells, M]` a few users at a time."""
         size = _piece(self.grid, max(like.shape[-1], self.paths))
         pieces = (values.split(size) for values in self.draw_paths(like, generator))
         for delays, shifts, gains in zip(*pieces, strict=True):
@@ -111,10 +125,11 @@ class Multipath(Fading):
 
 
 class ResponsesFromFile(Fading):
-    """Each frame's users take distinct rows, at random, of your own responses.
+    """Your own responses over an OFDM grid. A frame's users take distinct random rows.
 
     Args:
-        path: A .npy, .npz or .mat file with a complex array `[users, symbols, subcarriers, M]`.
+        path: A .npy, .npz or .mat file with a complex array `[users, symbols, subcarriers, M]`. The
+            grid takes its size from it.
         variable: Which array, if the file holds several.
         normalise: Scale the whole array to unit mean gain, so that Eb/N0 keeps its meaning.
     """
@@ -143,6 +158,7 @@ class ResponsesFromFile(Fading):
         self.register_buffer("patterns", as_integers(stored), persistent=False)
 
     def responses(self, like: Tensor, generator: Generator | None) -> Iterator[Tensor]:
+        """Pick K distinct rows of the file, and yield them `[users, cells, M]` a few at a time."""
         (users, antennas), stored = like.shape, from_integers(self.patterns)
         if users > len(stored) or antennas != stored.shape[-1]:
             raise InputError(

@@ -15,21 +15,35 @@ from torchfasura.scheme.grid import GridLike, ResourceGrid
 
 
 class Effect(nn.Module):
-    """A departure from the ideal channel. Override any of the three methods.
+    """A departure from the ideal channel. Subclass it, and override any of its three hooks.
 
-    Draw randomness only from `generator`, on its device, so that a frame can be made again.
+    Each hook returns a complex tensor of the shape that it was given, and by default changes
+    nothing. Draw randomness only from `generator`, on its device, so that a frame can be made
+    again. It is None if the caller gave none.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura import Codebook, RayleighChannel, Scheme, Transmitter
+        >>> from torchfasura.channel import Effect
+        >>> class DeadAntenna(Effect):
+        ...     def on_received(self, received, generator):
+        ...         return received * (torch.arange(received.shape[-1], device=received.device) > 0)
+        >>> signals = Transmitter(Codebook(Scheme.small()))(torch.randint(2, (10, 40)))
+        >>> y = RayleighChannel(antennas=4, effects=[DeadAntenna()])(signals, noise_variance=0.01)
+        >>> (y != 0).any(0).tolist()
+        [False, True, True, True]
     """
 
     def on_signals(self, signals: Tensor, generator: Generator | None) -> Tensor:
-        """Change what the users send, `[..., K, n]`."""
+        """Return the users' signals `[..., K, n]` as they should enter the channel."""
         return signals
 
     def on_channels(self, channels: Tensor, generator: Generator | None) -> Tensor:
-        """Change the channel matrix, `[..., K, M]`."""
+        """Return the channel matrix `[..., K, M]` through which the signals should pass."""
         return channels
 
     def on_received(self, received: Tensor, generator: Generator | None) -> Tensor:
-        """Change the samples after the noise is added, `[..., n, M]`."""
+        """Return the samples `[..., n, M]` as the receiver should get them. Noise is already in."""
         return received
 
     def extra_repr(self) -> str:
@@ -37,14 +51,31 @@ class Effect(nn.Module):
 
 
 class Fading(Effect):
-    """Takes the place of Rayleigh fading, with a channel that changes over an OFDM grid."""
+    """The base class of channels that change over an OFDM grid. A subclass implements `responses`.
+
+    It takes the place of Rayleigh fading, so a channel holds at most one. Beside it, another
+    effect's `on_channels` may change only each user's gain, as `PowerSpread` does.
+
+    Args:
+        grid: A `ResourceGrid`, or a mapping of its fields. By default 32 subcarriers by 100
+            symbols.
+    """
 
     def __init__(self, grid: GridLike = None) -> None:
         super().__init__()
         self.grid = ResourceGrid.of(grid)
 
     def responses(self, like: Tensor, generator: Generator | None) -> Iterator[Tensor]:
-        """For channels like `[K, M]`, a few users at a time: complex `[users, cells, M]`."""
+        """Draw one frame's responses, a few users at a time so that they fit in RAM.
+
+        Args:
+            like: Complex `[K, M]`. Only its shape, dtype and device matter.
+            generator: The only source of randomness.
+
+        Yields:
+            Complex `[users, cells, M]`, for K users in all. A cell's number is
+            `symbol·subcarriers + subcarrier`.
+        """
         raise NotImplementedError
 
     def extra_repr(self) -> str:
@@ -53,7 +84,11 @@ class Fading(Effect):
     def superpose(
         self, signals: Tensor, gains: Tensor, generator: Generator | None
     ) -> "Propagation":
-        """One frame's `signals [K, n]` with `gains [K, M]`. The channels are the grid's middle."""
+        """Pass one frame's `signals [K, n]` through freshly drawn responses, with no noise.
+
+        `gains [K, M]` holds each user's amplitude, the same at every antenna. Returns the samples
+        `[n, M]`, and as the channels `[K, M]` the gains times the middle cell's responses.
+        """
         grid, cells = self.grid, self.grid.cells.to(signals.device)
         grid.check_fits(signals.shape[-1])
         placed, middles = signals.index_select(-1, cells.argsort()) * gains[:, :1], [gains[:0]]
@@ -66,14 +101,34 @@ class Fading(Effect):
 
 
 class Propagation(NamedTuple):
-    """The received samples `[..., n, M]`, and the true channels `[..., K, M]`."""
+    """The received samples, and the true channels behind them."""
 
     received: Tensor
+    """Complex `[..., n, M]`."""
     channels: Tensor
+    """Complex `[..., K, M]`, after all effects. Under a `Fading`, those of the middle cell."""
 
 
 class RayleighChannel(nn.Module):
-    """`Y = XH + Z`, with H i.i.d. CN(0, 1) and Z i.i.d. CN(0, σ²), then `effects` in order."""
+    """Quasi-static Rayleigh fading: `Y = XH + Z`, with H i.i.d. CN(0, 1) and Z i.i.d. CN(0, σ²).
+
+    The columns of X are the K users' signals. H and Z are drawn anew for every frame.
+
+    Args:
+        antennas: Receive antennas (M).
+        effects: Departures from this channel. In the order given they change X and H, and then Y.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura import Codebook, RayleighChannel, Scheme, Transmitter
+        >>> scheme = Scheme.small()
+        >>> signals = Transmitter(Codebook(scheme))(torch.randint(2, (4, 10, 40)))
+        >>> channel = RayleighChannel(antennas=8)
+        >>> channel(signals, scheme.noise_variance(ebn0_db=0.0)).shape
+        torch.Size([4, 320, 8])
+        >>> channel.propagate(signals, noise_variance=0.0).channels.shape
+        torch.Size([4, 10, 8])
+    """
 
     def __init__(self, antennas: int = 50, effects: Sequence[Effect] = ()) -> None:
         super().__init__()
@@ -90,13 +145,26 @@ class RayleighChannel(nn.Module):
     def forward(
         self, signals: Tensor, noise_variance: float | Tensor, generator: Generator | None = None
     ) -> Tensor:
-        """Complex signals `[..., K, n]` to received samples `[..., n, M]`."""
+        """Send the signals through the channel.
+
+        Args:
+            signals: Complex `[..., K, n]`, a tensor or a NumPy array.
+            noise_variance: σ² of one complex sample: a number, or `[...]`. `Scheme.noise_variance`
+                gives it for an Eb/N0.
+            generator: The source of all randomness. By default torch's global one.
+
+        Returns:
+            The received samples, complex `[..., n, M]`.
+        """
         return self.propagate(signals, noise_variance, generator).received
 
     def propagate(
         self, signals: Tensor, noise_variance: float | Tensor, generator: Generator | None = None
     ) -> Propagation:
-        """As `forward`, with the channels too. Effects do not change the noise that is drawn."""
+        """As `forward`, but returns the true channels `[..., K, M]` beside the samples.
+
+        The noise is drawn first, so one generator state gives the same noise whatever the effects.
+        """
         signals = from_numpy(signals)
         if not signals.is_complex() or signals.ndim < 2:
             raise InputError(

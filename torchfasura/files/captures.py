@@ -28,7 +28,14 @@ def ofdm_fields(grid: ResourceGrid) -> dict[str, Any]:
 def write_capture(
     path: str | Path, samples: Tensor | np.ndarray, grid: ResourceGrid, overwrite: bool = False
 ) -> None:
-    """Save complex time `samples [samples, M]` as a SigMF recording that `decode` can read."""
+    """Save time-domain OFDM samples as a SigMF recording that `torchfasura decode` can read.
+
+    Args:
+        path: The metadata file, whose name ends in .sigmf-meta. The data file goes beside it.
+        samples: Complex `[samples, M]`, at `grid.sample_rate` hertz.
+        grid: The OFDM numerology, which is stored in the metadata.
+        overwrite: Replace files that exist. Otherwise they are refused.
+    """
     values = samples.numpy(force=True) if isinstance(samples, Tensor) else samples
     if values.ndim != 2 or values.dtype.kind != "c" or Path(path).suffix.lower() != ".sigmf-meta":
         raise InputError(

@@ -15,7 +15,15 @@ from torchfasura.files.text import read_text
 
 
 def read_messages(path: str | Path, length: int, variable: str | None = None) -> Tensor:
-    """uint8 `[messages, length]` from a text or an array file."""
+    """Read messages from a file, as uint8 bits `[messages, length]`.
+
+    Args:
+        path: A .npy, .npz or .mat file with zeros and ones `[messages, length]`, or the transpose.
+            Or text with a message on each line, in bits or in hex. Lines that start with # are
+            skipped.
+        length: Bits in a message.
+        variable: Which array, if the file holds several.
+    """
     if Path(path).suffix.lower() not in OPENERS:
         return parse_messages(read_text(path, MAX_TEXT_BYTES, lenient=True), length, path)
     with open_arrays(path) as arrays:
@@ -55,7 +63,10 @@ def parse_messages(text: str, length: int, name: object) -> Tensor:
 
 
 def as_hex(bits: Tensor) -> str:
-    """One message as a number, first bit highest. The 0x keeps a spreadsheet from rounding it."""
+    """One message's integer `bits [B]` as `0x` and `ceil(B/4)` hex digits, first bit highest.
+
+    The 0x keeps a spreadsheet from rounding it.
+    """
     return f"0x{int(''.join(map(str, bits.tolist())), 2):0{-(-len(bits) // 4)}x}"
 
 

@@ -23,9 +23,17 @@ PIECE_ELEMENTS = 2**22  # read at a time, since frames stored last lie scattered
 
 @dataclass(frozen=True)
 class Recording:
-    """Frames of `length` samples. Without a frame axis, they follow each other along the samples.
+    """The frames in an open file, as `open_recording` gives them.
 
-    `axes` has a letter for each axis of the array: see `AXES`. A dash is an axis of size one.
+    `len` counts the frames. Iterating reads them a few at a time, and yields each as complex128
+    `[length, M]`. Without a frame axis, frames follow each other along the samples.
+
+    Attributes:
+        array: The array on disk.
+        axes: A letter for each of its axes: f frames, s samples, a antennas, c real and imaginary
+            parts. A dash is an axis of size one.
+        length: Samples in a frame.
+        offset: Leading samples to skip in each capture segment, or in each row of a frame axis.
     """
 
     array: Stored
@@ -34,12 +42,15 @@ class Recording:
     offset: int = 0
 
     def size(self, axis: str) -> int:
-        """The size of an axis, and 1 for one that the array lacks."""
+        """The size of the axis with this letter, or 1 if the array has none."""
         return self.array.shape[self.axes.index(axis)] if axis in self.axes else 1
 
     @property
     def spare_samples(self) -> int:
-        """Samples that no whole frame holds, other than those of the offset. They are not read."""
+        """How many samples go unread because no whole frame holds them, not counting `offset`.
+
+        With a frame axis, this is the count in each of its rows.
+        """
         if "f" in self.axes:
             return self.size("s") - self.offset - self.length
         read = sum(self.offset + count * self.length for _, count in self._runs())
@@ -47,7 +58,7 @@ class Recording:
 
     @property
     def notes(self) -> list[str]:
-        """What the user should know of how the file is read."""
+        """Remarks to show the user on how the file is read, such as that samples are left over."""
         notes, segments = list(self.array.notes), len(self.array.starts)
         if self.spare_samples and self.array.starts != (0,):
             notes.append(
@@ -103,7 +114,9 @@ def open_recording(
     antennas: int | None = None,
     segments: bool = True,
 ) -> Iterator[Recording]:
-    """Find the frames in a file. Where there is a choice, the error lists it.
+    """Open a file and find the frames in it, as a context manager that gives a `Recording`.
+
+    Where several arrays or several readings of the axes fit, the `InputError` lists them.
 
     Args:
         path: A .npy, .npz, .mat, SigMF or raw file. Several hold different antennas.

@@ -23,24 +23,52 @@ class PilotState(NamedTuple):
 
     belief: Belief
     residual: Tensor
-    """`[..., n_p, M]`, with its memory term."""
+    """`[..., n_p, M]`, with its Onsager term."""
     memory: Tensor
+    """`[..., n_p, M]`: that Onsager term."""
     channels: Tensor
+    """`[..., C, M]`: the mean channels."""
     matched: Tensor
+    """`[..., C, M]`: the matched filter b."""
     precision: Tensor
+    """`[..., 1, M or 1]`: its precision g."""
     logits: Tensor
+    """`[..., C]`: of activity."""
 
 
 class UnfoldedDetector(nn.Module):
-    """MMV-AMP with learned damping, memory gain and activity bias. Its scores are logits.
+    """Finds the indices in use by unfolded MMV-AMP on the strongest pilots.
 
-    Half-way, it scans what its estimates leave, for users that the first scan missed. After a
-    refiner that keeps its own candidates, it looks only for newcomers, with half the layers.
+    It shortlists `2·K + 256` of the J pilots, for K users left. With pilots `p_k` of energy `E_p`,
+    and a residual R of power τ that starts as the pilot rows `R_p`, one layer is
+
+        b_k = p_kᴴR/τ + g·ĥ_k,  with g = E_p/τ
+        π_k = sigmoid(α·(‖b_k‖²/(1 + g) − M·log(1 + g) + log(K/J)) + β)
+        ĥ_k = π_k·b_k/(1 + g)
+        R   = R_p − Σ_k p_k ĥ_k + γ·(E_p/n_p)·Σ_k u_k·R/τ
+
+    on the paper's channel, where `u_k` is the variance of an entry of `h_k`. Each layer learns α,
+    β, the gain γ of the Onsager term, and a damping of that term and of `ĥ_k`.
+
+    Half-way, it scans all pilots again in R, for users that the first scan missed. After a refiner
+    that keeps its own candidates, it looks only for newcomers, with half the layers.
 
     Args:
-        layers: Iterations, each of two products with the shortlist's pilots.
+        layers: Iterations, each of two products with the shortlist's pilots. At least 2.
         adaptive: Estimate the users' gains and the antennas' covariance, too. With `auto`, do so
             only in frames that do not show the paper's channel.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura import Codebook, RayleighChannel, Scheme, Transmitter
+        >>> from torchfasura.learned import UnfoldedDetector
+        >>> from torchfasura.stages import Round
+        >>> codebook = Codebook(Scheme.small())
+        >>> signals = Transmitter(codebook)(torch.randint(2, (4, 10, 40)))
+        >>> y = RayleighChannel(antennas=8)(signals, noise_variance=0.01)
+        >>> found = UnfoldedDetector()(Round.first(codebook, y, noise_variance=0.01, users=10))
+        >>> found.indices.shape, found.scores.requires_grad
+        (torch.Size([4, 10]), True)
     """
 
     def __init__(self, layers: int = 8, adaptive: Adaptive = False) -> None:
@@ -53,10 +81,15 @@ class UnfoldedDetector(nn.Module):
 
     @property
     def adaptive(self) -> Adaptive:
-        """As given."""
+        """Whether the prior adapts to the channel: never (False), always (True) or `"auto"`."""
         return adaptivity_of(self.prior)
 
     def forward(self, round: Round) -> Candidates:
+        """The likeliest indices `[..., C]`, one for each user left, scored by logits of activity.
+
+        If the last round's refiner gave a `leftover`, it searches that and returns one index for
+        every eight users left, rounded up. The result's `shortlist` holds all that it scored.
+        """
         leftover = round.last.refined.leftover if round.last else None
         if leftover is not None:
             newcomers = -(-round.remaining // LEFTOVER_SHARE)
@@ -78,7 +111,7 @@ class UnfoldedDetector(nn.Module):
     def unfold(
         self, round: Round, shortlist: Candidates, state: PilotState, start: int, stop: int
     ) -> PilotState:
-        """Run the layers from `start` to `stop`."""
+        """Run layers `start` to `stop − 1` on the shortlist, and return the state after them."""
         belief, residual, memory, channels, *_ = state
         scheme, pilots = round.scheme, round.pilots(shortlist)
         received, prior = belief.rotate(round.pilot_residual), self.prior.given(belief)
@@ -101,11 +134,14 @@ class UnfoldedDetector(nn.Module):
         return PilotState(belief, residual, memory, channels, matched, precision, logits)
 
     def score(self, round: Round, shortlist: Candidates, state: PilotState) -> Tensor:
-        """The logits `[..., C]` by which to rank the shortlist."""
+        """The logits `[..., C]` by which to rank the shortlist: here, those of the last layer.
+
+        Override it to rescore the candidates.
+        """
         return state.logits
 
     def start(self, round: Round, shortlist: Candidates) -> PilotState:
-        """The state before the first layer."""
+        """The state before the first layer: zero channels, and the pilot rows as the residual."""
         belief = self.prior.start(round)
         residual = belief.rotate(round.pilot_residual)
         nothing = residual.new_zeros(*shortlist.valid.shape, round.antennas)

@@ -16,15 +16,17 @@ TINY = 1e-12
 
 
 class NeuralDetector(UnfoldedDetector):
-    """Corrects each logit from the candidate's pilot, its data, and a mean over all candidates.
+    """`UnfoldedDetector`, followed by a network that corrects each candidate's logit.
 
-    The network is permutation-equivariant (a Deep Set).
+    The network sees statistics of the candidate's pilot, of the data that arrives from the pilot's
+    direction, and a mean over all candidates. It is permutation-equivariant (a Deep Set).
+    Untrained, it corrects nothing.
 
     Args:
         layers: Iterations of MMV-AMP before the network.
         adaptive: Estimate the users' gains and the antennas' covariance, too. With `auto`, do so
             only in frames that do not show the paper's channel.
-        width: Hidden units.
+        width: Units in each of the network's two hidden layers.
     """
 
     def __init__(self, layers: int = 8, adaptive: Adaptive = False, width: int = 32) -> None:
@@ -34,10 +36,11 @@ class NeuralDetector(UnfoldedDetector):
 
     @property
     def width(self) -> int:
-        """As given."""
+        """Units in each of the network's two hidden layers."""
         return self.rescore.width
 
     def score(self, round: Round, shortlist: Candidates, state: PilotState) -> Tensor:
+        """The last layer's logits `[..., C]` plus the network's correction, in nats."""
         statistics = _statistics(round, shortlist, state)
         own = bounded(statistics)
         summaries = self.summarise(own.to(self.summarise.weight.dtype)).to(own.dtype).tanh()
@@ -63,6 +66,7 @@ def _statistics(round: Round, shortlist: Candidates, state: PilotState) -> list[
     incoherent = data_energy(round.codebook, shortlist.indices, data)
     incoherent = incoherent / (samples * scheme.symbol_energy * level) - 1
     root = scheme.symbols**0.5
+    # Each feature is scaled to be of order one.
     return [
         state.logits / 6,
         (strength - 1) * round.antennas**0.5 / 4,

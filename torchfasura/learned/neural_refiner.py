@@ -21,18 +21,37 @@ TINY = 1e-6
 
 
 class NeuralRefiner(UnfoldedRefiner):
-    """Adds a learned denoiser, learned trust in the decoder's list, and a learned acceptance test.
+    """`UnfoldedRefiner` with three small networks. Untrained, they change nothing.
 
-    The list of a word that failed is still mostly right. Fed back into the soft symbols, it
-    sharpens that user's channel and takes more of its signal away from the others.
+    - The denoiser corrects each candidate's activity and channel shrinkage, in `denoise`.
+    - The adviser feeds the decoder's list back into the soft symbols, in `resume`.
+    - The judge corrects the test for accepting a word, in `verdict`.
+
+    The list of a word that failed is still mostly right. Fed back, it sharpens that user's channel
+    and takes more of its signal away from the others.
 
     Args:
-        opening_layers: Iterations in the first round.
-        layers: Iterations in each later round.
+        opening_layers: Layers in the first round.
+        layers: Layers in each later round.
         adaptive: Estimate the users' gains and the antennas' covariance, too. With `auto`, do so
             only in frames that do not show the paper's channel.
-        margin: The log odds that a word must reach, beyond passing the CRC.
-        width: Hidden units of each network.
+        margin: The log odds, in nats, that a word must exceed besides passing the CRC.
+        width: Units in each of a network's two hidden layers.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura import Codebook, RayleighChannel, Scheme, Transmitter
+        >>> from torchfasura.learned import NeuralRefiner
+        >>> from torchfasura.stages import EnergyDetector, Round
+        >>> codebook = Codebook(Scheme.small())
+        >>> signals = Transmitter(codebook)(torch.randint(2, (20, 40)))
+        >>> y = RayleighChannel(antennas=8)(signals, noise_variance=0.01)
+        >>> round = Round.first(codebook, y, noise_variance=0.01, users=20)
+        >>> refined = NeuralRefiner(opening_layers=3)(round, EnergyDetector()(round))
+        >>> refined.llrs.shape  # 1.15·20 + 30 candidates, with 128 coded bits each
+        torch.Size([53, 128])
+        >>> len(refined.layers)
+        3
     """
 
     # Trained on its later LLRs, it would learn to echo the decoder's errors.
@@ -52,12 +71,22 @@ class NeuralRefiner(UnfoldedRefiner):
 
     @property
     def width(self) -> int:
-        """As given."""
+        """Units in each of a network's two hidden layers."""
         return self.judge.width
 
     def resume(
         self, round: Round, candidates: Candidates, pool: Pool
     ) -> tuple[Pool, FeedbackWeights]:
+        """Carry the estimates into the next round, and feed the decoder's output back.
+
+        The prior q `[..., C, n_c]` on a candidate's coded bits, in half LLRs, becomes a weighted
+        sum of the list's mean signs, the likeliest word's signs, the old q and the LLRs. The
+        adviser gives the weights. A candidate that the decoder did not see gets q = 0.
+
+        Returns:
+            The new pool, and factors `[..., C, 1]` from 0 to 2 on its LLRs and on its symbols'
+            variance.
+        """
         assert round.last is not None
         pool, moves = pool.carried(round, candidates)
         words, rows = round.last.words, pool.rows
@@ -65,6 +94,7 @@ class NeuralRefiner(UnfoldedRefiner):
         means = parts_of(moves.carry(words.means)) * (heard / HALF_ROOT)
         signs = parts_of(moves.carry(words.symbols)) * (heard / HALF_ROOT)
         evidence = moves.carry(words.evidence) / round.scheme.payload_nats
+        # Here and in the other two networks, each feature is shifted and scaled to about ±1.
         weights = self.adviser(
             [
                 3 * means.square().mean(-1) - 2,
@@ -87,6 +117,11 @@ class NeuralRefiner(UnfoldedRefiner):
     def denoise(
         self, inputs: LayerInputs, pool: Pool, fit: Fit, precision: Tensor
     ) -> tuple[Tensor, Fit]:
+        """As `UnfoldedRefiner.denoise`, with the denoiser's corrections to the candidates.
+
+        It shifts each logit, and scales each channel's shrinkage by 0.75 to 1.25. Decoded users are
+        left as they are.
+        """
         logits, fit = super().denoise(inputs, pool, fit, precision)
         round, rows = inputs.round, pool.rows
         known = logits.shape[-1] - rows.logits.shape[-1]
@@ -115,6 +150,7 @@ class NeuralRefiner(UnfoldedRefiner):
         return logits + NATS * shift.squeeze(-1), fit
 
     def verdict(self, estimate: Estimate, words: Words, odds: Tensor, agreement: Tensor) -> Tensor:
+        """The log odds `[..., C]` that each word was sent: `odds` plus the judge's correction."""
         rows, count = estimate.rows, words.symbols.shape[-1]
         statistics = [
             odds / 10,

@@ -25,20 +25,27 @@ Retune = Callable[[LayerInputs, Pool, Observation, Tensor, int], tuple[LayerInpu
 
 
 class UnfoldedRefiner(nn.Module):
-    """Estimates who is active, their channels and their symbols together, learned layer by layer.
+    """Estimates who is active, their channels and their symbols together, by unfolded AMP.
 
-    It keeps its candidates and its state from round to round, with the decoded users inside. It
-    makes no use of the first estimates, so `NoChannels` and `NoSymbols` can precede it.
+    It fits `Y = Σ_k x_k h_k + Z` over the decoded users and a pool of `1.15·K + 30` candidates, for
+    K users left. Each layer updates the soft symbols, the activities, the channels and the LLRs,
+    with dampings and gains that it learns. `docs/learned.md` gives the equations. The pool and its
+    estimates carry over from round to round.
+
+    It needs no first estimates and says so with `makes_own_estimates`, so the receiver's loop skips
+    the channel estimator and the symbol estimator.
 
     Args:
-        opening_layers: Iterations in the first round.
-        layers: Iterations in each later round.
+        opening_layers: Layers in the first round.
+        layers: Layers in each later round.
         adaptive: Estimate the users' gains and the antennas' covariance, too. With `auto`, do so
             only in frames that do not show the paper's channel.
-        margin: The log odds that a word must reach, beyond passing the CRC.
+        margin: The log odds, in nats, that a word must exceed besides passing the CRC. `review`
+            raises it where a false alarm would cost more.
     """
 
     makes_own_estimates = True
+    """Tells the receiver's loop to skip the two estimators."""
 
     def __init__(
         self,
@@ -54,20 +61,31 @@ class UnfoldedRefiner(nn.Module):
 
     @property
     def opening_layers(self) -> int:
-        """As given."""
+        """Layers in the first round."""
         return self.opening.layers
 
     @property
     def layers(self) -> int:
-        """As given."""
+        """Layers in each later round."""
         return self.later.layers
 
     @property
     def adaptive(self) -> Adaptive:
-        """As given."""
+        """Whether the prior adapts to the channel: never (False), always (True) or `"auto"`."""
         return adaptivity_of(self.prior)
 
     def forward(self, round: Round, candidates: Candidates, *_: object) -> Refined:
+        """Run one round's layers. The slot's other arguments are ignored.
+
+        Args:
+            round: The pool is taken from `round.last.refined.memory`, if one is there.
+            candidates: The detector's. Their `shortlist`, or else they, fill the free places.
+
+        Returns:
+            The pool's C candidates, scored by their logits of activity, with channels `[..., C, M]`
+            and LLRs `[..., C, n_c]`. Those under 1% likely are marked not valid, so that the
+            decoder skips them. `review`, `layers`, `memory` and `leftover` are set.
+        """
         noise_variance, round = round.noise_variance, tempered(round)
         memory = round.last.refined.memory if round.last else None
         if isinstance(memory, Pool):
@@ -101,13 +119,24 @@ class UnfoldedRefiner(nn.Module):
     def resume(
         self, round: Round, candidates: Candidates, pool: Pool
     ) -> tuple[Pool, FeedbackWeights]:
-        """The pool of a later round."""
+        """Carry the estimates into the next round.
+
+        Override it to feed the decoder's output, `round.last.words`, back.
+
+        Returns:
+            The new pool, and the weights of its LLRs.
+        """
         return pool.carried(round, candidates)[0], FeedbackWeights()
 
     def unfold(
         self, inputs: LayerInputs, pool: Pool
     ) -> tuple[Pool, Estimate, Tensor, list[Refined]]:
-        """Run a round's layers. Also gives the last residual, and every layer's estimates."""
+        """Run a round's layers on `pool`. Override it to change their inputs, or to add a step.
+
+        Returns:
+            The updated pool, the `Estimate` that `review` needs, the last residual `[..., n, M]` in
+            the basis of `pool.belief`, and a `Refined` for each layer.
+        """
         if isinstance(inputs.round.scheme, CoupledScheme) and on_fast_path(inputs.received):
             products = WindowedProducts(inputs.spreading)
             inputs = inputs._replace(spreading=products.spreading, products=products)
@@ -116,7 +145,15 @@ class UnfoldedRefiner(nn.Module):
     def run_layers(
         self, inputs: LayerInputs, pool: Pool, retune: Retune | None = None
     ) -> tuple[Pool, Estimate, Tensor, list[Refined]]:
-        """`unfold`, with a step in each layer that may change the users' signals."""
+        """The loop over the layers. Returns what `unfold` does.
+
+        Args:
+            inputs: The received samples, the pool's pilots and sequences, and the learned numbers.
+            pool: The estimates to start from.
+            retune: Called in each layer after the channel update, with the inputs, the pool, the
+                `Observation`, the soft data `[..., C, T·L]` and the layer's number. It returns new
+                inputs and a new pool, and so may change the users' signals.
+        """
         prior = self.prior.given(pool.belief)
         partial_residual, estimates = layers.cancel_pilots_and_decoded(inputs, pool), []
         for layer in range(inputs.schedule.layers):
@@ -154,15 +191,51 @@ class UnfoldedRefiner(nn.Module):
     def denoise(
         self, inputs: LayerInputs, pool: Pool, fit: Fit, precision: Tensor
     ) -> tuple[Tensor, Fit]:
-        """The logits of activity and the fit to use, for the decoded users and then the pool."""
+        """Add the prior odds `log(K/J)` to each row's log-likelihood ratio of being a user.
+
+        Override it to correct the prior's posterior. Rows are the D decoded users and then the C
+        candidates.
+
+        Args:
+            inputs: The layer's inputs.
+            pool: The estimates before this layer's channel update.
+            fit: Each row's posterior under the prior.
+            precision: `[..., D + C, M or 1]`: of each row's matched filter.
+
+        Returns:
+            The logits of activity `[..., D + C]`, and the fit from which to estimate the channels.
+        """
         return fit.log_ratio + prior_odds(inputs.round), fit
 
     def verdict(self, estimate: Estimate, words: Words, odds: Tensor, agreement: Tensor) -> Tensor:
-        """The log odds that each word is the one sent, from the classical `odds`."""
+        """The log odds `[..., C]`, in nats, that each word was sent. Here they are `odds`.
+
+        Override it to learn the acceptance test.
+
+        Args:
+            estimate: Where the round's message passing ended.
+            words: The decoder's output.
+            odds: `[..., C]`: the classical log odds, which `review` defines.
+            agreement: `[..., C]`: the part of `odds` that comes from the channel estimate.
+        """
         return odds
 
     def review(self, round: Round, estimate: Estimate, words: Words) -> Words:
-        """Reject words that pass the CRC by chance: those no likelier than all others together."""
+        """Reject words that may have passed the CRC by chance.
+
+        A word's log odds against all other words together are, in nats,
+
+            odds = evidence + agreement + log P(active) − payload_bits·log 2
+
+        where `agreement` measures how well the word explains the channel estimate's error.
+        `verdict` may correct them, and they must then exceed `margin`. That threshold is raised
+        while under a quarter of the users are decoded, after an easy first round, and for a coupled
+        scheme.
+
+        Returns:
+            `words`, with the rejected ones cleared in `passed`, and with
+            `odds + payload_bits·log 2` as their `evidence`.
+        """
         rivals = round.scheme.payload_nats
         agreement = channel_agreement(round.scheme, estimate, words.symbols)
         present = nn.functional.logsigmoid(estimate.rows.logits)

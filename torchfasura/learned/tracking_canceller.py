@@ -17,13 +17,18 @@ BEND_PRECISION = 100.0
 
 
 class TrackingCanceller(Tracks, nn.Module):
-    """`LmmseCanceller` on signals times their responses, which it estimates from the whole signal.
+    """Cancels the decoded users together with their timing offsets, carrier offsets and multipath.
 
-    A new user starts from the best hypothesis, and every round refines all users.
+    It multiplies each signal by its user's estimated response over the OFDM grid, and then takes
+    `R = Y − X(XᴴX + σ²I)⁻¹XᴴY` as `LmmseCanceller` does. A new user's response starts from the best
+    of a set of trial offsets. Earlier users take a Gauss-Newton step in every round that adds a
+    user. It has no weights.
 
     Args:
-        grid: A `ResourceGrid`, or a mapping of its fields. By default 32 by 100.
-        offset_cycles: The largest timing and carrier offset, in cycles over the grid.
+        grid: A `ResourceGrid`, or a mapping of its fields. By default 32 subcarriers by 100
+            symbols.
+        offset_cycles: The largest timing and carrier offset either way, in cycles over the grid.
+            One number serves both.
     """
 
     def __init__(self, grid: GridLike = None, offset_cycles: Cycles = 0.5) -> None:
@@ -31,6 +36,7 @@ class TrackingCanceller(Tracks, nn.Module):
         self.ramps = Ramps(grid, offset_cycles)
 
     def forward(self, round: Round, known: Known) -> Cancelled:
+        """The residual `[..., n, M]`, and the channels `[..., D, M]` and responses of `known`."""
         self.ramps.grid.check_fits(round.scheme.channel_uses)
         last, old = round.last.cancelled if round.last else None, round.known
         if last is not None and known.signals.shape == old.signals.shape:

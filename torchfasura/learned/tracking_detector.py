@@ -58,19 +58,25 @@ class RampedPilots(Pilots):
 
 
 def unexplained(round: Round) -> Tensor:
-    """Where to look for newcomers."""
+    """Where to look for new users, `[..., n, M]`: the refiner's leftover, or else the residual."""
     leftover = round.last.refined.leftover if round.last else None
     return round.residual if leftover is None else leftover
 
 
 class TrackingDetector(Tracks, UnfoldedDetector):
-    """`UnfoldedDetector` on pilots that are tried with many timing and carrier offsets.
+    """`UnfoldedDetector` for users with timing and carrier offsets on an OFDM grid.
+
+    It scans the pilots under a set of trial offsets. Each shortlisted pilot then enters the layers
+    with the phase ramps that fit it. It takes the weights of an `UnfoldedDetector`.
 
     Args:
         layers: Iterations, each of two products with the shortlist's pilots.
-        adaptive: As in `UnfoldedDetector`.
-        grid: A `ResourceGrid`, or a mapping of its fields. By default 32 by 100.
-        offset_cycles: The largest timing and carrier offset, in cycles over the grid.
+        adaptive: Estimate the users' gains and the antennas' covariance, too. With `auto`, do so
+            only in frames that do not show the paper's channel.
+        grid: A `ResourceGrid`, or a mapping of its fields. By default 32 subcarriers by 100
+            symbols.
+        offset_cycles: The largest timing and carrier offset either way, in cycles over the grid.
+            One number serves both.
     """
 
     def __init__(
@@ -84,6 +90,7 @@ class TrackingDetector(Tracks, UnfoldedDetector):
         self.ramps = Ramps(grid, offset_cycles)
 
     def forward(self, round: Round) -> Candidates:
+        """As `UnfoldedDetector.forward`. The offsets that it tried are not returned."""
         codebook = copy.copy(round.codebook)
         pilots = RampedPilots(round, self.ramps, unexplained(round))
         vars(codebook)["_modules"] = codebook._modules | {"pilots": pilots}

@@ -23,18 +23,23 @@ BEND_PRECISION = 400.0  # one over the variance of each bend, before training
 
 
 class TrackingRefiner(Tracks, NeuralRefiner):
-    """`NeuralRefiner`, with one Gauss-Newton step on every user's shape in each layer.
+    """`NeuralRefiner` that also tracks each user's response over an OFDM grid.
 
-    It learns each layer's step sizes, how far multipath may bend a response, and how a user's power
-    gathers in a few beams. It always adapts to the users' gains.
+    Five numbers describe a response: a timing offset, a carrier offset, and three for how multipath
+    bends it over the subcarriers. Every layer takes one Gauss-Newton step on them.
+
+    It learns each layer's step size, the prior variances of the five numbers, and how a user's
+    power gathers in a few beams. It always adapts to the users' gains.
 
     Args:
-        opening_layers: Iterations in the first round.
-        layers: Iterations in each later round.
-        margin: The log odds that a word must reach, beyond passing the CRC.
-        width: Hidden units of each network.
-        grid: A `ResourceGrid`, or a mapping of its fields. By default 32 by 100.
-        offset_cycles: The largest timing and carrier offset, in cycles over the grid.
+        opening_layers: Layers in the first round.
+        layers: Layers in each later round.
+        margin: The log odds, in nats, that a word must exceed besides passing the CRC.
+        width: Units in each hidden layer of the three networks of `NeuralRefiner`.
+        grid: A `ResourceGrid`, or a mapping of its fields. By default 32 subcarriers by 100
+            symbols.
+        offset_cycles: The largest timing and carrier offset either way, in cycles over the grid.
+            One number serves both.
     """
 
     def __init__(
@@ -54,12 +59,17 @@ class TrackingRefiner(Tracks, NeuralRefiner):
     def unfold(
         self, inputs: LayerInputs, pool: Pool
     ) -> tuple[Pool, Estimate, Tensor, list[Refined]]:
+        """As `UnfoldedRefiner.unfold`, with each signal multiplied by its user's response.
+
+        The responses are updated in every layer, and returned in the pool's `track`.
+        """
         pool = pool._replace(track=Track(pool.indices, pool.valid, self._shapes(inputs, pool)))
         return self.run_layers(self._bent(inputs, pool), pool, partial(self._step, inputs))
 
     def denoise(
         self, inputs: LayerInputs, pool: Pool, fit: Fit, precision: Tensor
     ) -> tuple[Tensor, Fit]:
+        """As `NeuralRefiner.denoise`, then corrected for how each user's power falls on beams."""
         logits, fit = super().denoise(inputs, pool, fit, precision)
         valid = torch.cat([inputs.round.known.valid, pool.valid], -1)
         return self.beams(fit, precision, logits, valid)

@@ -15,7 +15,21 @@ LOWEST_DB, HIGHEST_DB = -60.0, 60.0
 def any_code_bound(message_bits: int, antennas: int, users: int, target: float = 0.05) -> float:
     """The Eb/N0 in dB under which no code and no receiver meets `target`, whatever n is.
 
-    It is −inf where a guess would meet the target.
+    On the Rayleigh channel, with at most K messages returned,
+
+        B·Eb/N0 ≥ Q⁻¹(M, K·2^−B) / P⁻¹(M, ε) − 1
+
+    where P and Q are the regularised lower and upper incomplete gamma functions. It ignores
+    interference, so it is loose at high load.
+
+    Args:
+        message_bits: Bits in a message (B).
+        antennas: Receive antennas (M).
+        users: Users in a frame (K).
+        target: The error probability to meet (ε).
+
+    Returns:
+        The bound in dB, or −inf where a guess would meet the target.
     """
     _check(target, message_bits=message_bits, users=users)
     check_integer("antennas", antennas, 1, 10**6)
@@ -36,7 +50,22 @@ def gaussian_codebook_bound(
 ) -> float:
     """The Eb/N0 in dB under which a random Gaussian codebook misses `target`. Others may not.
 
-    It is inf if even 60 dB is too little, and −inf if −60 dB is not ruled out.
+    On the Rayleigh channel, it is where Fano's inequality for a list of K becomes tight:
+
+        (1 − ε)·(B − log₂K) − h₂(ε) ≤ (M/K)·(n·log₂(1 + KP) − E[log₂det(I + XᴴX)])
+
+    X is n × K with CN(0, P) entries, `P = B·(Eb/N0)/n`, and h₂ is the binary entropy. The mean is
+    taken by the Marchenko-Pastur law, which holds for large n.
+
+    Args:
+        message_bits: Bits in a message (B).
+        channel_uses: Complex samples in a frame (n).
+        antennas: Receive antennas (M).
+        users: Users in a frame (K).
+        target: The error probability to meet (ε).
+
+    Returns:
+        The bound in dB. It is inf if even 60 dB is too little, and −inf if −60 dB is not ruled out.
     """
     _check(
         target, message_bits=message_bits, channel_uses=channel_uses, antennas=antennas, users=users

@@ -16,64 +16,79 @@ class MatchedTruth(NamedTuple):
     """The undecoded user behind each candidate, or zeros. Of two on one index it is the first."""
 
     active: Tensor
-    """bool `[..., C]`."""
+    """bool `[..., C]`: whether the candidate is valid and an undecoded user has its index."""
     alone: Tensor
     """bool `[..., C]`: active, with no other undecoded user on its index."""
     messages: Tensor
+    """uint8 `[..., C, B]`: that user's message."""
     channels: Tensor
+    """Complex `[..., C, M]`: its true channel."""
     symbols: Tensor
+    """Complex `[..., C, T]`: its QPSK symbols."""
 
     @property
     def bits(self) -> Tensor:
-        """The coded bits as sent, real `[..., C, n_c]`."""
+        """The coded bits in the order sent, as real zeros and ones `[..., C, n_c]`."""
         return (parts_of(self.symbols) < 0).to(self.symbols.real.dtype)
 
     def channel_error(self, means: Tensor) -> Tensor:
-        """NMSE of channel estimates `[..., C, M]`, over the users who are alone."""
+        """The normalised error `Σ‖ĥ − h‖²/Σ‖h‖²` of channel estimates `means [..., C, M]`.
+
+        Returns a scalar ratio, not in dB, over the candidates of all frames that are `alone`.
+        """
         scale = (energy(self.channels) * self.alone).sum().clamp_min(1e-12)
         return (energy(means - self.channels) * self.alone).sum() / scale
 
     def symbol_error(self, llrs: Tensor) -> Tensor:
-        """MSE of the soft symbols that `llrs [..., C, n_c]` give, over the users who are alone."""
+        """The mean `|ŝ − s|²` of the soft symbols that `llrs [..., C, n_c]` give.
+
+        Returns a scalar, over the candidates of all frames that are `alone`. Zero LLRs give 1.
+        """
         errors = energy(symbols_of((llrs / 2).tanh()) - self.symbols) / self.symbols.shape[-1]
         return (errors * self.alone).sum() / self.alone.sum().clamp_min(1)
 
 
 class Truth(NamedTuple):
-    """A batch's users, `[frames, K, ...]`, padded where frames hold fewer."""
+    """The users that a batch of simulated frames holds, padded to the largest number K."""
 
     messages: Tensor
+    """uint8 `[frames, K, B]`: what they sent."""
     channels: Tensor
+    """Complex `[frames, K, M]`: their true channels."""
     present: Tensor
+    """bool `[frames, K]`: which rows are users, and not padding."""
 
     @classmethod
     def of(cls, frames: list[Frame]) -> "Truth":
-        """Stack the truth of some frames."""
+        """Stack the messages and channels of some frames, padding with zeros."""
         messages = [frame.messages for frame in frames]
         present = [rows.new_ones(len(rows), dtype=torch.bool) for rows in messages]
         parts = messages, [frame.channels for frame in frames], present
         return cls(*(pad_sequence(part, batch_first=True) for part in parts))
 
     def waiting(self, round: Round) -> Tensor:
-        """Which users are not yet decoded, `[frames, K]`."""
+        """bool `[frames, K]`: the users whose message is not yet in `round.known`."""
         known = round.known
         decoded = (equal_rows(self.messages, known.messages) & known.valid.unsqueeze(-2)).any(-1)
         return self.present & ~decoded
 
     def matches(self, round: Round, candidates: Candidates) -> Tensor:
-        """Which valid candidate has which undecoded user's index, `[frames, C, K]`."""
+        """bool `[frames, C, K]`: which valid candidate has which undecoded user's index."""
         indices = round.codebook.indices_of(self.messages).masked_fill(~self.waiting(round), -1)
         same = candidates.indices.unsqueeze(-1) == indices.unsqueeze(-2)
         return same & candidates.valid.unsqueeze(-1)
 
     def recall(self, round: Round, candidates: Candidates) -> Tensor:
-        """The share of undecoded users whose index is among the candidates."""
+        """The share of undecoded users whose index is among the valid candidates.
+
+        Returns a scalar over the whole batch, which is 1 if nobody is left.
+        """
         waiting = self.waiting(round).sum()
         missed = waiting - self.matches(round, candidates).any(-2).sum()
         return 1 - missed / waiting.clamp_min(1)
 
     def aligned_with(self, round: Round, candidates: Candidates) -> MatchedTruth:
-        """Line the users up with the candidates."""
+        """The truth of each candidate, in rows `[frames, C, ...]` that match the candidates'."""
         matches = self.matches(round, candidates)
         sharers, picks = matches.sum(-1), matches.to(torch.uint8).argmax(-1)
         active, messages = (sharers > 0).unsqueeze(-1), take(self.messages, picks)

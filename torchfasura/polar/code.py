@@ -15,9 +15,9 @@ MOST_BY_PRODUCT = 1024
 
 
 def polar_transform(bits: Tensor) -> Tensor:
-    """`u·F^⊗n` over GF(2) on the last axis, with `F = [[1, 0], [1, 1]]`. Its own inverse.
+    """`u·F^⊗n` over GF(2), with `F = [[1, 0], [1, 1]]` and no bit reversal. Its own inverse.
 
-    There is no bit reversal.
+    Takes integer bits `[..., 2^n]`, and returns the same shape and dtype.
     """
     length = bits.shape[-1]
     if not bits.is_cpu and length <= MOST_BY_PRODUCT:  # four calls, and not one for each level
@@ -37,17 +37,32 @@ def _generator(length: int, device: torch.device) -> Tensor:
 
 
 class PolarCode(nn.Module):
-    """Encodes messages: CRC, placement on the information set, precoding, polar transform.
+    """A CRC-aided polar code, and its encoder `c = u·F^⊗n` over GF(2).
+
+    u holds the message and its CRC on the information set, and the frozen values elsewhere.
 
     Args:
-        length: Codeword length, a power of two.
+        length: Bits in a codeword, a power of two.
         message_bits: Bits in a message, before the CRC.
-        crc_polynomial: See `Crc`. The default adds no check.
-        order: Distinct positions. The last `message_bits + CRC degree` form the information set.
-            By default, polarization weight.
-        precoder: Taps of a convolution, as an odd integer. Where bit d is set, each information
-            bit is added to the position d after it, if that is frozen. The default adds none.
+        crc_polynomial: With its leading term, such as `0x11021`. The default adds no check.
+        order: Distinct positions, least reliable first. The last `message_bits + CRC degree` form
+            the information set. By default, the order of `polarization_weight`.
+        precoder: Taps of a convolution, as an odd integer. Where bit d is set, each information bit
+            is added to the position d after it, if that is frozen. The default adds none.
         rising: Fill the information set in rising position. If false, fill it as `order` lists it.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura import Scheme
+        >>> from torchfasura.polar import PolarCode
+        >>> code = PolarCode(length=8, message_bits=4)
+        >>> code.information_set
+        (3, 5, 6, 7)
+        >>> code(torch.tensor([1, 0, 0, 0])).tolist()  # row 3 of F^⊗3
+        [1, 1, 1, 1, 0, 0, 0, 0]
+        >>> code = Scheme.small().polar_code()
+        >>> code.length, code.message_bits, code.crc.degree, code.frozen_bits
+        (128, 30, 12, 86)
     """
 
     sources: Tensor
@@ -81,9 +96,9 @@ class PolarCode(nn.Module):
         self.register_buffer("is_frozen", sources >= len(self.information_set), persistent=False)
 
     def forward(self, bits: Tensor, frozen_values: Tensor | None = None) -> Tensor:
-        """Encode `[..., message_bits]` to uint8 `[..., length]`.
+        """Encode bits `[..., message_bits]` of any dtype to uint8 codewords `[..., length]`.
 
-        `frozen_values` is `[..., frozen_bits]` in rising position, and zero by default.
+        `frozen_values` is bits `[..., frozen_bits]` in rising position, and zero by default.
         """
         codewords = self.encode(as_bits("the message", bits, self.message_bits))
         if frozen_values is None:
@@ -91,7 +106,10 @@ class PolarCode(nn.Module):
         return codewords ^ self.coset(as_bits("frozen_values", frozen_values, self.frozen_bits))
 
     def encode(self, bits: Tensor) -> Tensor:
-        """The codewords of uint8 messages with all frozen values zero. Checks nothing."""
+        """Codewords `[..., length]` of uint8 messages `[..., message_bits]`, without input checks.
+
+        All frozen values are zero. XOR the result with `coset` for others.
+        """
         placed = nn.functional.pad(self.crc(bits), (0, self.frozen_bits))
         placed = placed.index_select(-1, self.sources)
         precoded = placed
@@ -101,12 +119,18 @@ class PolarCode(nn.Module):
         return polar_transform(precoded)
 
     def coset(self, frozen_values: Tensor) -> Tensor:
-        """The codeword of uint8 frozen values alone, which shifts the whole code."""
+        """The word `[..., length]` that uint8 `frozen_values [..., frozen_bits]` XOR onto a code.
+
+        It is the codeword of the all-zero message with those frozen values.
+        """
         padded = nn.functional.pad(frozen_values, (len(self.information_set), 0))
         return polar_transform(padded.index_select(-1, self.sources))
 
     def messages(self, codewords: Tensor) -> Tensor:
-        """The messages `[..., message_bits]` inside codewords `[..., length]`."""
+        """The messages `[..., message_bits]` in uint8 codewords `[..., length]`.
+
+        It inverts the encoder, whatever the frozen values. It corrects nothing and checks no CRC.
+        """
         positions = self.information[: self.message_bits]
         return polar_transform(codewords).index_select(-1, positions)
 

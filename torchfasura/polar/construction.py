@@ -17,13 +17,20 @@ def tree_depth(length: int) -> int:
 
 
 def polarization_weight(length: int, beta: float = 2**0.25) -> list[int]:
-    """Order positions by `Σ_k b_k·β^k` over their binary digits."""
+    """All `length` positions, least reliable first, by their polarization weight.
+
+    Position i weighs `Σ_k b_k·β^k`, where `b_k` is bit k of i. `length` is a power of two.
+    """
     digits = range(tree_depth(length))
     return sorted(range(length), key=lambda i: sum(beta**k for k in digits if i >> k & 1))
 
 
 def gaussian_approximation(length: int, snr_db: float) -> list[int]:
-    """Order positions by density evolution on BPSK at `Es/N0 = snr_db`, with Gaussian LLRs."""
+    """All `length` positions, least reliable first, by density evolution with Gaussian LLRs.
+
+    The channel is BPSK in white Gaussian noise at an Es/N0 of `snr_db` dB, so its LLRs have mean
+    `4·Es/N0`. `length` is a power of two.
+    """
     means = np.array([4 * 10 ** (snr_db / 10)])
     for _ in range(tree_depth(length)):
         means = np.stack([_check_node(means), 2 * means], -1).ravel()

@@ -25,12 +25,12 @@ STANDARD_POLYNOMIALS = {
 
 
 class Crc(nn.Module):
-    """Appends the remainder of `m(x)·x^degree` by the polynomial, highest power first.
+    """Appends a CRC: the remainder of `m(x)·x^degree` by the polynomial, highest power first.
 
     The register starts at zero, and nothing is reflected or inverted.
 
     Args:
-        message_bits: Length of a message.
+        message_bits: Bits in a message, before the CRC.
         polynomial: Coefficients as an integer, leading term included: `0x11021` has degree 16.
     """
 
@@ -53,6 +53,6 @@ class Crc(nn.Module):
         self.register_buffer("generator", generator.to(torch.uint8), persistent=False)
 
     def forward(self, bits: Tensor) -> Tensor:
-        """uint8 `[..., message_bits]` to `[..., message_bits + degree]`."""
+        """Append the check bits: uint8 `[..., message_bits]` to `[..., message_bits + degree]`."""
         parity = (bits.unsqueeze(-1) & self.generator).sum(-2, dtype=torch.uint8) & 1
         return torch.cat([bits, parity], -1)

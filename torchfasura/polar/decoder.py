@@ -25,11 +25,11 @@ class Decision(NamedTuple):
     """The likeliest word that passes the CRC, or the likeliest of all where none does."""
 
     bits: Tensor
-    """uint8 `[..., message_bits]`."""
+    """uint8 `[..., message_bits]`: the message, without its CRC."""
     passed: Tensor
-    """bool `[...]`."""
+    """bool `[...]`: whether it passes the CRC."""
     codewords: Tensor
-    """uint8 `[..., length]`."""
+    """uint8 `[..., length]`: its codeword, with the frozen values that were given."""
     means: Tensor
     """`[..., length]`: the list's codewords as ±1 (+1 for 0), averaged by likelihood."""
 
@@ -38,11 +38,11 @@ class Paths(NamedTuple):
     """The whole list, likeliest first."""
 
     bits: Tensor
-    """uint8 `[..., paths, message_bits]`."""
+    """uint8 `[..., paths, message_bits]`: each path's message, without its CRC."""
     passed: Tensor
-    """bool `[..., paths]`."""
+    """bool `[..., paths]`: which paths pass the CRC."""
     codewords: Tensor
-    """uint8 `[..., paths, length]`."""
+    """uint8 `[..., paths, length]`: their codewords, with the frozen values that were given."""
     metrics: Tensor
     """`[..., paths]`: `Σ_i softplus(−LLR_i·(1 − 2c_i))`, the negative log-likelihood in nats."""
 
@@ -50,9 +50,24 @@ class Paths(NamedTuple):
 class ListDecoder(nn.Module):
     """CRC-aided min-sum successive-cancellation list decoding. Its outputs carry no gradient.
 
+    LLRs are `log P(0)/P(1)`, so positive means bit 0. They are clipped to ±10⁴.
+
     Args:
         code: The code to decode.
-        list_size: Paths kept. 1 is plain successive cancellation.
+        list_size: Paths kept, or as many as the information set allows if that is fewer. 1 is plain
+            successive cancellation.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura import Scheme
+        >>> from torchfasura.polar import ListDecoder
+        >>> code = Scheme.small().polar_code()
+        >>> bits = torch.randint(2, (5, code.message_bits), dtype=torch.uint8)
+        >>> llrs = 4.0 - 8.0 * code(bits)  # +4 for bit 0, and −4 for bit 1
+        >>> llrs[:, 0] *= -1  # one error in each word
+        >>> decision = ListDecoder(code, list_size=8)(llrs)
+        >>> torch.equal(decision.bits, bits), bool(decision.passed.all())
+        (True, True)
     """
 
     def __init__(self, code: PolarCode, list_size: int = 8) -> None:
@@ -65,14 +80,26 @@ class ListDecoder(nn.Module):
         self._fused = FusedSearch(code, self._steps, self.list_size, self._best)
 
     def forward(self, llrs: Tensor, frozen_values: Tensor | None = None) -> Decision:
-        """Decode real LLRs `[..., length]`, given each word's `[..., frozen_bits]` or zeros."""
+        """Decode each word, and choose the likeliest path that passes the CRC, if any does.
+
+        Args:
+            llrs: Real `[..., length]`, a tensor or a NumPy array.
+            frozen_values: Bits `[..., frozen_bits]` in rising position. Zero by default.
+
+        Returns:
+            A `Decision`, with messages `[..., message_bits]` and whether each passed `[...]`.
+        """
         llrs = from_numpy(llrs)
         return self.decode(llrs, self._cosets(llrs, frozen_values))
 
     def decode(self, llrs: Tensor, cosets: Tensor, wanted: Tensor | None = None) -> Decision:
-        """As `forward`, given `PolarCode.coset` of the frozen values. Checks nothing.
+        """As `forward`, without input checks and with the frozen values already encoded.
 
-        Words outside the mask `wanted [...]` never pass, and the kernels skip them.
+        Args:
+            llrs: Real `[..., length]`.
+            cosets: uint8 `[..., length]`: `PolarCode.coset` of the frozen values.
+            wanted: bool `[...]`: the words to decode, by default all. The others never pass, and
+                the kernels skip them.
         """
         flat = _flip(llrs, cosets)
         if wanted is None:
@@ -90,13 +117,13 @@ class ListDecoder(nn.Module):
         return Decision(self.code.messages(codewords), passed, codewords ^ cosets, means)
 
     def search_on(self, device: torch.device) -> str:
-        """Which search decodes there: `compiled` (Numba), `fused` (Triton) or `tensorised`."""
+        """The search used on `device`: `compiled` (Numba), `fused` (Triton) or `tensorised`."""
         if on_fast_path(torch.empty(0, device=device)):
             return "compiled"
         return "fused" if self._fused.serves(device) else "tensorised"
 
     def paths(self, llrs: Tensor, frozen_values: Tensor | None = None) -> Paths:
-        """Like `forward`, but returns every path with its metric."""
+        """As `forward`, but returns all `list_size` paths of each word, likeliest first."""
         llrs = from_numpy(llrs)
         cosets = self._cosets(llrs, frozen_values)
         flat = _flip(llrs, cosets)

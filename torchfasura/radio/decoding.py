@@ -22,7 +22,19 @@ DC_EVIDENT = 20  # a mean's energy over what chance gives it, once in e^20 anten
 
 @dataclass(frozen=True)
 class DecodedFrame:
-    """What one frame held. The tensors have a row for each message."""
+    """The D messages that one frame of a recording held. The tensors are on the CPU.
+
+    Attributes:
+        frame: The frame's number in the recording, from 0.
+        messages: uint8 `[D, B]`.
+        snr_db: Real `[D]`: each user's power over the noise in dB, per sample and antenna.
+        rounds: int64 `[D]`: the round that decoded each message, from 1.
+        users: The number of users that the receiver was told, or else its estimate.
+        noise_variance: Of one complex sample, in the file's units. Told, or else estimated.
+        confidence: Real `[D]`: the estimated probability that each message was sent.
+        offsets: Real `[D, 2]`: how late each user is in seconds, and how high its carrier is in
+            hertz. None unless the receiver tracks them.
+    """
 
     frame: int
     messages: Tensor
@@ -32,10 +44,13 @@ class DecodedFrame:
     noise_variance: float
     confidence: Tensor = field(default_factory=Tensor)
     offsets: Tensor | None = None
-    """How late each user is in seconds, and how high its carrier in hertz, if they were tracked."""
 
     def rows(self) -> list[dict[str, Any]]:
-        """Plain values for each message."""
+        """A dict of plain, rounded values for each message, ready for JSON or CSV.
+
+        The keys are `frame`, `message` (in hex), `snr_db`, `round` and `confidence`. Tracked
+        offsets add `timing_us` in microseconds and `carrier_hz` in hertz.
+        """
         numbers = (values.tolist() for values in (self.snr_db, self.rounds, self.confidence))
         rows = [
             {
@@ -64,12 +79,15 @@ def decode_recording(
     """Decode frame by frame, at any overall scale and with any DC offset on each antenna.
 
     Args:
-        receiver: Any receiver.
-        recording: From `torchfasura.files.recordings.open_recording`.
+        receiver: A receiver with the codebook that the devices used.
+        recording: From `torchfasura.files.open_recording`, or a `Demodulated` one.
         users: The users in each frame. Estimated if left out.
         noise_variance: Of one complex sample, in the file's units. Estimated if left out.
         conjugate: Conjugate the samples first, for a recorder with the other sign of Q.
         batch_size: Frames decoded together. By default 1 on the CPU, and what fits on CUDA.
+
+    Yields:
+        A `DecodedFrame` for each frame, in order. The recording must stay open meanwhile.
     """
     if batch_size is not None:
         check_integer("batch_size", batch_size, 1, MAX_BATCH)

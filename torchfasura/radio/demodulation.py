@@ -11,7 +11,16 @@ from torchfasura.scheme import ResourceGrid
 
 @dataclass(frozen=True)
 class Demodulated(Recording):
-    """Its `length` and `offset` count time samples, and its frames are `[n, M]`."""
+    """A `Recording` of time-domain OFDM, which yields each frame demodulated, as `[n, M]`.
+
+    Make one as `Demodulated(**vars(recording), grid=grid)`. Its `length` and `offset` count time
+    samples, and `length` must be `grid.waveform_length`. Each antenna's mean is removed first.
+
+    Attributes:
+        grid: The OFDM numerology.
+        conjugate: Conjugate the time samples first. `decode_recording` replaces this by its own
+            argument.
+    """
 
     grid: ResourceGrid = field(default_factory=ResourceGrid)
     conjugate: bool = False

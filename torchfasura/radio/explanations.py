@@ -11,7 +11,17 @@ SHIFTS = 8  # samples tried either way when nothing decodes
 
 
 def explain_silence(receiver: Receiver, recording: Recording, conjugate: bool = False) -> str:
-    """The likely causes when nothing decodes, from where the first frame's pilots are loudest."""
+    """Say, in a sentence or two for the user, why a recording may have decoded to nothing.
+
+    It tries the first frame as it is, conjugated and, unless it is OFDM, shifted by up to 8
+    samples. It suggests a change if the pilots are strongest with it and the frame then decodes.
+    Otherwise it lists what to check. The text names the flags of `torchfasura decode`.
+
+    Args:
+        receiver: The receiver that found nothing.
+        recording: An open recording with at least one frame.
+        conjugate: Whether that attempt conjugated the samples.
+    """
     samples = next(frames_of(recording, conjugate))
     if not samples.any():
         return "the first frame is all zeros"

@@ -7,21 +7,24 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Decoded:
-    """The messages of each frame, in the order found: `messages[valid]`.
+    """What a receiver returns. `messages[valid]` is the decoded messages, in the order found.
 
-    There are as many slots as users, if those were given. Slots that are not valid hold zeros.
+    If `users` was given, there are as many slots as its largest value. Otherwise there are as many
+    as the fullest frame needs. Slots that are not valid hold zeros.
 
     Attributes:
-        messages: uint8 `[..., slots, B]`.
+        messages: uint8 `[..., slots, B]`: the bits, with those of the index first.
         valid: bool `[..., slots]`: which slots hold a message.
         rounds: int64 `[..., slots]`: the round that decoded each message, from 1.
         channels: Complex `[..., slots, M]`: each user's channel, in the units of the input.
-        snr_db: Real `[..., slots]`: each user's power over the noise, per sample and antenna.
-        users: int64 `[...]`: as given, or else estimated.
-        noise_variance: Real `[...]`: as given, or else estimated.
+        snr_db: Real `[..., slots]`: each user's power over the noise in dB, per sample and antenna.
+        users: int64 `[...]`: the number of users that the receiver was told, or else its estimate.
+        noise_variance: Real `[...]`: of one complex sample, in the units of the input. It is what
+            the receiver was told, or else its estimate.
         confidence: Real `[..., slots]`: the estimated probability that each message was sent.
         offsets: Real `[..., slots, 2]`: each user's timing and carrier offset, in cycles over the
-            grid. Its last axis is empty unless the receiver tracks them.
+            grid. Divide by the grid's `bandwidth_hz` and `duration_s` for seconds and hertz. Its
+            last axis is empty unless the receiver tracks them.
     """
 
     messages: Tensor

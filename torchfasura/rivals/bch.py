@@ -13,7 +13,13 @@ GENERATOR, PARITY_BITS, FULL_LENGTH = 0o41567, 14, 127
 
 
 class Bch(nn.Module):
-    """BCH(127, 113), shortened to `message_bits`. The parity bits come last."""
+    """The BCH(127, 113) code, shortened. It corrects two errors.
+
+    A codeword is the message and then 14 parity bits, so `length = message_bits + 14`.
+
+    Args:
+        message_bits: Bits in a message, from 1 to 113.
+    """
 
     errors: Tensor
 
@@ -28,11 +34,16 @@ class Bch(nn.Module):
         self.register_buffer("errors", torch.tensor(errors), persistent=False)
 
     def forward(self, messages: Tensor) -> Tensor:
-        """Encode uint8 `[..., message_bits]` to `[..., length]`."""
+        """Encode uint8 messages `[..., message_bits]` to codewords `[..., length]`."""
         return self.parity(messages)
 
     def correct(self, words: Tensor) -> tuple[Tensor, Tensor]:
-        """The codeword within two bits of each word `[..., length]`, and whether there is one."""
+        """Correct up to two errors in each of the uint8 `words [..., length]`.
+
+        Returns:
+            The corrected words `[..., length]`, and bool `[...]`: whether a codeword lay within two
+            bits. Where none did, the word comes back unchanged.
+        """
         wrong = (self(words[..., :-PARITY_BITS]) ^ words)[..., -PARITY_BITS:]
         syndromes = (
             wrong.long() << torch.arange(PARITY_BITS - 1, -1, -1, device=words.device)

@@ -16,6 +16,11 @@ class CubeSplit(nn.Module):
     The rest are shared evenly among the other entries' coordinates, real parts first. With b bits,
     a coordinate takes a Gray-coded level `a = (2m+1)/2^(b+1)`. A pair of levels gives
     `w = Φ⁻¹(a) + jΦ⁻¹(a′)`, and the entry is `sqrt(tanh(|w|²/4))·w/|w|`. The vector is normalised.
+
+    Args:
+        length: Complex entries in a vector.
+        bits: Bits that a vector carries: those of the position, and up to 8 for each of the
+            `2·(length − 1)` real coordinates.
     """
 
     owners: Tensor
@@ -39,7 +44,7 @@ class CubeSplit(nn.Module):
         )
 
     def forward(self, bits: Tensor) -> Tensor:
-        """Complex unit vectors `[K, length]` for bits `[K, bits]`."""
+        """Map bits `[K, bits]` to complex unit vectors `[K, length]`."""
         leading, rest = bits.long().split([self.cell_bits, len(self.owners)], -1)
         cells = (leading << self.cell_places).sum(-1, keepdim=True)
         steps = rest.new_zeros(len(bits), len(self.levels)).index_add(
@@ -54,24 +59,31 @@ class CubeSplit(nn.Module):
 
     @property
     def cell_places(self) -> Tensor:
-        """The shift of each bit of the position."""
+        """int64 `[floor(log2 length)]`: the binary place of each position bit, highest first."""
         return torch.arange(self.cell_bits - 1, -1, -1, device=self.levels.device)
 
     def others(self, cells: Tensor) -> Tensor:
-        """All positions `[K, length − 1]` but `cells [K, 1]`."""
+        """The positions `[K, length − 1]` other than each vector's own `cells [K, 1]`, rising."""
         positions = torch.arange(self.length - 1, device=cells.device)
         return positions + (positions >= cells)
 
 
 class CubeSplitDemapper(nn.Module):
-    """Hard bits from noisy vectors of any complex scale, which it estimates from all entries."""
+    """Hard bits from noisy cube-split vectors of unknown complex scale.
+
+    The strongest entry that may hold the 1 gives the position, and a first estimate of the scale.
+    The scale is then estimated twice more from all entries, against the bits decided so far.
+
+    Args:
+        constellation: The mapping to invert.
+    """
 
     def __init__(self, constellation: CubeSplit) -> None:
         super().__init__()
         self.constellation = constellation
 
     def forward(self, vectors: Tensor) -> Tensor:
-        """uint8 `[K, bits]` for complex `[K, length]`."""
+        """Demap complex vectors `[K, length]` to uint8 bits `[K, bits]`."""
         cells = power(vectors[:, : 1 << self.constellation.cell_bits]).argmax(-1, keepdim=True)
         bits = self._invert(vectors, cells, vectors.gather(1, cells))
         for _ in range(2):

@@ -18,10 +18,12 @@ class Factors(NamedTuple):
 
 
 class Decomposition(nn.Module):
-    """Minimises `‖Y − Σ_k a_k ⊗ b_k ⊗ h_k‖² + ridge·Σ_k (‖a_k‖² + ‖b_k‖² + ‖h_k‖²)`.
+    """Fits a sum of rank-one terms to a three-way tensor, by alternating least squares.
+
+    It minimises `‖Y − Σ_k a_k ⊗ b_k ⊗ h_k‖² + ridge·Σ_k (‖a_k‖² + ‖b_k‖² + ‖h_k‖²)`.
 
     Args:
-        iterations: Each solves for the three factors in turn.
+        iterations: Iterations in one call. Each solves for a, b and h in turn.
         momentum: The share of its last step by which each iteration starts ahead.
     """
 
@@ -34,7 +36,17 @@ class Decomposition(nn.Module):
     def forward(
         self, y: Tensor, factors: Factors, earlier: Factors, ridge: Tensor
     ) -> tuple[Factors, Factors]:
-        """Improve `factors` of `y [T₁·T₂, M]`. Gives the new ones, and those a step `earlier`."""
+        """Improve the factors of one frame.
+
+        Args:
+            y: Complex `[T₁·T₂, M]`.
+            factors: Where to start: a `[C, T₁]`, b `[C, T₂]` and h `[C, M]`, for C terms.
+            earlier: The factors one iteration before, for the momentum. At first, `factors` again.
+            ridge: A real scalar tensor.
+
+        Returns:
+            The new `factors` and `earlier`, with which another call can continue.
+        """
         for _ in range(self.iterations):
             pairs = zip(factors, earlier, strict=True)
             _, second, channels = (old.lerp(new, 1 + self.momentum) for new, old in pairs)

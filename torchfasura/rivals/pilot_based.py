@@ -10,10 +10,13 @@ from torchfasura.stages import Candidates, Round
 
 
 class DftAmpDetector(nn.Module):
-    """MMV-AMP with a Bernoulli-Gaussian prior, by FFT. Its scores are logits of activity.
+    """The pilot-based scheme's detector: MMV-AMP over all J pilots at once, by FFT.
+
+    Each pilot is in use with prior probability K/J, for K users left, and then has a CN(0, I)
+    channel. The codebook must have DFT pilots, as that of `Scheme.pilot_based()` does.
 
     Args:
-        iterations: Each costs two FFTs for every antenna.
+        iterations: Each costs two FFTs of length J for every antenna, and the last only one.
     """
 
     def __init__(self, iterations: int = 6) -> None:
@@ -22,6 +25,7 @@ class DftAmpDetector(nn.Module):
         self.iterations = iterations
 
     def forward(self, round: Round) -> Candidates:
+        """The likeliest indices `[..., C]`, one for each user left, with logits as scores."""
         pilots, received = round.codebook.pilots, round.pilot_residual
         if not isinstance(pilots, DftPilots):
             raise InputError("the pilot-based receiver needs a codebook of Scheme.pilot_based()")

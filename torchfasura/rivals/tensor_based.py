@@ -20,7 +20,14 @@ FADED = 0.05  # of a user's mean amplitude: the ridge has put such a term out
 
 
 class TensorModulator(nn.Module):
-    """A message and its BCH parity choose two cube-split vectors. The signal is `x₁ ⊗ x₂`."""
+    """The transmitter of tensor-based modulation: the signal is `x₁ ⊗ x₂`.
+
+    A message and its 14 BCH parity bits are split in two, and each part picks a `CubeSplit` vector.
+
+    Args:
+        lengths: Entries of `x₁` and `x₂`. Their product is n, the samples in a frame.
+        bits: Coded bits on each vector. Their sum less 14 is B, the bits in a message.
+    """
 
     def __init__(self, lengths: tuple[int, int], bits: tuple[int, int]) -> None:
         super().__init__()
@@ -28,21 +35,24 @@ class TensorModulator(nn.Module):
         self.first, self.second = map(CubeSplit, lengths, bits)
 
     def forward(self, messages: Tensor) -> Tensor:
-        """Complex unit signals `[K, n]` for uint8 messages `[K, B]`."""
+        """Modulate uint8 messages `[K, B]` to complex signals `[K, n]` of unit energy."""
         return outer(*self.vectors(self.code(messages)))
 
     def vectors(self, words: Tensor) -> tuple[Tensor, Tensor]:
-        """The two vectors of each coded word."""
+        """`x₁ [K, lengths[0]]` and `x₂ [K, lengths[1]]` of BCH codewords `[K, B + 14]`."""
         return self.first(words[:, : self.first.bits]), self.second(words[:, self.first.bits :])
 
 
 class TensorBased(System):
-    """The scheme and its receiver: decompose, demap, check, cancel, and repeat. It has no pilot.
+    """Tensor-based modulation with its receiver, as a `System`. It has no pilot.
+
+    A frame is `Y = Σ_k x₁_k ⊗ x₂_k ⊗ h_k + Z`. Each round decomposes the residual into rank-one
+    terms, demaps them, keeps the words that the BCH code and the fit confirm, and cancels those.
 
     Args:
-        lengths: Of the two vectors. n is their product.
-        bits: Coded bits on each vector. B is their sum less 14.
-        ridge: Scales the decomposition's ridge, which grows with the users left.
+        lengths: Entries of `x₁` and `x₂`. Their product is n, the samples in a frame.
+        bits: Coded bits on each vector. Their sum less 14 is B, the bits in a message.
+        ridge: Sets the decomposition's ridge, `M^(2/3)·(ridge·K/n + σ²/4)` for K users left.
         max_rounds: The most rounds for a frame, each of 20 iterations.
     """
 
@@ -62,10 +72,21 @@ class TensorBased(System):
         self.demappers = nn.ModuleList(map(CubeSplitDemapper, parts))
 
     def transmit(self, messages: Tensor) -> Tensor:
+        """Modulate uint8 messages `[K, B]` to complex signals `[K, n]` of unit energy."""
         return self.modulator(messages)
 
     @torch.no_grad()
     def forward(self, y: Tensor, noise_variance: float, users: Tensor) -> Messages:
+        """Decode one frame after another, with no gradient.
+
+        Args:
+            y: Complex `[frames, n, M]`, scaled so that channels have unit mean gain.
+            noise_variance: Of one complex sample.
+            users: int64 `[frames]`: the most messages to return for each.
+
+        Returns:
+            Messages `[frames, slots, B]`, and which slots are valid.
+        """
         if y.ndim != 3 or y.shape[1] != self.channel_uses or not y.isfinite().all():
             raise InputError(f"y must be finite, and [frames, {self.channel_uses}, antennas]")
         counts = torch.as_tensor(users).expand(len(y)).tolist()

@@ -22,17 +22,31 @@ MOST_WAVEFORM = 2**22
 
 @dataclass(frozen=True)
 class ResourceGrid:
-    """A frame's n samples, scattered over `subcarriers` × `symbols` cells.
+    """An OFDM grid of `subcarriers` × `symbols` cells, over which a frame's n samples lie.
 
-    Scattering lets the pilot span the grid, so that a user's phase ramps can be measured on it.
-    Subcarrier k is at `(k − subcarriers//2)·spacing_hz`.
+    The samples are scattered by a fixed permutation. So the pilot spans the grid, and a user's
+    phase ramps can be measured on it. Subcarrier k is at `(k − subcarriers//2)·spacing_hz` hertz.
 
     Args:
         subcarriers: Adjacent subcarriers in use.
         symbols: OFDM symbols in a frame.
-        spacing_hz: Between subcarriers.
-        fft_size: Time samples in a symbol. By default the first power of two from 4·subcarriers.
-        prefix: Samples of cyclic prefix. By default 9 for each 128 of `fft_size`, as in LTE.
+        spacing_hz: Between subcarriers, in hertz.
+        fft_size: Time samples in a symbol, without its prefix. By default the first power of two
+            from 4·subcarriers.
+        prefix: Time samples of cyclic prefix. By default 9 for each 128 of `fft_size`, as in LTE.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura import Codebook, ResourceGrid, Scheme, Transmitter
+        >>> grid = ResourceGrid(subcarriers=16, symbols=20)  # the small scheme's 320 samples
+        >>> grid.fft_size, grid.prefix, grid.sample_rate
+        (64, 4, 960000.0)
+        >>> signals = Transmitter(Codebook(Scheme.small()))(torch.randint(2, (1, 40)))
+        >>> waveforms = grid.modulate(signals)
+        >>> waveforms.shape
+        torch.Size([1, 1360])
+        >>> torch.allclose(grid.demodulate(waveforms.mT), signals.mT, atol=1e-4)
+        True
     """
 
     subcarriers: int = 32
@@ -54,7 +68,7 @@ class ResourceGrid:
 
     @classmethod
     def of(cls, given: "GridLike") -> "ResourceGrid":
-        """From a grid, from a mapping of its fields, or the default."""
+        """A grid from a `ResourceGrid`, a mapping of its fields, or None for the default."""
         if isinstance(given, ResourceGrid):
             return given
         if not isinstance(given := given or {}, Mapping):
@@ -70,33 +84,42 @@ class ResourceGrid:
 
     @property
     def sample_rate(self) -> float:
-        """Of the waveform, in hertz."""
+        """Time samples a second, in hertz: `fft_size·spacing_hz`."""
         return self.fft_size * self.spacing_hz
 
     @property
     def waveform_length(self) -> int:
-        """Time samples in a frame."""
+        """Time samples in a frame, prefixes included: `symbols·(fft_size + prefix)`."""
         return self.symbols * (self.fft_size + self.prefix)
 
     @property
     def bandwidth_hz(self) -> float:
-        """A delay of τ seconds turns the phase by τ times this many cycles over the subcarriers."""
+        """The occupied band in hertz: `subcarriers·spacing_hz`.
+
+        A delay of τ seconds turns the phase by `τ·bandwidth_hz` cycles over the subcarriers.
+        """
         return self.subcarriers * self.spacing_hz
 
     @property
     def duration_s(self) -> float:
-        """A carrier offset of f hertz turns the phase by f times this many cycles over a frame."""
+        """A frame's length in seconds, prefixes included.
+
+        A carrier offset of f hertz turns the phase by `f·duration_s` cycles over a frame.
+        """
         return self.waveform_length / self.sample_rate
 
     def axes(self) -> tuple[Tensor, Tensor]:
-        """Each subcarrier's and each symbol's distance from the middle, from −0.5 to 0.5."""
+        """The positions of the subcarriers and of the symbols: `[subcarriers]` and `[symbols]`.
+
+        Each is a distance from the middle as a share of its axis, so between −0.5 and 0.5.
+        """
         across, along = (
             (torch.arange(n) + 0.5) / n - 0.5 for n in (self.subcarriers, self.symbols)
         )
         return across, along
 
     def check_fits(self, channel_uses: int) -> None:
-        """Refuse frames of another length."""
+        """Raise `InputError` unless the grid has exactly `channel_uses` cells."""
         if channel_uses != self.subcarriers * self.symbols:
             raise InputError(
                 f"a grid of {self.subcarriers} subcarriers by {self.symbols} symbols does not hold "
@@ -104,9 +127,9 @@ class ResourceGrid:
             )
 
     def modulate(self, signals: Tensor) -> Tensor:
-        """Complex signals `[..., n]` to waveforms `[..., waveform_length]`.
+        """Turn complex signals `[..., n]` into OFDM waveforms `[..., waveform_length]`.
 
-        A waveform has its signal's energy, and that of the prefixes besides.
+        The inverse FFT is unitary, so a waveform has its signal's energy plus that of the prefixes.
         """
         self.check_fits((signals := from_numpy(signals)).shape[-1])
         placed = signals.index_select(-1, self.cells.argsort().to(signals.device))
@@ -116,9 +139,10 @@ class ResourceGrid:
         return torch.cat([symbols[..., self.fft_size - self.prefix :], symbols], -1).flatten(-2)
 
     def demodulate(self, samples: Tensor) -> Tensor:
-        """Time samples `[..., waveform_length, M]` to `y [..., n, M]`, in the order of the signal.
+        """Turn time samples `[..., waveform_length, M]` into a receiver's input `y [..., n, M]`.
 
-        Each window starts half-way through its prefix, so a user may be that much early or late.
+        It undoes `modulate` at each antenna. Each FFT window starts half-way through its prefix, so
+        a user may be half a prefix early or late.
         """
         if (samples := from_numpy(samples)).shape[-2:-1] != (self.waveform_length,):
             raise InputError(

@@ -11,18 +11,31 @@ SCAN_ELEMENTS, GPU_SCAN_ELEMENTS = 2**23, 2**25  # pilot samples unpacked at a t
 
 
 class Pilots(nn.Module):
-    """`count` pilots of `length` samples. Subclasses say how they are stored."""
+    """The base class of pilot books. A subclass implements `forward`, and may speed up `scan`.
+
+    Args:
+        count: Pilots in the book (J).
+        length: Complex samples in a pilot (n_p).
+    """
 
     def __init__(self, count: int, length: int) -> None:
         super().__init__()
         self.count, self.length = count, length
 
     def forward(self, indices: Tensor) -> Tensor:
-        """complex64 `[..., length]` for int64 `[...]`."""
+        """Look up the pilots of int64 `indices [...]`, as complex64 `[..., length]`."""
         raise NotImplementedError
 
     def scan(self, received: Tensor, among: Tensor | None = None) -> Tensor:
-        """`‖pᴴR‖²` of `[..., length, M]`, for all pilots `[..., count]` or `among [..., N]`."""
+        """The energy `‖pᴴR‖²` that each pilot p collects, summed over the antennas.
+
+        Args:
+            received: Complex `[..., length, M]`: the pilot rows R.
+            among: int64 `[..., N]`: the pilots to scan in each frame. By default all.
+
+        Returns:
+            Real `[..., N]`, or `[..., count]` for all.
+        """
         if among is not None:
             return energy(correlate(self(among).to(received.dtype), received))
         everyone = torch.arange(self.count, device=received.device)

@@ -36,22 +36,34 @@ def noise_variance_at(ebn0_db: float, message_bits: int) -> float:
 
 @dataclass(frozen=True)
 class Scheme:
-    """One FASURA scheme. The defaults are the paper's, above 100 users.
+    """The sizes and choices of one FASURA scheme. The defaults are the paper's, above 100 users.
+
+    A frame is a pilot and then T spread QPSK symbols: `n = n_p + L·T`, with `T = n_c/2`.
 
     Args:
-        message_bits: Bits in a message, index bits included.
+        message_bits: Bits in a message, index bits included (B).
         index_bits: Leading bits that choose the pilot, spreading, frozen values and interleaver.
-        channel_uses: Samples in a frame: `pilot_length + spreading_length·code_length/2`.
-        pilot_length: Samples in a pilot.
-        spreading_length: Samples for each QPSK symbol.
-        code_length: Length of the polar code, a power of two.
+        channel_uses: Complex samples in a frame (n). It must equal `n_p + L·T`.
+        pilot_length: Samples in a pilot (n_p).
+        spreading_length: Samples for each QPSK symbol (L).
+        code_length: Bits in a polar codeword (n_c), a power of two.
         crc_bits: Degree of the CRC, which takes a standard polynomial.
-        pilot_boost: Power of a pilot sample over that of a data sample.
-        design_snr_db: Es/N0 at which to construct the polar code by Gaussian approximation.
+        pilot_boost: Power of a pilot sample over that of a data sample, as a ratio and not in dB.
+        design_snr_db: Es/N0 in dB at which to construct the polar code by Gaussian approximation.
             None constructs it by polarization weight.
         precoder: Taps of the polar code's convolutional precoder. 1 is none.
-        pilots: `qpsk` for random pilots with spreading. `dft` for the pilot-based scheme: rows of
-            a DFT matrix, with no spreading or interleaving.
+        pilots: `qpsk` for random pilots with spreading. `dft` for the pilot-based scheme: rows of a
+            DFT matrix, with no spreading or interleaving.
+
+    Example:
+        >>> from torchfasura import Scheme
+        >>> scheme = Scheme.small()
+        >>> scheme.message_bits, scheme.indices, scheme.channel_uses
+        (40, 1024, 320)
+        >>> scheme.pilot_length + scheme.spreading_length * scheme.symbols
+        320
+        >>> scheme.noise_variance(ebn0_db=0.0) == 1 / 40
+        True
     """
 
     message_bits: int = 100
@@ -113,7 +125,7 @@ class Scheme:
 
     @classmethod
     def coupled(cls, users: int = 1600) -> "Scheme":
-        """The spatially coupled transmitter for a load. Under 1100 users it is the paper's."""
+        """The `CoupledScheme` chosen for this many users. Under 1100 it is the paper's scheme."""
         check_integer("users", users, 0, limits.MAX_USERS)
         suited = [shares for least, shares in COUPLED_SHARES.items() if users >= least]
         if not suited:
@@ -122,7 +134,10 @@ class Scheme:
 
     @classmethod
     def small(cls) -> "Scheme":
-        """A scheme for tests and tutorials, good for about 20 users on 8 antennas."""
+        """A scheme for tests and tutorials, good for about 20 users on 8 antennas.
+
+        It sends 40 bits, of which 10 are the index, in 320 samples.
+        """
         return cls(40, 10, 320, 128, 3, 128, 12)
 
     @classmethod
@@ -132,7 +147,13 @@ class Scheme:
 
     @classmethod
     def named(cls, name: str, users: int = 100, **changes: Any) -> "Scheme":
-        """The scheme `paper`, `coupled`, `tuned`, `small` or `pilot-based`, with some changes."""
+        """A scheme by name, with some fields changed.
+
+        Args:
+            name: `paper`, `coupled`, `tuned`, `small` or `pilot-based`, in any letter case.
+            users: The load for which `paper`, `coupled` and `tuned` are chosen.
+            **changes: Fields to replace. With `window` or `shares`, it is a `CoupledScheme`.
+        """
         schemes = [
             cls.paper(users),
             cls.pilot_based(),
@@ -149,53 +170,63 @@ class Scheme:
 
     @property
     def indices(self) -> int:
-        """How many pilots there are."""
+        """Indices in the codebook, each with its own pilot: `J = 2^index_bits`."""
         return 1 << self.index_bits
 
     @property
     def payload_bits(self) -> int:
-        """Message bits that the polar code carries."""
+        """Message bits that the polar code carries: all but the index bits."""
         return self.message_bits - self.index_bits
 
     @property
     def payload_nats(self) -> float:
-        """The log of the number of payloads: the evidence at which a word equals all its rivals."""
+        """`payload_bits·log 2`: the evidence at which a word equals all its rivals together."""
         return self.payload_bits * math.log(2)
 
     @property
     def frozen_bits(self) -> int:
-        """Frozen positions of the polar code."""
+        """Frozen positions of the polar code: `code_length − payload_bits − crc_bits`."""
         return self.code_length - self.payload_bits - self.crc_bits
 
     @property
     def symbols(self) -> int:
-        """QPSK symbols in a frame."""
+        """QPSK symbols in a frame: `T = code_length/2`."""
         return self.code_length // 2
 
     @property
     def data_length(self) -> int:
-        """Samples after the pilot."""
+        """Samples after the pilot: `T·L`."""
         return self.symbols * self.spreading_length
 
     @property
     def pilot_energy(self) -> float:
-        """The pilot's share of a signal's unit energy."""
+        """The pilot's share of a signal's unit energy (E_p). It is `n_p/n` with no boost."""
         boosted = self.pilot_boost * self.pilot_length
         return boosted / (boosted + self.data_length)
 
     @property
     def symbol_energy(self) -> float:
-        """Energy of one spread symbol."""
+        """Energy of one spread symbol, over its L samples: `E_s = (1 − E_p)/T`."""
         return (1 - self.pilot_energy) / self.symbols
 
     def noise_variance(self, ebn0_db: float) -> float:
-        """`σ² = 1/(message_bits·Eb/N0)`, for each complex sample."""
+        """The noise variance of one complex sample at an Eb/N0 in dB: `σ² = 1/(B·Eb/N0)`.
+
+        It holds for signals of unit energy and channels of unit mean gain, at each antenna.
+        """
         return noise_variance_at(ebn0_db, self.message_bits)
 
     def polar_code(
         self, crc_polynomial: int | None = None, order: list[int] | None = None, rising: bool = True
     ) -> PolarCode:
-        """The scheme's polar code, or one of its size with another polynomial or order."""
+        """Build the scheme's polar code, or one of its size with another polynomial or order.
+
+        Args:
+            crc_polynomial: Of degree `crc_bits`, with its leading term. By default the standard
+                one.
+            order: Positions, least reliable first. By default constructed as `design_snr_db` says.
+            rising: Fill the information set in rising position. If false, as `order` lists it.
+        """
         if crc_polynomial is None and self.crc_bits not in STANDARD_POLYNOMIALS:
             raise InputError(
                 f"no standard CRC has {self.crc_bits} bits: choose from "

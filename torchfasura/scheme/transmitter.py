@@ -10,7 +10,25 @@ from torchfasura.scheme.codebook import Codebook
 
 
 class Transmitter(nn.Module):
-    """A pilot, then each QPSK symbol of the polar codeword times its spreading sequence."""
+    """Turns messages into signals `x = (p, s_1·a_1, …, s_T·a_T)` of unit energy.
+
+    A message's leading `index_bits` choose the pilot p, the spreading sequences `a_t`, the frozen
+    values and the interleaver. Its other bits get a CRC, and are polar encoded, interleaved and
+    mapped to the QPSK symbols `s_t`.
+
+    Args:
+        codebook: The tables that all devices and the receiver share.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura import Codebook, Scheme, Transmitter
+        >>> transmitter = Transmitter(Codebook(Scheme.small()))
+        >>> signals = transmitter(torch.randint(2, (10, 40)))  # 10 users with 40 bits each
+        >>> signals.shape, signals.dtype
+        (torch.Size([10, 320]), torch.complex64)
+        >>> torch.allclose(signals.norm(dim=-1), torch.ones(10), atol=1e-3)
+        True
+    """
 
     precision: Tensor
 
@@ -21,9 +39,10 @@ class Transmitter(nn.Module):
         self.register_buffer("precision", torch.empty(0, dtype=torch.float32), persistent=False)
 
     def forward(self, bits: Tensor) -> Tensor:
-        """Bits `[..., K, B]` of any dtype to unit-energy signals `[..., K, n]`.
+        """Encode the bits `[..., K, B]` of K users to signals `[..., K, n]` of unit energy.
 
-        The signals are complex64, or complex128 after `.double()`.
+        The bits are a tensor or a NumPy array of zeros and ones, of any dtype. The signals are
+        complex64, or complex128 after `.double()`.
         """
         codebook = self.codebook
         messages = as_bits(

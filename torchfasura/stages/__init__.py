@@ -1,4 +1,12 @@
-"""The receiver's six slots: their contracts, and the classical stage for each."""
+"""The receiver's six slots: their contracts, and the classical stage for each.
+
+In shapes, `...` stands for the frames of a batch, C for candidates, D for decoded users and M for
+antennas. The other letters are the sizes of `torchfasura.scheme.Scheme`.
+
+In equations, Y is the received signal, σ² the noise variance of one complex sample, and R the
+residual. `R_p` is its pilot rows and `R_t` the L rows of symbol t. A candidate has a pilot p, a
+spreading sequence `a_t` of energy `E_s` for each symbol, and a channel h.
+"""
 
 from torchfasura.stages.canceller import Canceller, LmmseCanceller
 from torchfasura.stages.channel_estimator import (

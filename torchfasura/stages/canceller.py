@@ -11,7 +11,11 @@ from torchfasura.stages.values import Cancelled, Known, Round
 
 
 class Canceller(Protocol):
-    """Takes all users decoded so far, this round's included, out of the received signal."""
+    """The slot that takes the decoded users out of the received signal.
+
+    It is called as `canceller(round, known)`, and returns `Cancelled`. `known` holds all users
+    decoded so far, this round's included.
+    """
 
     def __call__(self, round: Round, known: Known) -> Cancelled: ...
 
@@ -24,9 +28,14 @@ class Products(NamedTuple):
 
 
 class LmmseCanceller(nn.Module):
-    """`R = Y − X(XᴴX + σ²I)⁻¹XᴴY`. Products with earlier users are remembered, not redone."""
+    """The paper's joint cancellation: `Ĥ = (XᴴX + σ²I)⁻¹ XᴴY`, and `R = Y − XĤ`.
+
+    The columns of X are the signals of all users decoded so far, and Y is the original received
+    signal. The products of earlier rounds' users are kept in `memory`, and not computed again.
+    """
 
     def forward(self, round: Round, known: Known) -> Cancelled:
+        """The residual R `[..., n, M]`, and the channels Ĥ `[..., D, M]` of `known`."""
         signals, received = known.signals, round.received
         if round.last and signals.shape == round.known.signals.shape:
             return round.last.cancelled

@@ -10,15 +10,22 @@ from torchfasura.stages.values import Candidates, Channels, Round
 
 
 class ChannelEstimator(Protocol):
-    """Estimates the candidates' channels from the residual."""
+    """The slot that estimates the candidates' channels from the residual.
+
+    It is called as `channel_estimator(round, candidates)`, and returns `Channels`.
+    """
 
     def __call__(self, round: Round, candidates: Candidates) -> Channels: ...
 
 
 class PilotLmmse(nn.Module):
-    """`Ĥ = (PᴴP + σ²I)⁻¹ PᴴR_p`."""
+    """The paper's LMMSE channel estimate from the pilots: `Ĥ = (PᴴP + σ²I)⁻¹ PᴴR_p`.
+
+    The columns of P are the valid candidates' pilots.
+    """
 
     def forward(self, round: Round, candidates: Candidates) -> Channels:
+        """The channels `[..., C, M]` and their mean squared errors `[..., C]`."""
         pilots, energy = round.pilots(candidates), round.scheme.pilot_energy
         return lmmse_channels(
             pilots, candidates.valid, energy, round.pilot_residual, round.noise_variance
@@ -26,9 +33,14 @@ class PilotLmmse(nn.Module):
 
 
 class NoChannels(nn.Module):
-    """The prior, at no cost: for refiners that make their own estimates."""
+    """Estimates nothing: it returns the prior, which has mean 0 and variance 1.
+
+    The receiver's loop uses it in place of the channel estimator, which it skips when the refiner
+    has `makes_own_estimates = True`.
+    """
 
     def forward(self, round: Round, candidates: Candidates) -> Channels:
+        """Zero means `[..., C, M]`, and variances `[..., C]` of 1 where valid and 0 elsewhere."""
         means = round.received.new_zeros(*candidates.valid.shape, round.antennas)
         return Channels(means, candidates.valid.to(means.real.dtype))
 
@@ -36,7 +48,19 @@ class NoChannels(nn.Module):
 def lmmse_channels(
     signals: Tensor, valid: Tensor, energy: float, received: Tensor, noise_variance: Tensor
 ) -> Channels:
-    """Channels of the `valid` ones among known `signals [..., C, n]`, each of that `energy`."""
+    """The LMMSE estimate `Ĥ = (XᴴX + σ²I)⁻¹ XᴴY` of CN(0, 1) channels, from known signals.
+
+    Args:
+        signals: Complex `[..., C, n]`: the columns of X, of any length n.
+        valid: bool `[..., C]`: which signals to use.
+        energy: Of each signal.
+        received: Complex `[..., n, M]`: Y.
+        noise_variance: Real `[...]`: σ², of one complex sample.
+
+    Returns:
+        Means `[..., C, M]` and variances `[..., C]`, both zero where not valid. The variances are
+        `1/(1 + SINR)`, with the large-system SINR of random signals of that energy.
+    """
     pairs = valid.unsqueeze(-1) & valid.unsqueeze(-2)
     matched = correlate(signals, received) * valid.unsqueeze(-1)
     means = solve_regularised(gram(signals) * pairs, noise_variance, matched)

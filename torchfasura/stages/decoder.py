@@ -19,19 +19,28 @@ list_decoder = lru_cache(maxsize=16)(ListDecoder)
 
 
 class Decoder(Protocol):
-    """Turns the LLRs of valid candidates into words. Others never pass."""
+    """The slot that decodes each candidate's LLRs `[..., C, n_c]`, which are in the order sent.
+
+    It is called as `decoder(round, candidates, llrs)`, and returns `Words`. A candidate that is not
+    valid must never pass.
+    """
 
     def __call__(self, round: Round, candidates: Candidates, llrs: Tensor) -> Words: ...
 
 
 class PolarDecoder(nn.Module):
-    """CRC-aided list decoding. A word must also be likelier than random bits, so silence fails.
+    """CRC-aided list decoding, with each candidate's own interleaver and frozen values.
+
+    A word must also correlate positively with its LLRs, `Σ_i LLR_i·(1 − 2c_i) > 0`, so that silence
+    does not pass.
 
     Args:
         list_size: Paths kept.
         long_list_size: Paths kept in a second attempt.
-        retries: How many of a frame's failed or doubtful words get it: those nearest to decoding.
-            Past n/4 users left, where decoding can stall, each further user adds one.
+        retries: How many words of a frame get that attempt in each call. Of those that failed or
+            whose evidence is at most `Scheme.payload_nats`, it takes the largest in mean |LLR|.
+            Past n/4 users left, where decoding can stall, each further user adds one, unless this
+            is 0 or the scheme is coupled.
     """
 
     def __init__(self, list_size: int = 64, long_list_size: int = 1024, retries: int = 0) -> None:
@@ -42,6 +51,7 @@ class PolarDecoder(nn.Module):
         self.list_size, self.long_list_size, self.retries = list_size, long_list_size, retries
 
     def forward(self, round: Round, candidates: Candidates, llrs: Tensor) -> Words:
+        """Decode real `llrs [..., C, n_c]`, in the order sent, to `Words` with no gradient."""
         codebook, indices, llrs = round.codebook, candidates.indices, llrs.detach()
         interleavers = codebook.interleavers(indices)
         ordered = torch.empty_like(llrs).scatter_(-1, interleavers, llrs)

@@ -16,17 +16,34 @@ RESCAN_BELOW = 0.8  # of the residual power at the last full scan
 
 
 class Detector(Protocol):
-    """Finds indices in the residual. It may return more of them than there are users."""
+    """The slot that finds which codebook indices are in use in the residual.
+
+    It is called as `detector(round)`, and returns `Candidates`. There may be more of them than
+    there are users.
+    """
 
     def __call__(self, round: Round) -> Candidates: ...
 
 
 class EnergyDetector(nn.Module):
-    """Keeps the indices of largest `λ = ‖pᴴR_p‖² + Σ_t ‖a_tᴴR_t‖²`, one for each user left.
+    """The paper's detector: it keeps the indices of largest `λ = ‖pᴴR_p‖² + Σ_t ‖a_tᴴR_t‖²`.
+
+    For a coupled scheme, the data rows are first scaled to the same power in every lane.
 
     Args:
-        shortlist_per_user: λ is computed for the `shortlist_per_user·K + 256` strongest pilots.
+        shortlist_per_user: With K users left, λ is computed only for the
+            `shortlist_per_user·K + 256` strongest pilots.
         exhaustive: Compute λ for every index instead.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura import Codebook, Scheme, Transmitter
+        >>> from torchfasura.stages import EnergyDetector, Round
+        >>> codebook = Codebook(Scheme.small())
+        >>> bits = torch.ones(1, 40)  # one user, whose 10 index bits spell 1023
+        >>> y = Transmitter(codebook)(bits).mT  # on one antenna, with no fading or noise
+        >>> EnergyDetector()(Round.first(codebook, y, noise_variance=0.0, users=1)).indices
+        tensor([1023])
     """
 
     def __init__(self, shortlist_per_user: int = 4, exhaustive: bool = False) -> None:
@@ -35,6 +52,7 @@ class EnergyDetector(nn.Module):
         self.shortlist_per_user, self.exhaustive = shortlist_per_user, exhaustive
 
     def forward(self, round: Round) -> Candidates:
+        """One index for each user left, `[..., C]`, in falling order of its score λ."""
         spare = round.scheme.indices if self.exhaustive else 256
         found = strongest_pilots(round, self.shortlist_per_user, spare)
         scores = found.scores + data_energy(round.codebook, found.indices, _levelled(round))
@@ -59,10 +77,12 @@ class LongList(NamedTuple):
 
 
 def strongest_pilots(round: Round, per_user: int = 4, spare: int = 256) -> Candidates:
-    """The `per_user·K + spare` indices of largest `‖pᴴR_p‖²`, which is their score.
+    """The `per_user·K + spare` indices of largest `‖pᴴR_p‖²`, for K users left in each frame.
 
-    Pass on the result's `memory`. While the residual has changed little, the fast path then
-    rescans only a long list of the pilots that were strongest.
+    Returns `Candidates` `[..., C]`, strongest first, with that energy as their score.
+
+    A detector should pass on the result's `memory`. Until the residual's power has fallen by a
+    fifth, the fast CPU path can then rescan only the eighth of the pilots that were strongest.
     """
     pilots, received = round.codebook.pilots, round.pilot_residual
     most = per_user * round.most_remaining + spare
@@ -84,7 +104,10 @@ def strongest_pilots(round: Round, per_user: int = 4, spare: int = 256) -> Candi
 
 
 def data_energy(codebook: Codebook, indices: Tensor, data: Tensor) -> Tensor:
-    """`Σ_t ‖a_tᴴR_t‖²` `[..., C]` for `indices [..., C]` and data rows `[..., T·L, M]`."""
+    """The energy `Σ_t ‖a_tᴴR_t‖²` that each index's spreading sequences collect from the data.
+
+    Takes int64 `indices [..., C]` and complex `data [..., T·L, M]`. Returns real `[..., C]`.
+    """
     slots = data.unflatten(-2, (codebook.scheme.symbols, -1))
     covariances, sequences = slots @ slots.mH, codebook.sequences
     if len(sequences) > 2**13 or sequences.shape[-1] > 32:

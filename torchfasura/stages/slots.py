@@ -18,3 +18,4 @@ PAPER: dict[str, type[nn.Module]] = {
     "canceller": LmmseCanceller,
 }
 SLOTS = tuple(PAPER)
+"""The names of the six slots, in the order in which a round runs them."""

@@ -15,15 +15,21 @@ SOLVERS = ("conjugate-gradients", "cholesky")
 
 
 class SymbolEstimator(Protocol):
-    """Gives calibrated LLRs, real `[..., C, n_c]` in the order sent. Positive means bit 0."""
+    """The slot that estimates the candidates' coded bits, given their channels.
+
+    It is called as `symbol_estimator(round, candidates, channels)`. It returns calibrated LLRs,
+    real `[..., C, n_c]` in the order sent. Positive means bit 0.
+    """
 
     def __call__(self, round: Round, candidates: Candidates, channels: Channels) -> Tensor: ...
 
 
 class SymbolLmmse(nn.Module):
-    """`ŝ_t = (B_tᴴB_t + νI)⁻¹ B_tᴴ r_t`, where column k of `B_t` is `a_tk ⊗ ĥ_k`.
+    """The paper's LMMSE estimate of all candidates' symbols: `ŝ_t = (B_tᴴB_t + νI)⁻¹ B_tᴴ r_t`.
 
-    ν is the noise variance plus what the channel estimates' errors leave matched.
+    `r_t` holds the L·M samples of symbol t, and column k of `B_t` is `a_tk ⊗ ĥ_k`. The channel
+    estimates' errors count as noise: `ν = σ² + (E_s/L)·Σ_k variances_k`. A symbol's two LLRs are
+    the real and imaginary parts of `√8·(1 + SINR_k)·ŝ_tk`, with the large-system SINR.
 
     Args:
         solver: `conjugate-gradients` over all symbols at once, or the exact and slower `cholesky`.
@@ -42,6 +48,7 @@ class SymbolLmmse(nn.Module):
         self.solver, self.tolerance, self.steps = solver, tolerance, steps
 
     def forward(self, round: Round, candidates: Candidates, channels: Channels) -> Tensor:
+        """LLRs `[..., C, n_c]` in the order sent. Positive means bit 0."""
         scheme, data, means = round.scheme, round.data_residual, channels.means
         spreading = round.spreading(candidates)
         chip_energy = scheme.symbol_energy / scheme.spreading_length
@@ -77,9 +84,14 @@ def _solve_directly(spreading: Tensor, means: Tensor, data: Tensor, noise: Tenso
 
 
 class MaximumRatioCombiner(nn.Module):
-    """The matched filter alone, with everyone else counted as noise."""
+    """The matched filter alone, with all other users counted as noise.
+
+    A symbol's two LLRs are the real and imaginary parts of `√8·a_tᴴR_t ĥ*/ν`. Here ν is the power
+    of a data sample less the candidate's own share `E_s·‖ĥ‖²/(L·M)`, and at least σ².
+    """
 
     def forward(self, round: Round, candidates: Candidates, channels: Channels) -> Tensor:
+        """LLRs `[..., C, n_c]` in the order sent. Positive means bit 0."""
         scheme, data = round.scheme, round.data_residual
         own = (
             scheme.symbol_energy
@@ -93,7 +105,12 @@ class MaximumRatioCombiner(nn.Module):
 
 
 class NoSymbols(nn.Module):
-    """LLRs of zero, at no cost: for refiners that make their own estimates."""
+    """Estimates nothing: every LLR is zero.
+
+    The receiver's loop uses it in place of the symbol estimator, which it skips when the refiner
+    has `makes_own_estimates = True`.
+    """
 
     def forward(self, round: Round, candidates: Candidates, channels: Channels) -> Tensor:
+        """Real zeros `[..., C, n_c]`."""
         return channels.variances.new_zeros(*candidates.valid.shape, round.scheme.code_length)

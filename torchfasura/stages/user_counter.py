@@ -14,13 +14,14 @@ FITTED = 4096  # the strongest pilots, among which the users are counted
 
 
 class Load(NamedTuple):
-    """Estimates for each frame, `[...]`, in the units of the signal."""
+    """What `UserCounter` estimates of each frame."""
 
     users: Tensor
+    """Real `[...]`: the expected number of pilots in use, not rounded."""
     gain: Tensor
-    """Mean received energy of one user at one antenna."""
+    """Real `[...]`: one user's mean received energy at one antenna, in the units of the signal."""
     occupied: Tensor
-    """bool: whether some pilot is stronger than noise alone would make it."""
+    """bool `[...]`: whether some pilot is stronger than noise alone would make it."""
 
 
 class UserCounter(nn.Module):
@@ -40,7 +41,14 @@ class UserCounter(nn.Module):
         self.false_alarm = false_alarm
 
     def forward(self, codebook: Codebook, received: Tensor, faintest: Tensor | None = None) -> Load:
-        """Count the users in complex `received [..., n, M]`, down to a gain of `faintest`."""
+        """Estimate each frame's `Load` from its pilot rows. The result carries no gradient.
+
+        Args:
+            codebook: The transmitters' codebook.
+            received: Complex `[..., n, M]`, at any scale. At most `n_p/2` antennas are used.
+            faintest: Real `[...]`: pilots of no more than this gain, in the units of `Load.gain`,
+                are not counted.
+        """
         scheme, length, count = codebook.scheme, codebook.scheme.pilot_length, codebook.pilots.count
         antennas = max(1, min(received.shape[-1], length // 2))
         samples = received.detach()[..., :length, :antennas]

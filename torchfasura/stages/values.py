@@ -37,7 +37,11 @@ class Candidates:
     memory: Any = None
 
     def best(self, counts: Tensor, most: int) -> "Candidates":
-        """The `counts [...]` valid candidates that score highest, in rows padded to `most`."""
+        """The `counts [...]` valid candidates that score highest in each frame, best first.
+
+        The result has `min(most, C)` rows. Its `shortlist` is these candidates, and it keeps their
+        `memory`.
+        """
         ranking = torch.where(self.valid, self.scores, -torch.inf)
         picks = ranking.topk(min(most, ranking.shape[-1])).indices
         wanted = torch.arange(picks.shape[-1], device=picks.device) < counts.unsqueeze(-1)
@@ -111,7 +115,7 @@ class Refined:
 
     @property
     def unsettled(self) -> Candidates:
-        """The candidates that still need decoding."""
+        """The candidates that still need decoding: `candidates`, with the settled not valid."""
         if self.settled is None:
             return self.candidates
         return replace(self.candidates, valid=self.candidates.valid & ~self.settled)
@@ -135,7 +139,7 @@ class Known:
 
     @classmethod
     def nobody(cls, scheme: Scheme, received: Tensor) -> "Known":
-        """No users, for the frames of `received [..., n, M]`."""
+        """An empty `Known` (D = 0) for the frames of `received [..., n, M]`."""
         rows = (*received.shape[:-2], 0)
         return cls(
             received.new_zeros(*rows, scheme.message_bits, dtype=torch.uint8),
@@ -179,7 +183,15 @@ class Cancelled:
 
 @dataclass(frozen=True)
 class Outputs:
-    """What the stages returned in one round."""
+    """What the stages returned in one round. The next round finds it in `Round.last`.
+
+    Attributes:
+        candidates: The detector's `Candidates`.
+        channels: The first estimate of their `Channels`.
+        refined: The refiner's `Refined`.
+        words: The decoder's `Words` for `refined.candidates`, after the refiner's review.
+        cancelled: The canceller's `Cancelled`.
+    """
 
     candidates: Candidates
     channels: Channels
@@ -203,6 +215,17 @@ class Round:
         number: Of this round, from 1.
         last: The `Outputs` of the round before, or None in the first.
         spare: int64 `[...]` or 0: how many of `remaining` go beyond a blind count of the users.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura import Codebook, Scheme
+        >>> from torchfasura.stages import Round
+        >>> y = torch.randn(4, 320, 8, dtype=torch.complex64)  # 4 frames on 8 antennas
+        >>> round = Round.first(Codebook(Scheme.small()), y, noise_variance=0.01, users=10)
+        >>> round.number, round.remaining.tolist()
+        (1, [10, 10, 10, 10])
+        >>> round.pilot_residual.shape, round.data_residual.shape
+        (torch.Size([4, 128, 8]), torch.Size([4, 192, 8]))
     """
 
     codebook: Codebook = field(repr=False)
@@ -221,7 +244,14 @@ class Round:
     def first(
         cls, codebook: Codebook, received: Tensor, noise_variance: float | Tensor, users: int
     ) -> "Round":
-        """The first round on `received [..., n, M]`, for running a stage alone."""
+        """The first round, with nobody decoded, for running a stage alone.
+
+        Args:
+            codebook: The transmitters' codebook.
+            received: Complex `[..., n, M]`, scaled so that channels have unit mean gain.
+            noise_variance: Of one complex sample: a number, or `[...]`. Raised to 1e-4 if lower.
+            users: Users in each frame.
+        """
         frames, known = received.shape[:-2], Known.nobody(codebook.scheme, received)
         noise = received.real.new_zeros(frames) + noise_variance
         remaining = torch.full(frames, users, device=received.device)
@@ -236,7 +266,7 @@ class Round:
 
     @property
     def antennas(self) -> int:
-        """M."""
+        """Receive antennas (M)."""
         return self.received.shape[-1]
 
     @property
@@ -250,7 +280,11 @@ class Round:
         return self.residual[..., self.scheme.pilot_length :, :]
 
     def once(self, function: Callable[["Round"], Value]) -> Value:
-        """`function(round)` in the first round that asks. Later rounds get the same value."""
+        """`function(round)`, computed in the first round that asks and reused in later ones.
+
+        The value is kept for this function object, for as long as `received` is the same tensor. So
+        it must not depend on the residual, or on anything else that changes between rounds.
+        """
         if function not in self._kept or self._kept[function][0] is not self.received:
             self._kept[function] = self.received, function(self)
         return self._kept[function][1]

@@ -1,8 +1,18 @@
 """One layer of bilinear message passing, step by step. `docs/learned.md` numbers the equations.
 
-Each user k has a soft signal `x_k` (its pilot, then its soft symbols spread) and a channel estimate
-`h_k`. Decoded users come first in every list of rows, and their symbols are certain. An Onsager
-term takes out what an estimate has picked up from the very noise that it is about to meet again.
+Each user k has a soft signal `x_k`: its pilot `p_k`, then its data `d_k`, which is each soft symbol
+`s_kt` times its sequence `a_kt`. Its channel estimate is `h̃_k` supposing that it is a user, and
+`ĥ_k` allowing that it may not be. The D decoded users come before the C candidates in every list of
+rows, and their symbols are certain.
+
+`E_p` is the energy of a pilot, `E_d = 1 − E_p` that of the data, and `E_s = E_d/T` that of one
+symbol. The residual R has pilot rows `R_p` and data rows `R_d`, of powers `τ_p` and `τ_d`. An
+Onsager term (O or o) takes out what an estimate has picked up from the very noise that it is about
+to meet again.
+
+The formulas are those of the paper's channel and one lane. An adaptive prior keeps the powers apart
+by direction, and a coupled scheme by lane. A damped field moves only part of the way to its new
+value. Fields named `rows.…` are those of `pool.rows`. No step changes the pool in place.
 """
 
 from typing import NamedTuple
@@ -28,7 +38,7 @@ class Schedule(nn.Module):
     def __init__(self, layers: int, first_channel_damping: float) -> None:
         super().__init__()
         self.layers = layers
-        # Decoded users' symbols jump between rounds, and the memory must follow at once.
+        # Decoded users' symbols jump between rounds, and the Onsager terms must follow at once.
         self.symbol_damping = PerLayer(layers, 0.8, first=1.0)
         self.channel_damping = PerLayer(layers, 0.8, first=first_channel_damping)
         self.symbol_memory_gain, self.channel_memory_gain = PerLayer(layers), PerLayer(layers)
@@ -50,9 +60,11 @@ class LayerInputs(NamedTuple):
 
     round: Round
     received: Tensor
-    """In the belief's basis."""
+    """`[..., n, M]`, in the belief's basis."""
     pilots: Tensor
+    """`[..., C, n_p]`."""
     spreading: Tensor
+    """`[..., C, T, L]`."""
     schedule: Schedule
     feedback: FeedbackWeights
     tempered: Tensor | None = None
@@ -69,17 +81,35 @@ class Observation(NamedTuple):
     """What the residual says of every row's channel: `matched = precision·h + noise`."""
 
     matched: Tensor
+    """`[..., D + C, M]`: b."""
     precision: Tensor
+    """`[..., D + C, M or 1]`: g."""
     data_energy: Tensor
-    """Of each row's soft symbols."""
+    """`[..., D + C, 1]`: the energy of each row's soft data, `E_d·(1 − v_k)`."""
     on_pilots: Tensor
-    """The residual's pilot samples over their power."""
+    """`[..., n_p, M]`: `R_p/τ_p`."""
     on_data: Tensor
+    """`[..., T·L, M]`: `R_d/τ_d`."""
     data_level: Tensor
+    """`[..., lanes, M or 1]`: `τ_d`."""
 
 
 def update_symbols(inputs: LayerInputs, pool: Pool, prior: RayleighPrior, layer: int) -> Pool:
-    """Equations 1 and 2: soft symbols from the LLRs, and the Onsager terms that they bring."""
+    """Equations 1 and 2: soft symbols from the LLRs, and the Onsager terms that they bring.
+
+        s_kt = (tanh(w·ℓ/2 + q) + j·tanh(w·ℓ′/2 + q′))/√2
+        v_k  = 1 − mean_t |s_kt|²
+        o_k  = v_k·E_d·h̃_k/τ_d
+        O_s  = γ_s·(E_s/L)·Σ_k v_k·Re(ĥ_k h̃_kᴴ)/M · R_d/τ_d
+
+    ℓ and ℓ′ are the LLRs of a symbol's two bits, and q and q′ the decoder's prior on them. The
+    layer learns w and `γ_s`, and `inputs.feedback` scales w and `v_k`. In a tempered frame, `o_k`
+    is scaled by the share of `τ_d` that is really there.
+
+    Reads `rows.llrs`, `rows.decoder_prior`, `rows.channels` (ĥ), `rows.if_active` (h̃),
+    `pool.weighted` (`R_d/τ_d`) and `pool.level` (`τ_d`). Writes `rows.symbols` (s),
+    `rows.channel_onsager` (`o_k`) and `pool.symbol_memory` (`O_s`), all damped.
+    """
     scheme, schedule, rows = inputs.round.scheme, inputs.schedule, pool.rows
     scale = inputs.feedback.weight * schedule.llr_scale(layer) / 2
     symbols = symbols_of(torch.addcmul(rows.decoder_prior, rows.llrs, scale).tanh())
@@ -103,7 +133,13 @@ def update_symbols(inputs: LayerInputs, pool: Pool, prior: RayleighPrior, layer:
 
 
 def cancel_pilots_and_decoded(inputs: LayerInputs, pool: Pool) -> Tensor:
-    """Equation 3, but for the candidates' data: the part that new symbols do not change."""
+    """Equation 3, first half: the part of the residual that new symbols do not change.
+
+        partial = Y − Σ_decoded x_k ĥ_k − Σ_candidates p_k ĥ_k + O_h
+
+    The pilots `p_k` touch only the pilot rows. Reads `rows.channels`, `pool.known_channels` and
+    `pool.channel_memory` (`O_h`). Returns `[..., n, M]`.
+    """
     pilots = mix(inputs.pilots, pool.rows.channels)
     explained = nn.functional.pad(pilots, (0, 0, 0, inputs.round.scheme.data_length))
     explained = explained + mix(inputs.round.known.signals, pool.known_channels)
@@ -111,7 +147,13 @@ def cancel_pilots_and_decoded(inputs: LayerInputs, pool: Pool) -> Tensor:
 
 
 def cancel_data(inputs: LayerInputs, pool: Pool, partial: Tensor, data: Tensor) -> Tensor:
-    """The rest of equation 3: the residual, given the candidates' soft `data [..., C, T·L]`."""
+    """Equation 3, second half: the residual, given the candidates' soft `data [..., C, T·L]`.
+
+        R = partial − Σ_candidates d_k ĥ_k + O_s
+
+    Only the data rows change. Reads `rows.channels` and `pool.symbol_memory` (`O_s`). Returns
+    `[..., n, M]`.
+    """
     change = pool.symbol_memory - inputs.products.mix(data, pool.rows.channels)
     return partial + nn.functional.pad(change, (0, 0, partial.shape[-2] - change.shape[-2], 0))
 
@@ -119,7 +161,17 @@ def cancel_data(inputs: LayerInputs, pool: Pool, partial: Tensor, data: Tensor) 
 def observe_channels(
     inputs: LayerInputs, pool: Pool, prior: RayleighPrior, residual: Tensor, data: Tensor
 ) -> Observation:
-    """Equation 4: the matched filter of every row, with its own signal put back."""
+    """Equation 4: the matched filter of every row, with its own signal put back.
+
+        g_k = E_p/τ_p + E_d·(1 − v_k)/τ_d
+        b_k = p_kᴴR_p/τ_p + d_kᴴR_d/τ_d − o_k + g_k·ĥ_k
+
+    Here `1 − v_k` is the mean energy of the damped symbols, and a decoded user has `v_k = o_k = 0`.
+    The powers are measured on `residual [..., n, M]`, and are at least the noise variance.
+
+    Reads `rows.symbols`, `rows.channel_onsager` (`o_k`), `rows.channels` and `pool.known_channels`.
+    Returns b and g, with the weighted residual from which they came.
+    """
     round, rows, lanes = inputs.round, pool.rows, inputs.lanes
     scheme, known = round.scheme, round.known
     parts = residual.split([scheme.pilot_length, scheme.data_length], -2)
@@ -143,7 +195,16 @@ def observe_channels(
 def update_activity(
     inputs: LayerInputs, pool: Pool, logits: Tensor, layer: int
 ) -> tuple[Pool, Tensor]:
-    """Equation 5: the candidates' logits, and every row's probability of being a user."""
+    """Equation 5: each row's probability of being a user.
+
+        π_k = sigmoid(α·λ_k + β)
+        λ_k = ‖b_k‖²/(1 + g_k) − M·log(1 + g_k) + log(K/J)
+
+    λ comes in as `logits [..., D + C]`, from the refiner's `denoise`. The layer learns α and β.
+
+    Reads `pool.valid`, and writes `rows.logits` (`α·λ + β`). Returns the pool and π `[..., D + C]`,
+    which is 1 for a decoded user and 0 for a row that is not valid.
+    """
     schedule, known = inputs.schedule, inputs.round.known
     logits = schedule.sharpness(layer) * logits[..., known.valid.shape[-1] :]
     logits = logits + schedule.activity_bias[layer]
@@ -154,7 +215,19 @@ def update_activity(
 def update_channels(
     inputs: LayerInputs, pool: Pool, seen: Observation, fit: Fit, shrink: Tensor, layer: int
 ) -> Pool:
-    """Equation 6: mean channels, and each candidate's channel supposing that it is a user."""
+    """Equation 6: the channel estimates, and the Onsager term that they bring to the symbols.
+
+        h̃_k  = b_k/(1 + g_k)
+        ĥ_k  = π_k·h̃_k
+        o_kt = M·E_s·s_kt/((1 + g_k)·τ_d)
+
+    `1/(1 + g_k)` comes in as `fit.shrink`, and `π_k` times that as `shrink`. In a tempered frame,
+    `o_kt` is scaled by the share of `τ_d` that is really there.
+
+    Reads `seen.matched` (b), `seen.data_level`, `seen.on_data`, `rows.symbols` and `pool.valid`.
+    Writes `rows.if_active` (h̃), `rows.channels` and `pool.known_channels` (ĥ), and
+    `rows.symbol_onsager` (`o_kt`), all damped.
+    """
     round, rows, share = inputs.round, pool.rows, _channel_damping(inputs, layer)
     decoded = round.known.valid.shape[-1]
     channels = damp(_all_channels(pool), shrink * seen.matched, share)
@@ -174,7 +247,17 @@ def update_channels(
 def update_channel_memory(
     inputs: LayerInputs, pool: Pool, seen: Observation, variances: Tensor, layer: int
 ) -> Pool:
-    """Equation 7: the Onsager term that the channel estimates bring to the residual."""
+    """Equation 7: the Onsager term that the channel estimates bring to the residual.
+
+        O_h = γ_h·Σ_k u_k·E_p/n_p · R_p/τ_p              on the pilot rows
+        O_h = γ_h·Σ_k u_k·E_d·(1 − v_k)/(T·L) · R_d/τ_d  on the data rows
+
+    `u_k` is the variance of an entry of `h_k`, given as `variances [..., D + C, M or 1]`. The layer
+    learns `γ_h`.
+
+    Reads `seen.on_pilots`, `seen.on_data` and `seen.data_energy`. Writes `pool.channel_memory`
+    (`O_h`), damped.
+    """
     scheme, schedule = inputs.round.scheme, inputs.schedule
     pilot_error = variances.sum(-2, keepdim=True) * scheme.pilot_energy / scheme.pilot_length
     data_error = inputs.lanes.on_samples(
@@ -186,7 +269,15 @@ def update_channel_memory(
 
 
 def update_llrs(inputs: LayerInputs, pool: Pool, prior: RayleighPrior, residual: Tensor) -> Pool:
-    """Equation 8: the matched filter of every symbol, with its own signal put back."""
+    """Equation 8: the matched filter of every symbol, with its own signal put back, as LLRs.
+
+        ℓ + jℓ′ = √8·(a_ktᴴR_t h̃_kᴴ/τ_d + E_s·Re(ĥ_k h̃_kᴴ)·s_kt/τ_d − o_kt)
+
+    `R_t` is symbol t's L rows of `residual [..., n, M]`, on whose data rows `τ_d` is measured.
+
+    Reads `rows.if_active`, `rows.channels`, `rows.symbols` and `rows.symbol_onsager` (`o_kt`).
+    Writes `rows.llrs`, `pool.weighted` (`R_d/τ_d`) and `pool.level` (`τ_d`), none of them damped.
+    """
     scheme, rows = inputs.round.scheme, pool.rows
     data = residual[..., scheme.pilot_length :, :]
     level = inputs.lanes.level(prior, data, inputs.round)

@@ -38,7 +38,7 @@ class Correction(nn.Sequential):
 
     @property
     def width(self) -> int:
-        """Hidden units."""
+        """Units in each of the two hidden layers."""
         return cast(nn.Linear, self[0]).out_features
 
     def forward(self, statistics: Sequence[Tensor]) -> Tensor:

@@ -15,21 +15,24 @@ Count = TypeVar("Count", int, Tensor)
 
 
 class CandidateEstimates(NamedTuple):
-    """What is held of each candidate, `[..., C, ...]`. A newcomer's is all zero."""
+    """The estimates of each candidate. A newcomer's are all zero."""
 
     logits: Tensor
+    """`[..., C]`: the log odds that it is a user."""
     channels: Tensor
-    """Its mean channel: `if_active` times the chance that it is a user."""
+    """`[..., C, M]`: its mean channel, which is `if_active` times the chance that it is a user."""
     if_active: Tensor
+    """`[..., C, M]`: its channel, supposing that it is a user."""
     symbols: Tensor
-    """Like the LLRs, supposing that it is a user, so that a doubtful one can prove itself."""
+    """`[..., C, T]`: its soft symbols, also supposing so. A doubtful user can thus show itself."""
     llrs: Tensor
+    """`[..., C, n_c]`: in the order sent, on the same supposition."""
     channel_onsager: Tensor
-    """What its own symbols' noise adds to its matched filter."""
+    """`[..., C, M]`: what its own symbols' noise adds to its channel's matched filter."""
     symbol_onsager: Tensor
-    """What its own channel's noise adds to its symbols."""
+    """`[..., C, T]`: what its own channel's noise adds to its symbols' matched filter."""
     decoder_prior: Tensor
-    """`[..., C, n_c]`: the decoder's say on each bit, as half an LLR."""
+    """`[..., C, n_c]`: the decoder's prior on each bit, as half an LLR."""
 
 
 class Track(NamedTuple):
@@ -43,26 +46,27 @@ class Track(NamedTuple):
 
 
 class Pool(NamedTuple):
-    """The candidates, the decoded users and the memory terms, in the belief's basis."""
+    """The candidates, the decoded users and the Onsager terms, in the belief's basis."""
 
     indices: Tensor
     valid: Tensor
     rows: CandidateEstimates
     known_channels: Tensor
+    """`[..., D, M]`: of the decoded users."""
     belief: Belief
     channel_memory: Tensor
-    """`[..., n, M]`."""
+    """`[..., n, M]`: the Onsager term that the channel estimates bring to the residual."""
     symbol_memory: Tensor
-    """`[..., T·L, M]`."""
+    """`[..., T·L, M]`: the Onsager term that the soft symbols bring to its data rows."""
     weighted: Tensor
     """`[..., T·L, M]`: the data residual over its power, from which the LLRs came."""
     level: Tensor
-    """That power."""
+    """`[..., lanes, M or 1]`: that power."""
     track: Track | None = None
 
     @classmethod
     def first(cls, round: Round, candidates: Candidates, belief: Belief) -> "Pool":
-        """Nothing estimated yet."""
+        """A pool of the detector's `1.15·K + 30` best candidates, with every estimate zero."""
         places = _places(round.remaining), _places(round.most_remaining)
         chosen = (candidates.shortlist or candidates).best(*places)
         shape, received, data = chosen.valid.shape, round.received, round.data_residual

@@ -22,12 +22,13 @@ class Belief(NamedTuple):
     """A frame's channel law: `CN(0, gain·diag(profile))` in some basis of the antennas."""
 
     basis: Tensor | None
+    """`[..., M, M]`, unitary. None stands for the antennas themselves."""
     profile: Tensor
     """`[..., 1, M]`, with mean 1."""
     gains: Tensor
-    """`[G]`."""
+    """`[G]`: the power gains that a user may have, as ratios."""
     log_shares: Tensor
-    """`[..., 1, G]`: how common each gain is."""
+    """`[..., 1, G]`: the log probability of each gain."""
     ideal: Tensor | None = None
     """bool `[..., 1, 1]`: frames that are taken to have the paper's channel, if that was asked."""
 
@@ -36,7 +37,7 @@ class Belief(NamedTuple):
         return values if self.basis is None else values @ self.basis
 
     def restore(self, values: Tensor) -> Tensor:
-        """Undoes `rotate`."""
+        """`[..., M]` from the basis back to antennas."""
         return values if self.basis is None else values @ self.basis.mH
 
 
@@ -116,7 +117,10 @@ class AdaptivePrior(RayleighPrior):
 
     @staticmethod
     def modes(round: Round) -> tuple[Tensor, Tensor]:
-        """The received power `[..., M]` in each direction, and the basis. A GPU waits for it."""
+        """The received power `[..., M]` in each direction, and the basis `[..., M, M]`.
+
+        Calls `eigh`, which synchronises CUDA.
+        """
         return torch.linalg.eigh(round.once(antenna_covariance))
 
     def start(self, round: Round) -> Belief:
@@ -151,7 +155,7 @@ class AdaptivePrior(RayleighPrior):
 
 
 def antenna_covariance(round: Round) -> Tensor:
-    """`[..., M, M]` of the received samples."""
+    """`YᴴY/n` `[..., M, M]` of the received samples, with no gradient."""
     received = round.received.detach()
     return received.mH @ received / received.shape[-2]
 

@@ -17,11 +17,11 @@ class DataProducts:
         return mix(data, channels)
 
     def correlate(self, data: Tensor, samples: Tensor) -> Tensor:
-        """`[..., C, M]`."""
+        """`dᴴR` `[..., C, M]` of data `[..., C, T·L]` and samples `[..., T·L, M]`."""
         return correlate(data, samples)
 
     def despread(self, spreading: Tensor, channels: Tensor, samples: Tensor) -> Tensor:
-        """`[..., C, T]`."""
+        """`a_tᴴR_t h*` `[..., C, T]`: the matched filter of every symbol."""
         return despread(spreading, channels, samples)
 
 

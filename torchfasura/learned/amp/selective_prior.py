@@ -70,7 +70,10 @@ class SelectivePrior(AdaptivePrior):
         )
 
     def _judge(self, round: Round) -> tuple[Tensor, bool]:
-        """Reading the verdict makes a GPU wait once, and can spare it a third of its calls."""
+        """Which frames look ideal, `[..., 1, 1]`, and whether all do.
+
+        Reading the latter synchronises CUDA once, and can spare it a third of its calls.
+        """
         ideal = looks_ideal(round)[..., None, None]
         return ideal, bool(ideal.all())
 
@@ -106,5 +109,5 @@ def prior_for(adaptive: Adaptive) -> RayleighPrior:
 
 
 def adaptivity_of(prior: RayleighPrior) -> Adaptive:
-    """Undoes `prior_for`."""
+    """The `adaptive` argument for which `prior_for` gives a prior of this kind."""
     return "auto" if isinstance(prior, SelectivePrior) else isinstance(prior, AdaptivePrior)

@@ -21,11 +21,12 @@ MOST_CYCLES = 4.0
 
 
 class Ramps(nn.Module):
-    """The arithmetic of shapes on one grid.
+    """Turns shapes `[..., 5]` into responses on one grid, and gives their gradients.
 
     Args:
         grid: Where the samples lie.
-        offset_cycles: The largest timing and carrier offset, either way. One number serves both.
+        offset_cycles: The largest timing and carrier offset either way, in cycles over the grid.
+            One number serves both.
     """
 
     subcarrier_of: Tensor
@@ -106,12 +107,12 @@ class Tracks:
 
     @property
     def grid(self) -> dict[str, float]:
-        """As given."""
+        """The fields of the stage's `ResourceGrid`, as plain values."""
         return asdict(self.ramps.grid)
 
     @property
     def offset_cycles(self) -> list[float]:
-        """As given."""
+        """The largest timing offset and the largest carrier offset, in cycles over the grid."""
         return self.ramps.limits
 
 
