@@ -16,7 +16,7 @@ from torchfasura.experiments.comparison import Difference
 from torchfasura.experiments.formatting import with_interval
 from torchfasura.experiments.thresholds import CountsByLevel, Threshold, threshold_difference
 from torchfasura.files.text import write_text
-from torchfasura.metrics import Counts, Rates, rate_interval
+from torchfasura.metrics import Counts, Rates, share_interval
 from torchfasura.reports.published import PUBLISHED
 
 ROOT = Path(__file__).parents[1]
@@ -47,7 +47,7 @@ def headline(files: Files) -> Table:
 
 def points(files: Files) -> Table:
     """A row for each point."""
-    rows: Table = [["", "K", "Eb/N0", "Frames", "P_e"]]
+    rows: Table = [["", "K", "Eb/N0", "Frames", "P_e", "Failed frames"]]
     for name, label in files.items():
         results = _read(name)
         for point in sorted(results.frames):
@@ -59,6 +59,7 @@ def points(files: Files) -> Table:
                     point.ebn0_db,
                     len(counts),
                     _rate(counts),
+                    Rates.of(counts).failures,
                 ]
             ]
     return rows
@@ -122,7 +123,7 @@ def inventions(files: Files) -> Table:
         parts = [_read(f"inventions/{name}-{grid}") for grid in ("few", "many")]
         counts = [count for part in parts for point in part.frames for count in part.counts(point)]
         spoilt = [count.false_alarms > 0 for count in counts]
-        share = with_interval(sum(spoilt) / len(counts), rate_interval(spoilt, 1))
+        share = with_interval(sum(spoilt) / len(counts), share_interval(sum(spoilt), len(counts)))
         missed = f"{sum(c.misses for c in counts)} of {sum(c.sent for c in counts)}"
         rows += [[f"`{name}`", len(counts), sum(spoilt), share, missed]]
     return rows

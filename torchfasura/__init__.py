@@ -16,7 +16,7 @@ Most work needs only these ten things:
 | `torchfasura.training.ReceiverTraining` | Training a receiver's stages with Lightning |
 
 What this reference shows is public: the names in each package's `__all__`. Anything else may
-change, except that all names of version 0.1.0 keep working.
+change, except that all released names keep working.
 """
 
 from importlib import import_module
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from torchfasura.receiver import Decoded, Receiver
     from torchfasura.scheme import Codebook, ResourceGrid, Scheme, Transmitter
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Codebook",
     "Decoded",

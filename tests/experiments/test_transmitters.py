@@ -115,6 +115,10 @@ def test_a_receiver_can_be_added_to_a_result_file():
         InputError, match=r"'paper' on another transmitter \(small, and not small, seed 7"
     ):
         runs(["paper", "mine.ckpt"], **named)
+    with pytest.warns(UserWarning, match="another codebook"):
+        runs(["paper", "mine.ckpt"], **named | {"scheme": Scheme.small(), "codebook_seed": 0})
+    with pytest.raises(InputError, match="differs in scheme"):
+        simulate("best", *POINT, Setup(seed=SEED, output="run.jsonl"))
     with pytest.raises(InputError, match="give this receiver another `name`"):
         runs(["paper", {"name": "mine", "preset": "best"}], **named)
 

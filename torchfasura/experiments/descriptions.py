@@ -78,7 +78,7 @@ def proof_needed(stored: Description, now: Description, held_as: str) -> Proof:
     if moved:
         raise InputError(
             f"{held_as} on another transmitter ({stored.sender.name}, and not {now.sender.name}): "
-            "choose another file"
+            "choose another file, or name that one with --scheme and --codebook-seed"
         )
     if code:
         raise InputError(

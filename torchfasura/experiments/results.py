@@ -183,18 +183,27 @@ class Results:
 
     def _go_on_with(self, path: Path, asked: "Results") -> None:
         """Take in the receivers of a new run, or refuse it."""
-        old, new = ({"paired": False} | each.config | {"receivers": None} for each in (self, asked))
+        senders = [{each.sender.name for each in r.described.values()} for r in (self, asked)]
+        # One transmitter can be named in several ways, and each receiver's is checked below.
+        aside = dict.fromkeys(
+            ["receivers", *["scheme", "codebook"] * bool(senders[0] & senders[1])]
+        )
+        old, new = ({"paired": False} | each.config | aside for each in (self, asked))
         if keys := list(differences(old, new)):
             raise InputError(
                 f"{path} holds another configuration (it differs in {', '.join(keys)}): "
                 "choose another file"
             )
-        channel = next(iter(asked.described.values())).entries("channel") if asked.described else {}
+        channel = (
+            next(iter(asked.described.values())).entries("channel effect")
+            if asked.described
+            else {}
+        )
         for name in dict.fromkeys(point.receiver for point in self.frames):
             stored, held_as = self.described[name], f"{path} holds frames of {name!r}"
             if name in asked.described:
                 self.unproven[name] = proof_needed(stored, asked.described[name], held_as)
-            elif stored.entries("channel") != channel:
+            elif stored.entries("channel effect") != channel:
                 raise InputError(
                     f"{held_as} from other code or weights (it differs in the channel's effects): "
                     f"choose another file or, if they are the same, name {name!r} in this run too"

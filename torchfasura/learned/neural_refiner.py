@@ -95,17 +95,18 @@ class NeuralRefiner(UnfoldedRefiner):
         signs = parts_of(moves.carry(words.symbols)) * (heard / HALF_ROOT)
         evidence = moves.carry(words.evidence) / round.scheme.payload_nats
         # Here and in the other two networks, each feature is shifted and scaled to about ±1.
-        weights = self.adviser(
-            [
-                3 * means.square().mean(-1) - 2,
-                3 * (means * signs).mean(-1) - 2,
-                5 * (evidence - 0.8),
-                4 * (rows.decoder_prior.tanh() * means).mean(-1),
-                4 * (rows.llrs / 2).tanh().mul(means).mean(-1) - 1,
-                _log_power(rows.llrs),
-                rows.logits / 8,
-            ]
-        )
+        list_certainty = 3 * means.square().mean(-1) - 2
+        list_with_word = 3 * (means * signs).mean(-1) - 2
+        list_with_prior = 4 * (rows.decoder_prior.tanh() * means).mean(-1)
+        list_with_llrs = 4 * (rows.llrs / 2).tanh().mul(means).mean(-1) - 1
+        of_list = [
+            list_certainty,
+            list_with_word,
+            5 * (evidence - 0.8),
+            list_with_prior,
+            list_with_llrs,
+        ]
+        weights = self.adviser([*of_list, _log_power(rows.llrs), rows.logits / 8])
         new, word, old, counted, weight, variance = (weights * heard).split(1, -1)
         # The list has already counted these LLRs once, and the old prior must fade.
         decoder_prior = (
