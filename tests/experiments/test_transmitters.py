@@ -13,6 +13,7 @@ from torchfasura.experiments import Results, Search, Setup, Sweep, compare, simu
 from torchfasura.learned import UnfoldedDetector
 from torchfasura.receiver import save_checkpoint
 from torchfasura.reports import plot
+from torchfasura.reports.curves import as_sweep, curves_of
 
 POINT = 16, -3.0, 2, 8
 DFT = {"name": "small", "pilot_length": 192, "spreading_length": 1, "code_length": 256}
@@ -69,6 +70,9 @@ def test_a_flag_wins_over_a_lone_receiver_file_and_a_rival_cannot_follow(command
     Path("own.yaml").write_text("scheme: coupled")
     words = ["simulate", "--scheme", "small", "--users", 2, "--frames", 1, "--json", "--receiver"]
     assert json.loads(command(*words, "own.yaml"))["transmitter"] == "small"
+    assert "and not on its own" in command.errors
+    with pytest.warns(UserWarning, match="not that of seed 3"):
+        runs(["paper"] * 2, codebook=small(2), codebook_seed=3)
     assert "Scheme.pilot_based()" in refusal(*words, "pilot-based", "--progress", "false")
     with pytest.warns(UserWarning, match="is not used"):
         simulate(PulsePosition(8), *POINT, Setup("small"))
@@ -111,9 +115,7 @@ def test_a_receiver_can_be_added_to_a_result_file():
     assert Path("run.jsonl").read_text().count('"frame"') == 3 * 2
     stored = Sweep.read("run.jsonl").points
     assert [run.rates for run in stored] == [run.rates for run in (*added, *alone.points)]
-    with pytest.raises(
-        InputError, match=r"'paper' on another transmitter \(small, and not small, seed 7"
-    ):
+    with pytest.raises(InputError, match=r"on another transmitter \(small, and not small, seed 7"):
         runs(["paper", "mine.ckpt"], **named)
     with pytest.warns(UserWarning, match="another codebook"):
         runs(["paper", "mine.ckpt"], **named | {"scheme": Scheme.small(), "codebook_seed": 0})
@@ -152,3 +154,28 @@ def test_a_point_with_no_errors_stands_below_all_others():
     lowest = axes.transData.transform((0, grid.points[0].rates.p_e_interval[0]))[1]
     assert clean.get_transform().transform(clean.get_xydata())[0, 1] < lowest
     assert axes.get_xlim()[1] >= 12
+
+
+def test_a_preset_cannot_be_added_to_a_file_on_another_transmitter():
+    runs(["mine.ckpt"] * 2, output="run.jsonl")
+    with pytest.raises(InputError, match=r"another transmitter \(small, seed 7, and not paper"):
+        runs(["paper"] * 2, output="run.jsonl")
+    runs(["paper"] * 2, output="run.jsonl", scheme="small", codebook_seed=7)
+
+
+def test_only_what_was_measured_alike_shares_a_curve():
+    def run(receiver, level, **setup):
+        return simulate(receiver, 4, level, 1, 8, Setup("small", progress=False, **setup))
+
+    spread = {"class_path": "torchfasura.channel.PowerSpread", "init_args": {"deviation_db": 3}}
+    results = [run("paper", 0), run("paper", 1), run("paper", 2, blind=True)]
+    results += [run("paper", 3, channel=[spread])]
+    results += [run(Receiver(small(0), patience=n), level) for n, level in [(0, 0), (1, 1), (0, 2)]]
+    curves = curves_of([*map(as_sweep, results)], "errors")
+    assert {c.label.removesuffix(", K=4, M=8"): len(c.dots) for c in curves} == {
+        "paper": 2,
+        "paper, blind": 1,
+        "paper, PowerSpread(deviation_db=3)": 1,
+        "custom": 2,
+        "custom (2)": 1,
+    }

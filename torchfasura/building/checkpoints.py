@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.building import old_checkpoints
+from torchfasura.building.fingerprints import constants_of
 from torchfasura.building.presets import SHIPPED, locate
 from torchfasura.building.rebuilding import rebuild
 from torchfasura.building.transmitters import CodebookId, resolve_scheme
@@ -133,7 +134,16 @@ class Checkpoint:
             )
 
     def _built(self, plan: Mapping[str, Any], weights: Mapping[str, Any], parts: Any = None) -> Any:
-        return _loaded(rebuild(plan, self.path, parts), weights).eval()
+        module = _loaded(rebuild(plan, self.path, parts), weights).eval()
+        saved = self.entry.get("constants")
+        for name, now in constants_of(module).items() if saved else ():
+            if saved.get(name, now) != now:
+                warnings.warn(
+                    f"{name} was {saved[name]} when {self.path} was saved, and is now {now}: set "
+                    "it back, to get the same receiver",
+                    stacklevel=1,
+                )
+        return module
 
 
 def read_tensors(path: str | Path) -> Any:

@@ -22,6 +22,7 @@ from torch import Tensor, nn
 
 from torchfasura.building.ownership import foreign_packages, is_users, package_of
 from torchfasura.core import anatomy
+from torchfasura.core.plain import is_plain
 
 DATA_SUFFIXES = (
     *(".pt", ".pth", ".ckpt", ".safetensors", ".onnx", ".pkl", ".npy", ".npz", ".mat", ".h5"),
@@ -46,10 +47,20 @@ def fingerprint(module: Any, apart: Mapping[int, str] | None = None) -> str:
 
 def borrowed_parameters(module: nn.Module) -> int:
     """How many parameters its code reaches through global names, and does not hold."""
+    return sum(isinstance(value, nn.Parameter) for value, _ in _code_of(module).seen.values())
+
+
+def constants_of(module: nn.Module) -> dict[str, str]:
+    """The plain globals and class attributes that the user's code in it reads, as text by name."""
+    return _code_of(module, with_attributes=True).constants
+
+
+def _code_of(module: nn.Module, with_attributes: bool = False) -> "_Walk":
     walk = _Walk(set(), anatomy.places_of(module))
     for _, part in anatomy.walk(module):
-        walk.digest([type(anatomy.unwrapped(part)), anatomy.hooks_of(part)])
-    return sum(isinstance(value, nn.Parameter) for value, _ in walk.seen.values())
+        held = anatomy.attributes_of(part) if with_attributes else None
+        walk.digest([type(anatomy.unwrapped(part)), anatomy.hooks_of(part), held])
+    return walk
 
 
 def _ties(module: nn.Module) -> list[tuple[str, str]]:
@@ -62,6 +73,7 @@ class _Walk:
     def __init__(self, packages: set[str], apart: Mapping[int, str]) -> None:
         self.packages, self.apart, self.folders, self.depth = packages, apart, {Path()}, 0
         self.seen: dict[int, tuple[Any, bytes]] = {}  # holding an object keeps its id its own
+        self.constants: dict[str, str] = {}
 
     def digest(self, value: Any) -> bytes:
         value = value.item() if isinstance(value, np.generic) else value
@@ -97,11 +109,11 @@ class _Walk:
         if type(value) in (list, tuple):
             return list(value)
         if isinstance(value, torch.jit.ScriptModule):
-            return [dict(value.state_dict()), getattr(value, "code", None)]
+            return [dict(value.state_dict()), _attempt(lambda: _graph_of(value))]
         if isinstance(value, nn.Module):
             return _parts_of(value)
         if isinstance(value, Mapping):
-            return [type(value), *value.items()]
+            return [type(value), _attempt(lambda: value.default_factory), *value.items()]
         if isinstance(value, set | frozenset):
             return sorted(value, key=repr)
         if isinstance(value, type):
@@ -109,6 +121,7 @@ class _Walk:
                 item for b in filter(self._is_users, value.__mro__) for item in vars(b).items()
             )
             own = [(k, v) for k, v in members if callable(v) or not k.startswith(("__", "_abc"))]
+            self._note(f"{value.__name__}.", dict(reversed(own)))
             return [*(base.__name__ for base in value.__mro__), *own]
         if isinstance(value, FunctionType) and self._is_users(value):
             return self._reach(value)
@@ -121,11 +134,12 @@ class _Walk:
         if isinstance(value, property):
             return [value.fget]
         if isinstance(value, torch.jit.ScriptFunction):
-            return [value.code]
+            return _graph_of(value)
         if isinstance(value, np.random.Generator):
             return [value.bit_generator.state]
-        if isinstance(value, ModuleType):
-            return []
+        if isinstance(value, ModuleType):  # held as a value, so any of its names may be read
+            own = [*vars(value).items()] if self._is_users(value) else []
+            return [(k, v) for k, v in own if k[:2] != "__" and not isinstance(v, ModuleType)]
         if (inner := _attempt(lambda: value.__wrapped__)) or isinstance(value, FunctionType):
             return [
                 inner,
@@ -139,18 +153,21 @@ class _Walk:
         codes = list(_nested(function.__code__))
         steps = [step for code in codes for step in dis.get_instructions(code)]
         loaded = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-        named = [function.__globals__[k] for k in sorted(loaded & function.__globals__.keys())]
-        for step in steps:
-            if step.opname == "IMPORT_NAME":
-                with suppress(ImportError, ValueError):
-                    named.append(import_module(step.argval))
+        named = {k: function.__globals__[k] for k in sorted(loaded & function.__globals__.keys())}
         names = sorted({name for code in codes for name in code.co_names})
-        for place in named:  # which grows, down to the modules inside a package
-            if isinstance(place, ModuleType) and self._is_users(place):
-                found = (vars(place)[name] for name in names if name in vars(place))
-                named += [value for value in found if all(value is not old for old in named)]
+        places = [*_imported_by(steps), *(v for v in named.values() if isinstance(v, ModuleType))]
+        for place in places:  # which grows, down to the modules inside a package
+            for name in (name for name in names if name in vars(place) and self._is_users(place)):
+                value = named[f"{place.__name__}.{name}"] = vars(place)[name]
+                places += [value] if isinstance(value, ModuleType) and value not in places else []
+        self._note("", named)
+        values = (v.__name__ if isinstance(v, ModuleType) else v for v in named.values())
         defaults = function.__defaults__, function.__kwdefaults__
-        return [function.__code__, *defaults, *_cells(function), *named]
+        return [function.__code__, *defaults, vars(function), *_cells(function), *values]
+
+    def _note(self, prefix: str, values: Mapping[str, Any]) -> None:
+        plain = {k: v for k, v in values.items() if is_plain(v) and not k.startswith("_")}
+        self.constants |= {prefix + name: repr(value)[:200] for name, value in plain.items()}
 
     def _is_users(self, thing: Any) -> bool:
         return (thing is not object and package_of(thing) in self.packages) or is_users(thing)
@@ -185,6 +202,22 @@ def _parts_of(module: nn.Module) -> list[Any]:
     tables = [list(anatomy.table_of(module, kind).items()) for kind in anatomy.TABLES]
     hooks = [tuple(hook) for hook in anatomy.hooks_of(module)]
     return [type(anatomy.unwrapped(module)), attributes, *tables, hooks]
+
+
+def _imported_by(steps: list[dis.Instruction]) -> Iterator[ModuleType]:
+    """The modules that a function imports when it runs."""
+    package = ""
+    for step in (step for step in steps if step.opname in ("IMPORT_NAME", "IMPORT_FROM")):
+        package = step.argval if step.opname == "IMPORT_NAME" else package
+        with suppress(ImportError, ValueError, TypeError):
+            yield import_module(package + f".{step.argval}" * (step.opname == "IMPORT_FROM"))
+
+
+def _graph_of(script: Any) -> list[Any]:
+    """TorchScript's code, and the tensors that tracing has made constants."""
+    graph = script.inlined_graph  # whose nodes last only as long as it does
+    nodes = graph.findAllNodes("prim::Constant")
+    return [script.code, *(node.output().toIValue() for node in nodes)]
 
 
 def _uncompiled(value: Any) -> Any:

@@ -7,7 +7,7 @@ so it can name only tensor operators, modules, records of settings, and the user
 import inspect
 import math
 from argparse import Namespace
-from collections import OrderedDict, deque
+from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable
 from dataclasses import is_dataclass
 from enum import Enum, EnumType
@@ -83,6 +83,9 @@ def _fields_of(value: Any) -> tuple[Any, ...]:
         return "collection", kind.__name__, list(value)
     if kind in _MAPPINGS.values():
         return "mapping", kind.__name__, list(value.items())
+    if _is_own_dict(kind):
+        held = None if _attributes_of(value) is value else dict(_attributes_of(value))
+        return "own dict", class_path_of(kind), list(dict.items(value)), held
     if kind is deque:
         return "deque", list(value), value.maxlen
     if kind in (range, slice):
@@ -108,7 +111,9 @@ def _fields_of(value: Any) -> tuple[Any, ...]:
         return "record", class_path_of(kind), state
     if isinstance(value, FunctionType) and is_users(value):
         raise Unpackable("a lambda, or a function that is defined inside another")
-    raise Unpackable(f"a library's {getattr(value, '__name__', kind.__name__)}")
+    named = value if isinstance(value, type) or inspect.isroutine(value) else kind
+    owner = "your" if is_users(kind) else "a library's"
+    raise Unpackable(f"{owner} {named.__name__}")
 
 
 @cache
@@ -146,6 +151,16 @@ def _is_record(kind: type) -> bool:
     return (holds and not acts) or (is_users(kind) and kind.__new__ is object.__new__)
 
 
+def _is_own_dict(kind: type) -> bool:
+    """Whether it is a dictionary of settings whose keys also serve as attributes, or the like."""
+    special = issubclass(kind, OrderedDict | defaultdict) or hasattr(kind, "__del__")
+    return issubclass(kind, dict) and "__dict__" in dir(kind) and not special
+
+
+def _attributes_of(value: Any) -> Any:
+    return object.__getattribute__(value, "__dict__")
+
+
 def _state_of(record: Any) -> dict[str, Any]:
     state = object.__getstate__(record)
     held, slots = state if isinstance(state, tuple) else (state, None)
@@ -177,6 +192,15 @@ def _record(path: str, state: Any) -> Any:
     return record
 
 
+def _own_dict(path: str, items: Any, attributes: Any) -> Any:
+    if not isinstance(kind := named(path), type) or not _is_own_dict(kind):
+        raise InputError(f"{path} is missing, or is not a dictionary of settings")
+    settings: dict[Any, Any] = dict.__new__(kind)
+    dict.update(settings, items)
+    object.__setattr__(settings, "__dict__", settings if attributes is None else attributes)
+    return settings
+
+
 def _numpy_generator(state: Any) -> np.random.Generator:
     generator = np.random.Generator(np.random.PCG64())
     generator.bit_generator.state = state
@@ -195,6 +219,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "named": _named,
     "numpy generator": _numpy_generator,
     "operator": lambda name: _operators()[name],
+    "own dict": _own_dict,
     "parameter": nn.Parameter,
     "partial": lambda function, values, keywords: partial(function, *values, **keywords),
     "path": Path,

@@ -19,7 +19,7 @@ from torchfasura.building.checkpoints import (
     SUFFIXES,
     read_checkpoint,
 )
-from torchfasura.building.fingerprints import borrowed_parameters
+from torchfasura.building.fingerprints import borrowed_parameters, constants_of
 from torchfasura.building.sources import is_receiver
 from torchfasura.building.transmitters import CodebookId
 from torchfasura.core.anatomy import table_of, unwrapped, weights_in
@@ -75,6 +75,7 @@ def describe_receiver(
     entry = {
         "version": RECEIVER_VERSION,
         "stages": plans,
+        "constants": constants_of(receiver),
         "weights": {key: v for key, v in weights.items() if key.partition(".")[0] not in trained},
     }
     if count := borrowed_parameters(receiver):

@@ -29,8 +29,7 @@ class Hook(NamedTuple):
 
 def unwrapped(module: nn.Module) -> Any:
     """The module that `torch.compile` was given, or else this one."""
-    inner = module._modules.get(_WRAPPED)
-    return module if inner is None else unwrapped(inner)
+    return unwrapped(getattr(module, _WRAPPED)) if _WRAPPED in module._modules else module
 
 
 def is_compiled(module: nn.Module) -> bool:

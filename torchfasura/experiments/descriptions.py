@@ -39,6 +39,11 @@ class Description(NamedTuple):
         return {key: v for key, v in (self.made_by or {}).items() if key.startswith(prefix)}
 
     @property
+    def takes_any_codebook(self) -> bool:
+        """Whether its transmitter is the experiment's, and not one that was chosen for it."""
+        return "system" not in self.identity and self.identity.get("scheme") is None
+
+    @property
     def has_fingerprints(self) -> bool:
         """Whether an object decides its counts, of which no configuration says all."""
         return any(isinstance(value, str) for value in (self.made_by or {}).values())
@@ -56,7 +61,8 @@ def proof_needed(stored: Description, now: Description, held_as: str) -> Proof:
     """What it takes to go on with stored frames. Raises if they are of something else.
 
     Fingerprints are comparable only if the same source took them. Across releases or edits of our
-    source, the frames themselves must show that the receiver is the same.
+    source, the frames themselves must show that the receiver is the same. So they must for any
+    object of the user's, whose code can read what no fingerprint sees.
     """
     is_comparable = stored.source == now.source
     old, new = (each.identity if is_comparable else _essential(each) for each in (stored, now))
@@ -84,7 +90,7 @@ def proof_needed(stored: Description, now: Description, held_as: str) -> Proof:
         raise InputError(
             f"{held_as} from other code or weights (it differs in {', '.join(code)}): {fix}"
         )
-    return Proof.NONE
+    return Proof.HARDEST if now.has_fingerprints else Proof.NONE
 
 
 def differences(old: Any, new: Any, prefix: str = "") -> Iterator[str]:

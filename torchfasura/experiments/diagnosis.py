@@ -17,7 +17,7 @@ from torchfasura.experiments.results import Point
 from torchfasura.experiments.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.thresholds import Search
-from torchfasura.experiments.watching import Call, watching
+from torchfasura.experiments.watching import Call, check_whole_frames, watching
 from torchfasura.metrics import Counts, Rates, Truth, count_errors
 from torchfasura.receiver import Decoded, Receiver
 from torchfasura.stages import SLOTS
@@ -118,6 +118,7 @@ def diagnose(
             with watching(runner.receiver(point)) as calls:
                 decoded, _ = runner.decode(point, [frame])
             truth = Truth.of([frame])
+            check_whole_frames(runner.receiver(point), calls, truth)
             for round_number, row in _by_round(calls, truth).items():
                 rounds[round_number].append(row)
             causes.update(_causes(runner.receiver(point), calls, truth, decoded))

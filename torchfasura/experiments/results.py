@@ -89,6 +89,14 @@ class Results:
         """The name of the receivers' transmitter, or those of all if they differ."""
         return "; ".join(dict.fromkeys(each.sender.name for each in self.described.values()))
 
+    def conditions_of(self, receiver: str) -> str:
+        """In words, what sets a receiver's frames apart from informed ones on the plain channel."""
+        blind = self.config.get("blind") or self.described[receiver].identity.get("blind")
+        words = [*map(_worded, self.config.get("channel") or [])]
+        return ", ".join(
+            words + ["Poisson"] * bool(self.config.get("poisson")) + ["blind"] * bool(blind)
+        )
+
     @classmethod
     def read(cls, path: str | Path) -> "Results":
         """Open a result file. A last line that a crash cut short is left out."""
@@ -194,6 +202,15 @@ class Results:
                 f"{path} holds another configuration (it differs in {', '.join(keys)}): "
                 "choose another file"
             )
+        held, added = (
+            {each.sender.name for each in r.described.values() if each.takes_any_codebook}
+            for r in (self, asked)
+        )
+        if self.frames and held and added and not held & added:
+            raise InputError(
+                f"{path} holds frames on another transmitter ({min(held)}, and not {min(added)}): "
+                "choose another file, or name that one with --scheme and --codebook-seed"
+            )
         channel = (
             next(iter(asked.described.values())).entries("channel effect")
             if asked.described
@@ -271,6 +288,13 @@ def _alike(first: Description, second: Description) -> bool:
     is_system = "system" in first.identity
     same_sender = first.sender.name == second.sender.name or is_system
     return same_sender and (first.made_by or {}) == (second.made_by or {})
+
+
+def _worded(effect: Any) -> str:
+    if not isinstance(effect, dict):
+        return " ".join(str(effect).split())
+    arguments = ", ".join(f"{k}={v}" for k, v in effect.get("init_args", {}).items())
+    return f"{effect['class_path'].rpartition('.')[2]}({arguments})"
 
 
 def _json(line: str) -> Any:

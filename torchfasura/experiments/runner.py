@@ -54,7 +54,9 @@ class Runner:
         """
         loads, first = task.get("users") or [100], self.workers.rank == 0
         described = {
-            name: Description(link.identity(), None, link.sender(loads), None)
+            name: Description(
+                link.identity(), link.made_by(loads, self._effects), link.sender(loads), None
+            )
             for name, link in self.links.items()
         }
         receivers = {name: each.identity for name, each in described.items()}
@@ -63,7 +65,7 @@ class Runner:
             if self.setup.pure_torch:
                 stack.enter_context(pure_torch())
             if self.setup.output is not None and first:
-                self._resume(self.setup.output, loads, stack)
+                self._resume(self.setup.output, stack)
             self.results.frames = self.workers.from_first(self.results.frames)
             hidden = not (self.setup.progress and first)
             # The delay keeps the bar out of the way of an error in the first receiver.
@@ -106,10 +108,10 @@ class Runner:
         """What the point's receiver makes of a batch, and the seconds that it took."""
         return self.links[point.receiver].receive(point.users, frames)
 
-    def _resume(self, path: str | Path, loads: Sequence[int], stack: ExitStack) -> None:
+    def _resume(self, path: str | Path, stack: ExitStack) -> None:
         device = self.workers.device
         model = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""
-        makers = {name: link.made_by(loads, self._effects) for name, link in self.links.items()}
+        makers = {name: each.made_by for name, each in self.results.described.items()}
         senders = {name: each.sender for name, each in self.results.described.items()}
         self.results = stack.enter_context(
             Results.recording(path, self.results.config, makers, f"{device}{model}", senders)

@@ -1,6 +1,7 @@
 """A Monte Carlo run of one receiver at one point."""
 
-from dataclasses import asdict, dataclass
+import json
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,10 @@ class Simulation:
     seconds_per_frame: float
     interrupted: bool = False
     transmitter: str = "paper"
+    conditions: str = ""
+    """The channel's effects, and whether the load was Poisson or the receiver blind."""
+    made_by: str = field(default="", repr=False, compare=False)
+    """It differs between two receivers that have one name."""
 
     @classmethod
     def of(
@@ -34,9 +39,12 @@ class Simulation:
         seconds = [outcome.seconds for outcome in results.outcomes(point, frames)]
         rates = Rates.of(results.counts(point, frames))
         mean_seconds = sum(seconds) / max(len(seconds), 1)
-        return cls(
-            point, rates, mean_seconds, interrupted, results.described[point.receiver].sender.name
+        identity, made_by, sender, _ = results.described[point.receiver]
+        origin = (
+            results.conditions_of(point.receiver),
+            json.dumps([identity, made_by or {}], sort_keys=True),
         )
+        return cls(point, rates, mean_seconds, interrupted, sender.name, *origin)
 
     def as_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""

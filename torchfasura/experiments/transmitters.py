@@ -37,6 +37,11 @@ class TransmitterChoice:
                 "codebook that was named is not used",
                 stacklevel=1,
             )
+        if self.given and named.seed not in (None, 0, self.given.seed):
+            warnings.warn(
+                f"the codebook that was named is used, and not that of seed {named.seed}",
+                stacklevel=1,
+            )
         self.all_have_schemes = all(recipe.scheme is not None for recipe in receivers)
         # An old checkpoint knows only its scheme, so it goes after those that know more.
         receivers.sort(key=_knows_only_its_scheme)
@@ -81,8 +86,14 @@ class TransmitterChoice:
         if recipe.scheme is None:
             return named if self.is_named else None
         own = resolve_scheme(recipe.scheme, users)
-        is_for_it = self.all_have_schemes or own.pilots == named.pilots == "dft"
-        return named if self.is_named and is_for_it else own
+        both_dft = own.pilots == named.pilots == "dft"
+        if not self.is_named or not (both_dft or self.all_have_schemes):
+            return own
+        if own != named and own.pilots != "dft":
+            warnings.warn(
+                f"{recipe.name} runs on the scheme that was named, and not on its own", stacklevel=1
+            )
+        return named
 
 
 def _knows_only_its_scheme(recipe: Recipe) -> bool:

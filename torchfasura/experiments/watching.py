@@ -12,6 +12,8 @@ from torch import nn
 
 from torchfasura.core.anatomy import is_compiled, unwrapped
 from torchfasura.core.checks import wait_for
+from torchfasura.core.errors import InputError
+from torchfasura.metrics import Truth
 from torchfasura.receiver import Receiver
 from torchfasura.stages import SLOTS, Round
 
@@ -59,6 +61,21 @@ def watching(receiver: Receiver, timed: bool = True) -> Iterator[list[Call]]:
             hooks.enter_context(stage.register_forward_pre_hook(enter))
             hooks.enter_context(stage.register_forward_hook(_watcher(partial(leave, slot))))
         yield calls
+
+
+def check_whole_frames(receiver: Receiver, calls: list[Call], truth: Truth) -> None:
+    """Refuse calls that cannot be matched with the truth."""
+    frames, antennas = truth.present.shape[:-1], truth.channels.shape[-1]  # 0 if they are unknown
+    rounds = [call.round for call in calls if call.slot == "refiner"]
+    if len({round.number for round in rounds}) != len(rounds) or any(
+        round.remaining.shape != frames or antennas not in (0, round.received.shape[-1])
+        for round in rounds
+    ):
+        raise InputError(
+            f"{type(receiver).__name__} does not run the loop once on the whole batch and all "
+            "antennas, so its rounds cannot be matched with the truth: train or diagnose its "
+            "stages in a plain Receiver"
+        )
 
 
 def _watcher(hook: Callable[..., None]) -> Callable[..., None]:

@@ -76,10 +76,9 @@ def curves_of(sweeps: Sequence[Sweep], kind: str, published: bool = True) -> lis
 def _threshold_curves(sweeps: Sequence[Sweep], published: bool) -> list[Curve]:
     lines: dict[tuple[str, int, float | None], dict[float, Dot]] = defaultdict(dict)
     published &= any(s.target == 0.05 and m == ANTENNAS for s in sweeps for *_, m in s.thresholds)
-    transmitters = _transmitters_in(sweeps) | ({"paper"} if published else set())
-    for sweep in sweeps:
+    for sweep, names in zip(sweeps, _names_in(sweeps, published), strict=True):
         for (receiver, users, antennas), found in sweep.thresholds.items():
-            name = _name(receiver, sweep.transmitters[receiver], transmitters)
+            name = names[receiver]
             if found.ebn0_db is not None:
                 low, high = (float("nan") if end is None else end for end in found.interval)
                 dot = Dot(users, found.ebn0_db, low, high, found.frames)
@@ -121,24 +120,34 @@ def bound_curves(sweeps: Sequence[Sweep]) -> list[Curve]:
 
 def _error_curves(sweeps: Sequence[Sweep]) -> list[Curve]:
     lines: dict[str, dict[float, Dot]] = defaultdict(dict)
-    transmitters = _transmitters_in(sweeps)
-    for sweep in sweeps:
+    for sweep, names in zip(sweeps, _names_in(sweeps), strict=True):
         for run in sweep.points:
             receiver, users, antennas, ebn0_db = run.point
-            name = _name(receiver, run.transmitter, transmitters)
+            name = names[receiver]
             dot = Dot(ebn0_db, run.rates.p_e, *run.rates.p_e_interval, run.rates.frames)
             _keep(lines[f"{name}, K={users}, M={antennas}"], dot, name)
     return [Curve(label, sorted(dots.values())) for label, dots in lines.items()]
 
 
-def _transmitters_in(sweeps: Sequence[Sweep]) -> set[str]:
-    return {name for sweep in sweeps for name in sweep.transmitters.values()}
+def _names_in(sweeps: Sequence[Sweep], beside_published: bool = False) -> list[dict[str, str]]:
+    """Each sweep's label for its receivers. Only what was measured alike shares a label."""
+    transmitters = {name for sweep in sweeps for name in sweep.transmitters.values()}
+    conditions = {run.conditions for sweep in sweeps for run in sweep.points}
+    if beside_published:
+        transmitters, conditions = transmitters | {"paper"}, conditions | {""}
+    makers: dict[str, dict[str, int]] = defaultdict(dict)
 
+    def label(sweep: Sweep, name: str) -> str:
+        run = next((run for run in sweep.points if run.point.receiver == name), None)
+        if len(transmitters) > 1 and (transmitter := sweep.transmitters[name]) != "paper":
+            name += f", {transmitter} transmitter"
+        if run is None:
+            return name
+        name += f", {run.conditions}" * bool(len(conditions) > 1 and run.conditions)
+        number = makers[name].setdefault(run.made_by, len(makers[name]) + 1)
+        return name + f" ({number})" * (number > 1)
 
-def _name(receiver: str, transmitter: str, in_figure: set[str]) -> str:
-    """Where a figure has several transmitters, each curve that is not on the paper's says so."""
-    marked = len(in_figure) > 1 and transmitter != "paper"
-    return receiver + f", {transmitter} transmitter" * marked
+    return [{name: label(sweep, name) for name in sweep.transmitters} for sweep in sweeps]
 
 
 def _keep(dots: dict[float, Dot], dot: Dot, name: str) -> None:

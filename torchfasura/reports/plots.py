@@ -85,8 +85,10 @@ def draw(curves: Sequence[Curve], kind: str, top: float | None = None) -> Figure
     handles = [
         _unmeasured(axes, c, next(dashes))
         if c.source != "measured"
-        else _measured(axes, c, *next(styles), logarithmic=kind == "errors")
-        for c in curves
+        else _measured(axes, c, *next(styles), foot if kind == "errors" else None)
+        for c, foot in zip(
+            curves, np.linspace(0.02, 0.08, len(curves), endpoint=False), strict=True
+        )
     ]
     if kind == "errors":
         rates = [dot.y for curve in curves for dot in curve.dots]
@@ -115,11 +117,11 @@ def _unmeasured(axes: Axes, curve: Curve, dashes: tuple[float, ...]) -> Any:
     return axes.plot(x, y, color=colour, lw=0.9, dashes=dashes, marker=marker, zorder=1)[0]
 
 
-def _measured(axes: Axes, curve: Curve, marker: str, colour: str, logarithmic: bool) -> Any:
+def _measured(axes: Axes, curve: Curve, marker: str, colour: str, foot: float | None) -> Any:
     x, y, low, high, _ = np.array(curve.dots).T
-    if logarithmic:  # zero has no place on the axis, so such points stand at its foot
-        foot, edge = np.full(np.sum(y == 0), 0.02), axes.get_xaxis_transform()
-        axes.plot(x[y == 0], foot, "v", color=colour, ms=4, transform=edge, clip_on=False)
+    if foot is not None:  # zero has no place on a logarithmic axis, so it stands at the foot
+        feet, edge = np.full(np.sum(y == 0), foot), axes.get_xaxis_transform()
+        axes.plot(x[y == 0], feet, "v", color=colour, ms=4, transform=edge, clip_on=False)
         y = np.where(y > 0, y, np.nan)
     bars = np.maximum([y - low, high - y], 0)
     return axes.errorbar(

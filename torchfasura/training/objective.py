@@ -1,7 +1,8 @@
 """The losses of a batch: decode it, then run its first rounds again with gradients."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.anatomy import attributes_of
-from torchfasura.core.borrowing import borrowed
+from torchfasura.core.borrowing import borrowed, modes_kept
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.tensors import in_precision_of
-from torchfasura.experiments.watching import Call, watching
+from torchfasura.experiments.watching import Call, check_whole_frames, watching
 from torchfasura.files.config import known_keys
 from torchfasura.metrics import Truth
 from torchfasura.receiver import Decoded, Receiver
@@ -133,7 +134,11 @@ def watch(
     )
     receiver.max_rounds = min(receiver.max_rounds, rounds) if rounds else most
     try:
-        with torch.no_grad(), watching(receiver, timed=False) as calls:
+        with (
+            torch.no_grad(),
+            _frozen_in_eval_mode(receiver),
+            watching(receiver, timed=False) as calls,
+        ):
             return receiver(received, batch.noise_variance, batch.users), calls
     finally:
         receiver.max_rounds = most
@@ -197,16 +202,11 @@ def mean_losses(
     rounds: dict[int, dict[str, Call]] = defaultdict(dict)
     for call in calls:
         rounds[call.round.number][call.slot] = call
-    if sum(call.slot == "refiner" for call in calls) != len(rounds) or not all(
-        call.round.remaining.shape == truth.present.shape[:-1] for call in calls
-    ):
-        raise InputError(
-            f"{type(receiver).__name__} does not run the loop once on the whole batch, so its "
-            "rounds cannot be matched with the truth: train its stages in a plain Receiver"
-        )
+    check_whole_frames(receiver, calls, truth)
     totals: dict[str, Any] = defaultdict(int)
     for recorded in rounds.values():
-        parts = (loss or default_losses)(Replay(receiver, recorded, truth))
+        with _frozen_in_eval_mode(receiver):
+            parts = (loss or default_losses)(Replay(receiver, recorded, truth))
         for name, part in (parts if isinstance(parts, Mapping) else {"own": parts}).items():
             if not isinstance(part, Tensor) or part.ndim or part.is_complex():
                 raise InputError(f"the loss {name!r} must be a real tensor with no axes")
@@ -217,3 +217,15 @@ def mean_losses(
             "requires a gradient, or pass a loss of your own"
         )
     return dict(totals)
+
+
+@contextmanager
+def _frozen_in_eval_mode(receiver: Receiver) -> Iterator[None]:
+    """A stage that does not learn keeps its running statistics too."""
+    trained = [getattr(receiver, slot) for slot in trained_slots(receiver)]
+    learning = {part for stage in trained for part in stage.modules()}
+    stages = nn.ModuleList(getattr(receiver, slot) for slot in SLOTS)
+    with modes_kept(stages):
+        for part in (part for part in stages.modules() if part not in learning):
+            part.training = False
+        yield

@@ -11,8 +11,8 @@ from torch.optim import Optimizer
 
 from torchfasura.building.blueprints import blueprint, verified_copy
 from torchfasura.building.recipes import Recipe
-from torchfasura.building.sources import build_stage
-from torchfasura.building.transmitters import resolve_scheme, seeded_codebook
+from torchfasura.building.sources import build_stage, is_file
+from torchfasura.building.transmitters import CodebookId, resolve_scheme, seeded_codebook
 from torchfasura.core.borrowing import modes_kept
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_USERS
@@ -20,6 +20,7 @@ from torchfasura.core.plain import is_plain, plain
 from torchfasura.experiments.watching import Call
 from torchfasura.metrics import Truth
 from torchfasura.receiver import Decoded, Receiver
+from torchfasura.scheme import Codebook
 from torchfasura.training import losses
 from torchfasura.training.batches import Batch, Sample
 from torchfasura.training.objective import Replay, mean_losses, watch, weights_for
@@ -39,8 +40,9 @@ class StageTraining(ReceiverTraining):
         stage: The module to train: a class path, {class_path, init_args}, a checkpoint or
             shipped:NAME.
         receiver: The receiver around it: a preset, a YAML file, or a mapping like that file.
-        scheme: A scheme's name, or a mapping of `Scheme` fields. `paper` has the 16-bit CRC here.
-        codebook_seed: Seed of the codebook to train on.
+        scheme: A scheme's name, or a mapping of `Scheme` fields. By default that of the receiver's
+            codebook, if it has one, or else `paper`, which has the 16-bit CRC here.
+        codebook_seed: Seed of the codebook to train on. By default the receiver's too, or else 1.
         baseline: The receiver to show beside it, on the same validation frames.
         learning_rate: Adam's, at the start of a cosine decay over the whole run.
         steps_per_frame: Optimiser steps on each frame, each on one round.
@@ -55,8 +57,8 @@ class StageTraining(ReceiverTraining):
         self,
         stage: Described,
         receiver: str | dict[str, str | int | float | Described] = "paper",
-        scheme: Described = "paper",
-        codebook_seed: int = 1,
+        scheme: Described | None = None,
+        codebook_seed: int | None = None,
         baseline: str = "paper",
         learning_rate: float = 0.01,
         steps_per_frame: int = 3,
@@ -68,7 +70,8 @@ class StageTraining(ReceiverTraining):
         module, recipe = build_stage(stage, self.slot), Recipe.of(receiver)
         if not list(module.parameters()):
             raise InputError(f"{type(module).__name__} has no parameters to train")
-        codebook = seeded_codebook(resolve_scheme(scheme, MAX_USERS), codebook_seed)
+        whole = recipe.changed(**{self.slot: stage}) if is_file(stage) else recipe
+        codebook = _codebook_for(whole, scheme, codebook_seed)
         around = Receiver.preset(recipe, codebook, **{self.slot: module})
         super().__init__(around, learning_rate, training_rounds, self._replayed, None, baseline)
         self.recipe, self.scheme, self.make_optimizer = recipe, codebook.scheme, self._adam
@@ -78,7 +81,7 @@ class StageTraining(ReceiverTraining):
         self._waiting: list[list[Call]] = []
         self.save_hyperparameters(logger=False)
         # Live objects would make the checkpoint unsafe to load.
-        scheme = scheme if isinstance(scheme, str) else asdict(self.scheme)
+        scheme = scheme if isinstance(scheme, str | None) else asdict(self.scheme)
         given = {"stage": stage, "receiver": receiver, "scheme": scheme, "baseline": baseline}
         for name, value in given.items():
             self.hparams[name] = value if is_plain(plain(value)) else _shown(value)
@@ -116,6 +119,8 @@ class StageTraining(ReceiverTraining):
             with modes_kept(others := self._others()):
                 others.eval()
                 calls = super().calls_to_learn_from(batch)
+            if self._finds_rate():  # whose losses must be alike from step to step
+                return calls
             # The frame's number picks the rounds, so that a resumed run repeats an unbroken one.
             generator, steps = torch.Generator().manual_seed(batch.number), self._steps()
             order = torch.randperm(calls[-1].round.number, generator=generator).repeat(steps)
@@ -164,8 +169,10 @@ class StageTraining(ReceiverTraining):
 
     def _steps(self) -> int:
         """The rate finder wants a new rate, and so a new batch, for every step."""
-        finding = any(type(each).__name__ == "_LRCallback" for each in self.trainer.callbacks)  # type: ignore[attr-defined]
-        return 1 if finding else self.hparams["steps_per_frame"]
+        return 1 if self._finds_rate() else self.hparams["steps_per_frame"]
+
+    def _finds_rate(self) -> bool:
+        return any(type(each).__name__ == "_LRCallback" for each in self.trainer.callbacks)  # type: ignore[attr-defined]
 
     def _others(self) -> nn.Module:
         return nn.ModuleList(part for part in self.placed().children() if part is not self.stage)
@@ -175,6 +182,17 @@ class StageTraining(ReceiverTraining):
 
     def _adam(self, _: object) -> Optimizer:
         return torch.optim.Adam(self.stage.parameters(), self.learning_rate, (0.9, 0.99))
+
+
+def _codebook_for(recipe: Recipe, scheme: Described | None, seed: int | None) -> Codebook:
+    """What is named wins over the receiver's own codebook."""
+    own = CodebookId(resolve_scheme("paper", MAX_USERS), 1)
+    if recipe.live is not None or (recipe.made_for and recipe.made_for.knows_codebook):
+        own = CodebookId.of(recipe.own_codebook())
+    sizes = own.scheme if scheme is None else resolve_scheme(scheme, MAX_USERS)
+    if sizes == own.scheme and seed in (None, own.seed):
+        return own.codebook()
+    return seeded_codebook(sizes, (own.seed or 0) if seed is None else seed)
 
 
 def _shown(value: Any) -> Any:

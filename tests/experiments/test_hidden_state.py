@@ -1,0 +1,146 @@
+"""What a user's object computes can depend on more than its attributes and its own code."""
+
+import os
+import sys
+from collections import defaultdict
+from importlib import import_module, invalidate_caches
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+from trainable import ScaledLlrs, frames, trainer
+from users_objects import Mixing, Network, small
+
+from torchfasura import InputError, Receiver
+from torchfasura.building.fingerprints import fingerprint
+from torchfasura.experiments import Setup, diagnose, simulate
+from torchfasura.learned import UnfoldedRefiner
+from torchfasura.receiver import save_checkpoint
+from torchfasura.training import ReceiverTraining, RefinerTraining
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
+POINT = 4, 6.0, 2, 16
+
+
+class Holding(Mixing):
+    gain = 0.0
+
+    def __init__(self, held=None):
+        super().__init__()
+        self.held = held
+
+    def network(self, llrs):
+        return (self.gain + float(os.environ.get("GAIN", 0))) * llrs
+
+
+class Importing(nn.Module):
+    def forward(self):
+        from own_package import inner
+
+        return inner.GAIN
+
+
+class KeysAsAttributes(dict):
+    __getattr__ = dict.__getitem__
+
+
+class OwnAttributes(dict):
+    def __init__(self, **settings):
+        super().__init__(settings)
+        self.__dict__ = self
+
+
+def with_attribute(gain):
+    def function():
+        return function.gain
+
+    function.gain = gain
+    return function
+
+
+def traced(gain):
+    table = torch.full((3,), gain)
+    return torch.jit.trace(lambda values: values * table, torch.ones(3))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("make", [with_attribute, traced, lambda gain: defaultdict(lambda: gain)])
+def test_a_fingerprint_sees_values_inside_functions(make):
+    first, same, other = (fingerprint(Holding(make(gain))) for gain in (1.0, 1.0, 2.0))
+    assert first == same != other
+
+
+def test_and_inside_the_user_s_modules(monkeypatch):
+    Path("own_package").mkdir()
+    Path("own_package/__init__.py").touch()
+    Path("own_package/inner.py").write_text("GAIN = 1")
+    monkeypatch.syspath_prepend(Path.cwd())
+    invalidate_caches()
+    importing = fingerprint(Importing())
+    holding = fingerprint(Holding(inner := import_module("own_package.inner")))
+    assert fingerprint(Importing()) == importing
+    inner.GAIN = 2
+    assert fingerprint(Importing()) != importing
+    assert fingerprint(Holding(inner)) != holding
+    del sys.modules["own_package"], sys.modules["own_package.inner"]
+
+
+def test_stored_frames_show_what_no_fingerprint_can(monkeypatch):
+    receiver, setup = Receiver(small(), refiner=Holding()), Setup(output="run.jsonl")
+    assert simulate(receiver, *POINT, setup).rates == simulate(receiver, *POINT, setup).rates
+    monkeypatch.setenv("GAIN", "-1")
+    with pytest.raises(InputError, match="now decodes otherwise"):
+        simulate(receiver, *POINT, setup)
+
+
+def test_a_checkpoint_names_a_class_attribute_that_has_changed(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Holding, "gain", -1.0)
+        save_checkpoint(Receiver(small(), refiner=Holding()), "mine.ckpt")
+    with pytest.warns(UserWarning, match=r"Holding.gain was -1.0 .* is now 0.0"):
+        Receiver.preset("mine.ckpt")
+
+
+@pytest.mark.parametrize("kind", [KeysAsAttributes, OwnAttributes])
+def test_settings_in_a_subclass_of_dict_are_saved(kind):
+    save_checkpoint(Receiver(small(), refiner=Holding(kind(depth=3))), "mine.ckpt")
+    held = Receiver.preset("mine.ckpt").refiner.held
+    assert (type(held), held.depth, held) == (kind, 3, {"depth": 3})
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_stage_may_hold_torchscript():
+    plain = Receiver(small(), refiner=Network())
+    expected = simulate(plain, *POINT).rates
+    plain.refiner.layers = torch.jit.script(plain.refiner.layers)
+    for _ in range(2):
+        assert simulate(plain, *POINT, Setup(output="run.jsonl")).rates == expected
+
+
+def test_rounds_on_some_of_the_antennas_cannot_be_diagnosed():
+    class Selecting(Receiver):
+        def forward(self, y, *told):
+            return super().forward(y[..., :4], *told)
+
+    with pytest.raises(InputError, match="all antennas"):
+        diagnose(Selecting(small()), *POINT)
+
+
+def test_a_frozen_stage_keeps_its_running_statistics():
+    frozen = Network().requires_grad_(False)
+    before = fingerprint(frozen)
+    receiver = Receiver(small(), symbol_estimator=ScaledLlrs(), refiner=frozen)
+    trainer(max_steps=1, limit_val_batches=0).fit(ReceiverTraining(receiver), frames())
+    assert (fingerprint(frozen), frozen.training) == (before, True)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_one_stage_is_trained_on_the_codebook_of_its_receiver():
+    save_checkpoint(live := Receiver(small(7), refiner=UnfoldedRefiner(1, 1)), "mine.ckpt")
+    for stage, around in [
+        (live.refiner, live),
+        (live.refiner, "mine.ckpt"),
+        ("mine.ckpt", "paper"),
+    ]:
+        assert RefinerTraining(stage, around).cpu_codebook.checksum() == small(7).checksum()
