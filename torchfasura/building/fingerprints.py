@@ -113,7 +113,11 @@ class _Walk:
         if isinstance(value, nn.Module):
             return _parts_of(value)
         if isinstance(value, Mapping):
-            return [type(value), _attempt(lambda: value.default_factory), *value.items()]
+            return [
+                type(value),
+                _attempt(partial(getattr, value, "default_factory")),
+                *value.items(),
+            ]
         if isinstance(value, set | frozenset):
             return sorted(value, key=repr)
         if isinstance(value, type):
