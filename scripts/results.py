@@ -8,7 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-SCRIPTS = ["ablation", "inventions", "tracking_limits"]
+SCRIPTS = ["ablation", "inventions", "tracking_limits", "uneven_arrays", "random_sizes"]
 OUTDATED = re.compile(r"(results/\S+) holds (?:another configuration|frames of .* from other code)")
 
 

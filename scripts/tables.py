@@ -7,9 +7,11 @@ files with their labels. The table that follows the comment is that function's.
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from statistics import fmean
 
 import yaml
 
+from scripts import random_sizes
 from scripts.ablation import ROWS
 from torchfasura.experiments import Results, Sweep, predict
 from torchfasura.experiments.comparison import Difference
@@ -129,6 +131,32 @@ def inventions(files: Files) -> Table:
     return rows
 
 
+def paired(files: Files) -> Table:
+    """Each file's receivers against themselves on the same frames, in the file named after `/`."""
+    rows: Table = [["", "Receiver", "Frames", "P_e", "Paired difference", "With an invention"]]
+    for names, label in files.items():
+        results, others = (_read(f"arrays/{name}") for name in names.split("/"))
+        for point in results.frames:
+            counts, (before,) = results.counts(point), _curve(others, point.receiver).values()
+            gap = with_interval(*Difference.in_error_rate(before, counts), "+.3f")
+            spoilt = sum(count.false_alarms > 0 for count in counts)
+            rows += [[label, f"`{point.receiver}`", len(counts), _rate(counts), gap, spoilt]]
+    return rows
+
+
+def sizes(presets: Files) -> Table:
+    """Each preset's P_e less that of `paper`, over the random settings."""
+    settings = [*map(random_sizes.counts_in, random_sizes.stored().values())]
+    rows: Table = [["Preset", "Settings", "Frames", "Mean", "Worst", "Better by over 0.02"]]
+    for name in presets:
+        met = [counts for counts in settings if name in counts]
+        gaps = [Difference.in_error_rate(counts["paper"], counts[name]) for counts in met]
+        mean, frames = fmean(gap[0] for gap in gaps), sum(len(counts[name]) for counts in met)
+        worst, wins = with_interval(*max(gaps), "+.3f"), sum(gap[0] < -0.02 for gap in gaps)
+        rows += [[f"`{name}`", len(met), frames, f"{mean:+.3f}", worst, wins]]
+    return rows
+
+
 KINDS: dict[str, Callable[[Files], Table]] = {
     kind.__name__: kind
     for kind in (
@@ -140,6 +168,8 @@ KINDS: dict[str, Callable[[Files], Table]] = {
         predictions,
         ablation,
         inventions,
+        paired,
+        sizes,
     )
 }
 

@@ -21,7 +21,11 @@ from torchfasura.files import as_hex
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-SMALLER_TUTORIAL = "Scheme.paper(), 100, -12.8, 60, 50", "Scheme.small(), 12, -11.0, 8, 4"
+SHORTER = {
+    "Scheme.paper(), 100, -12.8, 60, 50": "Scheme.small(), 12, -11.0, 8, 4",
+    "validation_frames=6": "validation_frames=1",
+    "Trainer(max_steps=100)": "Trainer(max_steps=1, logger=False, num_sanity_val_steps=0)",
+}
 
 
 class Parsed(Exception):
@@ -42,12 +46,9 @@ def test_examples_run(page):
         if file := re.match(r"# (\S+\.(py|yaml))\n", code):
             Path(file[1]).write_text(code)
         elif language == "python":
-            exec(
-                code.replace(*SMALLER_TUTORIAL).replace(
-                    "validation_frames=6", "validation_frames=1"
-                ),
-                names,
-            )
+            for long, short in SHORTER.items():
+                code = code.replace(long, short)
+            exec(code, names)
     assert names
     if page.name == "tutorial.md":
         assert names["SCHEME"] == Scheme.small()
@@ -55,6 +56,8 @@ def test_examples_run(page):
         assert (untrained["receiver"], paper["receiver"]) == ("untrained", "paper")
         assert trained["frames"] == 4
         assert names["again"].refiner.trust(torch.ones(1)) > names["untrained"].trust(torch.ones(1))
+    if page.name == "learned.md":
+        assert names["refiner"].logit != 3
     if page.name == "ofdm.md":
         heard = pd.read_csv("heard.csv", dtype={"message": str}).set_index("message")
         sent = [as_hex(bits) for bits in torch.from_numpy(np.load("messages.npy"))]
@@ -115,7 +118,7 @@ def test_the_api_reference_builds_with_no_warning():
 
 
 @pytest.mark.parametrize(
-    "name", ["Round", "Candidates", "Channels", "Refined", "Words", "Known", "Cancelled"]
+    "name", ["Samples", "Round", "Candidates", "Channels", "Refined", "Words", "Known", "Cancelled"]
 )
 def test_help_and_the_manual_describe_every_field(name):
     kind, page = getattr(stages, name), (ROOT / "docs" / "architecture.md").read_text()

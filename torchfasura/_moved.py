@@ -14,11 +14,13 @@ from types import ModuleType
 from typing import Any
 
 PREFIX, RETIRED = "torchfasura.", "_retired"
-_AMP = "acceptance lanes layers parts pool priors products refill selective_prior"
+_AMP = "acceptance lanes parts pool priors products refill"
 _REPORTS = "curves plots published tensorboard"
 _CHECKPOINTS = f"building.checkpoints building.saving building.old_checkpoints {RETIRED}"
 MODULES = {
     **{f"learned.{name}": f"learned.amp.{name}" for name in _AMP.split()},
+    "learned.layers": f"learned.amp.layers learned.amp.inputs {RETIRED}",
+    "learned.selective_prior": f"learned.amp.selective_prior {RETIRED}",
     **{f"experiments.{name}": f"reports.{name}" for name in _REPORTS.split()},
     "channel": "channel.rayleigh",
     "checks": "core.checks receiver.inputs",
@@ -50,7 +52,7 @@ MODULES = {
     "kernels.scl": "kernels.scl",
     "learned.beams": "learned.tracking.beams",
     "learned.ramps": "learned.tracking.ramps",
-    "learned.refiner": "learned.amp.layers",
+    "learned.refiner": f"learned.amp.inputs {RETIRED}",
     "ledger": "receiver.progress receiver.decoded",
     "limits": "core.limits",
     "linalg": "core.linalg",
@@ -66,6 +68,7 @@ MODULES = {
     "scheme": "scheme.sizes",
     "stages": "stages.user_counter rivals.pilot_based",
     "stages.census": "stages.user_counter",
+    "stages.decoder": RETIRED,
     "stages.dft_detector": "rivals.pilot_based",
     "tables": "scheme.seeded_tables scheme.user_tables",
     "tally": "receiver.blind",
@@ -94,11 +97,15 @@ NAMES = {
 _COUNTER, _INPUTS, _MATCHED = {"census": "user_counter"}, {"scene": "inputs"}, {"behind": "matched"}
 _ONSAGER = {"channel_echo": "channel_onsager", "symbol_echo": "symbol_onsager"}
 MEMBERS = {
-    "learned.amp.layers": {
+    "learned.amp.inputs": {
         "FeedbackWeights": {"doubt": "variance_scale"},
         "LayerInputs": {"trust": "feedback"},
     },
-    "learned.amp.pool": {"CandidateEstimates": _ONSAGER | {"advice": "decoder_prior"}},
+    "learned.amp.pool": {
+        "CandidateEstimates": _ONSAGER | {"advice": "decoder_prior"},
+        "Pool": {"channel_memory": "onsager_of_channels", "symbol_memory": "onsager_of_symbols"},
+    },
+    "learned.detector": {"PilotState": {"memory": "onsager"}},
     "learned.neural_refiner": {"NeuralRefiner.denoise": _INPUTS},
     "learned.refiner": {"UnfoldedRefiner.denoise": _INPUTS, "UnfoldedRefiner.unfold": _INPUTS},
     "metrics.truth": {"Truth": {"behind": "aligned_with"}},

@@ -13,13 +13,26 @@ from torchfasura.building.checkpoints import Checkpoint
 from torchfasura.building.recipes import Recipe
 from torchfasura.experiments import Results, Setup, old_results
 from torchfasura.experiments.distances import Sizes, sizes_in
+from torchfasura.learned import RayleighPrior, RefinerSteps
+from torchfasura.learned.amp.priors import Adaptive
 from torchfasura.scheme import Scheme
 from torchfasura.stages import NoChannels, NoSymbols
 
 CHECKPOINT_VERSION = 1
 PLACEHOLDERS = {"channel_estimator": NoChannels, "symbol_estimator": NoSymbols}
 REVIEWED_SOURCE = "6bba093889b6716d"
+CROWDED, COUPLED_MARGIN = 4, 4.0
 NOT_NUMBERS = ("char", "cell", "struct", "sparse", "object")
+
+_STEPS = RefinerSteps()
+update_symbols, update_activity = _STEPS.update_symbols, _STEPS.update_activity
+cancel_pilots_and_decoded, cancel_data = _STEPS.cancel_pilots_and_decoded, _STEPS.cancel_data
+observe_channels, update_channels = _STEPS.observe_channels, _STEPS.update_channels
+update_channel_memory, update_llrs = _STEPS.update_onsager, _STEPS.update_llrs
+
+
+def adaptivity_of(prior: RayleighPrior) -> Adaptive:
+    return prior.adaptive
 
 
 def negated(input: Tensor) -> Tensor:

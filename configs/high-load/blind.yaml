@@ -5,7 +5,7 @@ receivers: [best]
 scheme: coupled
 blind: true
 users: [1600]
-ebn0_db: [-7.5, -6]
-frames: 4
+ebn0_db: [-7]
+frames: 8
 seed: 1
 output: results/high-load/blind.jsonl

@@ -4,22 +4,58 @@ import pytest
 import torch
 from torch import nn
 
-from torchfasura import InputError, Receiver
+from torchfasura import InputError, Receiver, learned, rivals, stages
 from torchfasura.experiments import check_stage
-from torchfasura.learned import NeuralDetector, NeuralRefiner
-from torchfasura.stages import SLOTS, PilotLmmse, SymbolLmmse
+from torchfasura.stages import PilotLmmse, SymbolLmmse
 
 CHECKS = ["shapes", "dtypes", "state", "batches", "masks", "gradients"]
+EDGES = ["one candidate", "a finished frame"]
 
 
-@pytest.mark.parametrize("slot", SLOTS)
-def test_the_papers_stages_pass(codebook, slot):
-    assert check_stage(getattr(Receiver(codebook), slot), slot) == CHECKS
+SHIPPED = {
+    "front_end": "AntennaLeveller",
+    "detector": "EnergyDetector UnfoldedDetector NeuralDetector TrackingDetector DftAmpDetector",
+    "channel_estimator": "PilotLmmse NoChannels",
+    "symbol_estimator": "SymbolLmmse MaximumRatioCombiner NoSymbols",
+    "refiner": "Nopice NoRefiner UnfoldedRefiner NeuralRefiner TrackingRefiner",
+    "decoder": "PolarDecoder",
+    "canceller": "LmmseCanceller TrackingCanceller",
+}
 
 
-def test_the_learned_stages_pass():
-    assert check_stage(NeuralDetector(2), "detector") == CHECKS
-    assert check_stage(NeuralRefiner(2, 1, adaptive="auto"), "refiner") == CHECKS
+@pytest.mark.parametrize(
+    ("slot", "name"), [(slot, name) for slot, names in SHIPPED.items() for name in names.split()]
+)
+def test_every_stage_that_we_ship_passes(slot, name):
+    kind = (vars(stages) | vars(learned) | vars(rivals))[name]
+    small = {"grid": {"subcarriers": 16, "symbols": 20}} if "Tracking" in name else {}
+    assert check_stage(kind(**small), slot) == CHECKS + EDGES
+
+
+@pytest.mark.parametrize(("preset", "slot"), [("best", "refiner"), ("robust", "detector")])
+def test_so_do_those_with_their_weights(codebook, preset, slot):
+    assert check_stage(getattr(Receiver.preset(preset, codebook), slot), slot) == CHECKS + EDGES
+
+
+class OverCandidates(SymbolLmmse):
+    def __init__(self, layer):
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, round, candidates, channels):
+        llrs = super().forward(round, candidates, channels)
+        if isinstance(self.layer, nn.BatchNorm1d):
+            return self.layer(llrs.flatten(0, -2)).view_as(llrs)
+        scores = self.layer(llrs).mT.masked_fill(~candidates.valid.unsqueeze(-2), -torch.inf)
+        return llrs + scores.softmax(-1) @ llrs
+
+
+@pytest.mark.parametrize(
+    ("layer", "edge"), zip([nn.BatchNorm1d(128), nn.Linear(128, 1)], EDGES, strict=True)
+)
+def test_batch_norm_and_attention_are_caught_where_they_fail(layer, edge):
+    with pytest.raises(InputError, match=f"on {edge}: "):
+        check_stage(OverCandidates(layer), "symbol_estimator")
 
 
 class Faulty(SymbolLmmse):

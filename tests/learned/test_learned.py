@@ -15,7 +15,7 @@ from torchfasura.experiments.watching import watching
 from torchfasura.files.config import read_config
 from torchfasura.files.modules import module_spec
 from torchfasura.learned import NeuralDetector, NeuralRefiner, UnfoldedDetector, UnfoldedRefiner
-from torchfasura.learned.amp.layers import FeedbackWeights, LayerInputs
+from torchfasura.learned.amp.inputs import FeedbackWeights, LayerInputs
 from torchfasura.learned.amp.pool import Pool
 from torchfasura.metrics import Truth
 from torchfasura.stages import EnergyDetector, strongest_pilots

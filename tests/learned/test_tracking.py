@@ -6,13 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import SEED, as_set, found, frame_of, perturbed
+from helpers import SEED, as_set, found, frame_of
 
-from torchfasura import InputError, Receiver, ResourceGrid, Transmitter, check_stage
+from torchfasura import InputError, Receiver, ResourceGrid, Transmitter
 from torchfasura.channel import Offsets
 from torchfasura.channel.grid_effects import delay_response, shift_response
 from torchfasura.files import as_hex, write_capture
-from torchfasura.learned import TrackingCanceller, TrackingDetector, TrackingRefiner
 from torchfasura.learned.amp.priors import Belief, RayleighPrior
 from torchfasura.learned.tracking.beams import BeamDenoiser
 from torchfasura.learned.tracking.ramps import Ramps
@@ -70,18 +69,6 @@ def test_it_decodes_users_whom_best_loses(tracking, codebook):
     everyone = as_set(torch.cat([frame.messages for frame in frames]))
     ours, theirs = (found(r(y, frames[0].noise_variance, 16)) & everyone for r in (tracking, best))
     assert len(ours) >= max(42, len(theirs) + 3)
-
-
-@pytest.mark.parametrize(
-    ("slot", "stage"),
-    [
-        ("detector", TrackingDetector(2, grid=GRID)),
-        ("refiner", perturbed(TrackingRefiner(2, 1, grid=GRID))),
-        ("canceller", TrackingCanceller(GRID)),
-    ],
-)
-def test_its_stages_pass_the_checklist(slot, stage):
-    assert "gradients" in check_stage(stage, slot)
 
 
 def test_the_untrained_beam_denoiser_changes_nothing():

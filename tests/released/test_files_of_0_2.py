@@ -30,14 +30,24 @@ def frames_in(path):
 
 
 @pytest.mark.parametrize("name", ["simulate", "sweep", "compare"])
-def test_a_config_gives_its_report_and_resumes_its_result_file(command, name):
+def test_a_config_gives_its_report_and_its_result_file_opens(command, refusal, name):
     before, words = Path(f"{name}.jsonl").read_text(), [name, "--config", f"{name}.yaml"]
     command("plot", f"{name}.jsonl", "--output", "figure.csv")
-    report = command(*words, "--output", f"{name}.jsonl", "--json")
+    assert frames_in(f"{name}.jsonl") == {2}
+    report = command(*words, "--json")
     assert_holds(json.loads(report), json.loads(Path(f"{name}.json").read_text()))
-    command(*words, "--output", f"{name}.jsonl", "--frames", 3)
-    assert Path(f"{name}.jsonl").read_text().startswith(before)
-    assert frames_in(f"{name}.jsonl") == {3}
+    # Each holds `best` or `robust`, which now decide otherwise.
+    assert "from other code" in refusal(*words, "--output", f"{name}.jsonl")
+    assert Path(f"{name}.jsonl").read_text() == before
+
+
+def test_the_receivers_that_have_not_changed_resume(command):
+    before, names = Path("compare.jsonl").read_text(), ["paper", "parts.ckpt"]
+    words = ["--config", "compare.yaml", "--output", "compare.jsonl", "--frames", 3]
+    command("compare", *names, *words)
+    assert Path("compare.jsonl").read_text().startswith(before)
+    frames = Results.read("compare.jsonl").frames
+    assert [point.receiver for point in frames if len(frames[point]) == 3] == names
 
 
 def test_the_results_of_live_objects_resume():

@@ -16,7 +16,7 @@ from helpers import as_set, first_round, found, frame_of
 
 from torchfasura import Receiver
 from torchfasura.cli import main
-from torchfasura.learned import NeuralRefiner, UnfoldedRefiner
+from torchfasura.learned import NeuralRefiner, PilotState, Pool, UnfoldedRefiner
 from torchfasura.metrics import Truth
 from torchfasura.stages import UserCounter
 
@@ -38,6 +38,9 @@ RENAMED = {
     "behind": "matched",
     "census": "user_counter",
     "channel_echo": "channel_onsager",
+    "channel_memory": "onsager_of_channels",
+    "memory": "onsager",
+    "symbol_memory": "onsager_of_symbols",
     "doubt": "variance_scale",
     "scene": "inputs",
     "symbol_echo": "symbol_onsager",
@@ -67,7 +70,8 @@ def test_every_name_exists_and_takes_its_old_calls(path):
         if arguments is None or isinstance(called, EnumType):
             continue
         signature, old = inspect.signature(called), arguments.replace(",", "").split()
-        named = {RENAMED.get(each, each): each for each in (each.rstrip("=") for each in old)}
+        renamed = {old: new for old, new in RENAMED.items() if old not in signature.parameters}
+        named = {renamed.get(each, each): each for each in (each.rstrip("=") for each in old)}
         required = {new: each for new, each in named.items() if each in old}
         own = {"self": None} if "self" in signature.parameters else {}
         by_position = signature.bind(*own.values(), *named.values()).arguments
@@ -133,6 +137,9 @@ def test_an_old_argument_warns_and_arrives(codebook):
 
     assert call(Trust, doubt=3).variance_scale == call(Scene, *range(5), trust=3).feedback == 3
     assert call(Rows, *range(5), channel_echo=5, symbol_echo=6, advice=7) == tuple(range(8))
+    assert call(PilotState, 0, 1, memory=2, **dict.fromkeys(PilotState._fields[3:])).onsager == 2
+    pool = call(Pool, *range(5), channel_memory=5, symbol_memory=6, weighted=7, level=8)
+    assert pool == (*range(9), None, 1.0)
     frame, counter, seen = frame_of(codebook), UserCounter(), {}
     told = codebook, frame.received, None, None
     assert call(Ledger, *told, census=counter, patience=0).estimates.user_counter is counter

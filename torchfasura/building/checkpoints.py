@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchfasura.building import old_checkpoints
 from torchfasura.building.fingerprints import constants_of
+from torchfasura.building.partial_weights import fitted
 from torchfasura.building.presets import SHIPPED, locate
 from torchfasura.building.rebuilding import rebuild
 from torchfasura.building.transmitters import CodebookId, resolve_scheme
@@ -24,7 +25,7 @@ from torchfasura.scheme import Codebook, Scheme
 RECEIVER_VERSION = 3
 SUFFIXES = (".ckpt", ".pt", ".pth")
 STAGES_PREFIX = "stages."
-LIMITS = ("max_rounds", "patience", "min_confidence")
+LIMITS = ("max_rounds", "patience", "min_confidence", "fallback")
 SIZES = ("message_bits", "channel_uses", "pilots")  # a stage is tied to these, and to nothing else
 _FIELDS: dict[int, dict[str, type]] = old_checkpoints.FIELDS | {
     RECEIVER_VERSION: {"stages": dict, "scheme": dict, "receiver": dict, "weights": dict}
@@ -221,23 +222,35 @@ def weights_of(source: Any, slot: str | None = None) -> Mapping[str, Tensor]:
     return dict(source)
 
 
-def load_weights(stage: nn.Module, source: Any, slot: str | None = None) -> nn.Module:
+def load_weights(
+    stage: nn.Module, source: Any, slot: str | None = None, strict: bool = True
+) -> nn.Module:
     """Put weights into a stage of your own making, and return it.
 
     Args:
         stage: The module.
         source: A `state_dict`, a file of one, a checkpoint or `shipped:NAME`.
         slot: Whose weights to take, if a checkpoint holds several stages.
+        strict: If false, the stage may have more or fewer layers, or other parameters. It takes
+            what fits, and a warning names the rest.
     """
-    return _loaded(stage, weights_of(source, slot))
+    weights, left_out = weights_of(source, slot), list[str]()
+    if not strict:
+        weights, left_out = fitted(stage, weights)
+    if left_out:
+        report = "; ".join(left_out)
+        warnings.warn(
+            f"{type(stage).__name__} took part of the weights. These are {report}", stacklevel=2
+        )
+    return _loaded(stage, weights, " To take what fits, set `strict` to false.")
 
 
-def _loaded(module: nn.Module, weights: Mapping[str, Any]) -> nn.Module:
+def _loaded(module: nn.Module, weights: Mapping[str, Any], fix: str = "") -> nn.Module:
     try:
         put_weights(module, weights)
     except RuntimeError as error:
         cause = " ".join(str(error).split())
-        raise InputError(f"the weights do not fit {type(module).__name__}: {cause}") from None
+        raise InputError(f"the weights do not fit {type(module).__name__}: {cause}{fix}") from None
     return module
 
 

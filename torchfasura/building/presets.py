@@ -33,7 +33,12 @@ def _message_passing(detector: Any, refiner: Any, **settings: Any) -> dict[str, 
     return {"detector": detector, "refiner": refiner} | defaults | settings
 
 
-_LONG_LIST = {"decoder": _stage("PolarDecoder", long_list_size=2048, retries=32), "patience": 2}
+_FOR_USE = {
+    "front_end": _stage("AntennaLeveller"),
+    "decoder": _stage("PolarDecoder", long_list_size=2048, retries=32),
+    "patience": 2,
+    "fallback": True,
+}
 _PILOT_BASED = {
     "detector": {"class_path": "torchfasura.rivals.DftAmpDetector"},
     "symbol_estimator": _stage("MaximumRatioCombiner"),
@@ -50,14 +55,14 @@ PRESETS: dict[str, dict[str, Any]] = {
     "best": _message_passing(
         _learned("UnfoldedDetector", "unfolded-detector", adaptive="auto"),
         _learned("NeuralRefiner", "neural-refiner", adaptive="auto"),
-        **_LONG_LIST,
+        **_FOR_USE,
     ),
-    "robust": _message_passing("shipped:robust-detector", "shipped:robust-refiner", **_LONG_LIST),
+    "robust": _message_passing("shipped:robust-detector", "shipped:robust-refiner", **_FOR_USE),
     "tracking": _message_passing(
         _learned("TrackingDetector", "unfolded-detector"),
         _learned("TrackingRefiner", "tracking-refiner"),
         canceller=_learned("TrackingCanceller", None),
-        **_LONG_LIST,
+        **_FOR_USE,
     ),
     "tensor-based": {"system": {"class_path": "torchfasura.rivals.TensorBased", "init_args": {}}},
 }

@@ -33,13 +33,13 @@ from torchfasura.files.config import known_keys, read_config
 from torchfasura.files.modules import PlainSpec, check_plain, module_class
 from torchfasura.learned.tracking.ramps import Tracks
 from torchfasura.scheme import Codebook, ResourceGrid, Scheme, System
-from torchfasura.stages import SLOTS
 from torchfasura.stages.refiner import STAND_INS, makes_own_estimates
+from torchfasura.stages.slots import ALL_SLOTS, GUARDED, SLOTS
 
-SETTINGS = (*SLOTS, *LIMITS)
+SETTINGS = (*LIMITS, *ALL_SLOTS)
 TRACKING = ("grid", "offset_cycles")  # what every stage that tracks offsets is told
 RECIPE_KEYS = ("preset", "receiver", "name", "scheme", "blind", "system")
-MODULES = {*SLOTS, "system"}
+MODULES = {*ALL_SLOTS, "system"}
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,10 @@ class Recipe:
     @cached_property
     def checkpoints(self) -> list[Checkpoint]:
         """The one that it came from, and those of its stages."""
-        found = [self.checkpoint, *(checkpoint_behind(self.settings.get(slot)) for slot in SLOTS)]
+        found = [
+            self.checkpoint,
+            *(checkpoint_behind(self.settings.get(slot)) for slot in ALL_SLOTS),
+        ]
         return list({str(each.path): each for each in found if each is not None}.values())
 
     @property
@@ -227,7 +230,10 @@ class Recipe:
             raise InputError(f"{self.name} has no {lacked[0]}, so its parts cannot be changed")
         if told := {key: changes.pop(key) for key in TRACKING if key in changes}:
             return self.changed(**changes)._told(told)
-        for slot in changes.keys() & self.settings.keys() & {*SLOTS}:
+        replaced = {s for s in changes.keys() & {*GUARDED} if not is_weights_alone(changes[s])}
+        if replaced and self.settings.get("fallback"):  # or it would be measured with help
+            changes = {"fallback": False} | changes
+        for slot in changes.keys() & self.settings.keys() & {*ALL_SLOTS}:
             if is_weights_alone(changes[slot]) and not isinstance(self.settings[slot], nn.Module):
                 changes[slot] = spec_of(self.settings[slot], slot) | {"weights": changes[slot]}
         settings = _without_stand_ins(self.settings | plain(changes))
@@ -268,6 +274,7 @@ def _given(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def _settings_of(receiver: nn.Module) -> dict[str, Any]:
     held = attributes_of(receiver) | table_of(receiver, "module")
+    held["fallback"] = held.get("fallback") or None
     return _given({key: held.get(key) for key in SETTINGS})
 
 
@@ -281,7 +288,7 @@ def _without_stand_ins(settings: dict[str, Any]) -> dict[str, Any]:
 
 def _untrusted(key: str, value: Any, path: Path) -> Any:
     """A setting of the receiver in a checkpoint, whose stages may build nothing but modules."""
-    if key not in SLOTS or is_file(value):
+    if key not in ALL_SLOTS or is_file(value):
         return value
     spec, weights = split_weights(value)
     is_blueprint = isinstance(spec, Mapping) and "edits" in spec

@@ -26,7 +26,7 @@ from torchfasura.core.anatomy import table_of, unwrapped, weights_in
 from torchfasura.core.errors import InputError
 from torchfasura.files.text import atomically, check_writable
 from torchfasura.scheme import System
-from torchfasura.stages import SLOTS
+from torchfasura.stages.slots import ALL_SLOTS
 
 PLAIN_RECEIVER = "torchfasura.receiver.Receiver"
 
@@ -63,7 +63,7 @@ def save_checkpoint(receiver: nn.Module, path: str | Path, overwrite: bool = Fal
 
 
 def describe_receiver(
-    receiver: Any, trained: Container[str] = (*SLOTS, "system")
+    receiver: Any, trained: Container[str] = (*ALL_SLOTS, "system")
 ) -> dict[str, Any]:
     """A checkpoint's entry. Save the weights of the `trained` slots as `stages.SLOT.NAME`."""
     if not (is_system := isinstance(unwrapped(receiver), System)) and not is_receiver(receiver):
@@ -119,7 +119,7 @@ def _stages_of(receiver: nn.Module) -> dict[str, nn.Module]:
     if isinstance(unwrapped(receiver), System):
         return {"system": receiver}
     held = table_of(receiver, "module")
-    return {slot: held[slot] for slot in SLOTS if held.get(slot) is not None}
+    return {slot: held[slot] for slot in ALL_SLOTS if held.get(slot) is not None}
 
 
 def _check_loads_safely(extra_state: dict[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """A stage from whatever stands for it.
 
 That is a module, a checkpoint, `shipped:NAME`, a class path, or `{class_path, init_args, weights}`.
+With `strict: false` beside them, the weights need fit only in part.
 """
 
 import hashlib
@@ -76,7 +77,7 @@ def split_weights(spec: Any) -> tuple[Any, Any]:
     if not isinstance(spec, Mapping):
         return spec, None
     rest = {plain_key(key): value for key, value in spec.items()}
-    weights = rest.pop("weights", None)
+    weights, _ = rest.pop("weights", None), rest.pop("strict", None)
     return PlainSpec(rest) if isinstance(spec, PlainSpec) else rest, weights
 
 
@@ -93,7 +94,7 @@ def build_stage(source: Any, slot: str) -> nn.Module:
         )
     spec, weights = split_weights(source)
     stage = rebuild(spec, "the checkpoint") if isinstance(spec, PlainSpec) else build_module(spec)
-    return stage if weights is None else load_weights(stage, weights, slot)
+    return stage if weights is None else load_weights(stage, weights, slot, _is_strict(source))
 
 
 def spec_of(source: Any, slot: str) -> dict[str, Any]:
@@ -115,7 +116,9 @@ def with_arguments(source: Any, slot: str, arguments: Mapping[str, Any]) -> dict
     if (given := spec.get("init_args", {})) is None:
         raise InputError(f"the {slot} is already made: give {min(arguments)} to its constructor")
     changed = spec | {"init_args": {**given, **arguments}}
-    return changed if weights is None else changed | {"weights": weights}
+    return (
+        changed if weights is None else changed | {"weights": weights, "strict": _is_strict(source)}
+    )
 
 
 def class_of(source: Any, slot: str) -> type:
@@ -134,6 +137,13 @@ def identity_of(source: Any, slot: str) -> dict[str, Any]:
     spec = {"class_path": plan["class_path"], "init_args": arguments}
     weights = source if is_file(source) else split_weights(source)[1]
     return spec if weights is None else spec | _digest(weights_of(weights, slot))
+
+
+def _is_strict(source: Any) -> bool:
+    keys = {plain_key(k): v for k, v in source.items()} if isinstance(source, Mapping) else {}
+    if not isinstance(strict := keys.get("strict", True), bool):
+        raise InputError(f"`strict` must be true or false, got {strict!r}")
+    return strict
 
 
 def _digest(weights: Mapping[str, Tensor]) -> dict[str, str]:

@@ -3,6 +3,7 @@
 from torchfasura.channel.effects import (
     Adc,
     AntennaCorrelation,
+    AntennaGains,
     ChannelsFromFile,
     FrequencyOffset,
     PowerSpread,
@@ -16,6 +17,7 @@ from torchfasura.channel.urban import Urban
 __all__ = [
     "Adc",
     "AntennaCorrelation",
+    "AntennaGains",
     "ChannelsFromFile",
     "Effect",
     "Fading",

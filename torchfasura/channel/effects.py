@@ -53,6 +53,24 @@ class AntennaCorrelation(Effect):
         return channels @ weights.to(channels.dtype)
 
 
+class AntennaGains(Effect):
+    """A radio's own gain on each antenna, which scales its noise too. It is drawn for each frame.
+
+    Args:
+        spread_db: Each gain is uniform within this many dB, either way.
+    """
+
+    def __init__(self, spread_db: float = 20.0) -> None:
+        super().__init__()
+        check_number("spread_db", spread_db, 0, 100)
+        self.spread_db = spread_db
+
+    def on_received(self, received: Tensor, generator: Generator | None) -> Tensor:
+        """Scale each column of `[..., n, M]`. The true channels are those before the gains."""
+        shares = uniform((*received.shape[:-2], 1, received.shape[-1]), received, generator)
+        return received * 10 ** (self.spread_db * (2 * shares - 1) / 20)
+
+
 class Rician(Effect):
     """A line of sight to a linear array of half-wavelength spacing, at unchanged mean gain.
 

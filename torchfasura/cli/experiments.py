@@ -11,7 +11,7 @@ from torchfasura.cli import INTERRUPTED
 from torchfasura.cli.options import Described, Options
 from torchfasura.experiments import Search, Setup
 from torchfasura.experiments.workers import is_first
-from torchfasura.stages import SLOTS
+from torchfasura.stages.slots import ALL_SLOTS
 
 
 def simulate(arguments: Sequence[str]) -> int:
@@ -63,7 +63,7 @@ def check(arguments: Sequence[str]) -> int:
 
 def add_stages(options: Options) -> Options:
     """Let each slot of the receiver be replaced."""
-    for slot in SLOTS:
+    for slot in ALL_SLOTS:
         options.add(
             slot, Described | None, None, "A class path, {class_path, init_args}, or weights."
         )
@@ -74,6 +74,7 @@ def add_stages(options: Options) -> Options:
     options.add("max_rounds", int | None, None, "The most rounds for a frame.")
     options.add("patience", int | None, None, "Rounds in a row that may add no message.")
     options.add("min_confidence", float | None, None, "Withhold messages of a lower confidence.")
+    options.add("fallback", bool | None, None, "Decode stalled frames with the paper's stages.")
     return options
 
 

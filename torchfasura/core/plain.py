@@ -1,12 +1,13 @@
 """NumPy's numbers and arrays as Python's, which JSON and safe checkpoints can hold."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+Value = TypeVar("Value")
 Integers = int | Sequence[int] | np.ndarray
 Numbers = float | Sequence[float] | np.ndarray
 
@@ -37,6 +38,11 @@ def as_list(values: Any) -> list[Any]:
     values = values.tolist() if isinstance(values, Tensor) else plain(values)
     alone = isinstance(values, str | Mapping) or not isinstance(values, Iterable)
     return [values] if alone else list(map(plain, values))
+
+
+def or_default(value: Value | None, default: Value) -> Value:
+    """`value`, unless it was left out."""
+    return default if value is None else value
 
 
 def from_numpy(values: Any, device: torch.device | None = None) -> Any:

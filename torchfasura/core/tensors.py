@@ -107,7 +107,9 @@ def unpack_bits(packed: Tensor, count: int) -> Tensor:
 
 def choose(mask: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
     """`torch.where` on rows: `mask [..., C]` picks between two `[..., C, *rest]`."""
-    return torch.where(mask.view(*mask.shape, *[1] * (chosen.ndim - mask.ndim)), chosen, otherwise)
+    return torch.where(
+        mask.view([*mask.shape, *[1] * (chosen.ndim - mask.ndim)]), chosen, otherwise
+    )
 
 
 def put(values: Tensor, picks: Tensor, rows: Tensor, mask: Tensor) -> Tensor:

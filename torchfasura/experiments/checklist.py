@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from torchfasura.core.tensors import choose, energy, moved
 from torchfasura.experiments.watching import Call, watching
 from torchfasura.receiver import Receiver
 from torchfasura.scheme import Codebook, Scheme
-from torchfasura.stages import SLOTS
+from torchfasura.stages.slots import ALL_SLOTS
 
 USERS, EBN0_DB = (5, 14), -1.0
 
@@ -29,17 +30,19 @@ def check_stage(
 
     Args:
         module: The stage.
-        slot: Where it goes: detector, channel_estimator, symbol_estimator, refiner, decoder or
-            canceller.
-        codebook: By default that of `Scheme.small()`.
+        slot: Where it goes: front_end, detector, channel_estimator, symbol_estimator, refiner,
+            decoder or canceller.
+        codebook: By default that of the stage's `example_scheme` if it has one, or else of
+            `Scheme.small()`.
         antennas: M.
 
     Raises:
         InputError: Naming each check that fails, and why.
     """
-    if slot not in SLOTS:
-        raise unknown("slot", slot, SLOTS)
-    bench = _Bench(module, slot, moved(codebook or Codebook(Scheme.small()), CPU), antennas)
+    if slot not in ALL_SLOTS:
+        raise unknown("slot", slot, ALL_SLOTS)
+    codebook = codebook or Codebook(getattr(module, "example_scheme", Scheme.small()))
+    bench = _Bench(module, slot, moved(codebook, CPU), antennas)
     checks: dict[str, Callable[[], None]] = {
         "shapes": bench.shapes,
         "dtypes": bench.dtypes,
@@ -47,6 +50,8 @@ def check_stage(
         "batches": bench.batches,
         "masks": bench.masks,
         "gradients": bench.gradients,
+        "one candidate": partial(bench.edge, [1]),
+        "a finished frame": partial(bench.edge, [USERS[0], 0]),
     }
     failures = []
     for name, check in checks.items():
@@ -63,7 +68,10 @@ def check_stage(
 
 
 class _Bench:
-    """Two frames, of which the first has fewer users and so is padded in a batch."""
+    """Two frames, of which the first has fewer users and so is padded in a batch.
+
+    Each has one user fewer than the receiver is told, so that there is always a second round.
+    """
 
     def __init__(self, module: nn.Module, slot: str, codebook: Codebook, antennas: int) -> None:
         self.slot, channel = slot, RayleighChannel(antennas)
@@ -71,7 +79,7 @@ class _Bench:
         self.receiver = Receiver(codebook, **{slot: stage}, max_rounds=2, patience=1)  # type: ignore[arg-type]
         generators = (frame_generator(Purpose.SEARCH, 0, number) for number in range(len(USERS)))
         frames = [
-            draw_frame(codebook, channel, k, EBN0_DB, g)
+            draw_frame(codebook, channel, k - 1, EBN0_DB, g)
             for k, g in zip(USERS, generators, strict=True)
         ]
         self.received = torch.stack([frame.received for frame in frames])
@@ -81,6 +89,8 @@ class _Bench:
         """No frame axis, or two of them with a frame that has finished."""
         self._calls(self.received[0], self.users[0])
         self._calls(self.received.expand(2, -1, -1, -1), torch.stack([self.users, 0 * self.users]))
+        if self.slot == "front_end":  # which is told nothing if the receiver is blind
+            self.receiver(self.received)
 
     def dtypes(self) -> None:
         receiver = copy.deepcopy(self.receiver).double()
@@ -104,7 +114,7 @@ class _Bench:
 
     def masks(self) -> None:
         call = self._calls(self.received, self.users)[0]
-        if self.slot in ("detector", "canceller"):
+        if self.slot in ("front_end", "detector", "canceller"):
             return
         round, candidates, *rest = call.arguments
         other = torch.where(candidates.valid, candidates.indices, candidates.indices ^ 1)
@@ -121,12 +131,25 @@ class _Bench:
             raise ValueError("a candidate that is not valid must not pass")
 
     def gradients(self) -> None:
-        stage = getattr(self.receiver, self.slot)
+        for name, gradient in self._gradients(self.receiver, self.users).items():
+            if gradient is None:
+                raise ValueError(f"{name} gets no gradient")
+
+    def edge(self, users: list[int]) -> None:
+        """Late in a decoding, where BatchNorm has one row to train on and attention has none."""
+        receiver = copy.deepcopy(self.receiver)
+        for call in self._calls(self.received[: len(users)], torch.tensor(users), receiver):
+            if any(values.isnan().any() for values in self._values(call.output, None)):
+                raise ValueError("it returns NaN, which spoils a loss even in rows that are masked")
+        self._gradients(receiver.train(), torch.tensor(users))
+
+    def _gradients(self, receiver: Receiver, users: Tensor) -> dict[str, Tensor | None]:
+        stage = getattr(receiver, self.slot)
         trained = {name: p for name, p in stage.named_parameters() if p.requires_grad}
         if not trained:
-            return
+            return {}
         total = torch.zeros(())
-        for call in self._calls(self.received, self.users):
+        for call in self._calls(self.received[: len(users)], users, receiver):
             output = stage(*call.arguments)
             parts = self._values(output, call)
             if self.slot == "refiner":
@@ -137,18 +160,17 @@ class _Bench:
             raise ValueError("its output does not depend on its parameters")
         gradients = torch.autograd.grad(total, [*trained.values()], allow_unused=True)
         for name, gradient in zip(trained, gradients, strict=True):
-            if gradient is None or not gradient.isfinite().all():
-                raise ValueError(
-                    f"{name} gets {'no' if gradient is None else 'a NaN or infinite'} gradient"
-                )
+            if gradient is not None and not gradient.isfinite().all():
+                raise ValueError(f"{name} gets a NaN or infinite gradient")
+        return dict(zip(trained, gradients, strict=True))
 
     def _calls(
         self, received: Tensor, users: Tensor, receiver: Receiver | None = None
     ) -> list[Call]:
         receiver = receiver or self.receiver
-        with pure_torch(), torch.no_grad(), watching(receiver) as calls:
+        with pure_torch(), torch.no_grad(), watching(receiver, slots=[self.slot]) as calls:
             receiver(received, self.noise, users)
-        return [call for call in calls if call.slot == self.slot]
+        return calls
 
     def _first(self, received: Tensor, users: Tensor) -> list[Tensor]:
         call = self._calls(received, users)[0]
@@ -160,21 +182,21 @@ class _Bench:
 
     def _values(self, output: Any, call: Call | None) -> list[Tensor]:
         """The real numbers that a stage returned, with zeros in the rows that are not valid."""
-        if self.slot == "canceller":
-            return [energy(output.residual)]
+        if self.slot in ("front_end", "canceller"):
+            return [energy(output.received if self.slot == "front_end" else output.residual)]
         if self.slot == "detector":
             rows, parts = output, [output.scores]
         elif self.slot == "refiner":
             rows = output.candidates
             parts = [output.llrs, energy(output.channels.means), rows.scores]
         else:
-            rows = call and call.arguments[1]
+            rows = call.arguments[1] if call else None
             parts = {
                 "channel_estimator": lambda: [energy(output.means), output.variances],
                 "symbol_estimator": lambda: [output],
                 "decoder": lambda: [output.evidence],
             }[self.slot]()
-        return [choose(rows.valid, p, torch.zeros_like(p)) if rows else p for p in parts]
+        return [choose(rows.valid, p, torch.zeros_like(p)) if call else p for p in parts]
 
 
 def _require_close(first: list[Tensor], second: list[Tensor], otherwise: str) -> None:

@@ -71,7 +71,7 @@ def proof_needed(stored: Description, now: Description, held_as: str) -> Proof:
     moved = stored.sender.name != now.sender.name and "system" not in new
     revised = list(differences(stored.entries("revision"), now.entries("revision")))
     if stored.made_by is not None and revised:
-        code = revised
+        settings, code = [], revised
     elif not is_comparable and now.has_fingerprints:
         return Proof.ALL if settings or code or moved else Proof.HARDEST
     elif not is_comparable and not (settings or moved):

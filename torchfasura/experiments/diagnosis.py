@@ -17,7 +17,7 @@ from torchfasura.experiments.results import Point
 from torchfasura.experiments.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.thresholds import Search
-from torchfasura.experiments.watching import Call, check_whole_frames, watching
+from torchfasura.experiments.watching import Call, by_round, watching
 from torchfasura.metrics import Counts, Rates, Truth, count_errors
 from torchfasura.receiver import Decoded, Receiver
 from torchfasura.stages import SLOTS
@@ -118,9 +118,8 @@ def diagnose(
             with watching(runner.receiver(point)) as calls:
                 decoded, _ = runner.decode(point, [frame])
             truth = Truth.of([frame])
-            check_whole_frames(runner.receiver(point), calls, truth)
-            for round_number, row in _by_round(calls, truth).items():
-                rounds[round_number].append(row)
+            for recorded, seen in by_round(runner.receiver(point), calls, truth):
+                rounds[recorded[0].round.number].append(_measured(recorded, seen))
             causes.update(_causes(runner.receiver(point), calls, truth, decoded))
             counts.append(
                 Counts(*count_errors(decoded.messages, decoded.valid, truth.messages)[0].tolist())
@@ -139,11 +138,10 @@ def diagnose(
     return Diagnosis(point, Rates.of(counts), means, dict(causes), gains, interrupted, transmitter)
 
 
-def _by_round(calls: list[Call], truth: Truth) -> dict[int, dict[str, float]]:
-    rows: dict[int, dict[str, float]] = {}
+def _measured(calls: list[Call], truth: Truth) -> dict[str, float]:
+    row = {f"{slot}_seconds": 0.0 for slot in SLOTS}
     for call in calls:
         round, output = call.round, call.output
-        row = rows.setdefault(round.number, {f"{slot}_seconds": 0.0 for slot in SLOTS})
         row[f"{call.slot}_seconds"] += call.seconds
         if call.slot == "refiner":
             _, candidates, channels, llrs, *_ = call.arguments
@@ -160,7 +158,7 @@ def _by_round(calls: list[Call], truth: Truth) -> dict[int, dict[str, float]]:
             row["refined_mse"] = float(after.symbol_error(output.llrs))
         elif call.slot == "canceller":
             row["users_decoded"] = float(call.arguments[1].valid.sum() - round.known.valid.sum())
-    return rows
+    return row
 
 
 def _causes(

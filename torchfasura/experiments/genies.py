@@ -33,7 +33,8 @@ class GenieDetector(Genie):
     """Returns the true indices of the users not yet decoded."""
 
     def forward(self, round: Round) -> Candidates:
-        indices, waiting = round.codebook.indices_of(self.truth.messages), self.truth.waiting(round)
+        truth = self.truth.seen_in(round)
+        indices, waiting = round.codebook.indices_of(truth.messages), truth.waiting(round)
         shared = (indices.unsqueeze(-1) == indices.unsqueeze(-2)) & waiting.unsqueeze(-2)
         everyone = Candidates(indices, waiting & ~shared.tril(-1).any(-1), waiting.float())
         return everyone.best(round.remaining, round.most_remaining)
@@ -51,7 +52,7 @@ class GenieChannels(Genie):
         symbol_estimator: SymbolEstimator,
         decoder: Decoder,
     ) -> Refined:
-        means = self.truth.aligned_with(round, candidates).channels
+        means = self.truth.seen_in(round).aligned_with(round, candidates).channels
         channels = Channels(means, torch.zeros_like(channels.variances))
         return Refined(candidates, channels, symbol_estimator(round, candidates, channels))
 
@@ -71,7 +72,7 @@ class GenieSymbols(Genie):
         symbol_estimator: SymbolEstimator,
         decoder: Decoder,
     ) -> Refined:
-        matched = self.truth.aligned_with(round, candidates)
+        matched = self.truth.seen_in(round).aligned_with(round, candidates)
         signals = round.codebook.signals(candidates.indices, matched.symbols)
         channels = lmmse_channels(
             signals, matched.active, 1.0, round.residual, round.noise_variance

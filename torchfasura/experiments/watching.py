@@ -1,7 +1,8 @@
 """Recording each call of a receiver's stages, through hooks that are then taken off."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -34,8 +35,10 @@ class Call:
 
 
 @contextmanager
-def watching(receiver: Receiver, timed: bool = True) -> Iterator[list[Call]]:
-    """Record every call of the receiver's stages. To be `timed`, each must wait for the device."""
+def watching(
+    receiver: Receiver, timed: bool = True, slots: Sequence[str] = SLOTS
+) -> Iterator[list[Call]]:
+    """Record every call of the stages in `slots`. To be `timed`, each must wait for the device."""
     calls: list[Call] = []
     open_calls: list[float] = []  # when each began, moved on by the time of its inner calls
 
@@ -49,7 +52,7 @@ def watching(receiver: Receiver, timed: bool = True) -> Iterator[list[Call]]:
         open_calls[:] = [began + seconds for began in open_calls]
         calls.append(Call(slot, arguments, output, seconds))
 
-    stages = {slot: getattr(receiver, slot) for slot in SLOTS}
+    stages = {slot: getattr(receiver, slot) for slot in slots}
     with ExitStack() as hooks:
         # A graph that was compiled before would not call the new hooks.
         if unwrapped(receiver) is not receiver or any(
@@ -63,19 +66,26 @@ def watching(receiver: Receiver, timed: bool = True) -> Iterator[list[Call]]:
         yield calls
 
 
-def check_whole_frames(receiver: Receiver, calls: list[Call], truth: Truth) -> None:
-    """Refuse calls that cannot be matched with the truth."""
-    frames, antennas = truth.present.shape[:-1], truth.channels.shape[-1]  # 0 if they are unknown
-    rounds = [call.round for call in calls if call.slot == "refiner"]
-    if len({round.number for round in rounds}) != len(rounds) or any(
-        round.remaining.shape != frames or antennas not in (0, round.received.shape[-1])
-        for round in rounds
+def by_round(receiver: Receiver, calls: list[Call], truth: Truth) -> list[tuple[list[Call], Truth]]:
+    """The calls of each round of the receiver's own stages, with the truth of that round."""
+    rounds: dict[tuple[int, int], list[Call]] = defaultdict(list)
+    for call in calls:
+        each = rounds[id(call.round.selection), call.round.number]
+        is_over = any(earlier.slot == "canceller" for earlier in each)  # a fallback's is left out
+        each += [] if is_over else [call]
+    own = [each for each in rounds.values() if any(call.slot == "refiner" for call in each)]
+    paired = [(each, truth.seen_in(each[0].round)) for each in own]
+    if sum(call.slot == "refiner" for call in calls) != len(own) or not all(
+        each[0].round.remaining.shape == seen.present.shape[:-1]
+        and seen.channels.shape[-1] in (0, each[0].round.antennas)  # 0 if they are unknown
+        for each, seen in paired
     ):
         raise InputError(
             f"{type(receiver).__name__} does not run the loop once on the whole batch and all "
             "antennas, so its rounds cannot be matched with the truth: train or diagnose its "
             "stages in a plain Receiver"
         )
+    return paired
 
 
 def _watcher(hook: Callable[..., None]) -> Callable[..., None]:

@@ -8,7 +8,14 @@ antennas. The other letters are the sizes of `torchfasura.scheme.Scheme`. Logits
 nats.
 """
 
-from torchfasura.learned.detector import UnfoldedDetector
+from torchfasura.learned.amp.acceptance import Estimate
+from torchfasura.learned.amp.inputs import FeedbackWeights, LayerInputs, Observation, Schedule
+from torchfasura.learned.amp.layers import RefinerSteps
+from torchfasura.learned.amp.parts import Correction, PerLayer
+from torchfasura.learned.amp.pool import CandidateEstimates, Pool
+from torchfasura.learned.amp.priors import AdaptivePrior, Belief, Fit, RayleighPrior
+from torchfasura.learned.amp.selective_prior import SelectivePrior
+from torchfasura.learned.detector import PilotInputs, PilotState, UnfoldedDetector
 from torchfasura.learned.neural_detector import NeuralDetector
 from torchfasura.learned.neural_refiner import NeuralRefiner
 from torchfasura.learned.refiner import UnfoldedRefiner
@@ -17,8 +24,25 @@ from torchfasura.learned.tracking_detector import TrackingDetector
 from torchfasura.learned.tracking_refiner import TrackingRefiner
 
 __all__ = [
+    "AdaptivePrior",
+    "Belief",
+    "CandidateEstimates",
+    "Correction",
+    "Estimate",
+    "FeedbackWeights",
+    "Fit",
+    "LayerInputs",
     "NeuralDetector",
     "NeuralRefiner",
+    "Observation",
+    "PerLayer",
+    "PilotInputs",
+    "PilotState",
+    "Pool",
+    "RayleighPrior",
+    "RefinerSteps",
+    "Schedule",
+    "SelectivePrior",
     "TrackingCanceller",
     "TrackingDetector",
     "TrackingRefiner",

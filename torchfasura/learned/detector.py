@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import check_integer
 from torchfasura.learned.amp.parts import MOST_LAYERS, PerLayer, damp
-from torchfasura.learned.amp.priors import Belief, prior_odds
+from torchfasura.learned.amp.priors import Belief, Fit, RayleighPrior, prior_odds
 from torchfasura.learned.amp.refill import refill
-from torchfasura.learned.amp.selective_prior import Adaptive, adaptivity_of, prior_for
+from torchfasura.learned.amp.selective_prior import Adaptive, prior_for
 from torchfasura.scheme import correlate, mix
 from torchfasura.stages import Candidates, Round, strongest_pilots
 
@@ -18,13 +18,30 @@ PER_USER, SPARE = 2, 256  # the shortlist's size
 LEFTOVER_SHARE = 8  # of the users left, one in this many may be new to the refiner
 
 
+class PilotInputs(NamedTuple):
+    """What stays the same through a detector's layers."""
+
+    round: Round
+    received: Tensor
+    """`[..., n_p, M]`: the pilot rows `R_p`, in the belief's basis."""
+    pilots: Tensor
+    """`[..., C, n_p]`: the shortlist's."""
+    valid: Tensor
+    """bool `[..., C]`: which of those count."""
+    prior: RayleighPrior
+    """The detector's, as given for these frames."""
+    odds: Tensor
+    """`[..., 1]`: `log(K/J)`."""
+
+
 class PilotState(NamedTuple):
-    """What passes from layer to layer, in the belief's basis."""
+    """What passes from layer to layer of a detector, in the belief's basis."""
 
     belief: Belief
+    """The prior's law of the channels."""
     residual: Tensor
     """`[..., n_p, M]`, with its Onsager term."""
-    memory: Tensor
+    onsager: Tensor
     """`[..., n_p, M]`: that Onsager term."""
     channels: Tensor
     """`[..., C, M]`: the mean channels."""
@@ -34,6 +51,8 @@ class PilotState(NamedTuple):
     """`[..., 1, M or 1]`: its precision g."""
     logits: Tensor
     """`[..., C]`: of activity."""
+    weighted: Tensor | None = None
+    """`[..., n_p, M]`: the residual over its power, from which b came."""
 
 
 class UnfoldedDetector(nn.Module):
@@ -48,7 +67,8 @@ class UnfoldedDetector(nn.Module):
         R   = R_p − Σ_k p_k ĥ_k + γ·(E_p/n_p)·Σ_k u_k·R/τ
 
     on the paper's channel, where `u_k` is the variance of an entry of `h_k`. Each layer learns α,
-    β, the gain γ of the Onsager term, and a damping of that term and of `ĥ_k`.
+    β, the gain γ of the Onsager term, and a damping of that term and of `ĥ_k`. The four lines
+    are the methods `observe_channels`, `update_activity`, `update_channels` and `update_residual`.
 
     Half-way, it scans all pilots again in R, for users that the first scan missed. After a refiner
     that keeps its own candidates, it looks only for newcomers, with half the layers.
@@ -57,6 +77,7 @@ class UnfoldedDetector(nn.Module):
         layers: Iterations, each of two products with the shortlist's pilots. At least 2.
         adaptive: Estimate the users' gains and the antennas' covariance, too. With `auto`, do so
             only in frames that do not show the paper's channel.
+        prior: A `RayleighPrior` or an object of a subclass, in place of `adaptive`.
 
     Example:
         >>> import torch
@@ -71,10 +92,12 @@ class UnfoldedDetector(nn.Module):
         (torch.Size([4, 10]), True)
     """
 
-    def __init__(self, layers: int = 8, adaptive: Adaptive = False) -> None:
+    def __init__(
+        self, layers: int = 8, adaptive: Adaptive = False, *, prior: RayleighPrior | None = None
+    ) -> None:
         super().__init__()
         check_integer("layers", layers, 2, MOST_LAYERS)
-        self.layers, self.prior = layers, prior_for(adaptive)
+        self.layers, self.prior = layers, prior_for(adaptive, prior)
         self.damping = PerLayer(layers, 0.8, first=1.0)
         self.memory_gain, self.sharpness = PerLayer(layers), PerLayer(layers)
         self.activity_bias = nn.Parameter(torch.zeros(layers))
@@ -82,7 +105,7 @@ class UnfoldedDetector(nn.Module):
     @property
     def adaptive(self) -> Adaptive:
         """Whether the prior adapts to the channel: never (False), always (True) or `"auto"`."""
-        return adaptivity_of(self.prior)
+        return self.prior.adaptive
 
     def forward(self, round: Round) -> Candidates:
         """The likeliest indices `[..., C]`, one for each user left, scored by logits of activity.
@@ -112,26 +135,73 @@ class UnfoldedDetector(nn.Module):
         self, round: Round, shortlist: Candidates, state: PilotState, start: int, stop: int
     ) -> PilotState:
         """Run layers `start` to `stop − 1` on the shortlist, and return the state after them."""
-        belief, residual, memory, channels, *_ = state
-        scheme, pilots = round.scheme, round.pilots(shortlist)
-        received, prior = belief.rotate(round.pilot_residual), self.prior.given(belief)
-        odds = prior_odds(round)
+        received, prior = state.belief.rotate(round.pilot_residual), self.prior.given(state.belief)
+        pilots, odds = round.pilots(shortlist), prior_odds(round)
+        inputs = PilotInputs(round, received, pilots, shortlist.valid, prior, odds)
         for layer in range(start, stop):
-            level = prior.level(residual, round)
-            weighted, precision = residual / level, scheme.pilot_energy / level
-            matched = correlate(pilots, weighted) + precision * channels
-            fit = prior(belief, matched, precision)
-            logits = self.sharpness(layer) * (fit.log_ratio + odds)
-            logits = logits + self.activity_bias[layer]
-            active = logits.sigmoid() * shortlist.valid
+            state = self.observe_channels(inputs, state)
+            fit = prior(state.belief, state.matched, state.precision)
+            state, active = self.update_activity(inputs, state, fit, layer)
             shrink, variances = fit.moments(active)
-            onsager = variances.sum(-2, keepdim=True) * scheme.pilot_energy / scheme.pilot_length
-            share = self.damping(layer)
-            channels = damp(channels, shrink * matched, share)
-            memory = damp(memory, self.memory_gain(layer) * onsager * weighted, share)
-            residual = received - mix(pilots, channels) + memory
-            belief = prior.adapt(belief, fit, active)
-        return PilotState(belief, residual, memory, channels, matched, precision, logits)
+            state = self.update_channels(inputs, state, shrink, layer)
+            state = self.update_residual(inputs, state, variances, layer)
+            state = state._replace(belief=prior.adapt(state.belief, fit, active))
+        return state
+
+    def observe_channels(self, inputs: PilotInputs, state: PilotState) -> PilotState:
+        """Equation 1: each pilot's matched filter, with its own signal put back.
+
+            b_k = p_kᴴR/τ + g·ĥ_k,  with g = E_p/τ
+
+        Reads `residual` (R) and `channels` (ĥ). Writes `matched` (b), `precision` (g) and
+        `weighted` (R/τ).
+        """
+        level = inputs.prior.level(state.residual, inputs.round)
+        weighted, precision = state.residual / level, inputs.round.scheme.pilot_energy / level
+        matched = correlate(inputs.pilots, weighted) + precision * state.channels
+        return state._replace(matched=matched, precision=precision, weighted=weighted)
+
+    def update_activity(
+        self, inputs: PilotInputs, state: PilotState, fit: Fit, layer: int
+    ) -> tuple[PilotState, Tensor]:
+        """Equation 2: each pilot's probability of being in use.
+
+            π_k = sigmoid(α·(‖b_k‖²/(1 + g) − M·log(1 + g) + log(K/J)) + β)
+
+        The first two terms come in as `fit.log_ratio`, from the prior. Writes `logits`. Returns the
+        state and π `[..., C]`, which is 0 for a row that is not valid.
+        """
+        logits = self.sharpness(layer) * (fit.log_ratio + inputs.odds) + self.activity_bias[layer]
+        return state._replace(logits=logits), logits.sigmoid() * inputs.valid
+
+    def update_channels(
+        self, inputs: PilotInputs, state: PilotState, shrink: Tensor, layer: int
+    ) -> PilotState:
+        """Equation 3: the mean channels.
+
+            ĥ_k = π_k·b_k/(1 + g)
+
+        `π_k/(1 + g)` comes in as `shrink [..., C, M or 1]`. Writes `channels`, damped.
+        """
+        channels = damp(state.channels, shrink * state.matched, self.damping(layer))
+        return state._replace(channels=channels)
+
+    def update_residual(
+        self, inputs: PilotInputs, state: PilotState, variances: Tensor, layer: int
+    ) -> PilotState:
+        """Equation 4: the residual, with its Onsager term O.
+
+            R = R_p − Σ_k p_k ĥ_k + O,  with O = γ·(E_p/n_p)·Σ_k u_k·R/τ
+
+        `u_k` comes in as `variances [..., C, M or 1]`. Reads `weighted` and `channels`. Writes
+        `onsager` (O), damped, and `residual`.
+        """
+        scheme = inputs.round.scheme
+        share = variances.sum(-2, keepdim=True) * scheme.pilot_energy / scheme.pilot_length
+        onsager = self.memory_gain(layer) * share * state.weighted
+        onsager = damp(state.onsager, onsager, self.damping(layer))
+        residual = inputs.received - mix(inputs.pilots, state.channels) + onsager
+        return state._replace(onsager=onsager, residual=residual)
 
     def score(self, round: Round, shortlist: Candidates, state: PilotState) -> Tensor:
         """The logits `[..., C]` by which to rank the shortlist: here, those of the last layer.
@@ -162,5 +232,5 @@ class UnfoldedDetector(nn.Module):
         )
         channels = rows.carry(state.channels)
         explained = mix(round.pilots(shortlist), channels)
-        residual = state.belief.rotate(round.pilot_residual) - explained + state.memory
+        residual = state.belief.rotate(round.pilot_residual) - explained + state.onsager
         return shortlist, state._replace(channels=channels, residual=residual)

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torchfasura.core.tensors import energy, power
 from torchfasura.learned.amp.parts import Correction, bounded
+from torchfasura.learned.amp.priors import RayleighPrior
 from torchfasura.learned.amp.selective_prior import Adaptive
 from torchfasura.learned.detector import PilotState, UnfoldedDetector
 from torchfasura.scheme import despread
@@ -27,10 +28,18 @@ class NeuralDetector(UnfoldedDetector):
         adaptive: Estimate the users' gains and the antennas' covariance, too. With `auto`, do so
             only in frames that do not show the paper's channel.
         width: Units in each of the network's two hidden layers.
+        prior: A `RayleighPrior` or an object of a subclass, in place of `adaptive`.
     """
 
-    def __init__(self, layers: int = 8, adaptive: Adaptive = False, width: int = 32) -> None:
-        super().__init__(layers, adaptive)
+    def __init__(
+        self,
+        layers: int = 8,
+        adaptive: Adaptive = False,
+        width: int = 32,
+        *,
+        prior: RayleighPrior | None = None,
+    ) -> None:
+        super().__init__(layers, adaptive, prior=prior)
         self.rescore = Correction(STATISTICS + CONTEXT, width, 1)
         self.summarise = nn.Linear(STATISTICS, CONTEXT)
 

@@ -7,10 +7,10 @@ from torch import Tensor, nn
 
 from torchfasura.core.tensors import energy, parts_of, power
 from torchfasura.learned.amp.acceptance import Estimate
-from torchfasura.learned.amp.layers import FeedbackWeights, LayerInputs
+from torchfasura.learned.amp.inputs import FeedbackWeights, LayerInputs
 from torchfasura.learned.amp.parts import Correction
 from torchfasura.learned.amp.pool import Pool
-from torchfasura.learned.amp.priors import Fit
+from torchfasura.learned.amp.priors import Fit, RayleighPrior
 from torchfasura.learned.amp.selective_prior import Adaptive
 from torchfasura.learned.refiner import UnfoldedRefiner
 from torchfasura.scheme.modulation import HALF_ROOT
@@ -37,6 +37,10 @@ class NeuralRefiner(UnfoldedRefiner):
             only in frames that do not show the paper's channel.
         margin: The log odds, in nats, that a word must exceed besides passing the CRC.
         width: Units in each of a network's two hidden layers.
+        prior: A `RayleighPrior` or an object of a subclass, in place of `adaptive`.
+        extra_margin: Nats to add to `margin`. By default the scheme's: 4 if it is coupled, else 0.
+        small_steps: Take the smaller steps of a high SNR in every frame. By default only if the
+            scheme is coupled.
 
     Example:
         >>> import torch
@@ -64,8 +68,20 @@ class NeuralRefiner(UnfoldedRefiner):
         adaptive: Adaptive = False,
         margin: float = 0.0,
         width: int = 32,
+        *,
+        prior: RayleighPrior | None = None,
+        extra_margin: float | None = None,
+        small_steps: bool | None = None,
     ) -> None:
-        super().__init__(opening_layers, layers, adaptive, margin)
+        super().__init__(
+            opening_layers,
+            layers,
+            adaptive,
+            margin,
+            prior=prior,
+            extra_margin=extra_margin,
+            small_steps=small_steps,
+        )
         self.denoiser, self.adviser = Correction(8, width, 2), Correction(7, width, 6)
         self.judge = Correction(8, width, 1)
 

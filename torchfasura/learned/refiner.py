@@ -8,29 +8,29 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import check_number
 from torchfasura.core.fast_path import on_fast_path
-from torchfasura.learned.amp import layers
+from torchfasura.core.plain import or_default
 from torchfasura.learned.amp.acceptance import Estimate, caution, channel_agreement
+from torchfasura.learned.amp.inputs import FeedbackWeights, LayerInputs, Observation, Schedule
 from torchfasura.learned.amp.lanes import lanes_of
-from torchfasura.learned.amp.layers import FeedbackWeights, LayerInputs, Observation, Schedule
+from torchfasura.learned.amp.layers import RefinerSteps
 from torchfasura.learned.amp.pool import Pool
-from torchfasura.learned.amp.priors import Fit, prior_odds, tempered
+from torchfasura.learned.amp.priors import Fit, RayleighPrior, prior_odds, tempered
 from torchfasura.learned.amp.products import WindowedProducts
-from torchfasura.learned.amp.selective_prior import Adaptive, adaptivity_of, prior_for
-from torchfasura.scheme import CoupledScheme, spread
+from torchfasura.learned.amp.selective_prior import Adaptive, prior_for
+from torchfasura.scheme import spread
 from torchfasura.stages import Candidates, Channels, Refined, Round, Words
 
 DECODE_ABOVE = -4.6  # logit of activity
-COUPLED_MARGIN = 4.0  # nats: over a wave's many rounds, wrong words would pile up and stop it
 Retune = Callable[[LayerInputs, Pool, Observation, Tensor, int], tuple[LayerInputs, Pool]]
 
 
-class UnfoldedRefiner(nn.Module):
+class UnfoldedRefiner(RefinerSteps, nn.Module):
     """Estimates who is active, their channels and their symbols together, by unfolded AMP.
 
     It fits `Y = Σ_k x_k h_k + Z` over the decoded users and a pool of `1.15·K + 30` candidates, for
     K users left. Each layer updates the soft symbols, the activities, the channels and the LLRs,
-    with dampings and gains that it learns. `docs/learned.md` gives the equations. The pool and its
-    estimates carry over from round to round.
+    with dampings and gains that it learns. Each equation is a method of `RefinerSteps`. The pool
+    and its estimates carry over from round to round.
 
     It needs no first estimates and says so with `makes_own_estimates`, so the receiver's loop skips
     the channel estimator and the symbol estimator.
@@ -42,10 +42,16 @@ class UnfoldedRefiner(nn.Module):
             only in frames that do not show the paper's channel.
         margin: The log odds, in nats, that a word must exceed besides passing the CRC. `review`
             raises it where a false alarm would cost more.
+        prior: A `RayleighPrior` or an object of a subclass, in place of `adaptive`.
+        extra_margin: Nats to add to `margin`. By default the scheme's: 4 if it is coupled, else 0.
+        small_steps: Take the smaller steps of a high SNR in every frame. By default only if the
+            scheme is coupled.
     """
 
     makes_own_estimates = True
     """Tells the receiver's loop to skip the two estimators."""
+    extra_margin: float | None = None
+    small_steps: bool | None = None
 
     def __init__(
         self,
@@ -53,11 +59,17 @@ class UnfoldedRefiner(nn.Module):
         layers: int = 2,
         adaptive: Adaptive = False,
         margin: float = 0.0,
+        *,
+        prior: RayleighPrior | None = None,
+        extra_margin: float | None = None,
+        small_steps: bool | None = None,
     ) -> None:
         super().__init__()
         check_number("margin", margin, -1e6, 1e6)
         self.opening, self.later = Schedule(opening_layers, 1.0), Schedule(layers, 0.8)
-        self.prior, self.margin = prior_for(adaptive), margin
+        check_number("extra_margin", extra_margin or 0, -1e6, 1e6)
+        self.prior, self.margin = prior_for(adaptive, prior), margin
+        self.extra_margin, self.small_steps = extra_margin, small_steps
 
     @property
     def opening_layers(self) -> int:
@@ -72,7 +84,7 @@ class UnfoldedRefiner(nn.Module):
     @property
     def adaptive(self) -> Adaptive:
         """Whether the prior adapts to the channel: never (False), always (True) or `"auto"`."""
-        return adaptivity_of(self.prior)
+        return self.prior.adaptive
 
     def forward(self, round: Round, candidates: Candidates, *_: object) -> Refined:
         """Run one round's layers. The slot's other arguments are ignored.
@@ -86,23 +98,21 @@ class UnfoldedRefiner(nn.Module):
             and LLRs `[..., C, n_c]`. Those under 1% likely are marked not valid, so that the
             decoder skips them. `review`, `layers`, `memory` and `leftover` are set.
         """
-        noise_variance, round = round.noise_variance, tempered(round)
+        as_told, round = round, tempered(round)
         memory = round.last.refined.memory if round.last else None
         if isinstance(memory, Pool):
             pool, feedback = self.resume(round, candidates, memory)
         else:
-            pool = Pool.first(round, candidates, self.prior.start(round))
+            pool = Pool.first(round, candidates, self.prior.start(as_told))
             feedback = FeedbackWeights()
         held = Candidates(pool.indices, pool.valid, pool.rows.logits)
         schedule = self.later if isinstance(memory, Pool) else self.opening
         received = pool.belief.rotate(round.received)
         tables = round.pilots(held), round.spreading(held)
-        # The learned steps would diverge in a coupled scheme's crowded lanes too.
-        is_coupled = isinstance(round.scheme, CoupledScheme)
-        is_tempered = (round.noise_variance > noise_variance) | is_coupled
-        inputs = LayerInputs(
-            round, received, *tables, schedule, feedback, is_tempered, lanes_of(round, pool.indices)
-        )
+        always = or_default(self.small_steps, round.scheme.receiver_defaults.small_steps)
+        is_tempered = (round.noise_variance > as_told.noise_variance) | always
+        lanes = lanes_of(round, pool.indices)
+        inputs = LayerInputs(round, received, *tables, schedule, feedback, is_tempered, lanes)
         pool, estimate, leftover, estimates = self.unfold(inputs, pool)
         *earlier, last = estimates
         likely = last.candidates.valid & (last.candidates.scores > DECODE_ABOVE)
@@ -137,7 +147,7 @@ class UnfoldedRefiner(nn.Module):
             The updated pool, the `Estimate` that `review` needs, the last residual `[..., n, M]` in
             the basis of `pool.belief`, and a `Refined` for each layer.
         """
-        if isinstance(inputs.round.scheme, CoupledScheme) and on_fast_path(inputs.received):
+        if inputs.round.scheme.lanes > 1 and on_fast_path(inputs.received):
             products = WindowedProducts(inputs.spreading)
             inputs = inputs._replace(spreading=products.spreading, products=products)
         return self.run_layers(inputs, pool)
@@ -155,27 +165,28 @@ class UnfoldedRefiner(nn.Module):
                 inputs and a new pool, and so may change the users' signals.
         """
         prior = self.prior.given(pool.belief)
-        partial_residual, estimates = layers.cancel_pilots_and_decoded(inputs, pool), []
+        partial_residual, estimates = self.cancel_pilots_and_decoded(inputs, pool), []
         for layer in range(inputs.schedule.layers):
-            pool = layers.update_symbols(inputs, pool, prior, layer)
+            pool = self.update_symbols(inputs, pool, prior, layer)
             data = spread(inputs.spreading, pool.rows.symbols)
-            residual = layers.cancel_data(inputs, pool, partial_residual, data)
+            residual = self.cancel_data(inputs, pool, partial_residual, data)
 
-            seen = layers.observe_channels(inputs, pool, prior, residual, data)
+            seen = self.observe_channels(inputs, pool, prior, residual, data)
             fit = prior(pool.belief, seen.matched, seen.precision)
             logits, fit = self.denoise(inputs, pool, fit, seen.precision)
-            pool, active = layers.update_activity(inputs, pool, logits, layer)
+            pool, active = self.update_activity(inputs, pool, logits, layer)
             shrink, variances = fit.moments(active)
-            pool = layers.update_channels(inputs, pool, seen, fit, shrink, layer)
-            pool = layers.update_channel_memory(inputs, pool, seen, variances, layer)
+            pool = self.update_channels(inputs, pool, seen, fit, shrink, layer)
+            pool = self.update_onsager(inputs, pool, seen, variances, layer)
             pool = pool._replace(belief=prior.adapt(pool.belief, fit, active))
             if retune is not None:
                 inputs, pool = retune(inputs, pool, seen, data, layer)
                 data = spread(inputs.spreading, pool.rows.symbols)
 
-            partial_residual = layers.cancel_pilots_and_decoded(inputs, pool)
-            residual = layers.cancel_data(inputs, pool, partial_residual, data)
-            pool = layers.update_llrs(inputs, pool, prior, residual)
+            partial_residual = self.cancel_pilots_and_decoded(inputs, pool)
+            residual = self.cancel_data(inputs, pool, partial_residual, data)
+            pool = self.update_llrs(inputs, pool, prior, residual)
+            pool = self.limit_step(inputs, pool, residual)
             variances = variances[..., inputs.round.known.valid.shape[-1] :, :]
             estimates.append(_refined(pool, variances))
         estimate = Estimate(
@@ -228,9 +239,8 @@ class UnfoldedRefiner(nn.Module):
             odds = evidence + agreement + log P(active) − payload_bits·log 2
 
         where `agreement` measures how well the word explains the channel estimate's error.
-        `verdict` may correct them, and they must then exceed `margin`. That threshold is raised
-        while under a quarter of the users are decoded, after an easy first round, and for a coupled
-        scheme.
+        `verdict` may correct them, and they must then exceed `margin + extra_margin`. That is
+        raised while under a quarter of the users are decoded, and after an easy first round.
 
         Returns:
             `words`, with the rejected ones cleared in `passed`, and with
@@ -242,7 +252,8 @@ class UnfoldedRefiner(nn.Module):
         odds = self.verdict(
             estimate, words, words.evidence + agreement + present - rivals, agreement
         )
-        margin = self.margin + COUPLED_MARGIN * isinstance(round.scheme, CoupledScheme)
+        extra = or_default(self.extra_margin, round.scheme.receiver_defaults.extra_margin)
+        margin = self.margin + extra
         bar = margin + caution(round, words.passed & (odds > margin))
         passed = words.passed & (odds > bar)
         return replace(words, passed=passed, evidence=odds + rivals)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfasura.core.tensors import power
+from torchfasura.learned.amp.priors import RayleighPrior
 from torchfasura.learned.amp.selective_prior import Adaptive
 from torchfasura.learned.detector import UnfoldedDetector
 from torchfasura.learned.tracking.ramps import Cycles, Ramps, Tracks
@@ -77,6 +78,7 @@ class TrackingDetector(Tracks, UnfoldedDetector):
             symbols.
         offset_cycles: The largest timing and carrier offset either way, in cycles over the grid.
             One number serves both.
+        prior: A `RayleighPrior` or an object of a subclass, in place of `adaptive`.
     """
 
     def __init__(
@@ -85,8 +87,10 @@ class TrackingDetector(Tracks, UnfoldedDetector):
         adaptive: Adaptive = "auto",
         grid: GridLike = None,
         offset_cycles: Cycles = 0.5,
+        *,
+        prior: RayleighPrior | None = None,
     ) -> None:
-        super().__init__(layers, adaptive)
+        super().__init__(layers, False if prior and adaptive == "auto" else adaptive, prior=prior)
         self.ramps = Ramps(grid, offset_cycles)
 
     def forward(self, round: Round) -> Candidates:

@@ -2,15 +2,16 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from torchfasura.core.tensors import energy, power, take
 from torchfasura.learned.amp.acceptance import Estimate
-from torchfasura.learned.amp.layers import LayerInputs, Observation
+from torchfasura.learned.amp.inputs import LayerInputs, Observation
 from torchfasura.learned.amp.pool import Pool, Track
-from torchfasura.learned.amp.priors import Fit
+from torchfasura.learned.amp.priors import Fit, RayleighPrior
 from torchfasura.learned.neural_refiner import NeuralRefiner
 from torchfasura.learned.tracking.beams import BeamDenoiser, BeamPrior
 from torchfasura.learned.tracking.ramps import SHAPE, Cycles, Ramps, Tracks, stepped
@@ -40,7 +41,13 @@ class TrackingRefiner(Tracks, NeuralRefiner):
             symbols.
         offset_cycles: The largest timing and carrier offset either way, in cycles over the grid.
             One number serves both.
+        prior: An object of a subclass of `RayleighPrior`, in place of the one over beams.
+        extra_margin: Nats to add to `margin`. By default the scheme's: 4 if it is coupled, else 0.
+        small_steps: Take the smaller steps of a high SNR in every frame. By default only if the
+            scheme is coupled.
     """
+
+    per_layer: ClassVar = {"log_steps": ("opening.activity_bias", "later.activity_bias")}
 
     def __init__(
         self,
@@ -50,9 +57,22 @@ class TrackingRefiner(Tracks, NeuralRefiner):
         width: int = 32,
         grid: GridLike = None,
         offset_cycles: Cycles = 0.5,
+        *,
+        prior: RayleighPrior | None = None,
+        extra_margin: float | None = None,
+        small_steps: bool | None = None,
     ) -> None:
-        super().__init__(opening_layers, layers, True, margin, width)
-        self.prior, self.beams, self.ramps = BeamPrior(), BeamDenoiser(), Ramps(grid, offset_cycles)
+        super().__init__(
+            opening_layers,
+            layers,
+            False,
+            margin,
+            width,
+            prior=prior or BeamPrior(),
+            extra_margin=extra_margin,
+            small_steps=small_steps,
+        )
+        self.beams, self.ramps = BeamDenoiser(), Ramps(grid, offset_cycles)
         self.log_steps = nn.Parameter(torch.zeros(opening_layers + layers))
         self.log_precisions = nn.Parameter(torch.zeros(SHAPE))
 

@@ -66,6 +66,15 @@ class Truth(NamedTuple):
         parts = messages, [frame.channels for frame in frames], present
         return cls(*(pad_sequence(part, batch_first=True) for part in parts))
 
+    def seen_in(self, round: Round) -> "Truth":
+        """Of the frames and antennas that a round has, which a front end may have cut down."""
+        if round.selection is None:
+            return self
+        messages, channels, present = (values[round.selection.frames] for values in self)
+        if channels.shape[-1]:
+            channels = channels.take_along_dim(round.selection.antennas.unsqueeze(-2), -1)
+        return Truth(messages, channels, present)
+
     def waiting(self, round: Round) -> Tensor:
         """bool `[frames, K]`: the users whose message is not yet in `round.known`."""
         known = round.known

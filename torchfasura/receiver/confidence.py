@@ -1,17 +1,17 @@
 """How likely each decoded message is to have been sent, judged once all of them are cancelled.
 
 A CRC is a weak test: a list of 64 words passes 12 bits once in 64 tries. So each message is set
-against what else could explain the signal. This uses the signal and the messages alone, and means
-the same for every receiver.
+against what else could explain the signal. This means the same for every receiver. It uses the
+signal, the messages and, in a frame that has stalled, a refiner's estimate of the other users.
 """
 
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchfasura.core.linalg import gram
-from torchfasura.core.tensors import energy, parts_of
+from torchfasura.core.tensors import energy, parts_of, power, take
 from torchfasura.scheme import Scheme, correlate, despread, llrs_of, mix
 from torchfasura.stages import Round
 from torchfasura.stages.canceller import Products
@@ -23,22 +23,32 @@ FAINT_NATS = 8.0  # prior odds against a user who barely stands out, as the best
 
 
 @torch.no_grad()
-def confidence_of(round: Round) -> Tensor:
-    """The probability `[..., D]` that each of `round.known` was sent. Zero where not valid."""
+def confidence_of(round: Round, undecoded: Tensor | float = 0.0) -> Tensor:
+    """The probability `[..., D]` that each of `round.known` was sent. Zero where not valid.
+
+    Args:
+        round: The last.
+        undecoded: `[..., n, M]`: as much of the other users' signals as can be taken out.
+    """
     scheme, codebook, known = round.scheme, round.codebook, round.known
-    responses = round.last.cancelled.responses if round.last else None
-    signals = known.signals if responses is None else known.signals * responses.gains
-    channels, precisions, residual = _least_squares(round, signals)
-    residual, channels = _whiten(residual, channels, known.valid.sum(-1))
+    received, gains, products = _levelled(round, undecoded)
+    signals = known.signals if gains is None else known.signals * gains
+    products = gram(signals) if products is None else products
+    root, innovations, residual = _least_squares(received, signals, products)
+    residual, innovations = _whiten(residual, innovations, known.valid.sum(-1))
+    scale = _noise_before_overfitting(scheme, residual, innovations, known.valid).rsqrt()
+    residual, channels = residual * scale, root.mH @ (innovations * scale)
     # The energy along each signal, over that of noise alone.
-    ratio = (precisions * energy(channels) / round.antennas).clamp_min(1)
+    ratio = (energy(channels) / energy(root.mT) / round.antennas).clamp_min(1)
 
     indices = codebook.indices_of(known.messages)
     symbols = codebook.symbols(known.messages).to(residual.dtype)
     data = residual[..., scheme.pilot_length :, :]
     spreading = codebook.spreading(indices).to(data.dtype)
-    if responses is not None:
-        spreading = spreading * responses.gains[..., scheme.pilot_length :].reshape(spreading.shape)
+    if gains is not None:
+        spreading = spreading * gains[..., scheme.pilot_length :].unflatten(
+            -1, (scheme.symbols, -1)
+        )
     errors = despread(spreading, channels, data)
     # Without the noise that each symbol put into its own channel estimate.
     snr = scheme.symbol_energy * round.antennas * (ratio - 1).unsqueeze(-1)
@@ -53,21 +63,40 @@ def confidence_of(round: Round) -> Tensor:
     return (-(-torch.stack(log_odds)).logsumexp(0)).sigmoid() * known.valid
 
 
-def _least_squares(round: Round, signals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The channels, the energy of each signal that the others cannot mimic, and the residual.
+def _levelled(
+    round: Round, undecoded: Tensor | float
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """The samples with the same noise in every lane, each signal's gains on them, and `XᴴX`.
+
+    The gains are None if they are all 1, and the products if the canceller's do not serve.
+    """
+    scheme, received = round.scheme, round.received - undecoded
+    cancelled = round.last.cancelled if round.last else None
+    gains = cancelled.responses.gains if cancelled and cancelled.responses else None
+    if scheme.lanes == 1:
+        memory = cancelled and cancelled.memory
+        return received, gains, memory.gram if isinstance(memory, Products) else None
+    levels = power(round.residual - undecoded).mean(-1) + NOISE_FLOOR
+    pilot, data = levels.split([scheme.pilot_length, scheme.data_length], -1)
+    by_lane = data.unflatten(-1, (-1, scheme.lanes)).mean(-2).tile(scheme.symbols)
+    levels = torch.cat([pilot.mean(-1, keepdim=True).expand_as(pilot), by_lane], -1)
+    weights = (levels.mean(-1, keepdim=True) / levels).sqrt().unsqueeze(-2)
+    return received * weights.mT, weights if gains is None else weights * gains, None
+
+
+def _least_squares(
+    received: Tensor, signals: Tensor, products: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A root W of `(XᴴX)⁻¹ = WᴴW`, what each word adds to the earlier ones' fit, and the residual.
 
     The canceller's fit would not do: it shrinks, and a false message could live on what is left.
     """
-    received = round.received
-    products = round.last.cancelled.memory if round.last else None
-    if not isinstance(products, Products):
-        products = Products(gram(signals), correlate(signals, received))
     identity = torch.eye(signals.shape[-2], dtype=signals.dtype, device=signals.device)
-    factor, status = torch.linalg.cholesky_ex(products.gram + NOISE_FLOOR * identity)
+    factor, status = torch.linalg.cholesky_ex(products + NOISE_FLOOR * identity)
     root = torch.linalg.solve_triangular(factor, identity, upper=False)  # of the inverse
-    channels = root.mH @ (root @ products.matched)
-    precisions = torch.where(status.unsqueeze(-1) == 0, 1 / energy(root.mT), torch.nan)
-    return channels, precisions, received - mix(signals, channels)
+    root = torch.where(status[..., None, None] == 0, root, torch.nan)
+    innovations = root @ correlate(signals, received)
+    return root, innovations, received - mix(signals, root.mH @ innovations)
 
 
 def _whiten(residual: Tensor, channels: Tensor, fitted: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,12 +105,31 @@ def _whiten(residual: Tensor, channels: Tensor, fitted: Tensor) -> tuple[Tensor,
     freedom = (samples - fitted).clamp_min(1).view(*fitted.shape, 1, 1)
     covariance, loading = residual.mH @ residual / freedom, 4 * antennas / freedom
     diagonal = covariance.diagonal(dim1=-2, dim2=-1)
-    # Few samples give a poor covariance, which is then drawn towards the identity.
-    diagonal += loading.squeeze(-1) * diagonal.real.mean(-1, keepdim=True) + NOISE_FLOOR / 10
+    # Few samples give a poor covariance, which is then drawn towards its diagonal.
+    diagonal += loading.squeeze(-1) * diagonal.real + NOISE_FLOOR / 10
     factor = torch.linalg.cholesky_ex(covariance / (1 + loading)).L
     both = torch.cat([residual, channels], -2)
     both = torch.linalg.solve_triangular(factor.mH, both, upper=True, left=False)
     return both[..., :samples, :], both[..., samples:, :]
+
+
+def _noise_before_overfitting(
+    scheme: Scheme, residual: Tensor, innovations: Tensor, valid: Tensor
+) -> Tensor:
+    """The noise `[..., 1, M]` over the whitened residual's, with what false words took put back.
+
+    A false word was chosen to fit the noise. Many of them leave so little that each looks strong
+    beside it. So the last words count as noise if, all together, they explain too little for their
+    number.
+    """
+    samples, antennas = residual.shape[-2:]
+    freedom = (samples - valid.sum(-1)).clamp_min(1)[..., None, None]
+    # Row i is of the last i words.
+    counts = nn.functional.pad(valid.flip(-1).cumsum(-1), (1, 0)).unsqueeze(-1)
+    taken = nn.functional.pad(power(innovations).flip(-2).cumsum(-2), (0, 0, 1, 0)) / freedom
+    ratio = samples * taken.log1p().mean(-1, keepdim=True) / counts.clamp_min(1)
+    doubted = (counts * _against_nobody(scheme, ratio.clamp_min(1), antennas)).argmin(-2)
+    return take((1 + taken) * freedom / (freedom + counts), doubted).clamp_min(1)
 
 
 def _against_nobody(scheme: Scheme, ratio: Tensor, antennas: int) -> Tensor:

@@ -6,8 +6,21 @@ import torch
 from torch import Tensor
 
 from torchfasura.core import limits
+from torchfasura.core.checks import for_each_frame
 from torchfasura.core.errors import InputError
+from torchfasura.core.plain import from_numpy
 from torchfasura.scheme import Codebook
+from torchfasura.stages import Samples
+
+
+def samples_of(codebook: Codebook, y: Any, noise_variance: Any, users: Any) -> Samples:
+    """A receiver's arguments, checked, and with a value for each frame."""
+    check_received(y := from_numpy(y, codebook.device), codebook)
+    if users is not None:
+        users = for_each_frame("users", users, y, limits.MAX_USERS, whole=True)
+    if noise_variance is not None:
+        noise_variance = for_each_frame("noise_variance", noise_variance, y, 1e30)
+    return Samples(codebook, y, noise_variance, users)
 
 
 def check_received(y: Any, codebook: Codebook) -> None:

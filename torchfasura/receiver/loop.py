@@ -1,6 +1,8 @@
 """The receiver's loop over its six stages."""
 
+import warnings
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +11,19 @@ from torch import Tensor, nn
 
 from torchfasura.building.recipes import Recipe, Source
 from torchfasura.building.sources import build_stage, checkpoint_behind
-from torchfasura.core.anatomy import with_changes
-from torchfasura.core.errors import check_integer, check_number
-from torchfasura.core.plain import from_numpy
+from torchfasura.core.anatomy import identity, with_changes
+from torchfasura.core.errors import InputError, check_integer, check_number
+from torchfasura.receiver.antennas import on_live_antennas
 from torchfasura.receiver.decoded import Decoded
+from torchfasura.receiver.fallback import with_fallback
 from torchfasura.receiver.faults import Faults
+from torchfasura.receiver.inputs import samples_of
 from torchfasura.receiver.progress import DecodingProgress
-from torchfasura.receiver.stage_checks import Checked
-from torchfasura.scheme import Codebook, CoupledScheme
-from torchfasura.stages import SLOTS, Outputs, UserCounter
+from torchfasura.receiver.stage_checks import Checked, through_front_end
+from torchfasura.scheme import Codebook
+from torchfasura.stages import SLOTS, Outputs, Samples, Selection, UserCounter
 from torchfasura.stages.refiner import STAND_INS, makes_own_estimates
-from torchfasura.stages.slots import PAPER
+from torchfasura.stages.slots import GUARDED, PAPER
 
 Stage = nn.Module | str | Path | Mapping[str, Any] | None
 
@@ -37,6 +41,10 @@ class Receiver(nn.Module):
         patience: Rounds in a row that may add no message before a frame is finished.
         min_confidence: Messages of a lower confidence are withheld. By default 0.5, and 0 when both
             the number of users and the noise variance are given and the scheme is not coupled.
+        front_end: A module that takes and returns `Samples`, before the first round. By default
+            there is none.
+        fallback: Decode a frame that stalls again with the paper's stages, but this canceller,
+            and keep whichever result has more messages.
 
     Example:
         >>> import torch
@@ -60,10 +68,13 @@ class Receiver(nn.Module):
         max_rounds: int | None = None,
         patience: int = 0,
         min_confidence: float | None = None,
+        front_end: Stage = None,
+        fallback: bool = False,
     ) -> None:
         super().__init__()
         self.codebook, self.max_rounds, self.patience = codebook, max_rounds, patience
-        self.min_confidence = min_confidence
+        self.min_confidence, self.fallback = min_confidence, fallback
+        self.front_end = None if front_end is None else self._fill("front_end", front_end)
         self.detector = self._fill("detector", detector)
         self.channel_estimator = self._fill("channel_estimator", channel_estimator)
         self.symbol_estimator = self._fill("symbol_estimator", symbol_estimator)
@@ -82,13 +93,15 @@ class Receiver(nn.Module):
                 pilot-based-single-pass; a file; or a receiver, whose stages the new one shares.
             codebook: The transmitters'. A checkpoint has its own, and warns of another.
             changes: Arguments of `Receiver`. `tracking` also takes `grid` and `offset_cycles`.
+                Another detector, refiner or decoder turns `fallback` off, unless that is given.
 
         Returns:
             A new receiver. It is of a subclass if the checkpoint or the receiver given was.
         """
         # None asks for the paper's stage, as it does of the constructor.
+        defaults = PAPER | {"front_end": nn.Identity}
         changes = {
-            key: PAPER[key]() if key in PAPER and value is None else value
+            key: defaults[key]() if key in defaults and value is None else value
             for key, value in changes.items()
         }
         recipe = Recipe.of(name).changed(**changes)
@@ -99,8 +112,7 @@ class Receiver(nn.Module):
     @property
     def max_rounds(self) -> int:
         """The most rounds for a frame. Until it is set, it follows the codebook's scheme."""
-        default = 150 if isinstance(self.codebook.scheme, CoupledScheme) else 50
-        return self.__dict__["max_rounds"] or default
+        return self.__dict__["max_rounds"] or self.codebook.scheme.receiver_defaults.max_rounds
 
     @max_rounds.setter
     def max_rounds(self, rounds: int | None) -> None:
@@ -123,25 +135,44 @@ class Receiver(nn.Module):
         Returns:
             The messages of each frame, with each one's channel, SNR and confidence.
         """
-        y = from_numpy(y, self.codebook.device)
+        samples = samples_of(self.codebook, y, noise_variance, users)
         with torch.autocast(self.codebook.device.type, enabled=False), Faults() as faults:
-            detector, channel_estimator, symbol_estimator, refiner, decoder, canceller = (
-                Checked(slot, stage, faults) for slot, stage in self.stages_to_run().items()
-            )
-            helpers = Checked("symbol_estimator", self.symbol_estimator, faults), decoder
-            progress = DecodingProgress(
-                self.codebook, y, noise_variance, users, self.user_counter, self.patience, faults
-            )
-            while (round := progress.round).most_remaining and round.number <= self.max_rounds:
-                candidates = detector(round)
-                channels = channel_estimator(round, candidates)
-                llrs = symbol_estimator(round, candidates, channels)
-                refined = refiner(round, candidates, channels, llrs, *helpers)
-                words = refined.review(decoder(round, refined.unsettled, refined.llrs))
-                known = progress.admit(words)
-                cancelled = canceller(round, known)
-                progress.advance(known, Outputs(candidates, channels, refined, words, cancelled))
-            return progress.result(self.min_confidence)
+            if self.front_end is not None:
+                samples = through_front_end(self.front_end, samples, faults)
+            return on_live_antennas(samples, partial(self._decode, faults), faults)
+
+    def _decode(self, faults: Faults, samples: Samples, selection: Selection | None) -> Decoded:
+        given = self.codebook, samples.received, samples.noise_variance, samples.users
+        start = partial(
+            DecodingProgress, *given, self.user_counter, faults=faults, selection=selection
+        )
+
+        def with_papers_stages(frames: Tensor, by_chance: float) -> Decoded:
+            stages = {slot: kind() for slot, kind in PAPER.items()} | {"canceller": self.canceller}
+            (again := start(patience=0)).keep_to(frames, by_chance)
+            return self._run_rounds(again, stages, stages["symbol_estimator"])
+
+        progress = start(patience=self.patience)
+        decoded = self._run_rounds(progress, self.stages_to_run(), self.symbol_estimator)
+        return with_fallback(decoded, progress, with_papers_stages) if self.fallback else decoded
+
+    def _run_rounds(
+        self, progress: DecodingProgress, stages: Mapping[str, nn.Module], helper: nn.Module
+    ) -> Decoded:
+        detector, channel_estimator, symbol_estimator, refiner, decoder, canceller = (
+            Checked(slot, stage, progress.faults) for slot, stage in stages.items()
+        )
+        helpers = Checked("symbol_estimator", helper, progress.faults), decoder
+        while (round := progress.round).most_remaining and round.number <= self.max_rounds:
+            candidates = detector(round)
+            channels = channel_estimator(round, candidates)
+            llrs = symbol_estimator(round, candidates, channels)
+            refined = refiner(round, candidates, channels, llrs, *helpers)
+            words = refined.review(decoder(round, refined.unsettled, refined.llrs))
+            known = progress.admit(words)
+            cancelled = canceller(round, known)
+            progress.advance(known, Outputs(candidates, channels, refined, words, cancelled))
+        return progress.result(self.min_confidence)
 
     def stages_to_run(self) -> dict[str, nn.Module]:
         """The stage in each slot, with stand-ins for estimators whose output nobody reads."""
@@ -157,6 +188,15 @@ class Receiver(nn.Module):
             check_integer(name, value, int(name == "max_rounds"), 1000)
         if value is not None and name == "min_confidence":
             check_number(name, value, 0, 1)
+        if name == "fallback" and not isinstance(value, bool):
+            raise InputError(f"fallback must be true or false, got {value!r}")
+        held = getattr(self, name, value) if name in GUARDED and self.fallback else value
+        if identity(held) != identity(value):
+            warnings.warn(
+                f"the paper's stages still decode a frame that stalls, which can hide faults "
+                f"of this {name}: to measure it alone, set `fallback = False` first",
+                stacklevel=2,
+            )
         super().__setattr__(name, value)
 
     def _fill(self, slot: str, stage: Stage) -> nn.Module:

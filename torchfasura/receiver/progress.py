@@ -5,20 +5,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.checks import for_each_frame
-from torchfasura.core.limits import MAX_USERS
 from torchfasura.core.tensors import choose, energy, equal_rows, first_of, not_finite, take
 from torchfasura.receiver.blind import BlindEstimates
 from torchfasura.receiver.confidence import confidence_of
 from torchfasura.receiver.decoded import Decoded
 from torchfasura.receiver.faults import Faults
-from torchfasura.receiver.inputs import check_received
 from torchfasura.receiver.memory import check_memory
-from torchfasura.scheme import Codebook, CoupledScheme
-from torchfasura.stages import Known, Outputs, Round, Words
+from torchfasura.scheme import Codebook
+from torchfasura.stages import Known, Outputs, Round, Selection, Words
 from torchfasura.stages.values import NOISE_FLOOR
 
 WARY_CONFIDENCE = 0.5
+STALLED = 0.25  # of the users left, in a round that adds nobody
+TRUSTED_SHARE = 0.25  # of the refiner's estimate of them, which also hides a wrong word's errors
 
 
 class DecodingProgress:
@@ -33,17 +32,18 @@ class DecodingProgress:
         user_counter: nn.Module,
         patience: int,
         faults: Faults | None = None,
+        selection: Selection | None = None,
     ) -> None:
-        check_received(y, codebook)
         self.faults, self.blind = faults or Faults(), users is None or noise_variance is None
-        if users is not None:
-            users = for_each_frame("users", users, y, MAX_USERS, whole=True)
-        if noise_variance is not None:
-            noise_variance = for_each_frame("noise_variance", noise_variance, y, 1e30)
+        zeros = y.real.new_zeros(y.shape[:-2])
+        users = None if users is None else zeros.long() + users
+        noise_variance = None if noise_variance is None else zeros + noise_variance
         self.estimates = BlindEstimates(codebook, user_counter, y, noise_variance, users)
         y = self.estimates.normalised
-        self.round, self.patience = Round.first(codebook, y, 0.0, 0), patience
-        self.empty_rounds = torch.zeros_like(self.round.remaining)
+        self.round = replace(Round.first(codebook, y, 0.0, 0), selection=selection)
+        self.patience, self.empty_rounds = patience, zeros.long()
+        self.by_chance = 0.0
+        self.undecoded: Tensor | float = 0.0
         self._plan(self.round)
         check_memory(
             codebook.scheme, self.round.most_remaining, y.shape[-1], y.shape[:-2].numel(), y.device
@@ -60,7 +60,8 @@ class DecodingProgress:
         new = new & ~(old | equal_rows(messages, messages).tril(-1).any(-1))
         new = new & (new.cumsum(-1) <= round.remaining.unsqueeze(-1))
         picks = first_of(new, self.faults.largest(new.sum(-1)))
-        self.empty_rounds = torch.where(new.any(-1), 0, self.empty_rounds + 1)
+        advanced = new.sum(-1) > self.by_chance * round.remaining
+        self.empty_rounds = torch.where(advanced, 0, self.empty_rounds + 1)
         if not picks.shape[-1]:
             return known
         new = take(new, picks)
@@ -78,19 +79,28 @@ class DecodingProgress:
         """Open the next round."""
         round, residual = self.round, outputs.cancelled.residual
         self.empty_rounds = self.empty_rounds.masked_fill(round.remaining == 0, self.patience + 1)
+        if (leftover := outputs.refined.leftover) is not None:
+            self._keep_undecoded(residual.detach(), leftover.detach())
         self.estimates.update(residual, known.valid.sum(-1))
         self._plan(
             replace(round, residual=residual, known=known, number=round.number + 1, last=outputs)
         )
 
+    def keep_to(self, frames: Tensor, by_chance: float) -> None:
+        """Decode only some `frames [...]`, and count a round as empty if it adds too few.
+
+        Too few is at most the share `by_chance` of the users left.
+        """
+        self.empty_rounds, self.by_chance = ~frames * (self.patience + 1), by_chance
+        self._plan(self.round)
+
     def result(self, min_confidence: float | None = None) -> Decoded:
         """What has been decoded, less the messages under `min_confidence`."""
         round, known, estimates = self.round, self.round.known, self.estimates
         if min_confidence is None:
-            # A coupled scheme's short CRC alone would let false words fill a stalled frame's list.
-            wary = self.blind or isinstance(round.scheme, CoupledScheme)
-            min_confidence = WARY_CONFIDENCE if wary else 0.0
-        confidence = confidence_of(round).nan_to_num()
+            default = round.scheme.receiver_defaults.min_confidence
+            min_confidence = WARY_CONFIDENCE if self.blind else default
+        confidence = confidence_of(round, self.undecoded).nan_to_num()
         kept, rows = known.valid & (confidence >= min_confidence), known.valid.shape[-1]
         estimates.withdraw((known.valid ^ kept).sum(-1))
         slots = self.faults.largest(kept.sum(-1)) if self.slots is None else self.slots
@@ -121,6 +131,14 @@ class DecodingProgress:
             packed(confidence),
             packed(offsets),
         )
+
+    def _keep_undecoded(self, residual: Tensor, leftover: Tensor) -> None:
+        """In a frame that is stalling, note what the refiner makes of the users left."""
+        stalling = (self.empty_rounds > 0) & (self.round.remaining > STALLED * self.estimates.users)
+        sound = stalling & (energy(leftover).sum(-1) < energy(residual).sum(-1))
+        estimate = (residual - leftover) * (TRUSTED_SHARE * sound)[..., None, None]
+        running = (self.round.remaining > 0)[..., None, None]
+        self.undecoded = torch.where(running, estimate, self.undecoded)
 
     def _plan(self, round: Round) -> None:
         remaining = self.estimates.wanted * (self.empty_rounds <= self.patience)

@@ -10,7 +10,16 @@ from torch import Tensor, nn
 from torchfasura.core.errors import InputError
 from torchfasura.core.tensors import not_finite
 from torchfasura.receiver.faults import Faults
-from torchfasura.stages import Cancelled, Candidates, Channels, Known, Refined, Round, Words
+from torchfasura.stages import (
+    Cancelled,
+    Candidates,
+    Channels,
+    Known,
+    Refined,
+    Round,
+    Samples,
+    Words,
+)
 
 KINDS: dict[str, Callable[[torch.dtype], bool]] = {
     "bool": lambda dtype: dtype == torch.bool,
@@ -41,12 +50,43 @@ class Checked:
         return getattr(self._stage, name)
 
 
+def through_front_end(front_end: nn.Module, samples: Samples, faults: Faults) -> Samples:
+    """What a front end makes of the samples, checked as a stage's output is."""
+    try:
+        output = front_end(samples)
+    except (AttributeError, TypeError) as error:
+        error.add_note("A front end takes and returns Samples, whose `received` is the tensor.")
+        raise
+    round = Round.first(samples.codebook, samples.received, 0.0, 0)
+    culprit = f"the front_end ({type(front_end).__name__})"
+    return _Contract(culprit, round, faults).front_end(output, samples)
+
+
 class _Contract:
     """Each slot's method takes the stage's output, and its first argument after the round."""
 
     def __init__(self, culprit: str, round: Round, faults: Faults) -> None:
         self.culprit, self.round, self.faults = culprit, round, faults
         self.frames, self.scheme = round.remaining.shape, round.scheme
+
+    def front_end(self, samples: Any, given: Samples) -> Samples:
+        self._instance(samples, Samples)
+        self._samples("received", samples.received, self.scheme.channel_uses)
+        if samples.received.dtype != given.received.dtype:
+            self._refuse(f"`received` as {samples.received.dtype}", str(given.received.dtype))
+        if samples.codebook is not given.codebook:
+            self._refuse("another codebook", "the one that it was given")
+        sizes = {"noise_variance": (), "users": (), "gains": (self.round.antennas,)}
+        for field in (field for field in sizes if getattr(samples, field) is not None):
+            values, kind = (
+                getattr(samples, field),
+                "int64" if field == "users" else "floating-point",
+            )
+            self._tensor(field, values, kind, *sizes[field])
+            self._fault(f"NaN or a negative number in `{field}`", not_finite(values) | (values < 0))
+        if samples.gains is not None:
+            self._fault("no gain above 0", ~(samples.gains > 0).any(-1), "leave an antenna in")
+        return samples
 
     def detector(self, found: Any, _: None, path: str = "") -> Candidates:
         self._instance(found, Candidates, path)

@@ -5,6 +5,7 @@ from torch import nn
 
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.tensors import power
+from torchfasura.scheme import Scheme
 from torchfasura.scheme.pilots import DftPilots
 from torchfasura.stages import Candidates, Round
 
@@ -18,6 +19,9 @@ class DftAmpDetector(nn.Module):
     Args:
         iterations: Each costs two FFTs of length J for every antenna, and the last only one.
     """
+
+    example_scheme = Scheme(40, 10, 320, 192, 1, 256, 12, pilots="dft")
+    """A small one, for `check_stage`."""
 
     def __init__(self, iterations: int = 6) -> None:
         super().__init__()

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchfasura.core import limits
 from torchfasura.core.errors import InputError, check_integer, check_number, unknown
@@ -32,6 +32,21 @@ def noise_variance_at(ebn0_db: float, message_bits: int) -> float:
     """`σ² = 1/(message_bits·Eb/N0)`, for signals of unit energy."""
     check_number("ebn0_db", ebn0_db, -limits.MAX_EBN0_DB, limits.MAX_EBN0_DB)
     return float(10 ** (-ebn0_db / 10) / message_bits)
+
+
+class ReceiverDefaults(NamedTuple):
+    """What suits a kind of scheme. Each is the default of the argument that has its name."""
+
+    max_rounds: int = 50
+    """Of `Receiver`."""
+    min_confidence: float = 0.0
+    """Of `Receiver`, when it is told the users and the noise."""
+    extra_margin: float = 0.0
+    """Of `UnfoldedRefiner`, in nats."""
+    small_steps: bool = False
+    """Of `UnfoldedRefiner`."""
+    crowded_load: float = 0.25
+    """Of `PolarDecoder`, in users left for each sample of a frame."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +92,7 @@ class Scheme:
     design_snr_db: float | None = None
     precoder: int = 1
     pilots: str = "qpsk"
+    receiver_defaults = ReceiverDefaults()
 
     def __post_init__(self) -> None:
         make_fields_plain(self)
@@ -199,6 +215,11 @@ class Scheme:
         return self.symbols * self.spreading_length
 
     @property
+    def lanes(self) -> int:
+        """Groups of data samples that may differ in how crowded they are. Here all are one."""
+        return 1
+
+    @property
     def pilot_energy(self) -> float:
         """The pilot's share of a signal's unit energy (E_p). It is `n_p/n` with no boost."""
         boosted = self.pilot_boost * self.pilot_length
@@ -261,6 +282,13 @@ class CoupledScheme(Scheme):
 
     window: int = 3
     shares: tuple[int, ...] = ()
+    receiver_defaults = ReceiverDefaults(
+        max_rounds=150,  # a wave takes many
+        min_confidence=0.5,  # the short CRC alone would let false words fill a stalled frame
+        extra_margin=4.0,  # over those rounds, wrong words would pile up and stop the wave
+        small_steps=True,  # the learned steps would diverge in the crowded lanes
+        crowded_load=math.inf,  # most users wait for the wave, and trying harder would be wasted
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -272,3 +300,8 @@ class CoupledScheme(Scheme):
             raise InputError(f"a coupled scheme needs QPSK pilots and {lanes} shares, not all zero")
         for share in self.shares:
             check_integer("a share", share, 0, 10**6)
+
+    @property
+    def lanes(self) -> int:
+        """One for each chip of a symbol."""
+        return self.spreading_length

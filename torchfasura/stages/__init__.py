@@ -1,4 +1,4 @@
-"""The receiver's six slots: their contracts, and the classical stage for each.
+"""The receiver's slots: their contracts, and the classical stage for each.
 
 In shapes, `...` stands for the frames of a batch, C for candidates, D for decoded users and M for
 antennas. The other letters are the sizes of `torchfasura.scheme.Scheme`.
@@ -17,6 +17,7 @@ from torchfasura.stages.channel_estimator import (
 )
 from torchfasura.stages.decoder import Decoder, PolarDecoder
 from torchfasura.stages.detector import Detector, EnergyDetector, data_energy, strongest_pilots
+from torchfasura.stages.front_end import AntennaLeveller, FrontEnd
 from torchfasura.stages.refiner import Nopice, NoRefiner, Refiner
 from torchfasura.stages.slots import SLOTS
 from torchfasura.stages.symbol_estimator import (
@@ -35,11 +36,14 @@ from torchfasura.stages.values import (
     Refined,
     Responses,
     Round,
+    Samples,
+    Selection,
     Words,
 )
 
 __all__ = [
     "SLOTS",
+    "AntennaLeveller",
     "Cancelled",
     "Canceller",
     "Candidates",
@@ -48,6 +52,7 @@ __all__ = [
     "Decoder",
     "Detector",
     "EnergyDetector",
+    "FrontEnd",
     "Known",
     "LmmseCanceller",
     "Load",
@@ -63,6 +68,8 @@ __all__ = [
     "Refiner",
     "Responses",
     "Round",
+    "Samples",
+    "Selection",
     "SymbolEstimator",
     "SymbolLmmse",
     "UserCounter",

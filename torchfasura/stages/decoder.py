@@ -7,14 +7,14 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.errors import check_integer
+from torchfasura.core.errors import check_integer, check_number
 from torchfasura.core.limits import MAX_LIST_SIZE, MAX_USERS
+from torchfasura.core.plain import or_default
 from torchfasura.core.tensors import put, take
 from torchfasura.polar import Decision, ListDecoder
-from torchfasura.scheme import CoupledScheme, symbols_of
+from torchfasura.scheme import symbols_of
 from torchfasura.stages.values import Candidates, Round, Words
 
-CROWDED = 4  # channel uses for each user left
 list_decoder = lru_cache(maxsize=16)(ListDecoder)
 
 
@@ -39,16 +39,28 @@ class PolarDecoder(nn.Module):
         long_list_size: Paths kept in a second attempt.
         retries: How many words of a frame get that attempt in each call. Of those that failed or
             whose evidence is at most `Scheme.payload_nats`, it takes the largest in mean |LLR|.
-            Past n/4 users left, where decoding can stall, each further user adds one, unless this
-            is 0 or the scheme is coupled.
+        crowded_load: Past this many users left for each sample, where decoding can stall, each
+            further user adds a retry, unless `retries` is 0. By default the scheme's: a quarter,
+            or no limit if it is coupled.
     """
 
-    def __init__(self, list_size: int = 64, long_list_size: int = 1024, retries: int = 0) -> None:
+    crowded_load: float | None = None  # for a decoder from a checkpoint that had none
+
+    def __init__(
+        self,
+        list_size: int = 64,
+        long_list_size: int = 1024,
+        retries: int = 0,
+        crowded_load: float | None = None,
+    ) -> None:
         super().__init__()
         check_integer("list_size", list_size, 1, MAX_LIST_SIZE)
         check_integer("long_list_size", long_list_size, 1, MAX_LIST_SIZE)
         check_integer("retries", retries, 0, MAX_USERS)
         self.list_size, self.long_list_size, self.retries = list_size, long_list_size, retries
+        if crowded_load is not None:
+            check_number("crowded_load", crowded_load, 0, MAX_USERS)
+        self.crowded_load = crowded_load
 
     def forward(self, round: Round, candidates: Candidates, llrs: Tensor) -> Words:
         """Decode real `llrs [..., C, n_c]`, in the order sent, to `Words` with no gradient."""
@@ -79,9 +91,8 @@ class PolarDecoder(nn.Module):
         sure = first.passed & (evidence > round.scheme.payload_nats)
         failed = valid & ~sure
         promise = torch.where(failed, llrs.abs().mean(-1), -1)
-        # Under coupling most users wait for the wave, and trying them harder would be wasted.
-        coupled = isinstance(round.scheme, CoupledScheme)
-        crowd = MAX_USERS if coupled else round.scheme.channel_uses // CROWDED
+        load = or_default(self.crowded_load, round.scheme.receiver_defaults.crowded_load)
+        crowd = int(min(load * round.scheme.channel_uses, MAX_USERS))
         most = self.retries + max(round.most_remaining - crowd, 0)
         picks = promise.topk(min(most, failed.shape[-1])).indices
         allowed = self.retries + (round.remaining - crowd).clamp_min(0).unsqueeze(-1)

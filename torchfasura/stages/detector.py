@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchfasura.core.errors import check_integer
 from torchfasura.core.fast_path import on_fast_path
 from torchfasura.core.tensors import lookup, power
-from torchfasura.scheme import Codebook, CoupledScheme
+from torchfasura.scheme import Codebook
 from torchfasura.stages.values import Candidates, Round
 
 LONG_LIST_SHARE = 8  # the long list holds one pilot in this many
@@ -62,9 +62,9 @@ class EnergyDetector(nn.Module):
 
 def _levelled(round: Round) -> Tensor:
     """The data residual at one power in all lanes, or idle indices in crowded lanes would win."""
-    if not isinstance(round.scheme, CoupledScheme):
+    if round.scheme.lanes == 1:
         return round.data_residual
-    slots = round.data_residual.unflatten(-2, (round.scheme.symbols, -1))
+    slots = round.data_residual.unflatten(-2, (-1, round.scheme.lanes))
     levels = power(slots).mean((-3, -1), keepdim=True).clamp_min(1e-30)
     return (slots * (levels.mean(-2, keepdim=True) / levels).sqrt()).flatten(-3, -2)
 

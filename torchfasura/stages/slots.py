@@ -19,3 +19,7 @@ PAPER: dict[str, type[nn.Module]] = {
 }
 SLOTS = tuple(PAPER)
 """The names of the six slots, in the order in which a round runs them."""
+ALL_SLOTS = ("front_end", *SLOTS)
+"""Those, after the optional front end."""
+GUARDED = ("detector", "refiner", "decoder")
+"""The slots whose faults a fallback to the paper's stages could hide."""

@@ -10,7 +10,7 @@ from torchfasura.core.errors import check_number
 from torchfasura.core.tensors import power
 from torchfasura.scheme import Codebook
 
-FITTED = 4096  # the strongest pilots, among which the users are counted
+FITTED = 4096  # the strongest pilots, on which the users' gain is measured
 
 
 class Load(NamedTuple):
@@ -49,43 +49,53 @@ class UserCounter(nn.Module):
             faintest: Real `[...]`: pilots of no more than this gain, in the units of `Load.gain`,
                 are not counted.
         """
+        return self.fit(codebook, received, faintest)[0]
+
+    def fit(
+        self, codebook: Codebook, received: Tensor, faintest: Tensor | None = None
+    ) -> tuple[Load, Tensor, Tensor]:
+        """The `Load`, the strongest pilots `[..., N]`, and the chance that each of them is busy."""
         scheme, length, count = codebook.scheme, codebook.scheme.pilot_length, codebook.pilots.count
         antennas = max(1, min(received.shape[-1], length // 2))
         samples = received.detach()[..., :length, :antennas]
         level = power(samples).mean((-2, -1)).clamp_min(1e-30)
         samples = samples / level.sqrt().view(*level.shape, 1, 1)
 
-        shares, indices = codebook.pilots.scan(_orthonormal(samples)).topk(min(count, FITTED))
-        shares = (shares / scheme.pilot_energy).clamp_max(1 - 1e-4)
-        busy = _fit(shares / (1 - shares), antennas, length, count)
+        shares = codebook.pilots.scan(_orthonormal(samples)) / scheme.pilot_energy
+        odds = shares / (1 - shares).clamp_min(1e-4)
+        all_busy, indices = _fit(odds, antennas, length), shares.topk(min(count, FITTED)).indices
+        busy, lifts = all_busy.gather(-1, indices), all_busy * (shares - antennas / length)
+        # In a crowded frame, many users' pilots are not among the strongest.
+        seen_users = busy.sum(-1) / all_busy.sum(-1).clamp_min(1e-9)
+        seen_power = (lifts.gather(-1, indices).sum(-1) / lifts.sum(-1)).nan_to_num(1).clamp(0.1, 1)
         bar = float(betainccinv(antennas, max(length - antennas, 1), self.false_alarm / count))
 
         excess = codebook.pilots.scan(samples, indices) / (scheme.pilot_energy * antennas) - 1
         if faintest is not None:
             gains = (excess + 1) * level.unsqueeze(-1) / scheme.pilot_energy
             busy = busy * (gains > faintest.unsqueeze(-1))
-        users = busy.sum(-1)
-        snr = (busy * excess).sum(-1) / users.clamp_min(1e-9)
-        snr = snr.clamp_min(0.05)
-        return Load(users, level * snr / scheme.pilot_energy, shares.amax(-1) > bar)
+        users = busy.sum(-1) / seen_users.clamp_min(0.1)
+        snr = ((busy * excess).sum(-1) / seen_power / users.clamp_min(1e-9)).clamp_min(0.05)
+        return Load(users, level * snr / scheme.pilot_energy, shares.amax(-1) > bar), indices, busy
 
 
 def _orthonormal(samples: Tensor) -> Tensor:
     """A basis of the columns' span, with directions that hold next to nothing left out."""
+    samples = samples * power(samples).mean(-2, keepdim=True).clamp_min(1e-30).rsqrt()
     covariance = samples.mH @ samples
     covariance.diagonal(dim1=-2, dim2=-1).add_(1e-3 * samples.shape[-2])
     factor = torch.linalg.cholesky_ex(covariance).L
     return torch.linalg.solve_triangular(factor.mH, samples, upper=True, left=False)
 
 
-def _fit(odds: Tensor, antennas: int, length: int, count: int) -> Tensor:
-    """Each pilot's probability of being busy, from the largest `odds [..., N]` of `count`."""
+def _fit(odds: Tensor, antennas: int, length: int) -> Tensor:
+    """Each pilot's probability of being busy, from the `odds [..., J]` of all."""
     least = 1 + 2.5 / antennas**0.5  # closer to 1, busy could not be told from idle
     boost = (odds.amax(-1, keepdim=True) * (length - antennas) / antennas).clamp_min(least)
     users, idle = torch.ones_like(boost), length * odds.log1p()
     for _ in range(20):
         scaled = odds / boost
-        prior = (users / count).clamp_max(0.5).logit()
+        prior = (users / odds.shape[-1]).clamp_max(0.5).logit()
         busy = (idle - length * scaled.log1p() - antennas * boost.log() + prior).sigmoid()
         users = busy.sum(-1, keepdim=True).clamp_min(1e-3)
         fitted = (busy * scaled / (1 + scaled)).sum(-1, keepdim=True) * length / (antennas * users)

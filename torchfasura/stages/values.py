@@ -7,7 +7,7 @@ how many candidates they have, so rows are padded and a mask says which count.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +16,36 @@ from torchfasura.scheme import Codebook, Scheme
 
 Value = TypeVar("Value")
 NOISE_FLOOR = 1e-4  # of a user's unit energy: keeps float32 solves sound when there is no noise
+
+
+@dataclass(frozen=True)
+class Samples:
+    """What a receiver was given, as a front end takes and returns it.
+
+    Attributes:
+        codebook: The `Codebook`.
+        received: Complex `[..., n, M]`. If `noise_variance` is known, its channels have unit mean
+            gain. Otherwise it has any scale.
+        noise_variance: Real `[...]`, of one complex sample, or None if the receiver is not told.
+        users: int64 `[...]`, or None if the receiver is not told.
+        gains: Real `[..., M]` or None: what each antenna's samples have been divided by, so that
+            channels are reported in the units of the input. 0 leaves an antenna out of the rounds.
+    """
+
+    codebook: Codebook = field(repr=False)
+    received: Tensor
+    noise_variance: Tensor | None = None
+    users: Tensor | None = None
+    gains: Tensor | None = None
+
+
+class Selection(NamedTuple):
+    """The F frames of a batch that are decoded together, and the antennas left in for them."""
+
+    frames: Tensor
+    """int64 `[F]`."""
+    antennas: Tensor
+    """int64 `[F, M]`."""
 
 
 @dataclass(frozen=True)
@@ -215,6 +245,7 @@ class Round:
         number: Of this round, from 1.
         last: The `Outputs` of the round before, or None in the first.
         spare: int64 `[...]` or 0: how many of `remaining` go beyond a blind count of the users.
+        selection: A `Selection`, if the front end has left some antennas out.
 
     Example:
         >>> import torch
@@ -239,6 +270,7 @@ class Round:
     last: Outputs | None = None
     spare: Tensor | int = 0
     _kept: dict[Any, Any] = field(default_factory=dict, repr=False, compare=False)
+    selection: Selection | None = None
 
     @classmethod
     def first(

@@ -62,7 +62,7 @@ class Monitor(Callback):
         self, trainer: Trainer, module: LightningModule, calls: Any, sample: Batch, *rest: int
     ) -> None:
         first: dict[str, Call] = {c.slot: c for c in calls if c.round.number == 1}
-        round, truth = first["detector"].round, sample.truth
+        truth = sample.truth.seen_in(round := first["detector"].round)
         candidates, refined = first["detector"].output, first["refiner"].output
         values = {"validation/detector_recall": truth.recall(round, candidates)}
         layers = refined.layers or [refined] if truth.channels.shape[-1] else []

@@ -13,7 +13,7 @@ from torchfasura.core.anatomy import attributes_of
 from torchfasura.core.borrowing import borrowed, modes_kept
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.tensors import in_precision_of
-from torchfasura.experiments.watching import Call, check_whole_frames, watching
+from torchfasura.experiments.watching import Call, by_round, watching
 from torchfasura.files.config import known_keys
 from torchfasura.metrics import Truth
 from torchfasura.receiver import Decoded, Receiver
@@ -28,6 +28,7 @@ from torchfasura.stages import (
     Round,
     Words,
 )
+from torchfasura.stages.slots import ALL_SLOTS
 from torchfasura.training import losses
 from torchfasura.training.batches import Batch
 
@@ -199,14 +200,11 @@ def mean_losses(
     receiver: Receiver, calls: list[Call], truth: Truth, loss: Loss | None
 ) -> dict[str, Tensor]:
     """Each loss before its weight, averaged over the rounds of the recorded calls."""
-    rounds: dict[int, dict[str, Call]] = defaultdict(dict)
-    for call in calls:
-        rounds[call.round.number][call.slot] = call
-    check_whole_frames(receiver, calls, truth)
-    totals: dict[str, Any] = defaultdict(int)
-    for recorded in rounds.values():
+    rounds, totals = by_round(receiver, calls, truth), defaultdict[str, Any](int)
+    for recorded, seen in rounds:
+        replay = Replay(receiver, {call.slot: call for call in recorded}, seen)
         with _frozen_in_eval_mode(receiver):
-            parts = (loss or default_losses)(Replay(receiver, recorded, truth))
+            parts = (loss or default_losses)(replay)
         for name, part in (parts if isinstance(parts, Mapping) else {"own": parts}).items():
             if not isinstance(part, Tensor) or part.ndim or part.is_complex():
                 raise InputError(f"the loss {name!r} must be a real tensor with no axes")
@@ -224,7 +222,7 @@ def _frozen_in_eval_mode(receiver: Receiver) -> Iterator[None]:
     """A stage that does not learn keeps its running statistics too."""
     trained = [getattr(receiver, slot) for slot in trained_slots(receiver)]
     learning = {part for stage in trained for part in stage.modules()}
-    stages = nn.ModuleList(getattr(receiver, slot) for slot in SLOTS)
+    stages = nn.ModuleList(s for slot in ALL_SLOTS if (s := getattr(receiver, slot)) is not None)
     with modes_kept(stages):
         for part in (part for part in stages.modules() if part not in learning):
             part.training = False

@@ -17,7 +17,7 @@ from torchfasura.core.borrowing import modes_kept
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_USERS
 from torchfasura.core.plain import is_plain, plain
-from torchfasura.experiments.watching import Call
+from torchfasura.experiments.watching import Call, by_round
 from torchfasura.metrics import Truth
 from torchfasura.receiver import Decoded, Receiver
 from torchfasura.scheme import Codebook
@@ -123,10 +123,9 @@ class StageTraining(ReceiverTraining):
                 return calls
             # The frame's number picks the rounds, so that a resumed run repeats an unbroken one.
             generator, steps = torch.Generator().manual_seed(batch.number), self._steps()
-            order = torch.randperm(calls[-1].round.number, generator=generator).repeat(steps)
-            self._waiting = [
-                [c for c in calls if c.round.number == n + 1] for n in order[:steps].tolist()
-            ]
+            rounds = [each for each, _ in by_round(self.placed(), calls, batch.truth)]
+            order = torch.randperm(len(rounds), generator=generator).repeat(steps)
+            self._waiting = [rounds[number] for number in order[:steps].tolist()]
         return self._waiting.pop(0)
 
     def training_step(self, sample: Batch, position: int = 0) -> Any:

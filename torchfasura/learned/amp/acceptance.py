@@ -19,11 +19,15 @@ class Estimate(NamedTuple):
     """Where a round's message passing ended."""
 
     rows: CandidateEstimates
+    """The candidates' last estimates."""
     spreading: Tensor
+    """Their sequences, as in `LayerInputs`."""
     weighted: Tensor
     """The data residual over its power, `level`."""
     level: Tensor
+    """`[..., C or 1, M or 1]`: the power that each candidate meets."""
     variances: Tensor
+    """`[..., C, M or 1]`: of the entries of their channels."""
     products: DataProducts = DataProducts()
 
 

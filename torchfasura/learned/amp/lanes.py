@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchfasura.core.tensors import lookup, power
 from torchfasura.learned.amp.priors import RayleighPrior
-from torchfasura.scheme import CoupledScheme
 from torchfasura.stages import Round
 
 
@@ -58,4 +57,4 @@ class CoupledLanes(Lanes):
 
 def lanes_of(round: Round, indices: Tensor) -> Lanes:
     """The lanes of a round's scheme, for a pool of candidates."""
-    return CoupledLanes(round, indices) if isinstance(round.scheme, CoupledScheme) else Lanes()
+    return Lanes() if round.scheme.lanes == 1 else CoupledLanes(round, indices)

@@ -1,299 +1,278 @@
-"""One layer of bilinear message passing, step by step. `docs/learned.md` numbers the equations.
-
-Each user k has a soft signal `x_k`: its pilot `p_k`, then its data `d_k`, which is each soft symbol
-`s_kt` times its sequence `a_kt`. Its channel estimate is `h̃_k` supposing that it is a user, and
-`ĥ_k` allowing that it may not be. The D decoded users come before the C candidates in every list of
-rows, and their symbols are certain.
-
-`E_p` is the energy of a pilot, `E_d = 1 − E_p` that of the data, and `E_s = E_d/T` that of one
-symbol. The residual R has pilot rows `R_p` and data rows `R_d`, of powers `τ_p` and `τ_d`. An
-Onsager term (O or o) takes out what an estimate has picked up from the very noise that it is about
-to meet again.
-
-The formulas are those of the paper's channel and one lane. An adaptive prior keeps the powers apart
-by direction, and a coupled scheme by lane. A damped field moves only part of the way to its new
-value. Fields named `rows.…` are those of `pool.rows`. No step changes the pool in place.
-"""
-
-from typing import NamedTuple
+"""One layer of bilinear message passing, step by step."""
 
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.tensors import energy, power
-from torchfasura.learned.amp.lanes import Lanes
-from torchfasura.learned.amp.parts import PerLayer, damp
+from torchfasura.core.tensors import energy, parts_of, power
+from torchfasura.learned.amp.inputs import LayerInputs, Observation
+from torchfasura.learned.amp.parts import damp
 from torchfasura.learned.amp.pool import CandidateEstimates, Pool
 from torchfasura.learned.amp.priors import Fit, RayleighPrior
-from torchfasura.learned.amp.products import DataProducts
 from torchfasura.scheme import correlate, llrs_of, mix, symbols_of
 from torchfasura.stages import Round
 
-TEMPERED_STEP = 0.65
+TEMPERED_STEP, DIVERGED_STEP = 0.65, 0.3
+MOST_GROWTH = 1.1  # in power
 
 
-class Schedule(nn.Module):
-    """The learned numbers of one round's layers."""
+class RefinerSteps:
+    """The equations of one layer of `UnfoldedRefiner`. A subclass of that may override any of them.
 
-    def __init__(self, layers: int, first_channel_damping: float) -> None:
-        super().__init__()
-        self.layers = layers
-        # Decoded users' symbols jump between rounds, and the Onsager terms must follow at once.
-        self.symbol_damping = PerLayer(layers, 0.8, first=1.0)
-        self.channel_damping = PerLayer(layers, 0.8, first=first_channel_damping)
-        self.symbol_memory_gain, self.channel_memory_gain = PerLayer(layers), PerLayer(layers)
-        self.llr_scale, self.sharpness = PerLayer(layers), PerLayer(layers)
-        self.activity_bias = nn.Parameter(torch.zeros(layers))
+    Each user k has a soft signal `x_k`: its pilot `p_k`, then its data `d_k`, which is each soft
+    symbol `s_kt` times its sequence `a_kt`. Its channel estimate is `h̃_k` supposing that it is a
+    user, and `ĥ_k` allowing that it may not be. The D decoded users come before the C candidates in
+    every list of rows, and their symbols are certain.
 
+    `E_p` is the energy of a pilot, `E_d = 1 − E_p` that of the data, and `E_s = E_d/T` that of one
+    symbol. The residual R has pilot rows `R_p` and data rows `R_d`, of powers `τ_p` and `τ_d`. An
+    Onsager term (O or o) takes out what an estimate has picked up from the very noise that it is
+    about to meet again.
 
-class FeedbackWeights(NamedTuple):
-    """How a candidate's soft symbols depend on its LLRs, `[..., C, 1]`. Classically both are 1."""
-
-    weight: Tensor | float = 1.0
-    """Of the LLRs, beside the decoder's prior."""
-    variance_scale: Tensor | float = 1.0
-    """The symbols' response to noise, over their variance."""
-
-
-class LayerInputs(NamedTuple):
-    """What stays the same through a round's layers."""
-
-    round: Round
-    received: Tensor
-    """`[..., n, M]`, in the belief's basis."""
-    pilots: Tensor
-    """`[..., C, n_p]`."""
-    spreading: Tensor
-    """`[..., C, T, L]`."""
-    schedule: Schedule
-    feedback: FeedbackWeights
-    tempered: Tensor | None = None
-    """bool `[...]`: frames that take smaller steps, and may assume more noise than there is."""
-    lanes: Lanes = Lanes()
-    products: DataProducts = DataProducts()
-
-    def met_by(self, pool: Pool, level: Tensor | None = None) -> Tensor:
-        """The data residual's power as each candidate meets it: `pool.level`, or another."""
-        return self.lanes.met(pool.level if level is None else level, pool.valid.shape[-1])
-
-
-class Observation(NamedTuple):
-    """What the residual says of every row's channel: `matched = precision·h + noise`."""
-
-    matched: Tensor
-    """`[..., D + C, M]`: b."""
-    precision: Tensor
-    """`[..., D + C, M or 1]`: g."""
-    data_energy: Tensor
-    """`[..., D + C, 1]`: the energy of each row's soft data, `E_d·(1 − v_k)`."""
-    on_pilots: Tensor
-    """`[..., n_p, M]`: `R_p/τ_p`."""
-    on_data: Tensor
-    """`[..., T·L, M]`: `R_d/τ_d`."""
-    data_level: Tensor
-    """`[..., lanes, M or 1]`: `τ_d`."""
-
-
-def update_symbols(inputs: LayerInputs, pool: Pool, prior: RayleighPrior, layer: int) -> Pool:
-    """Equations 1 and 2: soft symbols from the LLRs, and the Onsager terms that they bring.
-
-        s_kt = (tanh(w·ℓ/2 + q) + j·tanh(w·ℓ′/2 + q′))/√2
-        v_k  = 1 − mean_t |s_kt|²
-        o_k  = v_k·E_d·h̃_k/τ_d
-        O_s  = γ_s·(E_s/L)·Σ_k v_k·Re(ĥ_k h̃_kᴴ)/M · R_d/τ_d
-
-    ℓ and ℓ′ are the LLRs of a symbol's two bits, and q and q′ the decoder's prior on them. The
-    layer learns w and `γ_s`, and `inputs.feedback` scales w and `v_k`. In a tempered frame, `o_k`
-    is scaled by the share of `τ_d` that is really there.
-
-    Reads `rows.llrs`, `rows.decoder_prior`, `rows.channels` (ĥ), `rows.if_active` (h̃),
-    `pool.weighted` (`R_d/τ_d`) and `pool.level` (`τ_d`). Writes `rows.symbols` (s),
-    `rows.channel_onsager` (`o_k`) and `pool.symbol_memory` (`O_s`), all damped.
+    The formulas are those of the paper's channel and one lane. An adaptive prior keeps the powers
+    apart by direction, and a coupled scheme by lane. A damped field moves only part of the way to
+    its new value. Fields named `rows.…` are those of `pool.rows`. No step changes the pool in
+    place.
     """
-    scheme, schedule, rows = inputs.round.scheme, inputs.schedule, pool.rows
-    scale = inputs.feedback.weight * schedule.llr_scale(layer) / 2
-    symbols = symbols_of(torch.addcmul(rows.decoder_prior, rows.llrs, scale).tanh())
-    symbol_variance = (1 - energy(symbols) / scheme.symbols).unsqueeze(-1)
-    symbol_variance = inputs.feedback.variance_scale * symbol_variance
 
-    onsager = symbol_variance * rows.if_active * ((1 - scheme.pilot_energy) / inputs.met_by(pool))
-    onsager = onsager * _real_share(inputs, pool.weighted, pool.level)
-    uncancelled = inputs.lanes.on_samples(
-        inputs.lanes.crowd(symbol_variance * prior.pool(_overlap(rows)))
-    )
-    gain = schedule.symbol_memory_gain(layer) * scheme.symbol_energy / scheme.spreading_length
-    share = schedule.symbol_damping(layer)
-    return pool._replace(
-        rows=rows._replace(
-            symbols=damp(rows.symbols, symbols, share),
-            channel_onsager=damp(rows.channel_onsager, onsager, share),
-        ),
-        symbol_memory=damp(pool.symbol_memory, gain * uncancelled * pool.weighted, share),
-    )
+    def soft_symbols(self, inputs: LayerInputs, pool: Pool, layer: int) -> Tensor:
+        """Equation 1: each candidate's soft symbols `[..., C, T]`, from its LLRs.
+
+            s_kt = (tanh(w·ℓ/2 + q) + j·tanh(w·ℓ′/2 + q′))/√2
+
+        ℓ and ℓ′ are the LLRs of a symbol's two bits (`rows.llrs`), and q and q′ the decoder's prior
+        on them (`rows.decoder_prior`). The layer learns w, which `inputs.feedback` scales.
+        """
+        scale = inputs.feedback.weight * inputs.schedule.llr_scale(layer) / 2
+        return symbols_of(torch.addcmul(pool.rows.decoder_prior, pool.rows.llrs, scale).tanh())
+
+    def update_symbols(
+        self, inputs: LayerInputs, pool: Pool, prior: RayleighPrior, layer: int
+    ) -> Pool:
+        """Equation 2: the Onsager terms that the `soft_symbols` bring.
+
+            v_k = 1 − mean_t |s_kt|²
+            o_k = v_k·E_d·h̃_k/τ_d
+            O_s = γ_s·(E_s/L)·Σ_k v_k·Re(ĥ_k h̃_kᴴ)/M · R_d/τ_d
+
+        The layer learns `γ_s`, and `inputs.feedback` scales `v_k`. In a tempered frame, `o_k` is
+        scaled by the share of `τ_d` that is really there.
+
+        Reads `rows.channels` (ĥ), `rows.if_active` (h̃), `pool.weighted` (`R_d/τ_d`) and
+        `pool.level` (`τ_d`). Writes `rows.symbols` (s), `rows.channel_onsager` (`o_k`) and
+        `pool.onsager_of_symbols` (`O_s`), all damped.
+        """
+        scheme, schedule, rows = inputs.round.scheme, inputs.schedule, pool.rows
+        symbols = self.soft_symbols(inputs, pool, layer)
+        symbol_variance = (1 - energy(symbols) / scheme.symbols).unsqueeze(-1)
+        symbol_variance = inputs.feedback.variance_scale * symbol_variance
+
+        onsager = (
+            symbol_variance * rows.if_active * ((1 - scheme.pilot_energy) / inputs.met_by(pool))
+        )
+        onsager = onsager * _real_share(inputs, pool.weighted, pool.level)
+        uncancelled = inputs.lanes.on_samples(
+            inputs.lanes.crowd(symbol_variance * prior.pool(_overlap(rows)))
+        )
+        gain = schedule.symbol_memory_gain(layer) * scheme.symbol_energy / scheme.spreading_length
+        share = schedule.symbol_damping(layer)
+        return pool._replace(
+            rows=rows._replace(
+                symbols=damp(rows.symbols, symbols, share),
+                channel_onsager=damp(rows.channel_onsager, onsager, share),
+            ),
+            onsager_of_symbols=damp(
+                pool.onsager_of_symbols, gain * uncancelled * pool.weighted, share
+            ),
+        )
+
+    def cancel_pilots_and_decoded(self, inputs: LayerInputs, pool: Pool) -> Tensor:
+        """Equation 3, first half: the part of the residual that new symbols do not change.
+
+            partial = Y − Σ_decoded x_k ĥ_k − Σ_candidates p_k ĥ_k + O_h
+
+        The pilots `p_k` touch only the pilot rows. Reads `rows.channels`, `pool.known_channels` and
+        `pool.onsager_of_channels` (`O_h`). Returns `[..., n, M]`.
+        """
+        pilots = mix(inputs.pilots, pool.rows.channels)
+        explained = nn.functional.pad(pilots, (0, 0, 0, inputs.round.scheme.data_length))
+        explained = explained + mix(inputs.round.known.signals, pool.known_channels)
+        return inputs.received - explained + pool.onsager_of_channels
+
+    def cancel_data(self, inputs: LayerInputs, pool: Pool, partial: Tensor, data: Tensor) -> Tensor:
+        """Equation 3, second half: the residual, given the candidates' soft `data [..., C, T·L]`.
+
+            R = partial − Σ_candidates d_k ĥ_k + O_s
+
+        Only the data rows change. Reads `rows.channels` and `pool.onsager_of_symbols` (`O_s`).
+        Returns `[..., n, M]`.
+        """
+        change = pool.onsager_of_symbols - inputs.products.mix(data, pool.rows.channels)
+        return partial + nn.functional.pad(change, (0, 0, partial.shape[-2] - change.shape[-2], 0))
+
+    def observe_channels(
+        self, inputs: LayerInputs, pool: Pool, prior: RayleighPrior, residual: Tensor, data: Tensor
+    ) -> Observation:
+        """Equation 4: the matched filter of every row, with its own signal put back.
+
+            g_k = E_p/τ_p + E_d·(1 − v_k)/τ_d
+            b_k = p_kᴴR_p/τ_p + d_kᴴR_d/τ_d − o_k + g_k·ĥ_k
+
+        Here `1 − v_k` is the mean energy of the damped symbols, and a decoded user has
+        `v_k = o_k = 0`. The powers are measured on `residual [..., n, M]`, and are at least the
+        noise variance.
+
+        Reads `rows.symbols`, `rows.channel_onsager` (`o_k`), `rows.channels` and
+        `pool.known_channels`. Returns b and g, with the weighted residual from which they came.
+        """
+        round, rows, lanes = inputs.round, pool.rows, inputs.lanes
+        scheme, known = round.scheme, round.known
+        parts = residual.split([scheme.pilot_length, scheme.data_length], -2)
+        pilot_level, data_level = prior.level(parts[0], round), lanes.level(prior, parts[1], round)
+        on_pilots, on_data = parts[0] / pilot_level, parts[1] / lanes.on_samples(data_level)
+
+        certainty = (energy(rows.symbols) / scheme.symbols).unsqueeze(-1)
+        certainty = nn.functional.pad(certainty, (0, 0, known.valid.shape[-1], 0), value=1.0)
+        data_energy = (1 - scheme.pilot_energy) * certainty
+        precision = scheme.pilot_energy / pilot_level + data_energy / lanes.met(
+            data_level, certainty.shape[-2]
+        )
+
+        decoded = correlate(known.signals, torch.cat([on_pilots, on_data], -2))
+        pooled = correlate(inputs.pilots, on_pilots) + inputs.products.correlate(data, on_data)
+        pooled = pooled - rows.channel_onsager
+        matched = torch.cat([decoded, pooled], -2) + precision * _all_channels(pool)
+        return Observation(matched, precision, data_energy, on_pilots, on_data, data_level)
+
+    def update_activity(
+        self, inputs: LayerInputs, pool: Pool, logits: Tensor, layer: int
+    ) -> tuple[Pool, Tensor]:
+        """Equation 5: each row's probability of being a user.
+
+            π_k = sigmoid(α·λ_k + β)
+            λ_k = ‖b_k‖²/(1 + g_k) − M·log(1 + g_k) + log(K/J)
+
+        λ comes in as `logits [..., D + C]`, from the refiner's `denoise`. The layer learns α and β.
+
+        Reads `pool.valid`, and writes `rows.logits` (`α·λ + β`). Returns the pool and π
+        `[..., D + C]`, which is 1 for a decoded user and 0 for a row that is not valid.
+        """
+        schedule, known = inputs.schedule, inputs.round.known
+        logits = schedule.sharpness(layer) * logits[..., known.valid.shape[-1] :]
+        logits = logits + schedule.activity_bias[layer]
+        active = torch.cat([known.valid.to(logits.dtype), logits.sigmoid() * pool.valid], -1)
+        return pool._replace(rows=pool.rows._replace(logits=logits)), active
+
+    def update_channels(
+        self,
+        inputs: LayerInputs,
+        pool: Pool,
+        seen: Observation,
+        fit: Fit,
+        shrink: Tensor,
+        layer: int,
+    ) -> Pool:
+        """Equation 6: the channel estimates, and the Onsager term that they bring to the symbols.
+
+            h̃_k  = b_k/(1 + g_k)
+            ĥ_k  = π_k·h̃_k
+            o_kt = M·E_s·s_kt/((1 + g_k)·τ_d)
+
+        `1/(1 + g_k)` comes in as `fit.shrink`, and `π_k` times that as `shrink`. In a tempered
+        frame, `o_kt` is scaled by the share of `τ_d` that is really there.
+
+        Reads `seen.matched` (b), `seen.data_level`, `seen.on_data`, `rows.symbols` and
+        `pool.valid`. Writes `rows.if_active` (h̃), `rows.channels` and `pool.known_channels` (ĥ),
+        and `rows.symbol_onsager` (`o_kt`), all damped.
+        """
+        round, rows, share = inputs.round, pool.rows, _channel_damping(inputs, pool, layer)
+        decoded = round.known.valid.shape[-1]
+        channels = damp(_all_channels(pool), shrink * seen.matched, share)
+        shrink_if_active = fit.shrink[..., decoded:, :] * pool.valid.unsqueeze(-1)
+        if_active = damp(rows.if_active, shrink_if_active * seen.matched[..., decoded:, :], share)
+        onsager = (shrink_if_active / inputs.met_by(pool, seen.data_level)).mean(-1, keepdim=True)
+        onsager = onsager * _real_share(inputs, seen.on_data, seen.data_level)
+        onsager = onsager * (round.antennas * round.scheme.symbol_energy) * rows.symbols
+        rows = rows._replace(
+            channels=channels[..., decoded:, :],
+            if_active=if_active,
+            symbol_onsager=damp(rows.symbol_onsager, onsager, share),
+        )
+        return pool._replace(rows=rows, known_channels=channels[..., :decoded, :])
+
+    def update_onsager(
+        self, inputs: LayerInputs, pool: Pool, seen: Observation, variances: Tensor, layer: int
+    ) -> Pool:
+        """Equation 7: the Onsager term that the channel estimates bring to the residual.
+
+            O_h = γ_h·Σ_k u_k·E_p/n_p · R_p/τ_p              on the pilot rows
+            O_h = γ_h·Σ_k u_k·E_d·(1 − v_k)/(T·L) · R_d/τ_d  on the data rows
+
+        `u_k` is the variance of an entry of `h_k`, given as `variances [..., D + C, M or 1]`. The
+        layer learns `γ_h`.
+
+        Reads `seen.on_pilots`, `seen.on_data` and `seen.data_energy`. Writes
+        `pool.onsager_of_channels` (`O_h`), damped.
+        """
+        scheme, schedule = inputs.round.scheme, inputs.schedule
+        pilot_error = variances.sum(-2, keepdim=True) * scheme.pilot_energy / scheme.pilot_length
+        data_error = inputs.lanes.on_samples(
+            inputs.lanes.crowd(variances * seen.data_energy) / scheme.data_length
+        )
+        share, gain = _channel_damping(inputs, pool, layer), schedule.channel_memory_gain(layer)
+        memory = torch.cat(
+            [gain * pilot_error * seen.on_pilots, gain * data_error * seen.on_data], -2
+        )
+        return pool._replace(onsager_of_channels=damp(pool.onsager_of_channels, memory, share))
+
+    def update_llrs(
+        self, inputs: LayerInputs, pool: Pool, prior: RayleighPrior, residual: Tensor
+    ) -> Pool:
+        """Equation 8: the matched filter of every symbol, with its own signal put back, as LLRs.
+
+            ℓ + jℓ′ = √8·(a_ktᴴR_t h̃_kᴴ/τ_d + E_s·Re(ĥ_k h̃_kᴴ)·s_kt/τ_d − o_kt)
+
+        `R_t` is symbol t's L rows of `residual [..., n, M]`, on whose data rows `τ_d` is measured.
+
+        Reads `rows.if_active`, `rows.channels`, `rows.symbols` and `rows.symbol_onsager` (`o_kt`).
+        Writes `rows.llrs`, `pool.weighted` (`R_d/τ_d`) and `pool.level` (`τ_d`), none of them
+        damped.
+        """
+        scheme, rows = inputs.round.scheme, pool.rows
+        data = residual[..., scheme.pilot_length :, :]
+        level = inputs.lanes.level(prior, data, inputs.round)
+        weighted = data / inputs.lanes.on_samples(level)
+        own = scheme.symbol_energy * (_overlap(rows) / inputs.met_by(pool, level)).sum(
+            -1, keepdim=True
+        )
+        matched = inputs.products.despread(inputs.spreading, rows.if_active, weighted)
+        llrs = llrs_of(matched + own * rows.symbols - rows.symbol_onsager)
+        return pool._replace(rows=rows._replace(llrs=llrs), weighted=weighted, level=level)
+
+    def limit_step(self, inputs: LayerInputs, pool: Pool, residual: Tensor) -> Pool:
+        """Take small steps for the rest of a frame, once `residual` outgrows the samples.
+
+        The dampings were learned at the paper's sizes, and can diverge with short pilots. Writes
+        `pool.step`, which scales the damping of equations 6 and 7.
+        """
+        grown = _norm(residual) > inputs.round.once(_most_norm)
+        return pool._replace(step=torch.where(grown, DIVERGED_STEP, pool.step))
 
 
-def cancel_pilots_and_decoded(inputs: LayerInputs, pool: Pool) -> Tensor:
-    """Equation 3, first half: the part of the residual that new symbols do not change.
-
-        partial = Y − Σ_decoded x_k ĥ_k − Σ_candidates p_k ĥ_k + O_h
-
-    The pilots `p_k` touch only the pilot rows. Reads `rows.channels`, `pool.known_channels` and
-    `pool.channel_memory` (`O_h`). Returns `[..., n, M]`.
-    """
-    pilots = mix(inputs.pilots, pool.rows.channels)
-    explained = nn.functional.pad(pilots, (0, 0, 0, inputs.round.scheme.data_length))
-    explained = explained + mix(inputs.round.known.signals, pool.known_channels)
-    return inputs.received - explained + pool.channel_memory
-
-
-def cancel_data(inputs: LayerInputs, pool: Pool, partial: Tensor, data: Tensor) -> Tensor:
-    """Equation 3, second half: the residual, given the candidates' soft `data [..., C, T·L]`.
-
-        R = partial − Σ_candidates d_k ĥ_k + O_s
-
-    Only the data rows change. Reads `rows.channels` and `pool.symbol_memory` (`O_s`). Returns
-    `[..., n, M]`.
-    """
-    change = pool.symbol_memory - inputs.products.mix(data, pool.rows.channels)
-    return partial + nn.functional.pad(change, (0, 0, partial.shape[-2] - change.shape[-2], 0))
-
-
-def observe_channels(
-    inputs: LayerInputs, pool: Pool, prior: RayleighPrior, residual: Tensor, data: Tensor
-) -> Observation:
-    """Equation 4: the matched filter of every row, with its own signal put back.
-
-        g_k = E_p/τ_p + E_d·(1 − v_k)/τ_d
-        b_k = p_kᴴR_p/τ_p + d_kᴴR_d/τ_d − o_k + g_k·ĥ_k
-
-    Here `1 − v_k` is the mean energy of the damped symbols, and a decoded user has `v_k = o_k = 0`.
-    The powers are measured on `residual [..., n, M]`, and are at least the noise variance.
-
-    Reads `rows.symbols`, `rows.channel_onsager` (`o_k`), `rows.channels` and `pool.known_channels`.
-    Returns b and g, with the weighted residual from which they came.
-    """
-    round, rows, lanes = inputs.round, pool.rows, inputs.lanes
-    scheme, known = round.scheme, round.known
-    parts = residual.split([scheme.pilot_length, scheme.data_length], -2)
-    pilot_level, data_level = prior.level(parts[0], round), lanes.level(prior, parts[1], round)
-    on_pilots, on_data = parts[0] / pilot_level, parts[1] / lanes.on_samples(data_level)
-
-    certainty = (energy(rows.symbols) / scheme.symbols).unsqueeze(-1)
-    certainty = nn.functional.pad(certainty, (0, 0, known.valid.shape[-1], 0), value=1.0)
-    data_energy = (1 - scheme.pilot_energy) * certainty
-    precision = scheme.pilot_energy / pilot_level + data_energy / lanes.met(
-        data_level, certainty.shape[-2]
-    )
-
-    decoded = correlate(known.signals, torch.cat([on_pilots, on_data], -2))
-    pooled = correlate(inputs.pilots, on_pilots) + inputs.products.correlate(data, on_data)
-    pooled = pooled - rows.channel_onsager
-    matched = torch.cat([decoded, pooled], -2) + precision * _all_channels(pool)
-    return Observation(matched, precision, data_energy, on_pilots, on_data, data_level)
-
-
-def update_activity(
-    inputs: LayerInputs, pool: Pool, logits: Tensor, layer: int
-) -> tuple[Pool, Tensor]:
-    """Equation 5: each row's probability of being a user.
-
-        π_k = sigmoid(α·λ_k + β)
-        λ_k = ‖b_k‖²/(1 + g_k) − M·log(1 + g_k) + log(K/J)
-
-    λ comes in as `logits [..., D + C]`, from the refiner's `denoise`. The layer learns α and β.
-
-    Reads `pool.valid`, and writes `rows.logits` (`α·λ + β`). Returns the pool and π `[..., D + C]`,
-    which is 1 for a decoded user and 0 for a row that is not valid.
-    """
-    schedule, known = inputs.schedule, inputs.round.known
-    logits = schedule.sharpness(layer) * logits[..., known.valid.shape[-1] :]
-    logits = logits + schedule.activity_bias[layer]
-    active = torch.cat([known.valid.to(logits.dtype), logits.sigmoid() * pool.valid], -1)
-    return pool._replace(rows=pool.rows._replace(logits=logits)), active
-
-
-def update_channels(
-    inputs: LayerInputs, pool: Pool, seen: Observation, fit: Fit, shrink: Tensor, layer: int
-) -> Pool:
-    """Equation 6: the channel estimates, and the Onsager term that they bring to the symbols.
-
-        h̃_k  = b_k/(1 + g_k)
-        ĥ_k  = π_k·h̃_k
-        o_kt = M·E_s·s_kt/((1 + g_k)·τ_d)
-
-    `1/(1 + g_k)` comes in as `fit.shrink`, and `π_k` times that as `shrink`. In a tempered frame,
-    `o_kt` is scaled by the share of `τ_d` that is really there.
-
-    Reads `seen.matched` (b), `seen.data_level`, `seen.on_data`, `rows.symbols` and `pool.valid`.
-    Writes `rows.if_active` (h̃), `rows.channels` and `pool.known_channels` (ĥ), and
-    `rows.symbol_onsager` (`o_kt`), all damped.
-    """
-    round, rows, share = inputs.round, pool.rows, _channel_damping(inputs, layer)
-    decoded = round.known.valid.shape[-1]
-    channels = damp(_all_channels(pool), shrink * seen.matched, share)
-    shrink_if_active = fit.shrink[..., decoded:, :] * pool.valid.unsqueeze(-1)
-    if_active = damp(rows.if_active, shrink_if_active * seen.matched[..., decoded:, :], share)
-    onsager = (shrink_if_active / inputs.met_by(pool, seen.data_level)).mean(-1, keepdim=True)
-    onsager = onsager * _real_share(inputs, seen.on_data, seen.data_level)
-    onsager = onsager * (round.antennas * round.scheme.symbol_energy) * rows.symbols
-    rows = rows._replace(
-        channels=channels[..., decoded:, :],
-        if_active=if_active,
-        symbol_onsager=damp(rows.symbol_onsager, onsager, share),
-    )
-    return pool._replace(rows=rows, known_channels=channels[..., :decoded, :])
-
-
-def update_channel_memory(
-    inputs: LayerInputs, pool: Pool, seen: Observation, variances: Tensor, layer: int
-) -> Pool:
-    """Equation 7: the Onsager term that the channel estimates bring to the residual.
-
-        O_h = γ_h·Σ_k u_k·E_p/n_p · R_p/τ_p              on the pilot rows
-        O_h = γ_h·Σ_k u_k·E_d·(1 − v_k)/(T·L) · R_d/τ_d  on the data rows
-
-    `u_k` is the variance of an entry of `h_k`, given as `variances [..., D + C, M or 1]`. The layer
-    learns `γ_h`.
-
-    Reads `seen.on_pilots`, `seen.on_data` and `seen.data_energy`. Writes `pool.channel_memory`
-    (`O_h`), damped.
-    """
-    scheme, schedule = inputs.round.scheme, inputs.schedule
-    pilot_error = variances.sum(-2, keepdim=True) * scheme.pilot_energy / scheme.pilot_length
-    data_error = inputs.lanes.on_samples(
-        inputs.lanes.crowd(variances * seen.data_energy) / scheme.data_length
-    )
-    share, gain = _channel_damping(inputs, layer), schedule.channel_memory_gain(layer)
-    memory = torch.cat([gain * pilot_error * seen.on_pilots, gain * data_error * seen.on_data], -2)
-    return pool._replace(channel_memory=damp(pool.channel_memory, memory, share))
-
-
-def update_llrs(inputs: LayerInputs, pool: Pool, prior: RayleighPrior, residual: Tensor) -> Pool:
-    """Equation 8: the matched filter of every symbol, with its own signal put back, as LLRs.
-
-        ℓ + jℓ′ = √8·(a_ktᴴR_t h̃_kᴴ/τ_d + E_s·Re(ĥ_k h̃_kᴴ)·s_kt/τ_d − o_kt)
-
-    `R_t` is symbol t's L rows of `residual [..., n, M]`, on whose data rows `τ_d` is measured.
-
-    Reads `rows.if_active`, `rows.channels`, `rows.symbols` and `rows.symbol_onsager` (`o_kt`).
-    Writes `rows.llrs`, `pool.weighted` (`R_d/τ_d`) and `pool.level` (`τ_d`), none of them damped.
-    """
-    scheme, rows = inputs.round.scheme, pool.rows
-    data = residual[..., scheme.pilot_length :, :]
-    level = inputs.lanes.level(prior, data, inputs.round)
-    weighted = data / inputs.lanes.on_samples(level)
-    own = scheme.symbol_energy * (_overlap(rows) / inputs.met_by(pool, level)).sum(-1, keepdim=True)
-    matched = inputs.products.despread(inputs.spreading, rows.if_active, weighted)
-    llrs = llrs_of(matched + own * rows.symbols - rows.symbol_onsager)
-    return pool._replace(rows=rows._replace(llrs=llrs), weighted=weighted, level=level)
-
-
-def _channel_damping(inputs: LayerInputs, layer: int) -> Tensor:
+def _channel_damping(inputs: LayerInputs, pool: Pool, layer: int) -> Tensor:
     """Steps that were learned near the threshold can diverge at a high SNR."""
     share = inputs.schedule.channel_damping(layer).to(inputs.round.noise_variance.dtype)
+    share = share * pool.step
     if inputs.tempered is None:
         return share
     return torch.where(inputs.tempered[..., None, None], TEMPERED_STEP * share, share)
+
+
+def _most_norm(round: Round) -> Tensor:
+    return MOST_GROWTH**0.5 * _norm(round.received)
+
+
+def _norm(samples: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(parts_of(samples.detach()), dim=(-2, -1), keepdim=True)
 
 
 def _real_share(inputs: LayerInputs, weighted: Tensor, level: Tensor) -> Tensor | float:

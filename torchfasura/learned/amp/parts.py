@@ -12,7 +12,13 @@ MOST_LAYERS = 256
 
 
 class PerLayer(nn.Module):
-    """A positive number for each layer, learned as a factor on its classical value."""
+    """A positive number for each layer, learned as a factor on its classical value.
+
+    Args:
+        layers: How many.
+        value: The classical value, at which each starts.
+        first: Another for the first layer.
+    """
 
     def __init__(self, layers: int, value: float = 1.0, first: float | None = None) -> None:
         super().__init__()
@@ -20,7 +26,13 @@ class PerLayer(nn.Module):
         self.classical = [value if first is None else first] + [value] * (layers - 1)
         self.log_factor = nn.Parameter(torch.zeros(layers))
 
+    @property
+    def layers(self) -> int:
+        """How many numbers it holds."""
+        return len(self.classical)
+
     def forward(self, layer: int) -> Tensor:
+        """The number of one layer, from 0."""
         return self.classical[layer] * self.log_factor[layer].exp()
 
 

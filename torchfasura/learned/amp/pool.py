@@ -49,20 +49,27 @@ class Pool(NamedTuple):
     """The candidates, the decoded users and the Onsager terms, in the belief's basis."""
 
     indices: Tensor
+    """int64 `[..., C]`: the candidates."""
     valid: Tensor
+    """bool `[..., C]`: which of them count."""
     rows: CandidateEstimates
+    """What is estimated of each."""
     known_channels: Tensor
     """`[..., D, M]`: of the decoded users."""
     belief: Belief
-    channel_memory: Tensor
+    """The prior's law of the channels."""
+    onsager_of_channels: Tensor
     """`[..., n, M]`: the Onsager term that the channel estimates bring to the residual."""
-    symbol_memory: Tensor
+    onsager_of_symbols: Tensor
     """`[..., T·L, M]`: the Onsager term that the soft symbols bring to its data rows."""
     weighted: Tensor
     """`[..., T·L, M]`: the data residual over its power, from which the LLRs came."""
     level: Tensor
     """`[..., lanes, M or 1]`: that power."""
     track: Track | None = None
+    """Set only by `TrackingRefiner`."""
+    step: Tensor | float = 1.0
+    """`[..., 1, 1]`: a factor on the channels' damping, which falls if the layers diverge."""
 
     @classmethod
     def first(cls, round: Round, candidates: Candidates, belief: Belief) -> "Pool":
@@ -84,6 +91,7 @@ class Pool(NamedTuple):
             torch.zeros_like(data),
             torch.zeros_like(data),
             llrs.new_ones(*shape[:-1], 1, 1),
+            step=llrs.new_ones(*shape[:-1], 1, 1),
         )
 
     def carried(self, round: Round, candidates: Candidates) -> tuple["Pool", Refill]:

@@ -4,7 +4,7 @@ Values that may differ by antenna have a last axis of M, or of 1 where the prior
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchfasura.core.tensors import power
 from torchfasura.stages import Round
 
+Adaptive = bool | Literal["auto"]
 GAINS_DB = range(-18, 22, 3)
 FLAT_USERS = 3.0  # pseudo-users that keep every gain possible
 LEAST_SHARE, TINY = 0.02, 1e-12
@@ -63,7 +64,24 @@ class Fit(NamedTuple):
 
 
 class RayleighPrior(nn.Module):
-    """Independent antennas and unit gain: the paper's channel."""
+    """Independent antennas and unit gain: the paper's channel. It is the base class of all priors.
+
+    For another fixed mixture of gains, override `start`. For another denoiser, override `forward`.
+    To learn the law from each frame, override `adapt`. Parameters train with the stage.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura.learned import RayleighPrior, UnfoldedRefiner
+        >>> class NearAndFar(RayleighPrior):
+        ...     def start(self, round):
+        ...         gains = round.noise_variance.new_tensor([0.25, 1.75])
+        ...         halves = torch.full_like(gains, 0.5)
+        ...         return super().start(round)._replace(gains=gains, log_shares=halves.log())
+        >>> refiner = UnfoldedRefiner(prior=NearAndFar())
+    """
+
+    adaptive: ClassVar[Adaptive] = False
+    """The value of a stage's `adaptive` that is short for this prior."""
 
     def start(self, round: Round) -> Belief:
         """The belief before anything is estimated."""
@@ -75,7 +93,10 @@ class RayleighPrior(nn.Module):
         return self
 
     def pool(self, values: Tensor) -> Tensor:
-        """Average over the antennas that are taken to be alike."""
+        """Average over the antennas that are taken to be alike: here, all of them.
+
+        A prior whose `profile` differs by antenna must return `values` as they are.
+        """
         return values.mean(-1, keepdim=True)
 
     def level(self, residual: Tensor, round: Round) -> Tensor:
@@ -84,11 +105,21 @@ class RayleighPrior(nn.Module):
         return torch.maximum(self.pool(power(residual).mean(-2, keepdim=True)), floor)
 
     def forward(self, belief: Belief, matched: Tensor, precision: Tensor) -> Fit:
-        """Denoise `b [..., C, M]` of precision g."""
+        """Each row's posterior, from `b = g·h + CN(0, g)`.
+
+        For a channel of variance v, `E[h] = v·b/(1 + v·g)`, and the log-likelihood ratio is
+        `Σ_m v·|b_m|²/(1 + v·g) − log(1 + v·g)`. Both are mixed over the belief's gains.
+
+        Args:
+            belief: From `start` or `adapt`.
+            matched: Complex `[..., C, M]`: b.
+            precision: Real `[..., C or 1, M or 1]`: g.
+        """
         strength = self.pool(power(matched))
-        if belief.basis is None:  # the paper's channel, where there is no mixture to sum over
-            shrink = (1 + precision).reciprocal().expand_as(strength)
-            log_ratio = matched.shape[-1] * (shrink * strength - precision.log1p()).mean(-1)
+        if len(belief.gains) == belief.profile.shape[-1] == 1:  # there is no mixture to sum over
+            snr = belief.gains * precision
+            shrink = (belief.gains / (1 + snr)).expand_as(strength)
+            log_ratio = matched.shape[-1] * (shrink * strength - snr.log1p()).mean(-1)
             return Fit(log_ratio, shrink, shrink.square(), strength, torch.ones_like(strength))
         variances = (belief.gains.unsqueeze(-1) * belief.profile).unsqueeze(-3)
         snr = variances * precision.unsqueeze(-2)
@@ -101,7 +132,7 @@ class RayleighPrior(nn.Module):
         return Fit(joint.logsumexp(-1), weighted.sum(-2), spread, strength, shares)
 
     def adapt(self, belief: Belief, fit: Fit, active: Tensor) -> Belief:
-        """The belief after one more look at the users."""
+        """The belief after a layer whose rows are users with probability `active [..., C]`."""
         return belief
 
 
@@ -110,6 +141,8 @@ class AdaptivePrior(RayleighPrior):
 
     It works in the eigenbasis of the received covariance, with gains on a grid 3 dB apart.
     """
+
+    adaptive: ClassVar[Adaptive] = True
 
     def __init__(self) -> None:
         super().__init__()

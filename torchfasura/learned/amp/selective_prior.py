@@ -1,7 +1,7 @@
 """A prior that is the paper's where a frame shows the paper's channel, and adaptive elsewhere."""
 
 import copy
-from typing import Literal
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torchfasura.core.errors import InputError
 from torchfasura.core.tensors import power
 from torchfasura.learned.amp.priors import (
     TINY,
+    Adaptive,
     AdaptivePrior,
     Belief,
     Fit,
@@ -18,7 +19,6 @@ from torchfasura.learned.amp.priors import (
 )
 from torchfasura.stages import Round
 
-Adaptive = bool | Literal["auto"]
 MOST_SPREAD = 1.4  # the users' mean squared gain over their squared mean gain: 2.5 dB if log-normal
 MOST_GAIN_ERROR = 0.2
 IMPOSSIBLE = -1e30
@@ -46,7 +46,8 @@ def looks_ideal(round: Round) -> Tensor:
 class SelectivePrior(AdaptivePrior):
     """Chooses for each frame. It has no weights, so it takes those trained with the plain prior."""
 
-    ideal: Tensor
+    adaptive: ClassVar[Adaptive] = "auto"
+    ideal: Tensor | None
 
     def __init__(self) -> None:
         super().__init__()
@@ -78,20 +79,23 @@ class SelectivePrior(AdaptivePrior):
         return ideal, bool(ideal.all())
 
     def given(self, belief: Belief) -> RayleighPrior:
-        if belief.ideal is None:
-            return _RAYLEIGH
         bound = copy.copy(self)
         bound.ideal = belief.ideal
         return bound
 
     def pool(self, values: Tensor) -> Tensor:
-        return torch.where(self.ideal, _RAYLEIGH.pool(values), values)
+        pooled = _RAYLEIGH.pool(values)
+        return pooled if self.ideal is None else torch.where(self.ideal, pooled, values)
 
     def level(self, residual: Tensor, round: Round) -> Tensor:
         pooled = _RAYLEIGH.level(residual, round)
+        if self.ideal is None:
+            return pooled
         return torch.where(self.ideal, pooled, super().level(residual, round))
 
     def adapt(self, belief: Belief, fit: Fit, active: Tensor) -> Belief:
+        if self.ideal is None:
+            return belief
         adapted = super().adapt(belief, fit, active)
         return belief._replace(
             profile=torch.where(self.ideal, belief.profile, adapted.profile),
@@ -99,15 +103,15 @@ class SelectivePrior(AdaptivePrior):
         )
 
 
-def prior_for(adaptive: Adaptive) -> RayleighPrior:
-    """The prior that a stage's `adaptive` argument asks for."""
-    if adaptive not in (False, True, "auto"):
+def prior_for(adaptive: Adaptive, prior: RayleighPrior | None = None) -> RayleighPrior:
+    """A stage's `prior`, or else the one that its `adaptive` is short for."""
+    kinds = {kind.adaptive: kind for kind in (RayleighPrior, AdaptivePrior, SelectivePrior)}
+    if adaptive not in [*kinds]:
         raise InputError(f"adaptive must be true, false or 'auto', got {adaptive!r}")
-    return (
-        SelectivePrior() if adaptive == "auto" else AdaptivePrior() if adaptive else RayleighPrior()
-    )
-
-
-def adaptivity_of(prior: RayleighPrior) -> Adaptive:
-    """The `adaptive` argument for which `prior_for` gives a prior of this kind."""
-    return "auto" if isinstance(prior, SelectivePrior) else isinstance(prior, AdaptivePrior)
+    if prior is None:
+        return kinds[adaptive]()
+    if not isinstance(prior, RayleighPrior):
+        raise InputError(f"prior must be an object of a subclass of RayleighPrior, got {prior!r}")
+    if adaptive and adaptive != prior.adaptive:
+        raise InputError("`adaptive` is short for a prior: give one or the other")
+    return prior

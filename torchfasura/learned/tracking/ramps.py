@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError, check_number
 from torchfasura.core.tensors import as_integers, energy, from_integers, parts_of, power
+from torchfasura.scheme import Scheme
 from torchfasura.scheme.grid import GridLike, ResourceGrid
 
 Cycles = float | Sequence[float]
@@ -114,6 +115,13 @@ class Tracks:
     def offset_cycles(self) -> list[float]:
         """The largest timing offset and the largest carrier offset, in cycles over the grid."""
         return self.ramps.limits
+
+    @property
+    def example_scheme(self) -> Scheme:
+        """A small scheme that fills the stage's grid, for `check_stage`."""
+        length = len(self.ramps.grid.cells)
+        chips = max(length * 7 // 10 // 64, 1)
+        return Scheme(40, 10, length, length - 64 * chips, chips, 128, 12)
 
 
 def stepped(

@@ -1,0 +1,92 @@
+"""Sizes at which message passing diverges, and frames that stall."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from helpers import SEED, errors_of, through
+from torch import nn
+
+from scripts import random_sizes
+from torchfasura import Codebook, Receiver, Scheme
+from torchfasura.core.tensors import equal_rows
+from torchfasura.experiments import Setup, simulate
+from torchfasura.learned.amp import layers
+from torchfasura.metrics import Rates
+from torchfasura.receiver import save_checkpoint
+from torchfasura.stages import PolarDecoder, Refined, UserCounter
+
+pytestmark = pytest.mark.usefixtures("no_gradients")
+
+
+class Deaf(nn.Module):
+    """It hears nothing in frames of more than three users."""
+
+    def forward(self, round, candidates, channels, llrs, *_):
+        return Refined(candidates, channels, llrs * (round.remaining <= 3)[..., None, None])
+
+
+@pytest.mark.parametrize("number", range(1, 4))
+def test_at_random_sizes_no_preset_loses_frames_that_paper_decodes(number, monkeypatch):
+    monkeypatch.setattr(random_sizes, "LEAST_USERS", 40)
+    monkeypatch.setattr(random_sizes, "SEARCH_USERS", 20)
+    setting = random_sizes.setting_of(SEED + 3, number, most_pilot=64, most_antennas=32)
+    counts = random_sizes.measure(setting, ["best", "robust"], SEED)
+    assert max(random_sizes.losses(counts).values()) <= 0.05
+
+
+def test_the_stored_settings_meet_the_promise():
+    records = random_sizes.stored().values()
+    assert len(records) == random_sizes.SETTINGS
+    for counts in map(random_sizes.counts_in, records):
+        assert Rates.of(counts["best"]).users_sent >= random_sizes.LEAST_USERS
+        assert max(random_sizes.losses(counts).values()) <= random_sizes.ALLOWED
+
+
+def test_layers_that_diverge_take_smaller_steps(monkeypatch):
+    codebook = Codebook(Scheme(100, 8, 312, 56, 1, 512, 12))
+    receiver = Receiver.preset("best", codebook, decoder=None)
+    y = through(codebook, bits := torch.randint(2, (16, 4, 100)), 0.001, 22)
+    guarded = errors_of(receiver(y, 0.001, 4), bits)[0].sum()
+    monkeypatch.setattr(layers, "DIVERGED_STEP", 1.0)
+    assert guarded < errors_of(receiver(y, 0.001, 4), bits)[0].sum()
+
+
+@pytest.mark.parametrize("blind", [False, True])
+def test_only_a_frame_that_stalls_is_decoded_again(codebook, blind):
+    y = torch.cat([through(codebook, torch.randint(2, (1, k, 40)), 0.005, 32) for k in (2, 9, 0)])
+    told = () if blind else (0.005, torch.tensor([2, 9, 0]))
+    guarded = Receiver(codebook, refiner=Deaf(), fallback=True, min_confidence=0.5)
+    together, papers = guarded(y, *told), Receiver(codebook, min_confidence=0.5)(y, *told)
+    assert together.valid.sum(-1).tolist() == papers.valid.sum(-1).tolist()
+    assert equal_rows(together.messages[1], papers.messages[1]).any(-1).all()
+    assert not Receiver(codebook, refiner=Deaf())(y, *told).valid[1].any()
+    save_checkpoint(guarded, "mine.ckpt")
+    assert Receiver.preset("mine.ckpt").fallback
+
+
+def test_a_user_s_stage_is_not_helped_in_silence(codebook):
+    best, point = Receiver.preset("best", codebook), (8, 8.0, 1, 16)
+    for base in ("best", best):
+        mine = {"preset": base, "refiner": Deaf()}
+        assert simulate(mine, *point, Setup("small")).rates.p_e == 1
+        assert simulate(mine | {"fallback": True}, *point, Setup("small")).rates.p_e < 0.5
+    with pytest.warns(UserWarning, match="set `fallback = False`"):
+        best.decoder = PolarDecoder()
+
+
+def test_a_stalled_frame_keeps_its_right_words():
+    codebook = Codebook(Scheme.named("small", window=1, shares=(1, 8, 8)))
+    y = through(codebook, bits := torch.randint(2, (4, 120, 40)), 0.02, 8)
+    receiver = Receiver.preset("best", codebook, decoder=None, min_confidence=0.0, max_rounds=12)
+    decoded = receiver(y, 0.02, 120)
+    right = equal_rows(decoded.messages, bits).any(-1) & decoded.valid
+    kept = replace(decoded, valid=decoded.confidence >= 0.5)
+    assert 10 <= right.sum() <= 240
+    assert (kept.valid & right).sum() >= 0.85 * right.sum()
+
+
+def test_a_crowded_frame_is_counted_in_full():
+    codebook = Codebook(Scheme(40, 16, 576, 512, 1, 128, 12))
+    load = UserCounter()(codebook, through(codebook, torch.randint(2, (4, 900, 40)), 0.1, 50))
+    assert 0.8 < load.users.mean() / 900 < 1.2
