@@ -42,3 +42,15 @@ def test_full_size_estimates():
     assert len(found(decoded) & as_set(frame.messages)) >= 380
     assert int(decoded.users) == pytest.approx(400, rel=0.03)
     assert float(decoded.noise_variance) == pytest.approx(frame.noise_variance, rel=0.03)
+
+
+@pytest.mark.parametrize("noise", [1e-3, 1e-6])
+def test_the_snr_has_no_ceiling(codebook, noise):
+    decoded = Receiver(codebook)(through(codebook, torch.ones(1, 40), noise, 64), noise, 1)
+    assert abs(decoded.snr_db + 10 * torch.tensor(320 * noise).log10()) < 3
+
+
+def test_told_the_noise_it_finds_more_users_than_pilot_samples():
+    codebook, bits = Codebook(Scheme(40, 10, 208, 16, 3, 128, 12)), torch.randint(2, (4, 20, 40))
+    decoded = Receiver.preset("best", codebook)(through(codebook, bits, 0.0025, 16), 0.0025)
+    assert errors_of(decoded, bits)[0].sum() <= 40

@@ -6,6 +6,7 @@ import pytest
 import torch
 from helpers import SEED, errors_of, through
 from torch import nn
+from trainable import trainer
 
 from scripts import random_sizes
 from torchfasura import Codebook, Receiver, Scheme
@@ -15,6 +16,7 @@ from torchfasura.learned.amp import layers
 from torchfasura.metrics import Rates
 from torchfasura.receiver import save_checkpoint
 from torchfasura.stages import PolarDecoder, Refined, UserCounter
+from torchfasura.training import Condition, ReceiverTraining, SimulatedFrames
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
 
@@ -60,6 +62,7 @@ def test_only_a_frame_that_stalls_is_decoded_again(codebook, blind):
     together, papers = guarded(y, *told), Receiver(codebook, min_confidence=0.5)(y, *told)
     assert together.valid.sum(-1).tolist() == papers.valid.sum(-1).tolist()
     assert equal_rows(together.messages[1], papers.messages[1]).any(-1).all()
+    assert together.fell_back.tolist() == [False, True, False]
     assert not Receiver(codebook, refiner=Deaf())(y, *told).valid[1].any()
     save_checkpoint(guarded, "mine.ckpt")
     assert Receiver.preset("mine.ckpt").fallback
@@ -70,9 +73,19 @@ def test_a_user_s_stage_is_not_helped_in_silence(codebook):
     for base in ("best", best):
         mine = {"preset": base, "refiner": Deaf()}
         assert simulate(mine, *point, Setup("small")).rates.p_e == 1
-        assert simulate(mine | {"fallback": True}, *point, Setup("small")).rates.p_e < 0.5
+        with pytest.warns(UserWarning, match="to judge its own stages alone"):
+            assert simulate(mine | {"fallback": True}, *point, Setup("small")).rates.p_e < 0.5
     with pytest.warns(UserWarning, match="set `fallback = False`"):
         best.decoder = PolarDecoder()
+
+
+def test_nor_are_weights_that_a_training_has_ruined(codebook):
+    ruined = Receiver.preset("best", codebook)
+    ruined.refiner.opening.activity_bias -= 1e3
+    ruined.refiner.later.activity_bias -= 1e3
+    data = SimulatedFrames([Condition(8, 8.0, 16)], validation_frames=1)
+    with pytest.warns(UserWarning, match="in validation, the receiver lost some frames"):
+        trainer().validate(ReceiverTraining(ruined), data, verbose=False)
 
 
 def test_a_stalled_frame_keeps_its_right_words():

@@ -91,7 +91,9 @@ def test_the_radios_gains_do_not_matter(codebook, preset, told):
     assert misses.sum() + false.sum() <= 2
     fitted = codebook.transmit(decoded.messages).mT @ decoded.channels / gains
     assert (y - fitted).abs().square().mean() < 3 * NOISE  # so channels are in the input's units
-    if told == "blind":
+    if told != "blind":
+        assert (decoded.noise_variance == NOISE).all()
+    else:
         ratios = decoded.noise_variance / (NOISE * gains.square().mean())
         assert ratios.median().log().abs() < 0.5
 

@@ -20,6 +20,7 @@ from torchfasura.experiments.thresholds import Search
 from torchfasura.experiments.watching import Call, by_round, watching
 from torchfasura.metrics import Counts, Rates, Truth, count_errors
 from torchfasura.receiver import Decoded, Receiver
+from torchfasura.receiver.fallback import warn_if_helped
 from torchfasura.stages import SLOTS
 
 CAUSES = ("not detected", "index collision", "decoding failure")
@@ -117,6 +118,7 @@ def diagnose(
             frame = runner.frame(point, number)
             with watching(runner.receiver(point)) as calls:
                 decoded, _ = runner.decode(point, [frame])
+            warn_if_helped(decoded, recipe.name)
             truth = Truth.of([frame])
             for recorded, seen in by_round(runner.receiver(point), calls, truth):
                 rounds[recorded[0].round.number].append(_measured(recorded, seen))

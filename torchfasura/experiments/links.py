@@ -29,6 +29,7 @@ from torchfasura.experiments.revisions import maker
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.transmitters import TransmitterChoice
 from torchfasura.receiver import Receiver
+from torchfasura.receiver.fallback import warn_if_helped
 from torchfasura.receiver.memory import batch_size_for, check_memory
 from torchfasura.scheme import Codebook, Scheme, System
 from torchfasura.scheme.codebook import probe_messages
@@ -137,7 +138,10 @@ class ReceiverLink(Link):
     def receive(self, users: int, frames: Sequence[Frame]) -> tuple[Any, float]:
         if on_fast_path(frames[0].received):
             _load_kernels()
-        return super().receive(users, frames)
+        decoded, seconds = super().receive(users, frames)
+        if self.recipe.settings not in PRESETS.values():  # ours are documented as they are
+            warn_if_helped(decoded, self.recipe.name)
+        return decoded, seconds
 
     def _others(self, loads: Sequence[int]) -> tuple[dict[str, nn.Module], list[Scheme]]:
         others = {slot: kind() for slot, kind in PAPER.items()}

@@ -6,7 +6,7 @@ from functools import partial
 
 from torch import Tensor, nn
 
-from torchfasura.core.errors import check_number
+from torchfasura.core.errors import InputError, check_number
 from torchfasura.core.fast_path import on_fast_path
 from torchfasura.core.plain import or_default
 from torchfasura.learned.amp.acceptance import Estimate, caution, channel_agreement
@@ -68,6 +68,8 @@ class UnfoldedRefiner(RefinerSteps, nn.Module):
         check_number("margin", margin, -1e6, 1e6)
         self.opening, self.later = Schedule(opening_layers, 1.0), Schedule(layers, 0.8)
         check_number("extra_margin", extra_margin or 0, -1e6, 1e6)
+        if small_steps not in (None, False, True):
+            raise InputError(f"small_steps must be true or false, got {small_steps!r}")
         self.prior, self.margin = prior_for(adaptive, prior), margin
         self.extra_margin, self.small_steps = extra_margin, small_steps
 
@@ -110,7 +112,7 @@ class UnfoldedRefiner(RefinerSteps, nn.Module):
         received = pool.belief.rotate(round.received)
         tables = round.pilots(held), round.spreading(held)
         always = or_default(self.small_steps, round.scheme.receiver_defaults.small_steps)
-        is_tempered = (round.noise_variance > as_told.noise_variance) | always
+        is_tempered = (round.noise_variance > as_told.noise_variance) | bool(always)
         lanes = lanes_of(round, pool.indices)
         inputs = LayerInputs(round, received, *tables, schedule, feedback, is_tempered, lanes)
         pool, estimate, leftover, estimates = self.unfold(inputs, pool)

@@ -53,5 +53,5 @@ def explain_silence(receiver: Receiver, recording: Recording, conjugate: bool = 
         "no pilot stands out. If the file holds signal, check the codebook (--scheme, "
         "--codebook-seed or --codebook), how the file is read (--axes, --datatype, --antennas), "
         "the start of the frame (--offset), the sign of Q (--conjugate) and, for time-domain OFDM, "
-        "--ofdm, --grid and --offset-cycles"
+        "--ofdm, --grid and --offset-cycles. With more users than pilot samples, give --users"
     )

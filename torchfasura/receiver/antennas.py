@@ -22,9 +22,7 @@ def on_live_antennas(samples: Samples, decode: Decode, faults: Faults) -> Decode
     live = gains > 0
     some_left_out = faults.largest((~live).sum(-1))
     decoded = _in_groups(samples, live, decode) if some_left_out else decode(samples, None)
-    noise = decoded.noise_variance
-    if samples.noise_variance is None:
-        noise = noise * gains.square().sum(-1) / live.sum(-1)
+    noise = decoded.noise_variance * gains.square().sum(-1) / live.sum(-1)
     return replace(decoded, channels=decoded.channels * gains.unsqueeze(-2), noise_variance=noise)
 
 

@@ -11,6 +11,7 @@ from torchfasura.stages.values import NOISE_FLOOR
 
 SPARE_SHARE, SPARE_USERS = 0.05, 4  # looked for beyond a blind count, which misses the weakest
 LEAST_NOISE_SHARE = 0.02  # of the power: below this, a difference of estimates means nothing
+EVIDENT = 20  # standard deviations of the power of noise alone
 RECOUNT_BELOW = 0.7  # of the power at the last count: weaker users may have come into view
 
 
@@ -46,6 +47,13 @@ class BlindEstimates:
         self.occupied, self.counted = load.occupied, load.users
         self.their_gain = load.gain / self.gain
         self.counted_level = _level(self.normalised)
+        if noise_variance is not None:
+            # More users than pilot samples hide each other, but their power still shows.
+            excess, samples = self.counted_level - noise_variance, y.shape[-2:].numel()
+            hidden = ~load.occupied & (excess > EVIDENT * noise_variance / samples**0.5)
+            by_power = (excess * y.shape[-2]).clamp_max(MAX_USERS)
+            self.counted = torch.where(hidden, by_power, load.users)
+            self.occupied = load.occupied | hidden
         self._estimate_noise(self.counted_level)
 
     def update(self, residual: Tensor, found: Tensor) -> None:

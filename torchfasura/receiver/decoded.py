@@ -25,6 +25,8 @@ class Decoded:
         offsets: Real `[..., slots, 2]`: each user's timing and carrier offset, in cycles over the
             grid. Divide by the grid's `bandwidth_hz` and `duration_s` for seconds and hertz. Its
             last axis is empty unless the receiver tracks them.
+        fell_back: bool `[...]`: the frames whose messages are from the paper's stages, since the
+            receiver's own had stalled and it has a `fallback`.
     """
 
     messages: Tensor
@@ -36,3 +38,4 @@ class Decoded:
     noise_variance: Tensor
     confidence: Tensor = field(default_factory=Tensor)
     offsets: Tensor = field(default_factory=Tensor)
+    fell_back: Tensor = field(default_factory=Tensor)

@@ -4,7 +4,9 @@ Message passing can diverge at sizes far from those of its training. The paper's
 cannot.
 """
 
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -35,7 +37,7 @@ def with_fallback(
         return first
     # They take any word that passes the CRC, and would fill a hopeless frame with false ones.
     by_chance = min(TRIES / 2**ended.round.scheme.crc_bits, 0.5)
-    second = decode_again(stalled, by_chance)
+    second = replace(decode_again(stalled, by_chance), fell_back=stalled)
     gained, left = _sure(second) - _sure(first), (first.users - _sure(second)).clamp_min(0)
     better = stalled & (gained > by_chance * left)
     slots = ended.slots or ended.faults.largest(
@@ -43,6 +45,16 @@ def with_fallback(
     )
     pairs = zip(_in_slots(second, slots), _in_slots(first, slots), strict=True)
     return Decoded(*(choose(better, new, old) for new, old in pairs))
+
+
+def warn_if_helped(decoded: object, name: str) -> None:
+    """Say so if the fallback has decoded a frame for a receiver whose stages are being judged."""
+    if isinstance(decoded, Decoded) and decoded.fell_back.any():
+        warnings.warn(
+            f"{name} lost some frames that the paper's stages then decoded, and these count as "
+            "decoded: to judge its own stages alone, set `fallback` to false",
+            stacklevel=1,
+        )
 
 
 def _stalled(round: Round, users: Tensor, found: Tensor) -> Tensor:

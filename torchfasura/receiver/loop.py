@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -135,11 +136,13 @@ class Receiver(nn.Module):
         Returns:
             The messages of each frame, with each one's channel, SNR and confidence.
         """
-        samples = samples_of(self.codebook, y, noise_variance, users)
+        samples = given = samples_of(self.codebook, y, noise_variance, users)
         with torch.autocast(self.codebook.device.type, enabled=False), Faults() as faults:
             if self.front_end is not None:
                 samples = through_front_end(self.front_end, samples, faults)
-            return on_live_antennas(samples, partial(self._decode, faults), faults)
+            decoded = on_live_antennas(samples, partial(self._decode, faults), faults)
+        told = given.noise_variance
+        return decoded if told is None else replace(decoded, noise_variance=told.clone())
 
     def _decode(self, faults: Faults, samples: Samples, selection: Selection | None) -> Decoded:
         given = self.codebook, samples.received, samples.noise_variance, samples.users

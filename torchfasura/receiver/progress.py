@@ -112,6 +112,7 @@ class DecodingProgress:
         # The canceller shrinks each channel by 1 + σ², and its estimate holds σ² of noise.
         noise = round.noise_variance.unsqueeze(-1)
         strength = energy(channels) / round.antennas * (1 + noise) ** 2
+        noise = estimates.noise_variance.clamp_min(1e-12).unsqueeze(-1)  # with no floor under it
         snr = (strength / noise - 1).clamp_min(1e-3) / round.scheme.channel_uses
         picks = first_of(kept, min(slots, rows))
 
@@ -130,6 +131,7 @@ class DecodingProgress:
             estimates.noise_variance * estimates.gain,
             packed(confidence),
             packed(offsets),
+            torch.zeros_like(round.remaining, dtype=torch.bool),
         )
 
     def _keep_undecoded(self, residual: Tensor, leftover: Tensor) -> None:

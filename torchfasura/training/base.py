@@ -18,6 +18,7 @@ from torchfasura.core.tensors import is_on, moved
 from torchfasura.experiments.watching import Call
 from torchfasura.metrics.error_rates import ErrorRates
 from torchfasura.receiver import Decoded, Receiver
+from torchfasura.receiver.fallback import warn_if_helped
 from torchfasura.scheme import Codebook
 from torchfasura.training.batches import Batch
 from torchfasura.training.monitor import Monitor
@@ -115,6 +116,7 @@ class Training(LightningModule):
         with borrowed(self.placed(), self.device):
             decoded, calls = watch(self.placed(), sample)
             loss = torch.stack([*self.batch_losses(sample, calls).values()]).sum()
+        warn_if_helped(decoded, "in validation, the receiver")
         # A loader of the user's own may give other frames the same number.
         if (key := (sample.number, complex(sample.received.sum()))) not in self._baseline_results:
             self._baseline_results[key] = evaluate(self.placed("baseline"), sample)

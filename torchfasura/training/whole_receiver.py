@@ -173,5 +173,6 @@ class ReceiverTraining(Training):
         )
         if name := next(outside, None):
             warnings.warn(
-                f"{name} is in no stage of the receiver, and will not learn", stacklevel=1
+                f"parameters outside the six stages of a round, such as {name}, will not learn",
+                stacklevel=1,
             )
