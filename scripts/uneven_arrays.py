@@ -25,7 +25,7 @@ class Swapped(Effect):
 
 
 # The receivers, the Eb/N0, the effects, and whether they are blind.
-RUNS = {
+RUNS: dict[str, tuple[list[str], float, list[Effect], bool]] = {
     "even": (PRESETS, -13.2, [], False),
     "uneven": (PRESETS, -13.2, [AntennaGains(20)], False),
     "even-blind": (PRESETS, -13.2, [], True),

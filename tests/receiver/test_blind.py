@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import FASURA_PRESETS, as_set, found, frame_of
+from helpers import FASURA_PRESETS, as_set, errors_of, found, frame_of, through
 
 from torchfasura import Codebook, Receiver, Scheme
 

@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 from scipy.special import gammaincinv, ndtr
 
-from torchfasura.scheme import CoupledScheme, Scheme
+from torchfasura.scheme import Scheme
 
 DECODER_DB, DECODER_SLOPE_DB = -0.56, 0.72
 """The Eb/N0 at which the decoder gets half of its words, and the width of its waterfall."""
@@ -79,9 +79,7 @@ def thresholds(
 
 def windows_of(scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
     """The share of each window's energy in each lane, and the share of the users in each window."""
-    if not isinstance(scheme, CoupledScheme):
-        return np.ones((1, 1)), np.ones(1)
-    lanes = np.arange(scheme.spreading_length)
+    lanes = np.arange(scheme.lanes)
     inside = (lanes - lanes[:, None]) % len(lanes) < scheme.window
     return inside / scheme.window, np.array(scheme.shares) / sum(scheme.shares)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchfasura.core.errors import InputError
 from torchfasura.core.limits import MAX_ARRAY_BYTES
 from torchfasura.scheme.pilots import DftPilots, Pilots, QpskPilots
-from torchfasura.scheme.sizes import CoupledScheme, Scheme
+from torchfasura.scheme.sizes import Scheme
 
 CODEBOOK_VERSION = 1
 SEQUENCES, SEQUENCES_A_WINDOW = 4096, 512
@@ -60,7 +60,7 @@ def draw_tables(scheme: Scheme, seed: int) -> Tables:
         )
     signs = _raw(seed, PILOT_STREAM, scheme.indices, 8 * -(-scheme.pilot_length // 32), "u1")
     choices = _raw(seed, CHOICE_STREAM, scheme.indices, scheme.symbols, "<i2")
-    if isinstance(scheme, CoupledScheme):
+    if scheme.lanes > 1:
         sequences, choices = _windowed(scheme, seed, choices)
     else:
         sequences = _draw_sequences(scheme, seed, SEQUENCES, scheme.spreading_length)
@@ -81,7 +81,7 @@ def _raw(seed: int, stream: int, rows: int, columns: int, dtype: str) -> np.ndar
     return values.astype(values.dtype.newbyteorder("="), copy=False)
 
 
-def _windowed(scheme: CoupledScheme, seed: int, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _windowed(scheme: Scheme, seed: int, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sequences that are zero outside their window, and choices that keep an index in one."""
     lanes, edges = scheme.spreading_length, np.cumsum(scheme.shares)
     chips = _draw_sequences(scheme, seed, SEQUENCES_A_WINDOW, scheme.window)

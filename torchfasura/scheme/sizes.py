@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from torchfasura.core import limits
 from torchfasura.core.errors import InputError, check_integer, check_number, unknown
@@ -93,6 +93,7 @@ class Scheme:
     precoder: int = 1
     pilots: str = "qpsk"
     receiver_defaults = ReceiverDefaults()
+    window, shares = 1, cast(tuple[int, ...], (1,))  # everyone fills the one lane
 
     def __post_init__(self) -> None:
         make_fields_plain(self)
