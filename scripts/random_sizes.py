@@ -22,7 +22,9 @@ from torchfasura.experiments.runner import Runner
 from torchfasura.files.text import exclusively
 from torchfasura.metrics import Counts, Rates
 
-OUTPUT = Path(__file__).parents[1] / "results" / "random-sizes.jsonl"
+OUTPUT = (
+    Path(__file__).parents[1] / "results" / "random-sizes.ndjson"
+)  # not of the commands' format
 SETTINGS, SEED = 200, 2  # seed 1 served for tuning
 LEAST_USERS, MOST_USERS, SEARCH_USERS = 400, 1600, 100
 MOST_BATCH = 32

@@ -119,11 +119,11 @@ def ablation(files: Files) -> Table:
 
 
 def inventions(files: Files) -> Table:
-    """Frames that hold a message that nobody sent."""
+    """Frames that hold a message that nobody sent. A label may name the preset's files."""
     rows: Table = [["Preset", "Frames", "With an invention", "Share", "Messages missed"]]
-    for name in files:
-        parts = [_read(f"inventions/{name}-{grid}") for grid in ("few", "many")]
-        counts = [count for part in parts for point in part.frames for count in part.counts(point)]
+    for name, own in files.items():
+        parts = [*map(_read, own.split() or [f"inventions/{name}-{k}" for k in ("few", "many")])]
+        counts = [c for r in parts for p in r.frames if p.receiver == name for c in r.counts(p)]
         spoilt = [count.false_alarms > 0 for count in counts]
         share = with_interval(sum(spoilt) / len(counts), share_interval(sum(spoilt), len(counts)))
         missed = f"{sum(c.misses for c in counts)} of {sum(c.sent for c in counts)}"
@@ -133,14 +133,13 @@ def inventions(files: Files) -> Table:
 
 def paired(files: Files) -> Table:
     """Each file's receivers against themselves on the same frames, in the file named after `/`."""
-    rows: Table = [["", "Receiver", "Frames", "P_e", "Paired difference", "With an invention"]]
+    rows: Table = [["", "Receiver", "Frames", "P_e", "Paired difference"]]
     for names, label in files.items():
         results, others = (_read(f"arrays/{name}") for name in names.split("/"))
         for point in results.frames:
             counts, (before,) = results.counts(point), _curve(others, point.receiver).values()
             gap = with_interval(*Difference.in_error_rate(before, counts), "+.3f")
-            spoilt = sum(count.false_alarms > 0 for count in counts)
-            rows += [[label, f"`{point.receiver}`", len(counts), _rate(counts), gap, spoilt]]
+            rows += [[label, f"`{point.receiver}`", len(counts), _rate(counts), gap]]
     return rows
 
 

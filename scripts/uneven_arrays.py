@@ -1,10 +1,13 @@
 """What unequal gains and faulty antennas cost: python -m scripts.uneven_arrays"""
 
+from collections.abc import Iterator
+from typing import Any
+
 import torch
 from torch import Generator, Tensor
 
 from torchfasura.channel import AntennaGains, Effect
-from torchfasura.experiments import Setup, sweep
+from torchfasura.experiments import Setup, Sweep, sweep
 
 PRESETS = ["best", "robust", "tracking"]
 USERS, FRAMES, FAULTY = 100, 16, 10
@@ -24,6 +27,13 @@ class Swapped(Effect):
         return torch.cat([1j * received[..., :FAULTY].conj(), received[..., FAULTY:]], -1)
 
 
+class HalfDown(Effect):
+    """Every second antenna is 20 dB down, noise included."""
+
+    def on_received(self, received: Tensor, generator: Generator | None) -> Tensor:
+        return received * 0.1 ** (torch.arange(received.shape[-1], device=received.device) % 2)
+
+
 # The receivers, the Eb/N0, the effects, and whether they are blind.
 RUNS: dict[str, tuple[list[str], float, list[Effect], bool]] = {
     "even": (PRESETS, -13.2, [], False),
@@ -34,12 +44,25 @@ RUNS: dict[str, tuple[list[str], float, list[Effect], bool]] = {
     "silent": (["best"], -12.5, [Silent()], False),
     "swapped": (["best"], -12.5, [Swapped()], False),
 }
+INVENTIONS = {"inventions-half": HalfDown(), "inventions-spread": AntennaGains(20)}
+SMALL: dict[str, dict[str, Any]] = {"tracking": {"grid": {"subcarriers": 16, "symbols": 20}}}
+
+
+def sweeps() -> Iterator[Sweep]:
+    """The runs above, and then many small blind frames in which to count inventions."""
+    for name, (presets, level, effects, blind) in RUNS.items():
+        setup = Setup(channel=effects, blind=blind, seed=1, output=f"results/arrays/{name}.jsonl")
+        yield sweep(presets, USERS, ebn0_db=level, frames=FRAMES, setup=setup)
+    receivers = [{"name": name, "preset": name} | SMALL.get(name, {}) for name in PRESETS]
+    for name, effect in INVENTIONS.items():
+        output = f"results/arrays/{name}.jsonl"
+        setup = Setup("small", channel=[effect], blind=True, seed=1, batch_size=25, output=output)
+        yield sweep(receivers, 10, 8, 4.0, frames=375, setup=setup)
 
 
 def main() -> None:
-    for name, (presets, level, effects, blind) in RUNS.items():
-        setup = Setup(channel=effects, blind=blind, seed=1, output=f"results/arrays/{name}.jsonl")
-        print(result := sweep(presets, USERS, ebn0_db=level, frames=FRAMES, setup=setup))
+    for result in sweeps():
+        print(result)
         if result.interrupted:
             raise SystemExit("Interrupted. The same command resumes.")
 

@@ -55,7 +55,7 @@ def perturbed(module, scale=0.05):
 def assert_holds(new, old):
     """All that an old report said, in the same place."""
     if isinstance(old, dict):
-        for key in old:
+        for key in old.keys() - {"seconds_per_frame"}:
             assert_holds(new[key], old[key])
     elif isinstance(old, list):
         for pair in zip(new, old, strict=True):

@@ -62,7 +62,7 @@ def test_only_a_frame_that_stalls_is_decoded_again(codebook, blind):
     together, papers = guarded(y, *told), Receiver(codebook, min_confidence=0.5)(y, *told)
     assert together.valid.sum(-1).tolist() == papers.valid.sum(-1).tolist()
     assert equal_rows(together.messages[1], papers.messages[1]).any(-1).all()
-    assert together.fell_back.tolist() == [False, True, False]
+    assert together.fell_back.tolist() == [blind, True, False]  # blind, it looks for spare users
     assert not Receiver(codebook, refiner=Deaf())(y, *told).valid[1].any()
     save_checkpoint(guarded, "mine.ckpt")
     assert Receiver.preset("mine.ckpt").fallback
@@ -97,6 +97,18 @@ def test_a_stalled_frame_keeps_its_right_words():
     kept = replace(decoded, valid=decoded.confidence >= 0.5)
     assert 10 <= right.sum() <= 240
     assert (kept.valid & right).sum() >= 0.85 * right.sum()
+
+
+def test_torch_s_default_precision_does_not_matter(codebook):
+    y, receiver = (
+        through(codebook, torch.randint(2, (60, 40)), 0.02, 2),
+        Receiver.preset("best", codebook),
+    )
+    torch.set_default_dtype(torch.float64)  # as Lightning does for 64-true
+    try:
+        assert receiver(y * torch.tensor([1.0, 9.0]).float(), 0.02, 60).channels.dtype == y.dtype
+    finally:
+        torch.set_default_dtype(torch.float32)
 
 
 def test_a_crowded_frame_is_counted_in_full():

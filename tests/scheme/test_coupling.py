@@ -120,7 +120,7 @@ def test_the_refiner_gives_the_same_on_both_paths(coupled):
 
 
 def test_the_refiner_copes_with_no_candidate(coupled):
-    frame, receiver = frame_of(coupled), Receiver.preset("best", coupled)
+    frame, receiver = frame_of(coupled), Receiver.preset("best", coupled, fallback=False)
 
     def nobody(_, arguments, found):
         return replace(found, valid=torch.zeros_like(found.valid), shortlist=None)

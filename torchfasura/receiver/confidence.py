@@ -102,7 +102,7 @@ def _least_squares(
 def _whiten(residual: Tensor, channels: Tensor, fitted: Tensor) -> tuple[Tensor, Tensor]:
     """Both in units where the residual is white. Users not decoded can make it far from that."""
     samples, antennas = residual.shape[-2:]
-    freedom = (samples - fitted).clamp_min(1).view(*fitted.shape, 1, 1)
+    freedom = (samples - fitted).clamp_min(1).view(*fitted.shape, 1, 1).to(residual.real.dtype)
     covariance, loading = residual.mH @ residual / freedom, 4 * antennas / freedom
     diagonal = covariance.diagonal(dim1=-2, dim2=-1)
     # Few samples give a poor covariance, which is then drawn towards its diagonal.

@@ -138,7 +138,7 @@ class DecodingProgress:
         """In a frame that is stalling, note what the refiner makes of the users left."""
         stalling = (self.empty_rounds > 0) & (self.round.remaining > STALLED * self.estimates.users)
         sound = stalling & (energy(leftover).sum(-1) < energy(residual).sum(-1))
-        estimate = (residual - leftover) * (TRUSTED_SHARE * sound)[..., None, None]
+        estimate = TRUSTED_SHARE * (residual - leftover) * sound[..., None, None]
         running = (self.round.remaining > 0)[..., None, None]
         self.undecoded = torch.where(running, estimate, self.undecoded)
 
