@@ -54,9 +54,11 @@ def sweeps() -> Iterator[Sweep]:
         setup = Setup(channel=effects, blind=blind, seed=1, output=f"results/arrays/{name}.jsonl")
         yield sweep(presets, USERS, ebn0_db=level, frames=FRAMES, setup=setup)
     receivers = [{"name": name, "preset": name} | SMALL.get(name, {}) for name in PRESETS]
-    for name, effect in INVENTIONS.items():
+    for seed, (name, effect) in enumerate(INVENTIONS.items(), 2):
         output = f"results/arrays/{name}.jsonl"
-        setup = Setup("small", channel=[effect], blind=True, seed=1, batch_size=25, output=output)
+        setup = Setup(
+            "small", channel=[effect], blind=True, seed=seed, batch_size=25, output=output
+        )
         yield sweep(receivers, 10, 8, 4.0, frames=375, setup=setup)
 
 

@@ -107,8 +107,9 @@ class NeuralRefiner(UnfoldedRefiner):
         pool, moves = pool.carried(round, candidates)
         words, rows = round.last.words, pool.rows
         heard = moves.carry(round.last.refined.candidates.valid).unsqueeze(-1)
-        means = parts_of(moves.carry(words.means)) * (heard / HALF_ROOT)
-        signs = parts_of(moves.carry(words.symbols)) * (heard / HALF_ROOT)
+        scale = heard.to(rows.llrs.dtype) / HALF_ROOT
+        means = parts_of(moves.carry(words.means)) * scale
+        signs = parts_of(moves.carry(words.symbols)) * scale
         evidence = moves.carry(words.evidence) / round.scheme.payload_nats
         # Here and in the other two networks, each feature is shifted and scaled to about ±1.
         list_certainty = 3 * means.square().mean(-1) - 2

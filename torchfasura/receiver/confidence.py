@@ -55,12 +55,20 @@ def confidence_of(round: Round, undecoded: Tensor | float = 0.0) -> Tensor:
     llrs = llrs_of(errors + snr * symbols) * (1 - 1 / ratio).unsqueeze(-1)
     agreement = llrs * parts_of(symbols).sign()
 
+    # A response can be bent to fit the noise, with about Mγ distinct choices of its two offsets.
+    bending = (round.antennas * ratio).log() * (_responses(round) is not None)
     log_odds = [
-        _against_nobody(scheme, ratio, round.antennas),
+        _against_nobody(scheme, ratio, round.antennas) - bending,
         _against_random_payloads(scheme, ratio, agreement),
         _against_neighbours(round, indices, agreement),
     ]
     return (-(-torch.stack(log_odds)).logsumexp(0)).sigmoid() * known.valid
+
+
+def _responses(round: Round) -> Tensor | None:
+    """The gains `[..., D, n]` that the canceller has fitted to the signals, if it tracks them."""
+    responses = round.last.cancelled.responses if round.last else None
+    return responses.gains if responses else None
 
 
 def _levelled(
@@ -71,10 +79,9 @@ def _levelled(
     The gains are None if they are all 1, and the products if the canceller's do not serve.
     """
     scheme, received = round.scheme, round.received - undecoded
-    cancelled = round.last.cancelled if round.last else None
-    gains = cancelled.responses.gains if cancelled and cancelled.responses else None
+    gains = _responses(round)
     if scheme.lanes == 1:
-        memory = cancelled and cancelled.memory
+        memory = round.last and round.last.cancelled.memory
         return received, gains, memory.gram if isinstance(memory, Products) else None
     levels = power(round.residual - undecoded).mean(-1) + NOISE_FLOOR
     pilot, data = levels.split([scheme.pilot_length, scheme.data_length], -1)

@@ -64,7 +64,7 @@ class AntennaLeveller(nn.Module):
         elif samples.users is None:
             level = load.gain.rsqrt()
         else:
-            level = (samples.noise_variance + samples.users / received.shape[-2]).sqrt()
+            level = (samples.noise_variance + samples.users.to(rms) / received.shape[-2]).sqrt()
         uneven = _uneven(levelled, rms, live) & (level > 0)
         gains = torch.where(uneven.unsqueeze(-1), rms / level.unsqueeze(-1), 1)
         earlier = 1 if samples.gains is None else samples.gains
