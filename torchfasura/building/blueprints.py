@@ -95,7 +95,7 @@ class _Draft:
         """Each argument is taken from the attribute of its name."""
         if package_of(type(module)) == "torch":  # whose attributes often mean something else
             return
-        parameters, arguments = _parameters_of(type(module)), {}
+        parameters, arguments = parameters_of(type(module)), {}
         for name, parameter in parameters.items():
             value = vars(module).get(name, getattr(module, name, parameter.default))
             required = parameter.default is parameter.empty
@@ -187,7 +187,7 @@ class _Draft:
         apply_edit(self.twin, edit, self.given)
 
 
-def _parameters_of(kind: type) -> dict[str, inspect.Parameter]:
+def parameters_of(kind: type) -> dict[str, inspect.Parameter]:
     """Those of its constructor, and of the bases to which that passes arguments on."""
     found: dict[str, inspect.Parameter] = {}
     for base in (b for b in kind.__mro__ if "__init__" in vars(b) and package_of(b) != "torch"):

@@ -89,12 +89,18 @@ def repeatable_frame(
     ebn0_db: float,
     generator: Generator,
     poisson: bool = False,
+    differentiable: bool = False,
 ) -> Frame:
     """`draw_frame`, which leaves the transmitter, the effects and all generators as they were.
 
-    Even an effect that draws from other generators then gives every receiver the same frame.
+    Even an effect that draws from other generators then gives every receiver the same frame. Its
+    samples have a gradient only if they are to be `differentiable`.
     """
     seed = zlib.crc32(generator.get_state().numpy().data)
     # An effect stays in its mode, since its dropout is part of the channel.
-    with borrowed(codebook, None, seed ^ 2**31), state_kept(channel, codebook.device, seed):
+    with (
+        borrowed(codebook, None, seed ^ 2**31),
+        state_kept(channel, codebook.device, seed),
+        torch.set_grad_enabled(differentiable),
+    ):
         return draw_frame(codebook, channel, users, ebn0_db, generator, poisson)

@@ -27,7 +27,7 @@ def encode(arguments: Sequence[str]) -> None:
     check_writable(options["output"], options["overwrite"])
     book = codebook_of(options)
     messages = read_messages(options["file"], book.scheme.message_bits, options["variable"])
-    waveforms, fields = Transmitter(book)(messages), {}
+    waveforms, fields = Transmitter(book.eval())(messages).detach(), {}
     if options["ofdm"] or options["grid"]:
         grid = ResourceGrid.of(options["grid"])
         waveforms, fields = grid.modulate(waveforms), ofdm_fields(grid)
@@ -54,7 +54,9 @@ def add_codebook(options: Options) -> Options:
     options.add(
         "codebook_seed", int | None, None, "Seed of the codebook. By default a checkpoint's, or 0."
     )
-    options.add("codebook", str | None, None, "A codebook file, in place of scheme and seed.")
+    options.add(
+        "codebook", str | None, None, "A codebook file or checkpoint, in place of scheme and seed."
+    )
     return options
 
 

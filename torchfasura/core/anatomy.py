@@ -144,6 +144,17 @@ def refresh(module: nn.Module) -> None:
             part._init_flat_weights()
 
 
+def parameters_alone(module: nn.Module) -> nn.Module | None:
+    """A module that shares this one's parameters by the same names, and holds nothing else."""
+    if not any(True for _ in module.parameters()):
+        return None
+    holder = nn.Module()
+    holder._parameters.update(table_of(module, "parameter"))
+    for name, child in table_of(module, "module").items():
+        holder._modules[name] = None if child is None else parameters_alone(child)
+    return holder
+
+
 def with_changes(module: nn.Module, changes: Mapping[str, Any]) -> Any:
     """A module of the same class and hooks that shares all with this one, but for `changes`."""
     twin = copy.copy(inner := unwrapped(module))

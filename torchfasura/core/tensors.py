@@ -69,6 +69,11 @@ def is_on(module: nn.Module, device: torch.device) -> bool:
     return all(values.device == device for values in (*module.parameters(), *module.buffers()))
 
 
+def is_trainable(module: nn.Module | None) -> bool:
+    """Whether it has a parameter that requires a gradient."""
+    return module is not None and any(values.requires_grad for values in module.parameters())
+
+
 def in_precision_of(module: nn.Module, received: Tensor) -> Tensor:
     """`received`, as complex128 if the module's real parameters have been made double."""
     real = {p.dtype for p in module.parameters() if p.is_floating_point()}

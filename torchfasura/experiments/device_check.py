@@ -14,7 +14,7 @@ from torchfasura.experiments.formatting import table
 from torchfasura.experiments.results import Point
 from torchfasura.experiments.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
-from torchfasura.stages.decoder import list_decoder
+from torchfasura.scheme.coding import list_decoder
 
 SYSTEM_MARGIN_DB = 4.5  # the tensor-based rival needs about that much more
 MOST_DIFFERING = 0.03  # of the messages: rounding can tip a word that is on the edge
@@ -114,6 +114,6 @@ def check_device(
 
 def _search_of(receiver: Any, device: torch.device) -> str:
     size = getattr(getattr(receiver, "decoder", None), "list_size", None)
-    return (
-        "its own" if size is None else list_decoder(receiver.codebook.code, size).search_on(device)
-    )
+    if size is None or not receiver.codebook.coding.has_list:
+        return "its own"
+    return list_decoder(receiver.codebook.code, size).search_on(device)

@@ -163,15 +163,22 @@ class ReceiverLink(Link):
             codebook = self.ready.own_codebook()
         else:
             codebook = _placed(chosen, self.device)
-        with borrowed(codebook, self.device):
-            mean = float(energy(codebook.transmit(codebook.probe())).mean())
-        if chosen.digest and mean > MOST_ENERGY:
-            warnings.warn(
-                f"the signals of this codebook ({chosen}) have a mean energy of {mean:.3g} and not "
-                f"1, so Eb/N0 is {10 * math.log10(mean):.1f} dB more than is reported: scale them",
-                stacklevel=1,
-            )
+        if chosen.digest:
+            warn_of_extra_energy(codebook)
         return self.ready.receiver(codebook)
+
+
+def warn_of_extra_energy(codebook: Codebook) -> None:
+    """Eb/N0 assumes signals of unit energy."""
+    with borrowed(codebook, codebook.device):
+        mean = float(energy(codebook.transmit(codebook.probe())).mean())
+    if mean > MOST_ENERGY:
+        warnings.warn(
+            f"the signals of this codebook ({CodebookId.of(codebook)}) have a mean energy of "
+            f"{mean:.3g} and not 1, so Eb/N0 is {10 * math.log10(mean):.1f} dB more than is "
+            "reported: scale them",
+            stacklevel=1,
+        )
 
 
 class SystemLink(Link):

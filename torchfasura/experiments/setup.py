@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from torchfasura.building.checkpoints import SUFFIXES, Checkpoint
 from torchfasura.building.recipes import Recipe
 from torchfasura.building.transmitters import CodebookId, SchemeLike
 from torchfasura.channel import Effect, Purpose, RayleighChannel
@@ -41,7 +42,7 @@ class Setup:
             `name` for the scheme that they change. By default that of a checkpoint or receiver
             in the experiment, or else paper.
         codebook_seed: Seed of the codebook. By default theirs too, or else 0.
-        codebook: A codebook or its file, in place of the scheme and its seed.
+        codebook: A codebook, its file or a checkpoint, in place of the scheme and its seed.
         channel: Effects on top of Rayleigh fading, each a class path or {class_path, init_args}.
         poisson: Draw each frame's number of users from a Poisson law.
         blind: Withhold the number of users and the noise variance from the receivers.
@@ -131,4 +132,8 @@ def build_channel(antennas: int, effects: Sequence[Any]) -> RayleighChannel:
 
 @lru_cache(maxsize=1)
 def _stored(path: str | Path, _changed: int) -> Codebook:
-    return load_codebook(path)
+    if Path(path).suffix.lower() not in SUFFIXES:
+        return load_codebook(path)
+    if not (checkpoint := Checkpoint(path)).knows_codebook:
+        raise InputError(f"{path} does not say which codebook it was made for: name the scheme")
+    return checkpoint.codebook()

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -36,10 +36,21 @@ class Call:
 
 @contextmanager
 def watching(
-    receiver: Receiver, timed: bool = True, slots: Sequence[str] = SLOTS
+    receiver: Receiver,
+    timed: bool = True,
+    slots: Sequence[str] = SLOTS,
+    constant: Container[str] = (),
 ) -> Iterator[list[Call]]:
-    """Record every call of the stages in `slots`. To be `timed`, each must wait for the device."""
+    """Record every call of some stages.
+
+    Args:
+        receiver: Whose stages they are.
+        timed: Wait for the device around each call, so that its seconds are right.
+        slots: The stages to record.
+        constant: Those of them to run without gradients.
+    """
     calls: list[Call] = []
+    grad_modes: list[bool] = []
     open_calls: list[float] = []  # when each began, moved on by the time of its inner calls
 
     def now() -> float:
@@ -47,21 +58,26 @@ def watching(
             wait_for(receiver.codebook.device)
         return time.perf_counter()
 
+    def enter(slot: str, *_: Any) -> None:
+        grad_modes.append(torch.is_grad_enabled())
+        torch.set_grad_enabled(grad_modes[-1] and slot not in constant)
+        open_calls.append(now())
+
     def leave(slot: str, _: nn.Module, arguments: tuple[Any, ...], output: Any) -> None:
         seconds = now() - open_calls.pop()
         open_calls[:] = [began + seconds for began in open_calls]
+        torch.set_grad_enabled(grad_modes.pop())
         calls.append(Call(slot, arguments, output, seconds))
 
     stages = {slot: getattr(receiver, slot) for slot in slots}
-    with ExitStack() as hooks:
+    with ExitStack() as hooks, torch.set_grad_enabled(torch.is_grad_enabled()):
         # A graph that was compiled before would not call the new hooks.
         if unwrapped(receiver) is not receiver or any(
             map(is_compiled, [receiver, *stages.values()])
         ):
             hooks.enter_context(torch.compiler.set_stance("force_eager"))
         for slot, stage in stages.items():
-            enter = _watcher(lambda *_: open_calls.append(now()))
-            hooks.enter_context(stage.register_forward_pre_hook(enter))
+            hooks.enter_context(stage.register_forward_pre_hook(_watcher(partial(enter, slot))))
             hooks.enter_context(stage.register_forward_hook(_watcher(partial(leave, slot))))
         yield calls
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchfasura.core.anatomy import hooks_of, with_changes
+from torchfasura.core.anatomy import hooks_of
 from torchfasura.core.borrowing import borrowed
 from torchfasura.core.errors import InputError
 from torchfasura.core.tensors import unpack_bits
@@ -65,16 +65,14 @@ def save_codebook(codebook: Codebook, path: str | Path, overwrite: bool = False)
     positions = list(codebook.code.information_set)
     version = CODEBOOK_VERSION if positions == sorted(positions) else ORDERED_VERSION
     numbers = {"format_version": version, "crc_polynomial": codebook.code.crc.polynomial}
-    tables = {name: values.cpu().numpy() for name, values in arrays.items()}
+    tables = {name: values.detach().cpu().numpy() for name, values in arrays.items()}
     write_arrays(path, numbers | scheme_arrays(codebook) | tables, overwrite)
 
 
 def _check_is_its_tables(codebook: Codebook) -> None:
-    tables: Codebook = with_changes(codebook, {"__class__": Codebook})
-    for name in vars(Codebook).keys() & vars(tables).keys():  # methods that were set on the object
-        del vars(tables)[name]
     with borrowed(codebook, codebook.device):
-        signals, of_tables = (book.transmit(codebook.probe()) for book in (codebook, tables))
+        books = codebook, codebook.tables_only()
+        signals, of_tables = (book.transmit(codebook.probe()) for book in books)
     if not torch.allclose(signals, of_tables.to(signals.dtype), atol=1e-6):
         raise InputError(
             f"{type(codebook).__name__} sends other signals than its tables say, and this file "

@@ -15,6 +15,7 @@ from torchfasura.learned.amp.parts import Correction, PerLayer
 from torchfasura.learned.amp.pool import CandidateEstimates, Pool
 from torchfasura.learned.amp.priors import AdaptivePrior, Belief, Fit, RayleighPrior
 from torchfasura.learned.amp.selective_prior import SelectivePrior
+from torchfasura.learned.codebook import LearnedCodebook
 from torchfasura.learned.detector import PilotInputs, PilotState, UnfoldedDetector
 from torchfasura.learned.neural_detector import NeuralDetector
 from torchfasura.learned.neural_refiner import NeuralRefiner
@@ -32,6 +33,7 @@ __all__ = [
     "FeedbackWeights",
     "Fit",
     "LayerInputs",
+    "LearnedCodebook",
     "NeuralDetector",
     "NeuralRefiner",
     "Observation",

@@ -15,10 +15,9 @@ from torchfasura.core.tensors import energy, parts_of, power, take
 from torchfasura.scheme import Scheme, correlate, despread, llrs_of, mix
 from torchfasura.stages import Round
 from torchfasura.stages.canceller import Products
-from torchfasura.stages.decoder import evidence_of, list_decoder
+from torchfasura.stages.decoder import evidence_of
 from torchfasura.stages.values import NOISE_FLOOR
 
-NEIGHBOURS = 4  # list size of the search for a likelier word
 FAINT_NATS = 8.0  # prior odds against a user who barely stands out, as the best of the noise does
 
 
@@ -53,14 +52,14 @@ def confidence_of(round: Round, undecoded: Tensor | float = 0.0) -> Tensor:
     # Without the noise that each symbol put into its own channel estimate.
     snr = scheme.symbol_energy * round.antennas * (ratio - 1).unsqueeze(-1)
     llrs = llrs_of(errors + snr * symbols) * (1 - 1 / ratio).unsqueeze(-1)
-    agreement = llrs * parts_of(symbols).sign()
+    signs = parts_of(symbols).sign()
 
     # A response can be bent to fit the noise, with about Mγ distinct choices of its two offsets.
     bending = (round.antennas * ratio).log() * (_responses(round) is not None)
     log_odds = [
         _against_nobody(scheme, ratio, round.antennas) - bending,
-        _against_random_payloads(scheme, ratio, agreement),
-        _against_neighbours(round, indices, agreement),
+        _against_random_payloads(scheme, ratio, llrs * signs),
+        _against_neighbours(round, llrs, signs),
     ]
     return (-(-torch.stack(log_odds)).logsumexp(0)).sigmoid() * known.valid
 
@@ -156,12 +155,11 @@ def _against_random_payloads(scheme: Scheme, ratio: Tensor, agreement: Tensor) -
     return scale * evidence_of(agreement.new_ones(()), agreement) - scheme.payload_nats
 
 
-def _against_neighbours(round: Round, indices: Tensor, agreement: Tensor) -> Tensor:
+def _against_neighbours(round: Round, llrs: Tensor, signs: Tensor) -> Tensor:
     """The word against a likelier one that fails the CRC, as it would under another polynomial."""
-    codebook = round.codebook
-    # The code is linear, so in these LLRs the word is all zeros, and its rivals are codewords.
-    llrs = torch.empty_like(agreement).scatter_(-1, codebook.interleavers(indices), agreement)
-    no_coset = torch.zeros_like(llrs, dtype=torch.uint8)
-    means = list_decoder(codebook.code, NEIGHBOURS).decode(llrs, no_coset, round.known.valid).means
-    shortfall = (llrs * (means - 1)).sum(-1) / 2
-    return torch.where(shortfall > 1, round.scheme.crc_bits * math.log(2) - shortfall, torch.inf)
+    codebook, known = round.codebook, round.known
+    means = codebook.coding.likeliest(codebook.indices_of(known.messages), llrs, known.valid)
+    shortfall = (llrs * (means - signs)).sum(-1) / 2
+    # A codebook that overrides `symbols` may send the words of a code that is not known here.
+    is_rival = (shortfall > 1) & (codebook.coding.signs(known.messages) == signs).all(-1)
+    return torch.where(is_rival, round.scheme.crc_bits * math.log(2) - shortfall, torch.inf)

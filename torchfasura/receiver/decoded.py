@@ -1,7 +1,8 @@
 """What a receiver returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+import torch
 from torch import Tensor
 
 
@@ -39,3 +40,7 @@ class Decoded:
     confidence: Tensor = field(default_factory=Tensor)
     offsets: Tensor = field(default_factory=Tensor)
     fell_back: Tensor = field(default_factory=Tensor)
+
+    def to(self, device: torch.device | str, **_: object) -> "Decoded":
+        """The same on another device."""
+        return replace(self, **{name: values.to(device) for name, values in vars(self).items()})

@@ -22,7 +22,7 @@ from torchfasura.receiver.inputs import samples_of
 from torchfasura.receiver.progress import DecodingProgress
 from torchfasura.receiver.stage_checks import Checked, through_front_end
 from torchfasura.scheme import Codebook
-from torchfasura.stages import SLOTS, Outputs, Samples, Selection, UserCounter
+from torchfasura.stages import SLOTS, Outputs, PolarDecoder, Samples, Selection, UserCounter
 from torchfasura.stages.refiner import STAND_INS, makes_own_estimates
 from torchfasura.stages.slots import GUARDED, PAPER
 
@@ -165,6 +165,8 @@ class Receiver(nn.Module):
         detector, channel_estimator, symbol_estimator, refiner, decoder, canceller = (
             Checked(slot, stage, progress.faults) for slot, stage in stages.items()
         )
+        if type(stages["decoder"]) is PolarDecoder:
+            self.codebook.coding.check()
         helpers = Checked("symbol_estimator", helper, progress.faults), decoder
         while (round := progress.round).most_remaining and round.number <= self.max_rounds:
             candidates = detector(round)

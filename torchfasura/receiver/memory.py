@@ -1,19 +1,13 @@
 """Whether a batch of frames fits in memory, asked before any of it is allocated."""
 
-from contextlib import suppress
-from pathlib import Path
-
-import psutil
 import torch
 
 from torchfasura.core.errors import InputError
+from torchfasura.core.memory import UNCHECKED_BYTES, free_bytes
 from torchfasura.scheme import Scheme
 
-UNCHECKED_BYTES = 2**28
 GPU_RESERVE = 2**30  # for the scan and the decoder's scratch, which no batch size changes
 HEADROOM, MOST_TOGETHER = 6, 64  # the learned receivers hold more than `frame_bytes`
-# Where Linux gives a container's or a batch job's limit: cgroups, versions 2 and 1.
-_GROUP_LIMITS = {"": ("", "memory.max"), "memory": ("memory", "memory.limit_in_bytes")}
 
 
 def frame_bytes(scheme: Scheme, users: int, antennas: int) -> int:
@@ -24,19 +18,6 @@ def frame_bytes(scheme: Scheme, users: int, antennas: int) -> int:
     if scheme.pilots == "dft":
         elements += 3 * antennas * scheme.indices
     return 8 * elements
-
-
-def free_bytes(device: torch.device) -> int:
-    """What this process may still allocate on a device."""
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    process = psutil.Process()
-    used = process.memory_info()
-    room = [psutil.virtual_memory().available, *(most - used.rss for most in _group_limits())]
-    if hasattr(process, "rlimit") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        room.append(most - used.vms)
-    return int(max(min(room), 0))
 
 
 def batch_size_for(scheme: Scheme, users: int, antennas: int, device: torch.device) -> int:
@@ -63,18 +44,3 @@ def check_memory(
         f"about {frames * each / 2**30:.1f} GiB, and {device} has {free / 2**30:.1f} free: "
         + (fix if each <= free else "lower --users or --antennas")
     )
-
-
-def _group_limits() -> list[int]:
-    limits = []
-    with suppress(OSError, ValueError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controller, group = line.split(":", 2)
-            if controller in _GROUP_LIMITS:
-                mount, name = _GROUP_LIMITS[controller]
-                for part in (Path(group), *Path(group).parents):
-                    with suppress(OSError, ValueError):  # no such file, or "max"
-                        limits.append(
-                            int(Path(f"/sys/fs/cgroup/{mount}/{part}/{name}").read_text())
-                        )
-    return limits

@@ -1,6 +1,7 @@
 """What devices and receiver agree on: sizes, the codebook, modulation and the transmitter."""
 
 from torchfasura.scheme.codebook import Codebook
+from torchfasura.scheme.custom_code import CustomCodebook
 from torchfasura.scheme.grid import ResourceGrid
 from torchfasura.scheme.modulation import (
     correlate,
@@ -19,6 +20,7 @@ from torchfasura.scheme.transmitter import Transmitter
 __all__ = [
     "Codebook",
     "CoupledScheme",
+    "CustomCodebook",
     "Messages",
     "Pilots",
     "ResourceGrid",

@@ -13,6 +13,7 @@ from torchfasura.core.borrowing import borrowed
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.tensors import as_integers, from_integers, lookup, unpack_bits
 from torchfasura.polar import PolarCode
+from torchfasura.scheme.coding import Coding
 from torchfasura.scheme.modulation import spread, symbols_of
 from torchfasura.scheme.seeded_tables import Tables, draw_tables
 from torchfasura.scheme.sizes import Scheme
@@ -88,6 +89,10 @@ class Codebook(nn.Module):
         tables = check_tables(
             scheme, pilots, spreading, spreading_choices, frozen_values, interleavers, columns
         )
+        return cls._of_tables(scheme, code, tables)
+
+    @classmethod
+    def _of_tables(cls, scheme: Scheme, code: PolarCode, tables: Tables) -> "Codebook":
         codebook = cls.__new__(cls)
         nn.Module.__init__(codebook)
         codebook._adopt(scheme, None, code, tables)
@@ -124,6 +129,11 @@ class Codebook(nn.Module):
         return self.scheme.message_bits
 
     @property
+    def coding(self) -> Coding:
+        """The channel code, through which the decoder and confidence undo `symbols`."""
+        return Coding(self)
+
+    @property
     def sequences(self) -> Tensor:
         """The pool `[S, L]` from which every symbol of every index takes its sequence."""
         return from_integers(self.sequence_patterns)
@@ -156,10 +166,7 @@ class Codebook(nn.Module):
 
     def symbols(self, messages: Tensor) -> Tensor:
         """QPSK symbols `[..., T]` of uint8 messages `[..., B]`."""
-        indices = self.indices_of(messages)
-        payloads = messages[..., self.scheme.index_bits :]
-        codewords = self.code.encode(payloads) ^ self.code.coset(self.frozen_values(indices))
-        return symbols_of(1 - 2 * codewords.gather(-1, self.interleavers(indices)).float())
+        return symbols_of(self.coding.signs(messages))
 
     def signals(self, indices: Tensor, symbols: Tensor) -> Tensor:
         """Signals `[..., n]` that carry hard or soft `symbols [..., T]`, in their dtype."""
@@ -169,6 +176,16 @@ class Codebook(nn.Module):
     def transmit(self, messages: Tensor) -> Tensor:
         """Signals `[..., n]` of uint8 messages `[..., B]`. `Transmitter` also checks them."""
         return self.signals(self.indices_of(messages), self.symbols(messages))
+
+    def tables_only(self) -> "Codebook":
+        """A plain `Codebook` that shares its pilots and tables, and none of its methods."""
+        rows = self.choice_table, self.frozen_table, self.interleaver_table
+        tables = Tables(self.pilots, self.sequences.detach(), *rows)
+        return Codebook._of_tables(self.scheme, self.code, tables)
+
+    def for_gradients(self) -> "Codebook":
+        """Itself, as the stages are to see it when a gradient is taken."""
+        return self
 
     def checksum(self) -> str:
         """SHA-256 of everything that shapes a signal, in hexadecimal.
@@ -195,8 +212,8 @@ class Codebook(nn.Module):
 
     @property
     def is_stock(self) -> bool:
-        """Whether it is made of our classes alone, so that its tables say all about it."""
-        return all(
+        """Whether its tables say all about it: it has only our classes, and no weights."""
+        return not any(True for _ in self.parameters()) and all(
             type(part).__module__.startswith("torchfasura.")
             and not (hooks_of(part) or any(map(callable, attributes_of(part).values())))
             for part in self.modules()

@@ -1,7 +1,6 @@
 """The decoder slot, and CRC-aided list decoding of each candidate's polar code."""
 
 import math
-from functools import lru_cache
 from typing import Protocol
 
 import torch
@@ -11,11 +10,9 @@ from torchfasura.core.errors import check_integer, check_number
 from torchfasura.core.limits import MAX_LIST_SIZE, MAX_USERS
 from torchfasura.core.plain import or_default
 from torchfasura.core.tensors import put, take
-from torchfasura.polar import Decision, ListDecoder
+from torchfasura.polar import Decision
 from torchfasura.scheme import symbols_of
 from torchfasura.stages.values import Candidates, Round, Words
-
-list_decoder = lru_cache(maxsize=16)(ListDecoder)
 
 
 class Decoder(Protocol):
@@ -32,7 +29,8 @@ class PolarDecoder(nn.Module):
     """CRC-aided list decoding, with each candidate's own interleaver and frozen values.
 
     A word must also correlate positively with its LLRs, `Σ_i LLR_i·(1 − 2c_i) > 0`, so that silence
-    does not pass.
+    does not pass. On a `CustomCodebook` it calls that codebook's own decoder, and its arguments
+    have no effect.
 
     Args:
         list_size: Paths kept.
@@ -65,31 +63,26 @@ class PolarDecoder(nn.Module):
     def forward(self, round: Round, candidates: Candidates, llrs: Tensor) -> Words:
         """Decode real `llrs [..., C, n_c]`, in the order sent, to `Words` with no gradient."""
         codebook, indices, llrs = round.codebook, candidates.indices, llrs.detach()
-        interleavers = codebook.interleavers(indices)
-        ordered = torch.empty_like(llrs).scatter_(-1, interleavers, llrs)
-        cosets = codebook.code.coset(codebook.frozen_values(indices))
-        decision = list_decoder(codebook.code, self.list_size).decode(
-            ordered, cosets, candidates.valid
-        )
-        if self.retries:
-            decision = self._retry(round, decision, ordered, cosets, candidates.valid)
-        signs = 1 - 2 * decision.codewords.gather(-1, interleavers).to(llrs.dtype)
+        decision = codebook.coding.decide(indices, llrs, candidates.valid, self.list_size)
+        if self.retries and codebook.coding.has_list:
+            decision = self._retry(round, decision, candidates, llrs)
+        signs = 1 - 2 * decision.codewords.to(llrs.dtype)
         evidence = evidence_of(signs, llrs)
         return Words(
             codebook.messages_of(indices, decision.bits),
             decision.passed & (llrs * signs).sum(-1).gt(0),
             symbols_of(signs),
-            symbols_of(decision.means.gather(-1, interleavers)),
+            symbols_of(decision.means),
             evidence,
         )
 
     def _retry(
-        self, round: Round, first: Decision, llrs: Tensor, cosets: Tensor, valid: Tensor
+        self, round: Round, first: Decision, candidates: Candidates, llrs: Tensor
     ) -> Decision:
         # A word less likely than all its rivals together may have passed the CRC by chance.
         evidence = evidence_of(1 - 2 * first.codewords.to(llrs.dtype), llrs)
         sure = first.passed & (evidence > round.scheme.payload_nats)
-        failed = valid & ~sure
+        failed = candidates.valid & ~sure
         promise = torch.where(failed, llrs.abs().mean(-1), -1)
         load = or_default(self.crowded_load, round.scheme.receiver_defaults.crowded_load)
         crowd = int(min(load * round.scheme.channel_uses, MAX_USERS))
@@ -99,8 +92,9 @@ class PolarDecoder(nn.Module):
         wanted = take(failed, picks) & (
             torch.arange(picks.shape[-1], device=picks.device) < allowed
         )
-        decoder = list_decoder(round.codebook.code, self.long_list_size)
-        second = decoder.decode(take(llrs, picks), take(cosets, picks), wanted)
+        second = round.codebook.coding.decide(
+            take(candidates.indices, picks), take(llrs, picks), wanted, self.long_list_size
+        )
         return Decision(
             *(put(old, picks, new, wanted) for old, new in zip(first, second, strict=True))
         )

@@ -1,5 +1,6 @@
 """The detector slot, and the paper's energy detector."""
 
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import check_integer
 from torchfasura.core.fast_path import on_fast_path
-from torchfasura.core.tensors import lookup, power
+from torchfasura.core.tensors import is_trainable, lookup, power
 from torchfasura.scheme import Codebook
 from torchfasura.stages.values import Candidates, Round
 
@@ -90,17 +91,22 @@ def strongest_pilots(round: Round, per_user: int = 4, spare: int = 256) -> Candi
     memory = round.last.candidates.memory if round.last else None
     # The compiled scan skips a silent frame, and so one that has finished.
     received = received * (round.remaining > 0).view(*level.shape, 1, 1)
+    scan = torch.no_grad()(pilots.scan)
     if isinstance(memory, LongList) and (level > RESCAN_BELOW * memory.level).all():
-        indices, energies = memory.indices, pilots.scan(received, memory.indices)
+        indices, energies = memory.indices, scan(received, memory.indices)
     else:
-        energies, memory = pilots.scan(received), None
+        energies, memory = scan(received), None
         indices = torch.arange(pilots.count, device=energies.device).expand_as(energies)
         if on_fast_path(received) and 4 * most < pilots.count // LONG_LIST_SHARE:
             memory = LongList(energies.topk(pilots.count // LONG_LIST_SHARE).indices, level)
     scanned = Candidates(
         indices, torch.ones_like(indices, dtype=torch.bool), energies, None, memory
     )
-    return scanned.best(per_user * round.remaining + spare, most)
+    found = scanned.best(per_user * round.remaining + spare, most)
+    if torch.is_grad_enabled() and (received.requires_grad or is_trainable(pilots)):
+        # The graph of a whole scan would not fit in memory.
+        return replace(found, scores=pilots.scan(received, found.indices))
+    return found
 
 
 def data_energy(codebook: Codebook, indices: Tensor, data: Tensor) -> Tensor:

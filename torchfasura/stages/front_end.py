@@ -88,6 +88,7 @@ def _uneven(levelled: Tensor, rms: Tensor, live: Tensor) -> Tensor:
     return spread > chance * float(chdtri(max(antennas - 1, 1), RARELY))
 
 
+@torch.no_grad()
 def _deaf(codebook: Codebook, levelled: Tensor, indices: Tensor, busy: Tensor) -> Tensor:
     """`[..., M]`: the antennas at which the busy pilots are no stronger than idle ones.
 

@@ -51,6 +51,7 @@ class UserCounter(nn.Module):
         """
         return self.fit(codebook, received, faintest)[0]
 
+    @torch.no_grad()
     def fit(
         self, codebook: Codebook, received: Tensor, faintest: Tensor | None = None
     ) -> tuple[Load, Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""Training the stages of a receiver, with Lightning or in a loop of your own."""
+"""Training a receiver and its transmitter, with Lightning or in a loop of your own."""
 
 from torchfasura.experiments import check_stage
 from torchfasura.receiver import load_weights, save_checkpoint
@@ -7,8 +7,9 @@ from torchfasura.training.command import run
 from torchfasura.training.configured import ConfiguredTraining
 from torchfasura.training.data import Condition, SimulatedFrames
 from torchfasura.training.monitor import Monitor
-from torchfasura.training.objective import Replay, default_losses, receiver_losses
+from torchfasura.training.objective import default_losses, denoising_loss, receiver_losses
 from torchfasura.training.one_stage import DetectorTraining, RefinerTraining, StageTraining
+from torchfasura.training.replay import Replay
 from torchfasura.training.saved import SavedFrames
 from torchfasura.training.whole_receiver import ReceiverTraining
 
@@ -26,6 +27,7 @@ __all__ = [
     "StageTraining",
     "check_stage",
     "default_losses",
+    "denoising_loss",
     "load_weights",
     "receiver_losses",
     "run",

@@ -1,57 +1,67 @@
-"""What every training shares: its receivers, its validation, and its guards."""
+"""What every training shares: its receivers, its validation and test, and its guards."""
 
 import copy
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from lightning import Callback, LightningModule
 from torch import Tensor, nn
+from torch.utils.data import DistributedSampler
 
 from torchfasura.building.recipes import Recipe, Source
 from torchfasura.building.transmitters import CodebookId
 from torchfasura.core.borrowing import borrowed
 from torchfasura.core.checks import CPU, check_device_type
 from torchfasura.core.errors import InputError
-from torchfasura.core.plain import plain
-from torchfasura.core.tensors import is_on, moved
+from torchfasura.core.plain import from_numpy, plain
+from torchfasura.core.tensors import in_precision_of, is_on, is_trainable, moved
 from torchfasura.experiments.watching import Call
+from torchfasura.learned import LearnedCodebook
 from torchfasura.metrics.error_rates import ErrorRates
 from torchfasura.receiver import Decoded, Receiver
 from torchfasura.receiver.fallback import warn_if_helped
 from torchfasura.scheme import Codebook
 from torchfasura.training.batches import Batch
+from torchfasura.training.callbacks import FinalValidation, PlateauSteps
+from torchfasura.training.data import SimulatedFrames
+from torchfasura.training.loading import NEEDS_SIMULATION, Batches
 from torchfasura.training.monitor import Monitor
 from torchfasura.training.objective import evaluate, watch
+
+RATES = ("p_md", "p_fa", "p_e")
 
 
 class Training(LightningModule):
     """Validates a receiver beside a baseline. Subclasses register the stages that they train."""
 
-    def __init__(self, receiver: Receiver, baseline: Source) -> None:
+    def __init__(self, receiver: Receiver, baseline: Source, with_codebook: bool = False) -> None:
         super().__init__()
-        self.baseline, codebook = Recipe.of(baseline), receiver.codebook
-        own = self.baseline.codebook
-        if own not in (None, codebook) and CodebookId.of(own or codebook) != CodebookId.of(
-            codebook
-        ):
-            raise InputError(
-                "the baseline has another codebook than the receiver, so it cannot decode the same "
-                "frames: give Receiver.preset(baseline, receiver.codebook)"
-            )
+        self.baseline, self._with_codebook = Recipe.of(baseline), with_codebook
         self.rates = nn.ModuleDict({"validation": ErrorRates(), "baseline": ErrorRates()})
         # In a plain dict, so that DDP does not broadcast the codebook.
-        self.receivers: dict[str, Receiver] = {
-            "validation": receiver,
-            "baseline": self.baseline.receiver(own or codebook),
-        }
+        self.receivers: dict[str, Receiver] = {"validation": receiver}
+        self._baseline_is_apart = self.trains_codebook
+        book = _codebook_for(self.baseline, receiver.codebook, self._baseline_is_apart)
+        self.receivers["baseline"] = self.baseline.receiver(book)
+        self._baseline_batches: dict[bool, Batches] = {}
         self._copies: dict[tuple[str, torch.device], Receiver] = {}
         self._baseline_results: dict[tuple[int, complex], Decoded] = {}
 
     @property
+    def trains_codebook(self) -> bool:
+        """Whether the transmitter learns too."""
+        return self._with_codebook and is_trainable(self.receivers["validation"].codebook)
+
+    @property
     def cpu_codebook(self) -> Codebook:
         """The codebook on which to make frames."""
-        return moved(self.receivers["validation"].codebook, CPU)
+        return self.sender("validation")
+
+    def sender(self, name: str) -> Codebook:
+        """The codebook, on the CPU, of the trained receiver or of the `baseline`."""
+        return moved(self.receivers[name].codebook, CPU)
 
     def placed(self, name: str = "validation") -> Receiver:
         """The trained receiver, or the `baseline`, on this module's device."""
@@ -59,11 +69,10 @@ class Training(LightningModule):
             return receiver
         if (name, self.device) not in self._copies:
             # Lightning has moved the trained stages. The rest is copied, and stays where it is.
-            shared = {id(part): part for part in self.modules()}
-            for other in (
-                each for (_, place), each in self._copies.items() if place == self.device
-            ):
-                shared[id(self.receivers["validation"].codebook)] = other.codebook
+            shared = {id(part): part for part in (*self.modules(), *self.parameters())}
+            for (other, place), placed in self._copies.items():
+                if place == self.device:
+                    shared[id(self.receivers[other].codebook)] = placed.codebook
             self._copies[name, self.device] = copy.deepcopy(receiver, shared).to(self.device)
         return self._copies[name, self.device]
 
@@ -75,9 +84,14 @@ class Training(LightningModule):
         """The entry that makes a checkpoint loadable as a receiver."""
         raise NotImplementedError
 
+    def arguments_of_parts(self) -> dict[str, Any]:
+        """The class and the arguments of each trained part, by dotted names."""
+        return {}
+
     def configure_callbacks(self) -> list[Callback]:
-        present = any(isinstance(each, Monitor) for each in self.trainer.callbacks)  # type: ignore[attr-defined]
-        return [] if present else [Monitor()]
+        present = self.trainer.callbacks  # type: ignore[attr-defined]
+        kinds = Monitor, PlateauSteps, FinalValidation
+        return [kind() for kind in kinds if not any(isinstance(each, kind) for each in present)]
 
     def setup(self, stage: str) -> None:
         check_device_type(self.trainer.strategy.root_device)
@@ -87,6 +101,7 @@ class Training(LightningModule):
                 "use 32-true or 64-true"
             )
         self._baseline_results.clear()
+        self._baseline_batches.clear()
         self._copies.clear()
         if stage == "fit":
             self.check_saves()
@@ -112,30 +127,98 @@ class Training(LightningModule):
                 "last checkpoint is kept: lower the learning rate, or guard your variances"
             )
 
+    def forward(self, y: Any, noise_variance: Any = None, users: Any = None) -> Decoded:
+        """Decode with the trained receiver, on this module's device."""
+        y = in_precision_of(self.placed(), from_numpy(y, self.device))
+        return self.placed()(y, noise_variance, users)
+
     def validation_step(self, sample: Batch) -> list[Call]:  # type: ignore[override]
         with borrowed(self.placed(), self.device):
             decoded, calls = watch(self.placed(), sample)
             loss = torch.stack([*self.batch_losses(sample, calls).values()]).sum()
         warn_if_helped(decoded, "in validation, the receiver")
+        theirs = self._for_baseline(sample)
         # A loader of the user's own may give other frames the same number.
-        if (key := (sample.number, complex(sample.received.sum()))) not in self._baseline_results:
-            self._baseline_results[key] = evaluate(self.placed("baseline"), sample)
-        rates: Any = self.rates
-        sent = sample.truth.messages, sample.truth.present
-        rates["validation"].update(decoded, *sent)
-        rates["baseline"].update(self._baseline_results[key], *sent)
+        if (key := (sample.number, complex(theirs.received.sum()))) not in self._baseline_results:
+            self._baseline_results[key] = evaluate(self.placed("baseline"), theirs)
+        self._count("validation", decoded, sample)
+        self._count("baseline", self._baseline_results[key], theirs)
         self.log("validation/loss", loss, batch_size=len(sample.received), sync_dist=True)
         return calls
 
     def on_validation_epoch_end(self) -> None:
-        for name, metric in self.rates.items():
-            assert isinstance(metric, ErrorRates)
-            values = metric.compute()
-            for rate in ("p_md", "p_fa", "p_e"):
-                value = values[rate].to(self.device)
-                self.log(f"{name}/{rate}", value, prog_bar=rate == "p_e", sync_dist=True)
-            metric.reset()
+        self._log_rates("validation", "validation", RATES)
+        self._log_rates("baseline", "baseline", RATES)
+
+    def test_step(self, batch: Batch, position: int) -> None:  # type: ignore[override]
+        if self._is_repeat(position):
+            return
+        decoded, theirs = evaluate(self.placed(), batch), self._for_baseline(batch)
+        warn_if_helped(decoded, "in the test, the receiver")
+        self._count("validation", decoded, batch)
+        self._count("baseline", evaluate(self.placed("baseline"), theirs), theirs)
+
+    def on_test_epoch_end(self) -> None:
+        self._log_rates("validation", "test", (*RATES, "p_e_low", "p_e_high", "frames"))
+        self._log_rates("baseline", "test_baseline", (*RATES, "p_e_low", "p_e_high"))
+
+    def predict_step(self, batch: Any) -> Decoded:  # type: ignore[override]
+        if isinstance(batch, Batch):
+            batch = batch.received, batch.noise_variance, batch.users
+        with borrowed(self.placed(), self.device):
+            return self(*batch) if isinstance(batch, list | tuple) else self(batch)
+
+    def _for_baseline(self, batch: Batch) -> Batch:
+        """The same messages, channels and noise, on the baseline's own codebook."""
+        if not self._baseline_is_apart:
+            return batch
+        data, testing = getattr(self.trainer, "datamodule", None), self.trainer.testing
+        if not isinstance(data, SimulatedFrames):
+            raise InputError(NEEDS_SIMULATION)
+        if testing not in self._baseline_batches:
+            make = data.frames_to_test if testing else data.held_out_frames
+            self._baseline_batches[testing] = Batches(
+                make(self.sender("baseline")), data.batch_size
+            )
+        return self._baseline_batches[testing][batch.number // data.batch_size].to(self.device)
+
+    def _is_repeat(self, position: int) -> bool:
+        """Lightning fills up the last turn of several processes with the first batches again."""
+        sampler = getattr(self.trainer.test_dataloaders, "sampler", None)
+        return isinstance(sampler, DistributedSampler) and (
+            position * sampler.num_replicas + sampler.rank >= len(sampler.dataset)  # type: ignore[arg-type]
+        )
+
+    def _count(self, name: str, decoded: Decoded, batch: Batch) -> None:
+        self.rates[name].update(decoded, batch.truth.messages, batch.truth.present)  # type: ignore[operator]
+
+    def _log_rates(self, name: str, section: str, shown: Sequence[str]) -> None:
+        metric: Any = self.rates[name]
+        values = dict(metric.compute())
+        values["p_e_low"], values["p_e_high"] = values["p_e_interval"]
+        for key in shown:
+            value = values[key].float().to(self.device)
+            self.log(f"{section}/{key}", value, prog_bar=key == "p_e", sync_dist=True)
+        metric.reset()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # One NumPy number, in an optimiser's state or anywhere, would make it unsafe to load.
         checkpoint.update(plain(checkpoint | self.description()))
+
+
+def _codebook_for(baseline: Recipe, codebook: Codebook, is_learning: bool) -> Codebook:
+    """The receiver's. Beside one that learns, the baseline's own, or else that one's start."""
+    own = baseline.codebook
+    if is_learning:
+        if own is None and baseline.made_for and baseline.made_for.knows_codebook:
+            own = baseline.own_codebook()
+        if own not in (None, codebook):
+            return own or codebook
+        start = codebook.start if isinstance(codebook, LearnedCodebook) else codebook
+        return copy.deepcopy(start).requires_grad_(False)
+    if own not in (None, codebook) and CodebookId.of(own or codebook) != CodebookId.of(codebook):
+        raise InputError(
+            "the baseline has another codebook than the receiver, so it cannot decode the same "
+            "frames: give Receiver.preset(baseline, receiver.codebook)"
+        )
+    return own or codebook

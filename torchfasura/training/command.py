@@ -35,7 +35,7 @@ class _SafeCheckpoints(TorchCheckpointIO):
 class _Command(LightningCLI):
     @staticmethod
     def subcommands() -> dict[str, set[str]]:
-        return {name: LightningCLI.subcommands()[name] for name in ("fit", "validate")}
+        return {name: LightningCLI.subcommands()[name] for name in ("fit", "validate", "test")}
 
     def add_arguments_to_parser(self, parser: Any) -> None:
         # Our options come first in the help, before the hundreds of lines of the Trainer's.
@@ -50,7 +50,7 @@ class _Command(LightningCLI):
     def before_fit(self) -> None:
         self.trainer.strategy.checkpoint_io = _SafeCheckpoints()
 
-    before_validate = before_fit
+    before_validate = before_test = before_fit
 
     def after_fit(self) -> None:
         best = getattr(self.trainer.checkpoint_callback, "best_model_path", "")
@@ -62,7 +62,7 @@ class _Command(LightningCLI):
 def run(
     training: type[StageTraining | ConfiguredTraining], arguments: Sequence[str] | None = None
 ) -> LightningCLI:
-    """Run `fit` or `validate`. Each run has a folder of its own, with best.ckpt and last.ckpt."""
+    """Run `fit`, `validate` or `test`. A fit writes best.ckpt and last.ckpt in a new folder."""
     if os.getcwd() not in sys.path:  # for a loss or a callback of the user's
         sys.path.append(os.getcwd())
     words = _with_configs_read(sys.argv[1:] if arguments is None else arguments)

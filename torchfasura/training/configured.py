@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
+from torch import nn
+
 from torchfasura.building.recipes import Recipe
 from torchfasura.core.errors import unknown
 from torchfasura.core.limits import MAX_USERS
 from torchfasura.experiments.setup import Setup
+from torchfasura.learned import LearnedCodebook
 from torchfasura.receiver import Receiver
-from torchfasura.stages import SLOTS
 from torchfasura.training.one_stage import Described
+from torchfasura.training.replay import PARTS
 from torchfasura.training.whole_receiver import ReceiverTraining
 
 TRAINING_SEED = 1
@@ -24,12 +27,13 @@ class ConfiguredTraining(ReceiverTraining):
             `paper` has the 16-bit CRC here.
         codebook_seed: Seed of the codebook to train on. By default a checkpoint's own, or else 1.
         codebook: A codebook file, in place of the scheme and its seed.
-        freeze: Slots whose parameters are to stay as they are.
+        freeze: Slots whose parameters are to stay as they are, or `codebook`.
         learning_rate: Adam's, at the start of a cosine decay. Or give optimizer and lr_scheduler.
         rounds: How many rounds of each frame to learn from.
         loss: The import path of a function of a `Replay`, in place of the default losses.
         loss_weights: Weights of the losses by name, in place of the defaults.
         baseline: The receiver to show beside it, on the same validation frames.
+        learn: The parts of the codebook to train: pilots, spreading, energy_split.
     """
 
     slot = "receiver"
@@ -46,14 +50,20 @@ class ConfiguredTraining(ReceiverTraining):
         loss: Callable[..., Any] | None = None,
         loss_weights: dict[str, float] | None = None,
         baseline: str = "paper",
+        learn: list[str] | None = None,
     ) -> None:
         recipe = Recipe.of(receiver)
-        if codebook_seed is None and not (recipe.made_for and recipe.made_for.knows_codebook):
+        has_own = recipe.live is not None or (recipe.made_for and recipe.made_for.knows_codebook)
+        if codebook_seed is None and not has_own:
             codebook_seed = TRAINING_SEED
         book = Setup(scheme, codebook_seed, codebook).codebook_for(recipe, MAX_USERS)
         built = Receiver.preset(recipe, book)
+        if learn:
+            built.codebook = LearnedCodebook(book, learn)
+        if not isinstance(receiver, nn.Module):  # stages from files come in eval mode
+            built.train()
         for slot in freeze or ():
-            if slot not in SLOTS:
-                raise unknown("slot to freeze", slot, SLOTS)
+            if slot not in (held := [part for part in PARTS if getattr(built, part) is not None]):
+                raise unknown("slot to freeze", slot, held)
             getattr(built, slot).requires_grad_(False)
         super().__init__(built, learning_rate, rounds, loss, loss_weights, baseline)

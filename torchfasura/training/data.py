@@ -1,4 +1,4 @@
-"""Simulated frames for training and validation, each made from its seed and number alone."""
+"""Simulated frames for training, validation and test, each made from its seed and number alone."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,6 +9,7 @@ from torch.utils.data import Dataset
 
 from torchfasura.channel import Purpose, frame_generator
 from torchfasura.channel.frames import repeatable_frame
+from torchfasura.channel.gradients import check_passes_gradients
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_FRAMES, MAX_USERS
 from torchfasura.core.plain import as_list, make_fields_plain
@@ -60,10 +61,14 @@ class Frames(Dataset[Sample]):
         seed: int,
         count: int,
         batch_size: int = 1,
+        differentiable: bool = False,
     ) -> None:
         self.codebook, self.purpose, self.seed, self.count = codebook, purpose, seed, count
         self.conditions, self.batch_size = conditions, batch_size
         self.channels = [build_channel(each.antennas, each.channel) for each in conditions]
+        self.differentiable = differentiable
+        for channel in self.channels if differentiable else ():
+            check_passes_gradients(channel, codebook.scheme.channel_uses, codebook.device)
 
     def __len__(self) -> int:
         return self.count
@@ -73,14 +78,13 @@ class Frames(Dataset[Sample]):
         kind = number // self.batch_size % len(self.conditions)
         condition, shares = self.conditions[kind], torch.rand(2, generator=generator).tolist()
         users, ebn0_db = map(_between, (condition.users, condition.ebn0_db), shares)
-        frame = repeatable_frame(
-            self.codebook, self.channels[kind], round(users), ebn0_db, generator
-        )
+        sending = self.codebook, self.channels[kind], round(users), ebn0_db, generator
+        frame = repeatable_frame(*sending, differentiable=self.differentiable)
         return Sample(number, vars(frame))
 
 
 class SimulatedFrames(FrameSource):
-    """Fresh frames on the codebook of the model. No reported result uses their seeds.
+    """Fresh frames on the codebook of the model. Training, validation and test have their own.
 
     Args:
         training: The kinds of frame to train on, which take turns batch by batch.
@@ -88,8 +92,10 @@ class SimulatedFrames(FrameSource):
         frames_per_epoch: New training frames between validations. By default 32 batches.
         validation_frames: The same frames serve every validation.
         seed: Seed of the frames.
-        workers: Processes that simulate frames beside the training.
+        workers: Processes that simulate frames beside the training, unless the codebook learns.
         batch_size: Frames in each step.
+        test: The kinds to test and predict on. By default those of validation.
+        test_frames: How many.
     """
 
     def __init__(
@@ -101,6 +107,8 @@ class SimulatedFrames(FrameSource):
         seed: int = 0,
         workers: int = 0,
         batch_size: int = 1,
+        test: list[Condition] | None = None,
+        test_frames: int = 64,
     ) -> None:
         super().__init__(batch_size, workers)
         if not training:
@@ -112,11 +120,21 @@ class SimulatedFrames(FrameSource):
         self.training, self.validation = as_list(training), as_list(validation or training)
         self.frames_per_epoch = int(frames_per_epoch)
         self.validation_frames = int(validation_frames)
+        check_integer("test_frames", test_frames, 1, MAX_FRAMES)
+        self.test, self.test_frames = as_list(test or self.validation), int(test_frames)
         self.seed = seed
 
     def training_frames(self, codebook: Codebook) -> Frames:
         sizes = self.frames_per_epoch, self.batch_size
         return Frames(codebook, self.training, Purpose.TRAINING, self.seed, *sizes)
+
+    def differentiable_frames(self, codebook: Codebook) -> Frames:
+        sizes = self.frames_per_epoch, self.batch_size
+        return Frames(codebook, self.training, Purpose.TRAINING, self.seed, *sizes, True)
+
+    def frames_to_test(self, codebook: Codebook) -> Frames:
+        sizes = self.test_frames, self.batch_size
+        return Frames(codebook, self.test, Purpose.REPORT, self.seed, *sizes)
 
     def held_out_frames(
         self, codebook: Codebook, conditions: list[Condition] | None = None

@@ -8,11 +8,16 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchfasura.core.checks import CPU
-from torchfasura.core.errors import check_integer
+from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_BATCH
-from torchfasura.core.tensors import moved
+from torchfasura.core.tensors import is_trainable, moved
 from torchfasura.scheme import Codebook
 from torchfasura.training.batches import Batch
+
+NEEDS_SIMULATION = (
+    "the codebook has parameters to train, and its gradient needs frames that are simulated on it "
+    "as it learns: use SimulatedFrames, or freeze it with codebook.requires_grad_(False)"
+)
 
 
 class Batches(Dataset[Batch]):
@@ -48,7 +53,7 @@ class FreshFrames(DistributedSampler[int]):
 
 
 class FrameSource(LightningDataModule):
-    """A source of frames. Subclasses give datasets of `Sample`s, on a codebook on the CPU."""
+    """A source of frames. Subclasses give datasets of `Sample`s."""
 
     def __init__(self, batch_size: int, workers: int) -> None:
         super().__init__()
@@ -64,14 +69,26 @@ class FrameSource(LightningDataModule):
         """The frames to validate on."""
         raise NotImplementedError
 
+    def differentiable_frames(self, codebook: Codebook) -> Any:
+        """`training_frames` with a gradient, each sent on the codebook as it then is."""
+        raise InputError(NEEDS_SIMULATION)
+
+    def frames_to_test(self, codebook: Codebook) -> Any:
+        """Frames that neither training nor validation has."""
+        raise InputError(f"{type(self).__name__} has no test frames: implement frames_to_test")
+
     def batches(self, codebook: Codebook) -> Iterator[Batch]:
         """Training batches without end, beside the codebook, for a loop of your own."""
-        frames = self.training_frames(moved(codebook, CPU))
+        if is_trainable(codebook):
+            frames = self.differentiable_frames(codebook)
+        else:
+            frames = self.training_frames(moved(codebook, CPU))
         return (batch.to(codebook.device) for batch in Batches(frames, self.batch_size, True))
 
     def train_dataloader(self) -> DataLoader[Batch]:
         trainer: Any = self.trainer
-        frames = self.training_frames(trainer.lightning_module.cpu_codebook)
+        make = self.differentiable_frames if self._is_learning() else self.training_frames
+        frames = make(self._codebook())
         batches = Batches(frames, self.batch_size, endless=True)
         # `current_epoch` still names the old epoch when a resumed run starts its loader.
         epochs = trainer.fit_loop.epoch_progress
@@ -81,9 +98,22 @@ class FrameSource(LightningDataModule):
         return self._loader(batches, sampler=sampler)
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        trainer: Any = self.trainer
-        frames = self.held_out_frames(trainer.lightning_module.cpu_codebook)
-        return self._loader(Batches(frames, self.batch_size))
+        return self._loader(Batches(self.held_out_frames(self._codebook()), self.batch_size))
+
+    def test_dataloader(self) -> DataLoader[Batch]:
+        return self._loader(Batches(self.frames_to_test(self._codebook()), self.batch_size))
+
+    def predict_dataloader(self) -> DataLoader[Batch]:
+        return self.test_dataloader()
+
+    def _codebook(self) -> Codebook:
+        module: Any = self.trainer and self.trainer.lightning_module
+        return module.placed().codebook if self._is_learning() else module.cpu_codebook
+
+    def _is_learning(self) -> bool:
+        """Whether the codebook changes, which a copy of it or a worker process would miss."""
+        return getattr(self.trainer and self.trainer.lightning_module, "trains_codebook", False)
 
     def _loader(self, batches: Batches, **options: Any) -> DataLoader[Batch]:
-        return DataLoader(batches, None, num_workers=self.workers, **options)
+        workers = 0 if self._is_learning() else self.workers
+        return DataLoader(batches, None, num_workers=workers, **options)

@@ -1,6 +1,7 @@
 """Differentiable losses on one round of a stage. The decoder's output is a constant in them."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torchfasura.metrics import MatchedTruth, Truth
 from torchfasura.stages import Candidates, Refined, Round, Words
 
 FEW_USERS = 20  # added to every count, so that a round of few users does not shout
+BAR, SHARPNESS = 3.0, 2.0  # standard deviations to a logit of 0, and nats for each further one
 DETECTOR_WEIGHTS = {"activity": 1.0}
 REFINER_WEIGHTS = {
     "bits": 1.0,
@@ -28,6 +30,17 @@ def activity_loss(round: Round, candidates: Candidates, truth: Truth) -> Tensor:
     scores = torch.where(candidates.valid, candidates.scores, 0)
     losses = cross_entropy(scores, active, reduction="none")
     return _per_user(losses, candidates.valid, round)
+
+
+def as_logits(round: Round, found: Candidates, truth: Truth) -> Candidates:
+    """Scores of any scale as logits, by how far each stands above those of idle indices."""
+    idle = found.valid & ~truth.matches(round, found).any(-1)
+    scores = torch.where(found.valid, found.scores, 0).to(round.noise_variance.dtype)
+    count = idle.sum(-1, keepdim=True).clamp_min(1)
+    excess = scores - (scores * idle).sum(-1, keepdim=True) / count
+    variance = (excess.square() * idle).sum(-1, keepdim=True) / count
+    logits = SHARPNESS * (excess * torch.where(variance > 0, variance, torch.inf).rsqrt() - BAR)
+    return replace(found, scores=logits)
 
 
 def channel_loss(round: Round, refined: Refined, matched: MatchedTruth) -> Tensor:
@@ -63,12 +76,26 @@ def detector_losses(round: Round, found: Candidates, truth: Truth) -> dict[str, 
 
 def refiner_losses(round: Round, refined: Refined, words: Words, truth: Truth) -> dict[str, Tensor]:
     """Given the decoder's `words`, before the refiner's review."""
-    # Its last layer keeps the candidates that it thinks too unlikely to decode.
-    last = refined.layers[-1] if refined.layers else refined
-    matched = truth.aligned_with(round, last.candidates)
+    return estimate_losses(round, refined, truth) | score_losses(round, refined, words, truth)
+
+
+def estimate_losses(round: Round, refined: Refined, truth: Truth) -> dict[str, Tensor]:
+    """Of a refiner's LLRs and channels."""
+    matched = truth.aligned_with(round, (last := _last_layer(refined)).candidates)
     return {
         "bits" if round.number == 1 else "later_bits": bit_loss(round, last, matched),
         "channels": channel_loss(round, last, matched),
-        "activity": activity_loss(round, last.candidates, truth),
+    }
+
+
+def score_losses(round: Round, refined: Refined, words: Words, truth: Truth) -> dict[str, Tensor]:
+    """Of a refiner's logits of activity, and of its review."""
+    return {
+        "activity": activity_loss(round, _last_layer(refined).candidates, truth),
         "acceptance": acceptance_loss(round, refined, words, truth),
     }
+
+
+def _last_layer(refined: Refined) -> Refined:
+    """It keeps the candidates that the refiner thinks too unlikely to decode."""
+    return refined.layers[-1] if refined.layers else refined

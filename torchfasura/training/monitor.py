@@ -1,6 +1,6 @@
 """What TensorBoard shows of a training, beyond its losses."""
 
-from collections.abc import Iterable
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,8 +21,8 @@ from torchfasura.training.batches import Batch
 from torchfasura.training.data import SimulatedFrames
 from torchfasura.training.loading import Batches, FrameSource
 from torchfasura.training.objective import evaluate
+from torchfasura.training.summaries import learned_numbers
 
-MOST_LAYERS = 16  # a vector no longer than this is shown entry by entry
 METRIC = "validation/p_e"
 HEADLINE = "0_error_rate"  # TensorBoard sorts its sections by name
 CURVES = {"validation": "trained", "baseline": "baseline"}
@@ -42,21 +42,16 @@ class Monitor(Callback):
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         data = getattr(trainer, "datamodule", None)
         if _shows(trainer) and trainer.global_step == 0 and isinstance(data, FrameSource):
-            batches = Batches(data.held_out_frames(module.cpu_codebook), data.batch_size)
-            _compare(trainer, {name: _rates(module, name, batches).p_e for name in CURVES})
+            _compare(trainer, {name: _rates(module, name, data).p_e for name in CURVES})
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if not _shows(trainer) or trainer.sanity_checking:
+        if trainer.sanity_checking:
             return
-        _compare(trainer, {name: float(trainer.callback_metrics[f"{name}/p_e"]) for name in CURVES})
+        p_e = {name: float(trainer.callback_metrics[f"{name}/p_e"]) for name in CURVES}
+        if _shows(trainer):
+            _compare(trainer, p_e)
         # TensorBoard wants a value of the metric that it is to show beside the hyperparameters.
-        if not self.announced:
-            shown = {key: _shown(value) for key, value in module.hparams.items() if key[0] != "_"}
-            logger: Any = trainer.logger
-            logger.log_hyperparams(
-                shown, {METRIC: float(trainer.callback_metrics[METRIC])}, _step(trainer)
-            )
-            self.announced = True
+        self._announce(trainer, module, p_e["validation"])
 
     def on_validation_batch_end(
         self, trainer: Trainer, module: LightningModule, calls: Any, sample: Batch, *rest: int
@@ -76,28 +71,35 @@ class Monitor(Callback):
             add("figures/constellation", _constellation(round, refined, truth), step)
 
     def on_validation_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        for path, values in module.named_parameters():
-            name, small = path.partition(".")[2], values.ndim <= 1 and values.numel() <= MOST_LAYERS
-            if small and values.requires_grad and not name.endswith(".bias"):
-                shown = values.abs() if values.is_complex() else values
-                for number, value in enumerate(shown.detach().flatten(), 1):
-                    module.log(f"parameters/{name}/layer_{number}", value, sync_dist=True)
+        for parts in module.children():
+            for name, value in learned_numbers(parts):
+                module.log(f"parameters/{name}", value, sync_dist=True)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        self._announce(trainer, module, math.nan)  # if it never validated
         data = getattr(trainer, "datamodule", None)
         if not (_shows(trainer) and self.curve_db and isinstance(data, SimulatedFrames)):
             return
         middle: Any = data.validation[0].middle()
         curves = {name: Curve(label, []) for name, label in CURVES.items()}
         for level in (middle.ebn0_db + step for step in self.curve_db):
-            frames = data.held_out_frames(module.cpu_codebook, [replace(middle, ebn0_db=level)])
             for name, curve in curves.items():
-                rates = _rates(module, name, Batches(frames, data.batch_size))
+                rates = _rates(module, name, data, [replace(middle, ebn0_db=level)])
                 curve.dots.append(Dot(level, rates.p_e, *rates.p_e_interval, rates.frames))
         figure = draw([*curves.values()], "errors")
         figure.suptitle(f"K={middle.users}, M={middle.antennas}, {rates.frames} frames", size=8)
         figure.set_size_inches(4.2, 2.6)  # about the size at which TensorBoard shows it
         _writer(trainer).add_figure(f"{HEADLINE}/p_e_against_ebn0", figure, trainer.global_step)
+
+    def _announce(self, trainer: Trainer, module: Any, p_e: float) -> None:
+        """Write the hyperparameters, once."""
+        given = {**module.hparams, **module.arguments_of_parts()}
+        shown = {key: _shown(value) for key, value in given.items() if key[0] != "_"}
+        for logger in () if self.announced else trainer.loggers:
+            extra = ({METRIC: p_e}, _step(trainer)) if isinstance(logger, TensorBoardLogger) else ()
+            logger.log_hyperparams(shown, *extra)
+            logger.save()
+        self.announced = True
 
 
 def _shows(trainer: Trainer) -> bool:
@@ -116,9 +118,9 @@ def _compare(trainer: Trainer, p_e: dict[str, float]) -> None:
         baseline.add_scalar(tag, p_e["baseline"], step)
 
 
-def _rates(module: Any, name: str, batches: Iterable[Batch]) -> Rates:
-    counts = list[Counts]()
-    for batch in (batch.to(module.device) for batch in batches):
+def _rates(module: Any, name: str, data: FrameSource, *conditions: Any) -> Rates:
+    counts, frames = list[Counts](), data.held_out_frames(module.sender(name), *conditions)
+    for batch in (batch.to(module.device) for batch in Batches(frames, data.batch_size)):
         decoded, truth = evaluate(module.placed(name), batch), batch.truth
         rows = count_errors(decoded.messages, decoded.valid, truth.messages, truth.present)
         counts += [Counts(*row) for row in rows.tolist()]

@@ -1,9 +1,8 @@
 """The losses of a batch: decode it, then run its first rounds again with gradients."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,26 +11,23 @@ from torch import Tensor, nn
 from torchfasura.core.anatomy import attributes_of
 from torchfasura.core.borrowing import borrowed, modes_kept
 from torchfasura.core.errors import InputError, check_integer
-from torchfasura.core.tensors import in_precision_of
+from torchfasura.core.memory import check_fits
+from torchfasura.core.tensors import in_precision_of, power
 from torchfasura.experiments.watching import Call, by_round, watching
 from torchfasura.files.config import known_keys
 from torchfasura.metrics import Truth
 from torchfasura.receiver import Decoded, Receiver
+from torchfasura.receiver.memory import frame_bytes
 from torchfasura.stages import (
     SLOTS,
-    Cancelled,
-    Candidates,
-    Channels,
-    NoChannels,
-    NoSymbols,
     Refined,
-    Round,
-    Words,
 )
-from torchfasura.stages.slots import ALL_SLOTS
 from torchfasura.training import losses
 from torchfasura.training.batches import Batch
+from torchfasura.training.loading import NEEDS_SIMULATION
+from torchfasura.training.replay import PARTS, UPSTREAM, Loss, Replay, trained_slots
 
+GRAPH_FACTOR = 8  # a round's graph over `frame_bytes`
 DEFAULT_WEIGHTS = {
     "detection": 1.0,
     "first_channels": 1.0,
@@ -40,109 +36,77 @@ DEFAULT_WEIGHTS = {
 }
 
 
-class Replay:
-    """One round of a decoding, run again with gradients. Each output is computed on first use.
-
-    A gradient flows back through all stages of the round. Earlier rounds are constants.
-
-    Attributes:
-        round: What the stages were given.
-        truth: The users of each frame.
-        calls: Each stage's last call in this round of the decoding, by slot.
-        trained: The slots whose stages have parameters that require a gradient.
-    """
-
-    def __init__(self, receiver: Receiver, calls: Mapping[str, Call], truth: Truth) -> None:
-        self.receiver, self.truth, self.calls = receiver, truth, calls
-        self.trained = trained_slots(receiver)
-        self.round: Round = calls["refiner"].arguments[0]
-        # What ran before the first trained stage need not be computed again.
-        untrained = SLOTS[: SLOTS.index(self.trained[0]) if self.trained else 0]
-        outputs = ("candidates", "channels", "llrs")
-        recorded = zip(untrained, outputs, calls["refiner"].arguments[1:], strict=False)
-        vars(self).update({name: value for slot, name, value in recorded if slot in calls})
-
-    @cached_property
-    def candidates(self) -> Candidates:
-        """The indices that the detector finds, with their scores."""
-        return self._run("detector")
-
-    @cached_property
-    def channels(self) -> Channels:
-        """The channel estimator's first estimates for those candidates."""
-        return self._run("channel_estimator", self.candidates)
-
-    @cached_property
-    def llrs(self) -> Tensor:
-        """The symbol estimator's first LLRs, real `[frames, C, n_c]`. Positive means bit 0."""
-        return self._run("symbol_estimator", self.candidates, self.channels)
-
-    @cached_property
-    def refined(self) -> Refined:
-        """The refiner's candidates, channels and LLRs."""
-        helpers = self.receiver.symbol_estimator, self.receiver.decoder
-        if "channel_estimator" in self.calls:
-            return self._run("refiner", self.candidates, self.channels, self.llrs, *helpers)
-        channels = NoChannels()(self.round, self.candidates)  # as in the loop, which skipped them
-        llrs = NoSymbols()(self.round, self.candidates, channels)
-        return self._run("refiner", self.candidates, channels, llrs, *helpers)
-
-    @cached_property
-    def words(self) -> Words:
-        """The decoder's words, before the refiner's review."""
-        return self._run("decoder", self.refined.unsettled, self.refined.llrs)
-
-    @cached_property
-    def cancelled(self) -> Cancelled:
-        """The canceller's residual and channels, for the users that the decoding accepted."""
-        return self._run("canceller", self.calls["canceller"].arguments[1])
-
-    def _run(self, slot: str, *arguments: Any) -> Any:
-        return getattr(self.receiver, slot)(self.round, *arguments)
-
-
-Loss = Callable[[Replay], Tensor | Mapping[str, Tensor]]
-"""A loss of your own: a scalar for one round, or several by name."""
-
-
-def trained_slots(receiver: Receiver) -> list[str]:
-    """The slots whose stages have a parameter that requires a gradient."""
-    return [s for s in SLOTS if any(p.requires_grad for p in getattr(receiver, s).parameters())]
-
-
 def default_losses(replay: Replay) -> dict[str, Tensor]:
-    """The losses of each stage that is trained, not yet weighted. `docs/training.md` lists them."""
+    """The losses of each trained stage, not yet weighted. `docs/training.md` lists them.
+
+    The codebook and the front end learn from the losses of all stages.
+    """
     round, truth, parts = replay.round, replay.truth, {}
-    if "detector" in replay.trained:
-        parts["detection"] = losses.detector_losses(round, replay.candidates, truth)["activity"]
-    if {"channel_estimator", "symbol_estimator"} & {*replay.trained}:
+    judged = {*replay.calls} if {*replay.trained} & {*UPSTREAM} else {*replay.trained}
+    if "detector" in judged:
+        found = replay.candidates.shortlist or replay.candidates
+        scored = (
+            found
+            if _gives_logits(replay.receiver.detector)
+            else losses.as_logits(round, found, truth)
+        )
+        parts["detection"] = losses.activity_loss(round, scored, truth)
+    if {"channel_estimator", "symbol_estimator"} & judged:
         first = Refined(replay.candidates, replay.channels, replay.llrs)
         matched = truth.aligned_with(round, replay.candidates)
         parts["first_channels"] = losses.channel_loss(round, first, matched)
         parts["first_bits"] = losses.bit_loss(round, first, matched)
-    if "refiner" in replay.trained:
-        parts |= losses.refiner_losses(round, replay.refined, replay.words, truth)
+    if "refiner" in judged:
+        parts |= losses.estimate_losses(round, replay.refined, truth)
+    if "refiner" in judged and _gives_logits(replay.receiver.refiner):
+        parts |= losses.score_losses(round, replay.refined, replay.words, truth)
     return parts
 
 
+def denoising_loss(replay: Replay) -> dict[str, Tensor]:
+    """A loss for the front end: the normalised error of its samples against `replay.clean`."""
+    errors = power(replay.round.received - replay.clean).sum((-2, -1))
+    return {"samples": (errors / power(replay.clean).sum((-2, -1)).clamp_min(1e-12)).mean()}
+
+
+def _gives_logits(stage: nn.Module) -> bool:
+    """A stage that could be trained must. The paper's scores are energies."""
+    return any(True for _ in stage.parameters())
+
+
 def watch(
-    receiver: Receiver, batch: Batch, rounds: int | None = None
+    receiver: Receiver, batch: Batch, rounds: int | None = None, upstream: Container[str] = ()
 ) -> tuple[Decoded, list[Call]]:
-    """Decode a batch without gradients, for at most `rounds`, and record every call of a stage."""
-    received, most = (
-        in_precision_of(receiver, batch.received),
-        attributes_of(receiver)["max_rounds"],
-    )
+    """Decode a batch for at most `rounds`, and record every call of a stage.
+
+    Only the samples and residuals have gradients, and only if the codebook or the front end is
+    among the `upstream` parts to be trained.
+    """
+    received = in_precision_of(receiver, batch.received)
+    is_live = torch.is_grad_enabled() and any(part in upstream for part in UPSTREAM)
+    if is_live and "codebook" in upstream and not received.requires_grad:
+        raise InputError(NEEDS_SIMULATION)
+    most = attributes_of(receiver)["max_rounds"]
     receiver.max_rounds = min(receiver.max_rounds, rounds) if rounds else most
     try:
+        if is_live:
+            _check_graph_fits(receiver, batch)
         with (
-            torch.no_grad(),
+            torch.set_grad_enabled(is_live),
             _frozen_in_eval_mode(receiver),
-            watching(receiver, timed=False) as calls,
+            watching(receiver, timed=False, constant={*SLOTS} - {"canceller"}) as calls,
         ):
             return receiver(received, batch.noise_variance, batch.users), calls
     finally:
         receiver.max_rounds = most
+
+
+def _check_graph_fits(receiver: Receiver, batch: Batch) -> None:
+    frames, _, antennas = batch.received.shape
+    users, rounds = batch.truth.present.shape[-1], receiver.max_rounds
+    needed = GRAPH_FACTOR * frames * rounds * frame_bytes(receiver.codebook.scheme, users, antennas)
+    what = f"the gradients of {rounds} rounds of {frames} frames with {users} users"
+    check_fits(what, needed, batch.received.device, "lower batch_size, rounds or the users")
 
 
 def evaluate(receiver: Any, batch: Batch) -> Decoded:
@@ -162,7 +126,7 @@ def receiver_losses(
     """The weighted losses of a batch by name, averaged over its first rounds. Minimise their sum.
 
     Args:
-        receiver: Its stages with parameters that require a gradient are the ones to be trained.
+        receiver: Its parts with parameters that require a gradient are the ones to be trained.
         batch: From `SimulatedFrames.batches` or `SavedFrames.batches`.
         rounds: How many rounds to learn from.
         loss: A function of a `Replay`, in place of `default_losses`.
@@ -172,7 +136,8 @@ def receiver_losses(
         A real scalar with its gradient for each loss.
     """
     check_integer("rounds", rounds, 1, 1000)
-    return losses_of(receiver, watch(receiver, batch, rounds)[1], batch.truth, loss, weights)
+    _, calls = watch(receiver, batch, rounds, trained_slots(receiver))
+    return losses_of(receiver, calls, batch.truth, loss, weights)
 
 
 def losses_of(
@@ -211,8 +176,8 @@ def mean_losses(
             totals[name] = totals[name] + part / len(rounds)
     if not totals:
         raise InputError(
-            "there is no loss: give the detector, an estimator or the refiner a parameter that "
-            "requires a gradient, or pass a loss of your own"
+            "there is no loss: give the codebook, the front end, the detector, an estimator or the "
+            "refiner a parameter that requires a gradient, or pass a loss of your own"
         )
     return dict(totals)
 
@@ -222,7 +187,7 @@ def _frozen_in_eval_mode(receiver: Receiver) -> Iterator[None]:
     """A stage that does not learn keeps its running statistics too."""
     trained = [getattr(receiver, slot) for slot in trained_slots(receiver)]
     learning = {part for stage in trained for part in stage.modules()}
-    stages = nn.ModuleList(s for slot in ALL_SLOTS if (s := getattr(receiver, slot)) is not None)
+    stages = nn.ModuleList(s for part in PARTS if (s := getattr(receiver, part, None)) is not None)
     with modes_kept(stages):
         for part in (part for part in stages.modules() if part not in learning):
             part.training = False

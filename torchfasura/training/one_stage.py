@@ -23,8 +23,9 @@ from torchfasura.receiver import Decoded, Receiver
 from torchfasura.scheme import Codebook
 from torchfasura.training import losses
 from torchfasura.training.batches import Batch, Sample
-from torchfasura.training.objective import Replay, mean_losses, watch, weights_for
+from torchfasura.training.objective import mean_losses, watch, weights_for
 from torchfasura.training.old_runs import upgrade_one_stage_run
+from torchfasura.training.replay import Replay
 from torchfasura.training.whole_receiver import ReceiverTraining
 
 Described = str | dict[str, Any]
@@ -70,6 +71,8 @@ class StageTraining(ReceiverTraining):
         module, recipe = build_stage(stage, self.slot), Recipe.of(receiver)
         if not list(module.parameters()):
             raise InputError(f"{type(module).__name__} has no parameters to train")
+        if module is not stage:  # one from a file comes in eval mode
+            module.train()
         whole = recipe.changed(**{self.slot: stage}) if is_file(stage) else recipe
         codebook = _codebook_for(whole, scheme, codebook_seed)
         around = Receiver.preset(recipe, codebook, **{self.slot: module})
@@ -78,6 +81,7 @@ class StageTraining(ReceiverTraining):
         self.weights = weights_for(module, self.default_weights, loss_weights)
         # A subclass that has its own `training_step` steps the optimiser itself.
         self.automatic_optimization = type(self).training_step is StageTraining.training_step
+        self._own_objects = []
         self._waiting: list[list[Call]] = []
         self.save_hyperparameters(logger=False)
         # Live objects would make the checkpoint unsafe to load.

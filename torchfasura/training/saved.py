@@ -100,6 +100,7 @@ class SavedFrames(FrameSource):
         validation_frames: How many of its last frames to hold out. By default a fifth.
         seed: Seed of their order.
         batch_size: Frames in each step.
+        test_frames: How many frames before those to keep for the test. Give it when you train.
     """
 
     def __init__(
@@ -108,10 +109,12 @@ class SavedFrames(FrameSource):
         validation_frames: int | None = None,
         seed: int = 0,
         batch_size: int = 1,
+        test_frames: int = 0,
     ) -> None:
         super().__init__(batch_size, workers=0)
         check_integer("seed", seed, 0, 2**63 - 1)
         self.path, self.validation_frames, self.seed = path, validation_frames, seed
+        self.test_frames = test_frames
 
     def training_frames(self, codebook: Codebook) -> _Part:
         return self._parts(codebook)[0]
@@ -119,11 +122,21 @@ class SavedFrames(FrameSource):
     def held_out_frames(self, codebook: Codebook) -> _Part:
         return self._parts(codebook)[1]
 
+    def frames_to_test(self, codebook: Codebook) -> _Part:
+        if not self.test_frames:
+            raise InputError(
+                f"no frames of {self.path} were kept for a test: give `test_frames`, and train "
+                "with it too, or test on another file"
+            )
+        return self._parts(codebook)[2]
+
     def _parts(self, codebook: Codebook) -> list[_Part]:
         file = FrameFile(self.path, codebook)
         if file.count < 2:
             raise InputError(f"{self.path} needs two frames or more, so that one can be held out")
         held = max(file.count // 5, 1) if self.validation_frames is None else self.validation_frames
         check_integer("validation_frames", held, 1, file.count - 1)
-        numbers = range(file.count)
-        return [_Part(file, part, self.seed) for part in (numbers[:-held], numbers[-held:])]
+        check_integer("test_frames", self.test_frames, 0, file.count - held - 1)
+        numbers, kept = range(file.count), held + self.test_frames
+        parts = numbers[:-kept], numbers[-held:], numbers[-kept:-held]
+        return [_Part(file, part, self.seed) for part in parts]

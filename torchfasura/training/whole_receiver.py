@@ -1,10 +1,10 @@
-"""Training any stages of a receiver, as an ordinary LightningModule."""
+"""Training any parts of a receiver, as an ordinary LightningModule."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import ExitStack
-from typing import Any
+from typing import Any, Self
 
 import torch
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
@@ -12,36 +12,49 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
+from torchfasura.building.checkpoints import read_checkpoint
+from torchfasura.building.presets import PRESETS
 from torchfasura.building.recipes import Source
 from torchfasura.building.saving import describe_receiver
-from torchfasura.core.anatomy import unwrapped
-from torchfasura.core.borrowing import modes_kept
+from torchfasura.core.anatomy import parameters_alone, unwrapped
 from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.plain import plain
+from torchfasura.experiments.links import warn_of_extra_energy
 from torchfasura.experiments.watching import Call
 from torchfasura.receiver import Receiver
-from torchfasura.stages import SLOTS
 from torchfasura.training.base import Training
 from torchfasura.training.batches import Batch
-from torchfasura.training.objective import Loss, losses_of, trained_slots, watch
+from torchfasura.training.objective import losses_of, watch
+from torchfasura.training.reloading import receiver_in_training, training_entry
+from torchfasura.training.replay import PARTS, Loss, trained_slots
+from torchfasura.training.summaries import arguments_of
+
+MODAL = (
+    nn.modules.dropout._DropoutNd,
+    nn.modules.batchnorm._NormBase,
+    nn.RNNBase,
+    nn.MultiheadAttention,
+)
 
 
 class ReceiverTraining(Training):
-    """Trains every parameter of a receiver's stages that requires a gradient, in place.
+    """Trains every parameter of a receiver's stages and codebook that requires a gradient.
 
     Each batch is decoded by the whole receiver, so a stage learns from what it will meet in use:
     later rounds, false candidates and wrong decisions.
 
     Args:
-        receiver: The receiver to train.
+        receiver: The receiver to train, in place.
         learning_rate: The default optimiser's, at the start.
         rounds: How many rounds of each frame to learn from.
         loss: A function of a `Replay`, in place of `default_losses`.
         loss_weights: Weights of the losses by name, in place of the defaults.
-        baseline: The receiver to show beside it, on the same validation frames.
+        baseline: The receiver to show beside it, on the same validation frames. Beside a codebook
+            that learns, it has its own, or else that codebook's start.
         optimizer: Makes an optimiser from parameters. By default Adam.
         scheduler: Makes a scheduler from that, to step after every optimiser step. By default a
-            cosine decay over the whole run.
+            cosine decay over the whole run. `ReduceLROnPlateau` steps after each validation, on
+            `validation/loss`.
 
     Example:
         >>> from torchfasura import Codebook, Receiver, Scheme
@@ -71,15 +84,34 @@ class ReceiverTraining(Training):
             raise InputError("the receiver has no parameters that require a gradient")
         check_number("learning_rate", learning_rate, 0, 100)
         check_integer("rounds", rounds, 1, 1000)
-        super().__init__(receiver, baseline)
-        self.stages = nn.ModuleDict({slot: getattr(receiver, slot) for slot in self.own_slots()})
-        self._modes = ExitStack()
+        super().__init__(receiver, baseline, "codebook" in self.own_slots())
+        parts = {slot: getattr(receiver, slot, None) for slot in self.own_slots()}
+        if "codebook" in parts:  # whose tables DDP would broadcast at every step
+            parts["codebook"] = parameters_alone(receiver.codebook)
+        self.stages = nn.ModuleDict({k: part for k, part in parts.items() if part is not None})
+        self._modes: dict[nn.Module, bool] = {}
         self.learning_rate, self.rounds = float(learning_rate), int(rounds)
         self.loss, self.loss_weights = loss, loss_weights
         self.make_optimizer, self.make_scheduler = optimizer, scheduler
-        shown = {slot: type(self.stages[slot]).__name__ for slot in self._trained()}
         settings = {"learning_rate": learning_rate, "rounds": rounds, "loss_weights": loss_weights}
-        self.hparams.update(plain(shown | settings))
+        objects = {"loss": loss, "optimizer": optimizer, "scheduler": scheduler}
+        if isinstance(baseline, str) and baseline in PRESETS:
+            settings["baseline"] = baseline
+        else:
+            objects["baseline"] = baseline
+        self._own_objects = [name for name, value in objects.items() if value is not None]
+        self.hparams.update(plain(self.arguments_of_parts() | settings))
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *options: Any, **arguments: Any) -> Self:  # type: ignore[override]
+        """The training in a checkpoint, with its receiver. `arguments` replace the saved ones."""
+        wanted = inspect.signature(cls).parameters.get("receiver")
+        if wanted and wanted.default is wanted.empty and "receiver" not in arguments:
+            arguments["receiver"] = receiver_in_training(checkpoint_path, arguments)
+            if "pytorch-lightning_version" not in read_checkpoint(checkpoint_path):
+                arguments.pop("map_location", None)
+                return cls(**arguments)
+        return super().load_from_checkpoint(checkpoint_path, *options, **arguments)
 
     @property
     def receiver(self) -> Receiver:
@@ -91,25 +123,49 @@ class ReceiverTraining(Training):
         return losses_of(self.placed(), early, batch.truth, self.loss, self.loss_weights)
 
     def own_slots(self) -> Sequence[str]:
-        """The slots whose stages Lightning holds, and may train."""
-        return SLOTS
+        """The parts that Lightning holds, and may train."""
+        return PARTS
 
     def calls_to_learn_from(self, batch: Batch) -> list[Call]:
         """Decode a batch, and give the stages' calls in the rounds that this step learns from."""
-        return watch(self.placed(), batch, self.rounds)[1]
+        return watch(self.placed(), batch, self.rounds, self._trained())[1]
+
+    def arguments_of_parts(self) -> dict[str, Any]:
+        receiver = self.receivers["validation"]
+        # On loading, a hyperparameter `codebook` would be taken for an argument of that name.
+        names = {slot: slot.replace("codebook", "transmitter") for slot in self._trained()}
+        each = (arguments_of(name, getattr(receiver, slot)) for slot, name in names.items())
+        return {key: value for arguments in each for key, value in arguments.items()}
 
     def description(self) -> dict[str, Any]:
-        return describe_receiver(self.receivers["validation"], list(self.stages))
+        receiver, learning = self.receivers["validation"], {*self._learning()}
+        entry = describe_receiver(receiver, self.stages.keys() - {"codebook"})["torchfasura"]
+        training = training_entry(receiver, learning, self._modes, self._own_objects)
+        return {"torchfasura": entry | {"training": training}}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # A one-stage training keeps the other parts' weights outside its `state_dict`.
+        held = {key.split(".")[1] for key in checkpoint["state_dict"] if key.startswith("stages.")}
+        saved = checkpoint.get("torchfasura", {}).get("weights", {})
+        for slot in self.stages.keys() - held:
+            own = self.stages[slot].state_dict(prefix=f"{slot}.")
+            checkpoint["state_dict"] |= {f"stages.{k}": saved[k] for k in own.keys() & saved.keys()}
 
     def on_fit_start(self) -> None:
-        # A stage from a file comes in eval mode. In any other, each layer keeps its owner's choice.
-        self._modes.enter_context(modes_kept(self.stages))
-        for stage in (self.stages[slot] for slot in self._trained()):
-            if not stage.training:
-                stage.train()
+        self._modes = {part: part.training for part in self.stages.modules()}
+        for slot in self._trained():
+            stage = self.stages[slot]
+            if not stage.training and any(isinstance(each, MODAL) for each in stage.modules()):
+                warnings.warn(
+                    f"the {slot} is in eval mode, as any from a file is, so it learns with no "
+                    "dropout and fixed running statistics: to change that, call its .train() first",
+                    stacklevel=1,
+                )
 
     def on_fit_end(self) -> None:
-        self._modes.close()
+        self._modes = {}
+        if self.trains_codebook:
+            warn_of_extra_energy(self.placed().codebook)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         if batch_idx == self.current_epoch == 0:
@@ -129,7 +185,7 @@ class ReceiverTraining(Training):
         self.check_finite(nn.utils.get_total_norm(gradients))
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        parameters = [p for p in self.parameters() if p.requires_grad]
+        parameters = self._learning()
         if self.make_optimizer is None:
             optimizer: Optimizer = torch.optim.Adam(parameters, self.learning_rate, (0.9, 0.99))
         else:
@@ -152,6 +208,9 @@ class ReceiverTraining(Training):
 
         return LambdaLR(optimizer, factor)
 
+    def _learning(self) -> list[nn.Parameter]:
+        return [values for values in self.parameters() if values.requires_grad]
+
     def _trained(self) -> list[str]:
         return [s for s in trained_slots(self.receivers["validation"]) if s in self.stages]
 
@@ -167,12 +226,14 @@ class ReceiverTraining(Training):
                     f"the loss does not depend on the {slot}, which will not learn", stacklevel=1
                 )
         receiver = self.receivers["validation"]
-        in_stages = {p for slot in SLOTS for p in getattr(receiver, slot).parameters()}
+        in_stages = {
+            p for slot in trained_slots(receiver) for p in getattr(receiver, slot).parameters()
+        }
         outside = (
             k for k, p in receiver.named_parameters() if p.requires_grad and p not in in_stages
         )
         if name := next(outside, None):
             warnings.warn(
-                f"parameters outside the six stages of a round, such as {name}, will not learn",
+                f"parameters outside the stages and the codebook, such as {name}, will not learn",
                 stacklevel=1,
             )

@@ -214,7 +214,7 @@ def tempered(round: Round) -> Round:
     Message passing that believes in a high SNR makes hard decisions in its first layers, and cannot
     undo the wrong ones. The floor follows the users left, so it falls once the strong are decoded.
     """
-    scheme, level = round.scheme, power(round.residual.detach()).mean((-2, -1))
+    scheme, level = round.scheme, power(round.residual).mean((-2, -1))
     users = (round.remaining - round.spare).clamp_min(1)
     gain = (level - round.noise_variance) * scheme.channel_uses / users
     floor = gain * min(scheme.symbol_energy * round.antennas / MOST_SYMBOL_SNR, 1 / MOST_USER_SNR)

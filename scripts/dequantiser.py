@@ -1,0 +1,49 @@
+"""A trained front end for 1-bit ADCs, against `best`: python -m scripts.dequantiser"""
+
+from dataclasses import replace
+
+import torch
+from lightning import Trainer
+from torch import nn
+
+from torchfasura import Codebook, Receiver, Scheme
+from torchfasura.channel import Adc
+from torchfasura.experiments import Setup, compare
+from torchfasura.stages import Samples
+from torchfasura.training import Condition, ReceiverTraining, SimulatedFrames
+
+USERS, EBN0_DB, STEPS = 100, -11.0, 60
+
+
+class Dequantiser(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.log_gain = nn.Parameter(torch.tensor(0.0))
+        self.distortion = nn.Parameter(torch.tensor(-3.0))
+
+    def forward(self, samples: Samples) -> Samples:
+        received, noise = samples.received * self.log_gain.exp(), samples.noise_variance
+        if noise is not None:  # the receiver is told of the thermal noise alone
+            noise = noise + self.distortion.sigmoid() * received.abs().square().mean((-2, -1))
+        return replace(samples, received=received, noise_variance=noise)
+
+
+def main() -> None:
+    codebook = Codebook(Scheme.paper(USERS))
+    untrained, trained = (
+        Receiver.preset("best", codebook, front_end=Dequantiser()) for _ in range(2)
+    )
+    trained.requires_grad_(False).front_end.requires_grad_(True)
+    data = SimulatedFrames([Condition(USERS, EBN0_DB, channel=[Adc(bits=1)])])
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
+    trainer = Trainer(accelerator="cpu", max_steps=STEPS, limit_val_batches=0, **quiet)
+    trainer.fit(ReceiverTraining(trained, learning_rate=0.1, rounds=2), data)
+    print(dict(trained.front_end.state_dict()))
+    own = {"untrained": untrained, "trained": trained}
+    receivers = ["best", *({"name": name, "preset": each} for name, each in own.items())]
+    setup = Setup(channel=[Adc(bits=1)], seed=1, output="results/training/dequantiser.jsonl")
+    print(compare(receivers, USERS, EBN0_DB, frames=24, setup=setup))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,226 @@
+"""Lightning's usual calls, beyond `fit`."""
+
+import copy
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import SMALL, found
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.metadata import (
+    SESSION_START_INFO_TAG,
+    parse_session_start_info_plugin_data,
+)
+from torch import nn
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torch.utils.data import DataLoader, TensorDataset
+from trainable import frames, short_llrs, trainer
+
+from torchfasura import InputError, Receiver
+from torchfasura.learned import LearnedCodebook, UnfoldedDetector
+from torchfasura.metrics import Counts, Rates, count_errors
+from torchfasura.receiver import save_checkpoint
+from torchfasura.stages import Refined
+from torchfasura.training import (
+    Condition,
+    ConfiguredTraining,
+    Monitor,
+    ReceiverTraining,
+    RefinerTraining,
+    SavedFrames,
+    SimulatedFrames,
+)
+from torchfasura.training.loading import Batches
+from torchfasura.training.objective import evaluate
+
+
+class Normed(nn.Module):
+    def __init__(self, width=4):
+        super().__init__()
+        self.width, self.steps = width, nn.Parameter(torch.ones(3))
+        layers = nn.Linear(1, width), nn.BatchNorm1d(width), nn.LayerNorm(width), nn.Dropout(0.3)
+        self.net = nn.Sequential(*layers, nn.Linear(width, 1))
+
+    def forward(self, round, candidates, channels, llrs, *_):
+        change = self.net(llrs.reshape(-1, 1)).view_as(llrs)
+        return Refined(candidates, channels, llrs + 0.1 * self.steps.prod() * change)
+
+
+def rates_of(outputs, batches):
+    pairs = zip(outputs, (batch.truth for batch in batches), strict=True)
+    rows = [count_errors(d.messages, d.valid, t.messages, t.present) for d, t in pairs]
+    return Rates.of([Counts(*row) for row in torch.cat(rows).tolist()])
+
+
+def test_the_test_counts_what_predict_returns(codebook):
+    training = ReceiverTraining(Receiver(codebook, refiner=Normed()))
+    data = SimulatedFrames([Condition(20, -4.0, 8)], batch_size=2, test_frames=5)
+    (tested,) = trainer().test(training, data, verbose=False)
+    batches, predictions = (
+        [*Batches(data.frames_to_test(codebook), 2)],
+        trainer().predict(training, data),
+    )
+    rates = rates_of(predictions, batches)
+    assert (tested["test/frames"], tested["test/p_e"]) == (5, pytest.approx(rates.p_e))
+    assert (tested["test/p_e_low"], tested["test/p_e_high"]) == pytest.approx(rates.p_e_interval)
+    papers = [evaluate(Receiver(codebook), batch) for batch in batches]
+    assert tested["test_baseline/p_e"] == pytest.approx(rates_of(papers, batches).p_e)
+    assert training.receiver.refiner.training
+
+    y, noise, users = batches[0].received, batches[0].noise_variance, batches[0].users
+    (told,) = trainer().predict(training, DataLoader(TensorDataset(y, noise, users), 2))
+    (blind,) = trainer().predict(training, DataLoader(y, 2))
+    assert found(told) == found(predictions[0])
+    assert found(blind) == found(training.receiver.eval()(y))
+
+
+def test_no_test_frame_is_trained_or_validated_on(codebook, command):
+    command("simulate", *SMALL, "--users", 4, "--frames", 10, "--save-frames", "frames.npz")
+    for data in (frames(test_frames=3), SavedFrames("frames.npz", test_frames=3)):
+        parts = data.training_frames, data.held_out_frames, data.frames_to_test
+        sent = [
+            tuple(part[n].frame.messages[0].tolist())
+            for part in (make(codebook) for make in parts)
+            for n in range(len(part))
+        ]
+        assert len(sent) == len(set(sent)) >= 10
+    with pytest.raises(InputError, match="give `test_frames`"):
+        trainer().test(
+            ReceiverTraining(Receiver(codebook, refiner=Normed())), SavedFrames("frames.npz")
+        )
+
+
+def test_a_path_alone_gives_the_training_back(codebook):
+    detector, refiner = UnfoldedDetector(2).requires_grad_(False), Normed(6)
+    refiner.net[1].eval()
+    receiver = Receiver(LearnedCodebook(codebook, ["pilots"]), detector, refiner=refiner)
+    training = ReceiverTraining(receiver, 0.02, 2, loss_weights={"bits": 3}, baseline="unfolded")
+    saver = ModelCheckpoint(".", "mine", save_on_train_epoch_end=False)
+    trainer(max_steps=2, enable_checkpointing=True, callbacks=[saver]).fit(training, frames())
+    with warnings.catch_warnings(action="error"):
+        again = ReceiverTraining.load_from_checkpoint("mine.ckpt")
+    assert again.hparams == training.hparams
+    assert (again.rounds, again.loss_weights, again.baseline.name) == (2, {"bits": 3}, "unfolded")
+    for read in (
+        lambda each: [values.requires_grad for values in each.receiver.parameters()],
+        lambda each: [part.training for part in each.receiver.modules()],
+        lambda each: trainer().test(each, frames(test_frames=2), verbose=False),
+    ):
+        assert read(again) == read(training)
+    torch.testing.assert_close(again.receiver.state_dict(), receiver.state_dict(), rtol=0, atol=0)
+    assert ReceiverTraining.load_from_checkpoint("mine.ckpt", rounds=1).rounds == 1
+    assert (
+        ConfiguredTraining.load_from_checkpoint("mine.ckpt").receiver.codebook.checksum()
+        == receiver.codebook.checksum()
+    )
+
+
+def test_loading_says_what_a_checkpoint_could_not_hold(codebook):
+    training = ReceiverTraining(Receiver(codebook, refiner=Normed()), loss=short_llrs)
+    (fitted := trainer()).validate(training, frames(), verbose=False)
+    fitted.save_checkpoint("mine.ckpt")
+    with pytest.warns(UserWarning, match="trained with its own loss"):
+        ReceiverTraining.load_from_checkpoint("mine.ckpt")
+    with warnings.catch_warnings(action="error"):
+        assert ReceiverTraining.load_from_checkpoint("mine.ckpt", loss=short_llrs).loss
+
+
+def test_other_kinds_of_checkpoint_load_too(codebook):
+    one_stage = RefinerTraining(Normed(), "unfolded", "small", steps_per_frame=1)
+    (fitted := trainer(max_steps=1)).fit(one_stage, frames())
+    fitted.save_checkpoint("one.ckpt")
+    save_checkpoint(one_stage.receiver(), "plain.ckpt")
+    for path, learning in {"one.ckpt": False, "plain.ckpt": True}.items():
+        receiver = ReceiverTraining.load_from_checkpoint(path).receiver
+        torch.testing.assert_close(receiver.state_dict(), one_stage.receiver().state_dict())
+        assert next(receiver.detector.parameters()).requires_grad == learning
+
+
+@pytest.mark.parametrize("held", ["frozen", "stage", "layer", "layer of a loaded stage", "nothing"])
+@pytest.mark.filterwarnings("ignore:.*eval mode")
+def test_running_statistics_stay_where_the_owner_holds_them(codebook, held):
+    save_checkpoint(Receiver(codebook, refiner=Normed()), "mine.ckpt")
+    receiver = Receiver(
+        codebook, UnfoldedDetector(2), refiner="mine.ckpt" if "loaded" in held else Normed()
+    )
+    stage, norm = receiver.refiner, receiver.refiner.net[1]
+    {"frozen": lambda: stage.requires_grad_(False), "stage": stage.eval, "nothing": list}.get(
+        held, norm.eval
+    )()
+    modes, before = [part.training for part in stage.modules()], copy.deepcopy(stage)
+    trainer(max_epochs=2).fit(ReceiverTraining(receiver), frames(frames_per_epoch=2))
+    assert [part.training for part in stage.modules()] == modes
+    assert torch.equal(norm.running_mean, before.net[1].running_mean) == (held != "nothing")
+    assert torch.equal(stage.steps, before.steps) == (held == "frozen")
+
+
+def test_a_stage_that_learns_without_its_dropout_is_named(codebook):
+    with pytest.warns(UserWarning, match="the refiner is in eval mode"):
+        trainer(max_steps=1).fit(
+            ReceiverTraining(Receiver(codebook, refiner=Normed().eval())), frames()
+        )
+
+
+@pytest.mark.parametrize(
+    ("interval", "validations"),
+    [
+        ({}, 3),
+        ({"check_val_every_n_epoch": 2}, 2),  # with one after the last step
+        ({"val_check_interval": 0.5}, 6),
+        ({"check_val_every_n_epoch": None, "val_check_interval": 3}, 2),
+        ({"num_sanity_val_steps": 1}, 3),
+    ],
+    ids=str,
+)
+def test_a_plateau_scheduler_steps_once_for_each_validation(codebook, interval, validations):
+    training = ReceiverTraining(
+        Receiver(codebook, refiner=Normed()), rounds=1, scheduler=ReduceLROnPlateau
+    )
+    (fitted := trainer(max_epochs=3, **interval)).fit(training, frames(frames_per_epoch=4))
+    assert fitted.lr_scheduler_configs[0].scheduler.last_epoch == validations
+    assert fitted.check_val_every_n_epoch == interval.get("check_val_every_n_epoch", 1)
+
+
+def events_in(folder):
+    events = EventAccumulator(str(folder)).Reload()
+    content = events.PluginTagToContent("hparams")[SESSION_START_INFO_TAG]
+    given = parse_session_start_info_plugin_data(content).hparams.items()
+    return events.Tags()["scalars"], {key: getattr(v, v.WhichOneof("kind")) for key, v in given}
+
+
+@pytest.mark.parametrize("batches", [0, 1])
+def test_tensorboard_shows_arguments_and_layers_after_one_step(codebook, batches):
+    receiver = Receiver(codebook, UnfoldedDetector(20), refiner=Normed(6))
+    options = {"logger": TensorBoardLogger("."), "callbacks": [Monitor(())]}
+    (fitted := trainer(max_steps=1, limit_val_batches=batches, **options)).fit(
+        ReceiverTraining(receiver), frames()
+    )
+    tags, hparams = events_in(fitted.log_dir)
+    assert {
+        "refiner": "Normed",
+        "refiner.width": 6,
+        "detector.layers": 20,
+    }.items() <= hparams.items()
+    shown = {tag.removeprefix("parameters/") for tag in tags if tag.startswith("parameters/")}
+    assert len([tag for tag in shown if tag.startswith("refiner")]) == 3 * batches
+    assert any(tag.endswith("/layer_20") for tag in shown) == bool(batches)
+
+
+def test_a_short_run_from_the_command_line(command):
+    Path("run.yaml").write_text(
+        "model: {receiver: unfolded, scheme: small, learn: [spreading], freeze: [refiner]}\n"
+        "data: {training: [{users: 6, ebn0_db: 0, antennas: 8}], test_frames: 2}\n"
+        "trainer: {max_steps: 2, check_val_every_n_epoch: 3}\n"
+        "optimizer: Adam\n"
+        "lr_scheduler: {class_path: ReduceLROnPlateau, init_args: {monitor: validation/loss}}\n"
+    )
+    command("train", "receiver", "fit", "--config", "run.yaml", "--data.validation_frames", 1)
+    (best,) = Path("runs").rglob("best.ckpt")
+    assert events_in(best.parents[1])[1]["transmitter.learn"] == "('spreading',)"
+    assert Receiver.preset(best).codebook.learn == ("spreading",)
+    assert "test/p_e" in command(
+        "train", "receiver", "test", "--config", "run.yaml", "--ckpt_path", best
+    )

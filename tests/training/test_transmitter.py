@@ -1,0 +1,292 @@
+"""Training the codebook and the front end."""
+
+import copy
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from helpers import SEED, SMALL, perturbed
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+from trainable import frames, trainer
+
+from torchfasura import Codebook, InputError, Receiver, Scheme
+from torchfasura.channel import Adc, AntennaGains, Effect, FrequencyOffset, Multipath, PowerSpread
+from torchfasura.core.tensors import energy
+from torchfasura.experiments import Setup, compare
+from torchfasura.files import as_hex, load_codebook, save_codebook
+from torchfasura.learned import LearnedCodebook, UnfoldedDetector, UnfoldedRefiner
+from torchfasura.learned.codebook import PARTS
+from torchfasura.scheme import CoupledScheme, Pilots
+from torchfasura.stages import AntennaLeveller, SymbolLmmse
+from torchfasura.training import (
+    Condition,
+    ReceiverTraining,
+    RefinerTraining,
+    SavedFrames,
+    SimulatedFrames,
+    denoising_loss,
+    receiver_losses,
+)
+
+TINY = Scheme(24, 6, 24 + 2 * 32, 24, 2, 64, 8)
+
+
+def simulated(*effects, users=5, ebn0_db=4.0, **options):
+    condition = Condition(users, ebn0_db, 8, list(effects))
+    return SimulatedFrames([condition], **{"validation_frames": 2, "seed": SEED} | options)
+
+
+def changed(module, before):
+    return {k for k, values in module.state_dict().items() if not torch.equal(values, before[k])}
+
+
+@given(
+    st.sets(st.sampled_from(PARTS), min_size=1),
+    st.integers(8, 40),
+    st.integers(1, 4),
+    st.booleans(),
+)
+def test_every_signal_keeps_unit_energy(learn, pilot, chips, coupled):
+    sizes = (24, 6, pilot + 32 * chips, pilot, chips, 64, 8, 2.0)
+    is_coupled = coupled and chips > 1
+    scheme = CoupledScheme(*sizes, window=1, shares=(1,) * chips) if is_coupled else Scheme(*sizes)
+    start = Codebook(scheme)
+    codebook, messages = LearnedCodebook(start, sorted(learn)), start.probe()
+    torch.testing.assert_close(codebook.transmit(messages), start.transmit(messages))
+    signals = perturbed(codebook, 1.0).transmit(messages).detach()
+    torch.testing.assert_close(energy(signals), torch.ones(64))
+    share = torch.full((64,), codebook.scheme.pilot_energy)
+    torch.testing.assert_close(energy(signals[:, :pilot]), share)
+    assert (codebook.scheme == scheme) == ("energy_split" not in learn)
+    assert torch.equal(signals == 0, start.transmit(messages) == 0)
+
+
+class Dimmer(nn.Module):
+    def __init__(self, start=0.0):
+        super().__init__()
+        self.log_gain, self.log_noise = (nn.Parameter(torch.tensor(x)) for x in (start, 0.0))
+
+    def forward(self, samples):
+        noise = samples.noise_variance * self.log_noise.exp()
+        return replace(
+            samples, received=samples.received * self.log_gain.exp(), noise_variance=noise
+        )
+
+
+@pytest.mark.parametrize("effects", [[], [PowerSpread(3), FrequencyOffset(0.05)]], ids=len)
+@pytest.mark.parametrize("stages", ["paper", "unfolded"])
+def test_the_gradient_against_finite_differences(stages, effects):
+    # Its iterations would stop at a tolerance, and that decision has no gradient.
+    parts, rounds = {"symbol_estimator": SymbolLmmse("cholesky")}, 2
+    if stages == "unfolded":  # whose earlier rounds are constants
+        parts, rounds = {"detector": UnfoldedDetector(2), "refiner": UnfoldedRefiner(2, 1)}, 1
+    codebook = LearnedCodebook(Codebook(TINY))
+    receiver = Receiver(codebook, front_end=Dimmer(), **parts).double()
+    data = simulated(*effects, users=10, ebn0_db=1.0, batch_size=2)
+
+    def loss():
+        batch, constant = next(data.batches(codebook)), {"acceptance": 0}  # of the decoder's words
+        return sum(receiver_losses(receiver, batch, rounds, weights=constant).values())
+
+    weights = [*codebook.parameters(), *receiver.front_end.parameters()]
+    for values, gradient in zip(weights, torch.autograd.grad(loss(), weights), strict=True):
+        step, ends = 1e-7 * gradient / gradient.norm().clamp_min(1e-12), []
+        for move in (step, -2 * step, step):
+            values.data += move
+            ends.append(loss().item())
+        assert (ends[0] - ends[1]) / 2e-7 == pytest.approx(gradient.norm().item(), rel=1e-3)
+        assert gradient.any() or (stages == "unfolded" and values is weights[-1])  # it measures σ²
+
+
+def alike(scheme):
+    """A codebook whose pilots have four fifths of their energy in common."""
+    book, every = Codebook(scheme), torch.arange(scheme.indices)
+    pilots = 0.2**0.5 * book.pilots(every) + 0.8**0.5 * book.pilots(every[:1])
+    pilots *= (scheme.pilot_energy / energy(pilots)).sqrt().unsqueeze(-1)
+    return Codebook.from_arrays(
+        scheme, pilots, book.sequences, spreading_choices=book.choices(every)
+    )
+
+
+def test_training_repairs_correlated_pilots_and_the_baseline_keeps_them():
+    start = alike(TINY)
+    training = ReceiverTraining(Receiver(LearnedCodebook(start)), learning_rate=0.1, rounds=1)
+    data = simulated(users=6, ebn0_db=1.0, batch_size=8, validation_frames=32, workers=1)
+    (before,) = trainer().validate(training, data, verbose=False)
+    (fitted := trainer(max_steps=60)).fit(training, data)
+    after = fitted.callback_metrics
+    assert before["validation/p_e"] == pytest.approx(before["baseline/p_e"], abs=0.03)
+    assert after["baseline/p_e"] == before["baseline/p_e"]
+    assert after["validation/p_e"] < before["validation/p_e"] / 2
+
+
+@pytest.mark.parametrize("preset", ["best", "tracking"])
+def test_it_trains_with_the_stages_of_a_preset(codebook, preset):
+    grid = {"grid": {"subcarriers": 16, "symbols": 20}} if preset == "tracking" else {}
+    receiver = Receiver.preset(preset, LearnedCodebook(codebook), **grid)
+    receiver.front_end = nn.Sequential(Dimmer(), AntennaLeveller())
+    before = copy.deepcopy(receiver.state_dict())
+    effects = [AntennaGains(6), *([Multipath(**grid)] if grid else [])]
+    trainer(max_steps=2, limit_val_batches=0).fit(ReceiverTraining(receiver), simulated(*effects))
+    moved = changed(receiver, before)
+    assert {key for key in before if key.startswith(("codebook", "front_end"))} <= moved
+    assert {"detector", "refiner"} <= {key.partition(".")[0] for key in moved}
+
+
+def test_the_checkpoint_brings_the_learned_codebook(codebook, command, heard):
+    learned = LearnedCodebook(codebook)
+    (fitted := trainer(max_steps=2)).fit(ReceiverTraining(Receiver(learned), 0.3), simulated())
+    fitted.save_checkpoint("mine.ckpt")
+    command("codebook", "export", "mine.mat", "--codebook", "mine.ckpt")
+    save_codebook(learned, "mine.npz")
+    messages = codebook.probe()[:3]
+    signals = learned.transmit(messages).detach()
+    assert not torch.allclose(signals, codebook.transmit(messages), atol=1e-3)
+    for book in (
+        Receiver.preset("mine.ckpt").codebook,
+        *map(load_codebook, ["mine.mat", "mine.npz"]),
+    ):
+        assert book.scheme == learned.scheme != codebook.scheme
+        torch.testing.assert_close(book.transmit(messages), signals)
+
+    np.save("messages.npy", messages.numpy())
+    command("encode", "messages.npy", "--codebook", "mine.ckpt", "--output", "sent.npy")
+    np.save(
+        "y.npy",
+        (
+            torch.from_numpy(np.load("sent.npy")).mT @ (torch.eye(3, 8) + 0j)
+            + 0.01 * torch.randn(320, 8, dtype=torch.cfloat)
+        ).numpy(),
+    )
+    for words in (["--receiver", "mine.ckpt"], ["--codebook", "mine.npz"]):
+        assert all(as_hex(bits) in command("decode", "y.npy", *words) for bits in messages)
+
+    receivers = ["mine.ckpt", Receiver(codebook)]
+    rows = compare(receivers, 5, 2.0, 2, 8, thresholds=False, setup=Setup(progress=False)).rows()
+    assert [row["transmitter"].split()[0] for row in rows] == ["LearnedCodebook", "small"]
+
+
+def test_a_resumed_run_is_an_unbroken_one(codebook):
+    def run(epochs, path=None):
+        training = ReceiverTraining(
+            Receiver(LearnedCodebook(codebook), front_end=Dimmer()),
+            scheduler=lambda o: torch.optim.lr_scheduler.StepLR(o, 1),
+        )
+        (fitted := trainer(max_epochs=epochs)).fit(
+            training, simulated(frames_per_epoch=1), ckpt_path=path
+        )
+        fitted.save_checkpoint(f"{epochs}.ckpt")
+        return training.receiver.state_dict()
+
+    run(1)
+    torch.testing.assert_close(run(2, "1.ckpt"), run(2))
+
+
+class OwnPilots(Pilots):
+    def __init__(self, table):
+        super().__init__(*table.shape)
+        self.weight = nn.Parameter(table.clone())
+
+    def forward(self, indices):
+        return self.weight[indices]
+
+
+def test_pilots_of_the_user_s_own_learn_and_are_caught_gaining_energy(codebook):
+    codebook.pilots = OwnPilots(codebook.pilots(torch.arange(1024)))
+    with pytest.warns(UserWarning, match="mean energy"):
+        trainer(max_steps=3).fit(ReceiverTraining(Receiver(codebook), 0.2), frames(batch_size=16))
+
+
+class ThroughNumpy(Effect):
+    def on_signals(self, signals, generator):
+        return torch.from_numpy(signals.numpy())
+
+
+class Detached(Effect):
+    def on_received(self, received, generator):
+        return received.detach()
+
+
+class StraightThrough(Adc):
+    def on_received(self, received, generator):
+        return received + (super().on_received(received, generator) - received).detach()
+
+
+@pytest.mark.parametrize("effect", [Adc(1), Adc(12), ThroughNumpy(), Detached()], ids=repr)
+def test_an_effect_that_passes_no_gradient_is_refused(codebook, effect):
+    receiver = Receiver(LearnedCodebook(codebook), refiner=UnfoldedRefiner(1, 1))
+    with pytest.raises(InputError, match=f"{type(effect).__name__} passes no gradient"):
+        trainer(max_steps=1).fit(ReceiverTraining(receiver), simulated(PowerSpread(), effect))
+    # Each fix that the message names works, as does the effect in validation alone.
+    data = simulated(StraightThrough(1), validation=[Condition(5, 4.0, 8, [effect])])
+    trainer(max_steps=1).fit(ReceiverTraining(receiver), data)
+    before = copy.deepcopy(receiver.codebook.state_dict())
+    trainer(max_steps=1).fit(RefinerTraining(UnfoldedRefiner(1, 1), receiver), simulated(effect))
+    receiver.codebook.requires_grad_(False)
+    trainer(max_steps=1).fit(ReceiverTraining(receiver), simulated(effect))
+    assert not changed(receiver.codebook, before)
+
+
+def test_frames_that_were_made_before_are_refused(codebook, command):
+    command("simulate", *SMALL, "--users", 4, "--frames", 3, "--save-frames", "frames.npz")
+    receiver = Receiver(LearnedCodebook(codebook))
+    with pytest.raises(InputError, match="use SimulatedFrames"):
+        trainer(max_steps=1).fit(ReceiverTraining(receiver), SavedFrames("frames.npz"))
+    with pytest.raises(InputError, match="use SimulatedFrames"):
+        receiver_losses(receiver, next(simulated().batches(codebook)))
+
+
+def test_gradients_that_would_not_fit_are_refused(codebook, monkeypatch):
+    receiver, large = (
+        Receiver(LearnedCodebook(codebook)),
+        Codebook(Scheme(40, 14, 1216, 1024, 3, 128, 12)),
+    )
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=2**28))
+    with pytest.raises(InputError, match=r"GiB.*leave `pilots` out"):
+        LearnedCodebook(large)
+    assert LearnedCodebook(large, ["spreading", "energy_split"]).pilots.count == 2**14
+    with pytest.raises(InputError, match=r"gradients.*GiB.*lower batch_size"):
+        receiver_losses(
+            receiver, next(simulated(users=100, batch_size=64).batches(receiver.codebook))
+        )
+
+
+def test_a_codebook_that_it_could_not_follow_is_refused(codebook):
+    class Reversed(Codebook):
+        def signals(self, indices, symbols):
+            return super().signals(indices, symbols).flip(-1)
+
+    with pytest.raises(InputError, match="Reversed makes its signals in its own way"):
+        LearnedCodebook(Reversed(codebook.scheme))
+    with pytest.raises(InputError, match="pilots"):
+        LearnedCodebook(codebook, "pilot")
+
+
+@pytest.mark.parametrize("loss", [None, denoising_loss], ids=["later stages", "clean samples"])
+def test_a_front_end_alone_undoes_a_wrong_gain(codebook, loss):
+    receiver = Receiver(codebook, front_end=Dimmer(1.0))
+    training = ReceiverTraining(receiver, 0.1, rounds=1, loss=loss)
+    (fitted := trainer(max_steps=40, limit_val_batches=0)).fit(training, simulated(ebn0_db=16.0))
+    assert abs(receiver.front_end.log_gain) < 0.3
+    fitted.save_checkpoint("mine.ckpt")
+    assert Receiver.preset("mine.ckpt").front_end.log_gain == receiver.front_end.log_gain
+
+
+def test_the_clean_samples_have_no_noise_and_no_quantiser(codebook):
+    receiver, seen = Receiver(codebook, front_end=Dimmer()), []
+
+    def loss(replay):
+        seen.append(replay.clean)
+        return denoising_loss(replay)
+
+    batch = next(simulated(PowerSpread(), Adc(1), users=(3, 9), batch_size=3).batches(codebook))
+    receiver_losses(receiver, batch, 1, loss)
+    quiet = simulated(PowerSpread(), users=(3, 9), ebn0_db=100.0, batch_size=3)
+    torch.testing.assert_close(seen[0], next(quiet.batches(codebook)).received, atol=1e-4, rtol=0)
+    blind = batch._replace(truth=batch.truth._replace(channels=batch.truth.channels[..., :0]))
+    with pytest.raises(InputError, match="true channels"):
+        receiver_losses(receiver, blind, 1, loss)
