@@ -1,6 +1,7 @@
 """A trained front end for 1-bit ADCs, against `best`: python -m scripts.dequantiser"""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from lightning import Trainer
@@ -12,7 +13,8 @@ from torchfasura.experiments import Setup, compare
 from torchfasura.stages import Samples
 from torchfasura.training import Condition, ReceiverTraining, SimulatedFrames
 
-USERS, EBN0_DB, STEPS = 100, -11.0, 60
+ADC: Any = Adc(bits=1)
+USERS, EBN0_DB, STEPS = 100, -10.4, 60
 
 
 class Dequantiser(nn.Module):
@@ -30,18 +32,22 @@ class Dequantiser(nn.Module):
 
 def main() -> None:
     codebook = Codebook(Scheme.paper(USERS))
-    untrained, trained = (
-        Receiver.preset("best", codebook, front_end=Dequantiser()) for _ in range(2)
+    untrained = Receiver.preset("best", codebook, front_end=Dequantiser())
+    trained = Receiver.preset("best", codebook).requires_grad_(False)
+    trained.front_end = dequantiser = Dequantiser()
+    data = SimulatedFrames([Condition(USERS, EBN0_DB, channel=[ADC])])
+    trainer = Trainer(
+        accelerator="cpu",
+        max_steps=STEPS,
+        limit_val_batches=0,
+        logger=False,
+        enable_checkpointing=False,
     )
-    trained.requires_grad_(False).front_end.requires_grad_(True)
-    data = SimulatedFrames([Condition(USERS, EBN0_DB, channel=[Adc(bits=1)])])
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
-    trainer = Trainer(accelerator="cpu", max_steps=STEPS, limit_val_batches=0, **quiet)
     trainer.fit(ReceiverTraining(trained, learning_rate=0.1, rounds=2), data)
-    print(dict(trained.front_end.state_dict()))
+    print(dict(dequantiser.state_dict()))
     own = {"untrained": untrained, "trained": trained}
-    receivers = ["best", *({"name": name, "preset": each} for name, each in own.items())]
-    setup = Setup(channel=[Adc(bits=1)], seed=1, output="results/training/dequantiser.jsonl")
+    receivers: list[Any] = ["best", *({"name": name, "preset": each} for name, each in own.items())]
+    setup = Setup(channel=[ADC], seed=1, output="results/training/dequantiser.jsonl")
     print(compare(receivers, USERS, EBN0_DB, frames=24, setup=setup))
 
 

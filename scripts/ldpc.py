@@ -1,39 +1,45 @@
-"""The 5G LDPC code beside the polar code, on the same frames: python -m scripts.ldpc"""
+"""The 5G LDPC code beside the polar code: python -m scripts.ldpc"""
 
 from typing import Any
 
+import torch
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchfasura import Codebook, Receiver, Scheme
-from torchfasura.experiments import Setup, sweep
+from torchfasura.experiments import Setup, compare
 from torchfasura.scheme import CustomCodebook
 
-USERS, LEVELS, FRAMES = 100, [-12.5, -11.5], 24
+USERS, EBN0_DB, FRAMES = 100, -12.3, 30
 
 
 class LdpcCodebook(CustomCodebook):
     def __init__(self, scheme: Scheme, seed: int = 0) -> None:
         super().__init__(scheme, seed)
         bits = scheme.payload_bits + scheme.crc_bits
-        self.encoder = LDPC5GEncoder(bits, scheme.code_length, device="cpu")
+        self.length = min(scheme.code_length, 5 * bits)  # below rate 1/5, some bits are repeated
+        self.encoder = LDPC5GEncoder(bits, self.length, device="cpu")
         self.decoder = LDPC5GDecoder(self.encoder, num_iter=30, device="cpu")
 
     def encode(self, bits: Tensor) -> Any:
-        return self.encoder(bits)
+        return self.encoder(bits)[:, torch.arange(self.scheme.code_length) % self.length]
 
     def decode(self, llrs: Tensor) -> Any:
-        return self.decoder(-llrs)  # Sionna's logits are positive for bit 1
+        rows = nn.functional.pad(llrs, (0, -llrs.shape[1] % self.length))
+        summed = rows.unflatten(1, (-1, self.length)).sum(1)
+        return self.decoder(-summed)  # Sionna's logits are positive for bit 1
 
 
 def main() -> None:
-    for code, kind in {"polar": Codebook, "ldpc": LdpcCodebook}.items():
-        codebook = kind(Scheme.paper(USERS))
-        receivers = [
-            {"name": name, "preset": Receiver.preset(name, codebook)} for name in ("paper", "best")
-        ]
-        setup = Setup(seed=1, output=f"results/codes/{code}.jsonl")
-        print(sweep(receivers, USERS, ebn0_db=LEVELS, frames=FRAMES, setup=setup))
+    scheme = Scheme.paper(USERS)
+    codebooks = {"polar": Codebook(scheme), "LDPC": LdpcCodebook(scheme)}
+    receivers = [
+        {"name": f"{preset}, {code}", "preset": Receiver.preset(preset, codebook)}
+        for preset in ("paper", "best")
+        for code, codebook in codebooks.items()
+    ]
+    setup = Setup(seed=1, output="results/training/ldpc.jsonl")
+    print(compare(receivers, USERS, EBN0_DB, FRAMES, thresholds=False, setup=setup))
 
 
 if __name__ == "__main__":

@@ -30,8 +30,13 @@ def with_correlated_pilots(codebook: Codebook) -> Codebook:
 def trained(start: Codebook, learn: list[str]) -> Codebook:
     codebook, began = LearnedCodebook(start, learn), time.perf_counter()
     data = SimulatedFrames([Condition(USERS, EBN0_DB, ANTENNAS)], batch_size=BATCH)
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
-    trainer = Trainer(accelerator="cpu", max_steps=STEPS, limit_val_batches=0, **quiet)
+    trainer = Trainer(
+        accelerator="cpu",
+        max_steps=STEPS,
+        limit_val_batches=0,
+        logger=False,
+        enable_checkpointing=False,
+    )
     trainer.fit(ReceiverTraining(Receiver(codebook), LEARNING_RATE, rounds=1), data)
     print(f"{time.perf_counter() - began:.0f} s, pilot_boost {codebook.scheme.pilot_boost:.2f}")
     return codebook

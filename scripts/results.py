@@ -8,7 +8,16 @@ import subprocess
 import sys
 from pathlib import Path
 
-SCRIPTS = ["ablation", "inventions", "tracking_limits", "uneven_arrays", "random_sizes"]
+SCRIPTS = [
+    "ablation",
+    "inventions",
+    "tracking_limits",
+    "uneven_arrays",
+    "random_sizes",
+    "learned_codebook",
+    "dequantiser",
+    "ldpc",
+]
 OUTDATED = re.compile(r"(results/\S+) holds (?:another configuration|frames of .* from other code)")
 
 

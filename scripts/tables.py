@@ -22,7 +22,10 @@ from torchfasura.metrics import Counts, Rates, share_interval
 from torchfasura.reports.published import PUBLISHED
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "docs" / "results.md", ROOT / "docs" / "coupling.md"]
+PAGES = [
+    ROOT / "README.md",
+    *(ROOT / "docs" / f"{name}.md" for name in ("results", "coupling", "training", "transmitter")),
+]
 Files = dict[str, str]
 Table = list[list[object]]
 
@@ -91,6 +94,17 @@ def gains(files: Files) -> Table:
             shown = with_interval(*gap, "+.2f") if gap and receiver != first else ""
             rows += [[label * (receiver == first), receiver, _level(threshold), shown]]
     return rows
+
+
+def differences(files: Files) -> Table:
+    """Each receiver's P_e at one point, and its paired difference from the first one's."""
+    results = _read(*files)
+    by_name = {point.receiver: results.counts(point) for point in results.frames}
+    first, rows = next(iter(results.config["receivers"])), list[list[object]]()
+    for name in results.config["receivers"]:
+        gap = with_interval(*Difference.in_error_rate(by_name[first], by_name[name]), "+.3f")
+        rows += [[name, len(by_name[name]), _rate(by_name[name]), gap * (name != first)]]
+    return [[*files.values(), "Frames", "P_e", "Paired difference"], *rows]
 
 
 def predictions(files: Files) -> Table:
@@ -164,6 +178,7 @@ KINDS: dict[str, Callable[[Files], Table]] = {
         points,
         side_by_side,
         gains,
+        differences,
         predictions,
         ablation,
         inventions,

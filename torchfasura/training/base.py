@@ -150,7 +150,7 @@ class Training(LightningModule):
         self._log_rates("validation", "validation", RATES)
         self._log_rates("baseline", "baseline", RATES)
 
-    def test_step(self, batch: Batch, position: int) -> None:  # type: ignore[override]
+    def test_step(self, batch: Batch, position: int) -> None:
         if self._is_repeat(position):
             return
         decoded, theirs = evaluate(self.placed(), batch), self._for_baseline(batch)
@@ -162,7 +162,7 @@ class Training(LightningModule):
         self._log_rates("validation", "test", (*RATES, "p_e_low", "p_e_high", "frames"))
         self._log_rates("baseline", "test_baseline", (*RATES, "p_e_low", "p_e_high"))
 
-    def predict_step(self, batch: Any) -> Decoded:  # type: ignore[override]
+    def predict_step(self, batch: Any) -> Decoded:
         if isinstance(batch, Batch):
             batch = batch.received, batch.noise_variance, batch.users
         with borrowed(self.placed(), self.device):

@@ -27,7 +27,8 @@ from torchfasura.training.batches import Batch
 from torchfasura.training.loading import NEEDS_SIMULATION
 from torchfasura.training.replay import PARTS, UPSTREAM, Loss, Replay, trained_slots
 
-GRAPH_FACTOR = 8  # a round's graph over `frame_bytes`
+# The graph of `best`, as measured: multiples of `frame_bytes`, and the candidates beyond the users.
+GRAPH, GRAPH_A_ROUND, SPARE_ROWS = 6, 2, 96
 DEFAULT_WEIGHTS = {
     "detection": 1.0,
     "first_channels": 1.0,
@@ -104,7 +105,8 @@ def watch(
 def _check_graph_fits(receiver: Receiver, batch: Batch) -> None:
     frames, _, antennas = batch.received.shape
     users, rounds = batch.truth.present.shape[-1], receiver.max_rounds
-    needed = GRAPH_FACTOR * frames * rounds * frame_bytes(receiver.codebook.scheme, users, antennas)
+    each = frame_bytes(receiver.codebook.scheme, users + SPARE_ROWS, antennas)
+    needed = frames * each * (GRAPH + GRAPH_A_ROUND * rounds)
     what = f"the gradients of {rounds} rounds of {frames} frames with {users} users"
     check_fits(what, needed, batch.received.device, "lower batch_size, rounds or the users")
 

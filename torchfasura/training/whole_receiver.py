@@ -93,8 +93,12 @@ class ReceiverTraining(Training):
         self.learning_rate, self.rounds = float(learning_rate), int(rounds)
         self.loss, self.loss_weights = loss, loss_weights
         self.make_optimizer, self.make_scheduler = optimizer, scheduler
-        settings = {"learning_rate": learning_rate, "rounds": rounds, "loss_weights": loss_weights}
-        objects = {"loss": loss, "optimizer": optimizer, "scheduler": scheduler}
+        settings: dict[str, Any] = {
+            "learning_rate": learning_rate,
+            "rounds": rounds,
+            "loss_weights": loss_weights,
+        }
+        objects: dict[str, Any] = {"loss": loss, "optimizer": optimizer, "scheduler": scheduler}
         if isinstance(baseline, str) and baseline in PRESETS:
             settings["baseline"] = baseline
         else:
@@ -103,7 +107,7 @@ class ReceiverTraining(Training):
         self.hparams.update(plain(self.arguments_of_parts() | settings))
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *options: Any, **arguments: Any) -> Self:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: Any, *options: Any, **arguments: Any) -> Self:
         """The training in a checkpoint, with its receiver. `arguments` replace the saved ones."""
         wanted = inspect.signature(cls).parameters.get("receiver")
         if wanted and wanted.default is wanted.empty and "receiver" not in arguments:
