@@ -133,7 +133,7 @@ def _step(trainer: Trainer) -> int:
 
 
 def _shown(value: Any) -> Any:
-    return value if isinstance(value, int | float | str) else str(value)
+    return value if type(value) in (int, float, str) else str(value)
 
 
 def _scores(round: Round, candidates: Candidates, truth: Truth) -> Figure:
