@@ -7,7 +7,9 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import SMALL, found
-from lightning.pytorch.callbacks import ModelCheckpoint
+from hypothesis import given
+from hypothesis import strategies as st
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import (
@@ -19,7 +21,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils.data import DataLoader, TensorDataset
 from trainable import frames, short_llrs, trainer
 
-from torchfasura import InputError, Receiver
+from torchfasura import Codebook, InputError, Receiver, Scheme
 from torchfasura.learned import LearnedCodebook, UnfoldedDetector
 from torchfasura.metrics import Counts, Rates, count_errors
 from torchfasura.receiver import save_checkpoint
@@ -102,7 +104,7 @@ def test_a_path_alone_gives_the_training_back(codebook):
     trainer(max_steps=2, enable_checkpointing=True, callbacks=[saver]).fit(training, frames())
     with warnings.catch_warnings(action="error"):
         again = ReceiverTraining.load_from_checkpoint("mine.ckpt")
-    assert again.hparams == training.hparams
+    assert dict(again.hparams) == dict(training.hparams)
     assert (again.rounds, again.loss_weights, again.baseline.name) == (2, {"bits": 3}, "unfolded")
     for read in (
         lambda each: [values.requires_grad for values in each.receiver.parameters()],
@@ -219,8 +221,82 @@ def test_a_short_run_from_the_command_line(command):
     )
     command("train", "receiver", "fit", "--config", "run.yaml", "--data.validation_frames", 1)
     (best,) = Path("runs").rglob("best.ckpt")
-    assert events_in(best.parents[1])[1]["transmitter.learn"] == "('spreading',)"
+    assert events_in(best.parents[1])[1]["codebook.learn"] == "('spreading',)"
     assert Receiver.preset(best).codebook.learn == ("spreading",)
     assert "test/p_e" in command(
         "train", "receiver", "test", "--config", "run.yaml", "--ckpt_path", best
     )
+
+
+@given(st.integers(1, 3), st.integers(3, 12), st.integers(1, 16))
+def test_every_condition_is_measured_at_any_batch_size(kinds, count, size):
+    conditions, codebook = (
+        [Condition(3, 0.0, 2 + n) for n in range(kinds)],
+        Codebook(Scheme.small()),
+    )
+
+    def sent(size):
+        data = SimulatedFrames(conditions, batch_size=size, test_frames=count)
+        batches = Batches(data.frames_to_test(codebook), size)
+        return sorted(
+            (y.shape[-1], y[0, 0].real.item()) for batch in batches for y in batch.received
+        )
+
+    assert sent(size) == sent(1)
+    assert [antennas for antennas, _ in sent(1)] == sorted(2 + n % kinds for n in range(count))
+
+
+def test_too_few_frames_for_the_conditions_get_a_warning(codebook):
+    with pytest.warns(UserWarning, match="only the first 1 of 2 conditions"):
+        SimulatedFrames([Condition(3, 0.0)] * 2, validation_frames=1).held_out_frames(codebook)
+
+
+@pytest.mark.parametrize("limit", [{"max_steps": 5}, {"max_epochs": 3}], ids=str)
+@pytest.mark.parametrize("when", [{}, {"every_n_train_steps": 1}], ids=["epoch", "step"])
+def test_a_resumed_run_goes_on_with_the_next_frames(codebook, limit, when):
+    def numbers(callbacks=(), **options):
+        seen = []
+        spy = LambdaCallback(on_train_batch_start=lambda t, m, batch, n: seen.append(batch.number))
+        training = ReceiverTraining(Receiver(codebook, refiner=Normed()), rounds=1)
+        each = trainer(**limit, enable_checkpointing=bool(callbacks), callbacks=[spy, *callbacks])
+        each.fit(training, frames(frames_per_epoch=4, validation_frames=1), **options)
+        return seen
+
+    unbroken = numbers([ModelCheckpoint("saved", "{step}", save_top_k=-1, **when)])
+    first = min(Path("saved").iterdir())
+    assert numbers(ckpt_path=first) == unbroken[int(first.stem[-1]) :]
+
+
+class Passing(ReceiverTraining):
+    def __init__(self, receiver, alpha=1.0, **others):
+        super().__init__(receiver, **others)
+
+
+def test_a_subclass_that_passes_its_arguments_on_loads(codebook):
+    (fitted := trainer(max_steps=1)).fit(
+        Passing(Receiver(codebook, refiner=Normed()), rounds=2), frames()
+    )
+    fitted.save_checkpoint("mine.ckpt")
+    assert Passing.load_from_checkpoint("mine.ckpt").rounds == 2
+
+
+def test_weights_are_not_mixed_with_the_tables_of_another_codebook(codebook):
+    other = Codebook(codebook.scheme, 5)
+    for make, noticed in (
+        (LearnedCodebook, pytest.raises(InputError, match="another codebook")),
+        (copy.copy, pytest.warns(UserWarning, match="another codebook")),
+    ):
+        saved, later = (
+            ReceiverTraining(Receiver(make(b), refiner=Normed())) for b in (codebook, other)
+        )
+        (fitted := trainer(max_steps=1)).fit(saved, frames())
+        fitted.save_checkpoint("mine.ckpt")
+        with noticed:
+            trainer().test(later, frames(test_frames=1), "mine.ckpt", verbose=False)
+
+
+def test_a_frozen_part_of_a_stage_keeps_its_statistics(codebook):
+    stage = Normed()
+    stage.net.requires_grad_(False)
+    trainer(max_steps=1).fit(ReceiverTraining(Receiver(codebook, refiner=stage)), frames())
+    assert stage.net[1].num_batches_tracked == 0

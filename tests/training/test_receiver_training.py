@@ -122,7 +122,7 @@ def test_saved_frames_train_with_or_without_channels(command, codebook, dropped)
     assert receiver.symbol_estimator.scale > 0.1
     held_out = data.held_out_frames(codebook)[0].frame.received
     assert not any(torch.equal(b.received[0], held_out) for b in islice(data.batches(codebook), 8))
-    with pytest.raises(InputError, match="train on that codebook"):
+    with pytest.raises(InputError, match="use that codebook"):
         data.batches(Codebook(Scheme.small(), seed=5))
 
 

@@ -20,6 +20,7 @@ from torchfasura.experiments import Setup, compare
 from torchfasura.files import as_hex, load_codebook, save_codebook
 from torchfasura.learned import LearnedCodebook, UnfoldedDetector, UnfoldedRefiner
 from torchfasura.learned.codebook import PARTS
+from torchfasura.receiver import save_checkpoint
 from torchfasura.scheme import CoupledScheme, Pilots
 from torchfasura.stages import AntennaLeveller, SymbolLmmse
 from torchfasura.training import (
@@ -236,7 +237,7 @@ def test_frames_that_were_made_before_are_refused(codebook, command):
     receiver = Receiver(LearnedCodebook(codebook))
     with pytest.raises(InputError, match="use SimulatedFrames"):
         trainer(max_steps=1).fit(ReceiverTraining(receiver), SavedFrames("frames.npz"))
-    with pytest.raises(InputError, match="use SimulatedFrames"):
+    with pytest.raises(InputError, match="come from SimulatedFrames"):
         receiver_losses(receiver, next(simulated().batches(codebook)))
 
 
@@ -290,3 +291,30 @@ def test_the_clean_samples_have_no_noise_and_no_quantiser(codebook):
     blind = batch._replace(truth=batch.truth._replace(channels=batch.truth.channels[..., :0]))
     with pytest.raises(InputError, match="true channels"):
         receiver_losses(receiver, blind, 1, loss)
+
+
+def test_saved_frames_serve_only_the_codebook_that_sent_them(codebook, command, refusal):
+    learned = perturbed(LearnedCodebook(codebook)).requires_grad_(False)
+    save_checkpoint(Receiver(learned), "mine.ckpt")
+    sizes = "--users", 4, "--frames", 2, "--antennas", 8, "--ebn0-db", 8
+    command("simulate", "--receiver", "mine.ckpt", *sizes, "--save-frames", "learned.npz")
+    command("simulate", "--scheme", "small", *sizes, "--save-frames", "seeded.mat")
+    for path, own, other in (("learned.npz", learned, codebook), ("seeded.mat", codebook, learned)):
+        assert len(SavedFrames(path).training_frames(own)) == 1
+        with pytest.raises(InputError, match="use that codebook"):
+            SavedFrames(path).training_frames(other)
+    assert "--codebook" in refusal("decode", "learned.npz")
+    assert "P_e" in command(
+        "decode", "learned.npz", "--codebook", "mine.ckpt", "--truth", "learned.npz"
+    )
+
+
+def test_a_baseline_follows_the_codebook_only_if_it_holds_that_very_one(codebook):
+    codebook.pilots = OwnPilots(codebook.pilots(torch.arange(1024)))
+    following = ReceiverTraining(Receiver(codebook), baseline=Receiver(codebook))
+    assert following.sender("baseline") is codebook
+    (fitted := trainer(max_steps=1)).fit(apart := ReceiverTraining(Receiver(codebook)), simulated())
+    assert changed(codebook, apart.sender("baseline").state_dict())
+    fitted.save_checkpoint("mine.ckpt")
+    with pytest.warns(UserWarning, match="its own baseline"):
+        ReceiverTraining.load_from_checkpoint("mine.ckpt")

@@ -19,7 +19,7 @@ from torchfasura.core.errors import InputError, check_number, unknown
 from torchfasura.core.tensors import moved
 from torchfasura.files import Recording, open_recording
 from torchfasura.files.captures import capture_grid
-from torchfasura.files.saved_frames import read_origin, read_truth
+from torchfasura.files.saved_frames import check_sent_with, read_origin, read_probe, read_truth
 from torchfasura.files.text import atomically, check_writable
 from torchfasura.radio import Demodulated, decode_recording, explain_silence
 from torchfasura.radio.probing import OTHER_CRC, with_recorded_crc
@@ -113,7 +113,10 @@ def _scheme(options: Options, recipe: Recipe) -> Scheme:
     chosen = any(options[key] is not None for key in ("scheme", "codebook_seed", "codebook"))
     if not chosen and (origin := read_origin(options["file"][0])):
         options.values |= {"scheme": asdict(origin.scheme), "codebook_seed": origin.codebook_seed}
-    return codebook_of(options, recipe).scheme
+    codebook = codebook_of(options, recipe)
+    if read_probe(options["file"][0]) is not None:
+        check_sent_with(options["file"][0], codebook)
+    return codebook.scheme
 
 
 def _default_receiver(options: Options, scheme: Scheme, grid: ResourceGrid | None) -> str:

@@ -69,6 +69,11 @@ def is_on(module: nn.Module, device: torch.device) -> bool:
     return all(values.device == device for values in (*module.parameters(), *module.buffers()))
 
 
+def has_parameters(module: nn.Module) -> bool:
+    """Whether it has any, frozen or not."""
+    return any(True for _ in module.parameters())
+
+
 def is_trainable(module: nn.Module | None) -> bool:
     """Whether it has a parameter that requires a gradient."""
     return module is not None and any(values.requires_grad for values in module.parameters())

@@ -11,8 +11,10 @@ from torchfasura.core.errors import InputError
 from torchfasura.files.arrays import open_arrays
 from torchfasura.files.codebooks import check_version, number, stored_scheme
 from torchfasura.files.messages import read_messages
-from torchfasura.files.writing import FRAMES_VERSION
-from torchfasura.scheme import Scheme
+from torchfasura.files.writing import FRAMES_VERSION, PROBE, probe_signal
+from torchfasura.scheme import Codebook, Scheme
+
+MOST_DISTANCE = 1e-3  # between two signals of unit energy that differ by rounding alone
 
 
 class Origin(NamedTuple):
@@ -31,6 +33,29 @@ def read_origin(path: str | Path) -> Origin | None:
             return None
         check_version(path, arrays, FRAMES_VERSION)
         return Origin(stored_scheme(arrays), number(arrays, "codebook_seed"))
+
+
+def read_probe(path: str | Path) -> np.ndarray | None:
+    """The `probe_signal` that a file of ours holds, if no seed gives its codebook."""
+    if Path(path).suffix.lower() not in (".npz", ".mat"):
+        return None
+    with open_arrays(path) as arrays:
+        if "format_version" not in arrays or PROBE not in arrays:
+            return None
+        return arrays[PROBE].whole().ravel()
+
+
+def check_sent_with(path: str | Path, codebook: Codebook) -> None:
+    """Refuse a file of ours whose signals are from another codebook."""
+    source, sent = "a codebook of its own, from a file or a checkpoint", read_probe(path)
+    if origin := read_origin(path):
+        if origin == (codebook.scheme, codebook.seed) and codebook.is_stock:
+            return
+        source = f"codebook seed {origin.codebook_seed} and {origin.scheme}"
+        sent = probe_signal(Codebook(*origin))
+    own = probe_signal(codebook)
+    if sent is not None and (sent.shape != own.shape or np.linalg.norm(sent - own) > MOST_DISTANCE):
+        raise InputError(f"{path} was made with {source}: use that codebook (--codebook)")
 
 
 def read_truth(path: str | Path, length: int) -> list[Tensor]:

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from torchfasura.core.borrowing import borrowed
 from torchfasura.core.errors import InputError
+from torchfasura.core.tensors import parts_of
 from torchfasura.files.text import atomically, check_writable, write_text
 from torchfasura.scheme import Codebook
 from torchfasura.scheme.codebook import is_seeded
 
 FRAMES_VERSION = 1
+PROBE = "codebook_probe"
 
 
 def check_truth_format(path: Path) -> None:
@@ -69,9 +72,17 @@ def write_sigmf(
 
 
 def origin_arrays(codebook: Codebook) -> dict[str, Any]:
-    """What lets `decode` rebuild a seeded codebook."""
-    seeded = {"codebook_seed": codebook.seed, **scheme_arrays(codebook)}
-    return {"format_version": FRAMES_VERSION} | (seeded if is_seeded(codebook) else {})
+    """What lets `decode` rebuild a seeded codebook, or recognise any other."""
+    told = (
+        {"codebook_seed": codebook.seed} if is_seeded(codebook) else {PROBE: probe_signal(codebook)}
+    )
+    return {"format_version": FRAMES_VERSION, **told, **scheme_arrays(codebook)}
+
+
+def probe_signal(codebook: Codebook) -> np.ndarray:
+    """The signal of one fixed message, as real and imaginary parts in turn."""
+    with borrowed(codebook, codebook.device):
+        return parts_of(codebook.transmit(codebook.probe())[0]).cpu().numpy()
 
 
 def scheme_arrays(codebook: Codebook) -> dict[str, Any]:

@@ -82,6 +82,10 @@ class LearnedCodebook(Codebook):
         """The start's QPSK symbols `[..., T]` of uint8 messages `[..., B]`."""
         return self.start.symbols(messages)
 
+    def tables_checksum(self) -> str:
+        """That of the start."""
+        return self.start.tables_checksum()
+
     def for_gradients(self) -> Codebook:
         """Itself, with a scheme whose energies are tensors, since the stages compute with them."""
         if self.split is None:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchfasura.core.anatomy import attributes_of, hooks_of
 from torchfasura.core.borrowing import borrowed
 from torchfasura.core.errors import InputError, check_integer
-from torchfasura.core.tensors import as_integers, from_integers, lookup, unpack_bits
+from torchfasura.core.tensors import as_integers, from_integers, has_parameters, lookup, unpack_bits
 from torchfasura.polar import PolarCode
 from torchfasura.scheme.coding import Coding
 from torchfasura.scheme.modulation import spread, symbols_of
@@ -213,7 +213,7 @@ class Codebook(nn.Module):
     @property
     def is_stock(self) -> bool:
         """Whether its tables say all about it: it has only our classes, and no weights."""
-        return not any(True for _ in self.parameters()) and all(
+        return not has_parameters(self) and all(
             type(part).__module__.startswith("torchfasura.")
             and not (hooks_of(part) or any(map(callable, attributes_of(part).values())))
             for part in self.modules()

@@ -42,7 +42,8 @@ class Training(LightningModule):
         self.rates = nn.ModuleDict({"validation": ErrorRates(), "baseline": ErrorRates()})
         # In a plain dict, so that DDP does not broadcast the codebook.
         self.receivers: dict[str, Receiver] = {"validation": receiver}
-        self._baseline_is_apart = self.trains_codebook
+        shares = self.baseline.codebook is receiver.codebook
+        self._baseline_is_apart = self.trains_codebook and not shares
         book = _codebook_for(self.baseline, receiver.codebook, self._baseline_is_apart)
         self.receivers["baseline"] = self.baseline.receiver(book)
         self._baseline_batches: dict[bool, Batches] = {}
@@ -180,7 +181,7 @@ class Training(LightningModule):
             self._baseline_batches[testing] = Batches(
                 make(self.sender("baseline")), data.batch_size
             )
-        return self._baseline_batches[testing][batch.number // data.batch_size].to(self.device)
+        return self._baseline_batches[testing].starting_at(batch.number).to(self.device)
 
     def _is_repeat(self, position: int) -> bool:
         """Lightning fills up the last turn of several processes with the first batches again."""
@@ -212,8 +213,8 @@ def _codebook_for(baseline: Recipe, codebook: Codebook, is_learning: bool) -> Co
     if is_learning:
         if own is None and baseline.made_for and baseline.made_for.knows_codebook:
             own = baseline.own_codebook()
-        if own not in (None, codebook):
-            return own or codebook
+        if own is not None:
+            return own
         start = codebook.start if isinstance(codebook, LearnedCodebook) else codebook
         return copy.deepcopy(start).requires_grad_(False)
     if own not in (None, codebook) and CodebookId.of(own or codebook) != CodebookId.of(codebook):

@@ -1,5 +1,6 @@
 """Simulated frames for training, validation and test, each made from its seed and number alone."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -66,7 +67,9 @@ class Frames(Dataset[Sample]):
         self.codebook, self.purpose, self.seed, self.count = codebook, purpose, seed, count
         self.conditions, self.batch_size = conditions, batch_size
         self.channels = [build_channel(each.antennas, each.channel) for each in conditions]
-        self.differentiable = differentiable
+        self.differentiable, self.kinds = differentiable, len(conditions)
+        if purpose == Purpose.TRAINING:  # whose conditions already come a batch at a time
+            self.kinds = 1
         for channel in self.channels if differentiable else ():
             check_passes_gradients(channel, codebook.scheme.channel_uses, codebook.device)
 
@@ -133,16 +136,25 @@ class SimulatedFrames(FrameSource):
         return Frames(codebook, self.training, Purpose.TRAINING, self.seed, *sizes, True)
 
     def frames_to_test(self, codebook: Codebook) -> Frames:
-        sizes = self.test_frames, self.batch_size
-        return Frames(codebook, self.test, Purpose.REPORT, self.seed, *sizes)
+        return self._to_measure(codebook, self.test, Purpose.REPORT, self.test_frames)
 
     def held_out_frames(
         self, codebook: Codebook, conditions: list[Condition] | None = None
     ) -> Frames:
-        sizes = self.validation_frames, self.batch_size
-        return Frames(
-            codebook, conditions or self.validation, Purpose.VALIDATION, self.seed, *sizes
-        )
+        kinds = conditions or self.validation
+        return self._to_measure(codebook, kinds, Purpose.VALIDATION, self.validation_frames)
+
+    def _to_measure(
+        self, codebook: Codebook, conditions: list[Condition], purpose: Purpose, count: int
+    ) -> Frames:
+        """The same frames at any batch size, shared evenly among the conditions."""
+        if count < len(conditions):
+            warnings.warn(
+                f"{count} frames meet only the first {count} of {len(conditions)} conditions: "
+                "raise validation_frames or test_frames, or list fewer in `validation` or `test`",
+                stacklevel=1,
+            )
+        return Frames(codebook, conditions, purpose, self.seed, count)
 
 
 def _ends(given: Any) -> tuple[Any, ...]:

@@ -21,16 +21,26 @@ NEEDS_SIMULATION = (
 
 
 class Batches(Dataset[Batch]):
-    """Batch b is the frames from `b·size` on. Unless they are `endless`, the last may be short."""
+    """Frames in batches of `size`. Unless they are `endless`, the last ones may be short.
+
+    Frames that have `kinds` take turns one by one, and each batch holds one kind.
+    """
 
     def __init__(self, frames: Any, size: int, endless: bool = False) -> None:
         self.frames, self.size, self.endless = frames, size, endless
+        self.kinds = getattr(frames, "kinds", 1)
 
     def __len__(self) -> int:
-        return -(-len(self.frames) // self.size)
+        turns, rest = divmod(len(self.frames), self.size * self.kinds)
+        return turns * self.kinds + min(rest, self.kinds)
 
     def __getitem__(self, number: int) -> Batch:
-        numbers = range(number * self.size, (number + 1) * self.size)
+        turn, kind = divmod(number, self.kinds)
+        return self.starting_at(turn * self.size * self.kinds + kind)
+
+    def starting_at(self, first: int) -> Batch:
+        """The batch whose first frame has this number."""
+        numbers = range(first, first + self.size * self.kinds, self.kinds)
         return Batch.of([self.frames[n] for n in numbers if self.endless or n < len(self.frames)])
 
     def __iter__(self) -> Iterator[Batch]:
@@ -41,14 +51,14 @@ class FreshFrames(DistributedSampler[int]):
     """Each epoch takes the next numbers, shared among the ranks, so that none is seen twice."""
 
     def __init__(
-        self, frames: Dataset[Any], ranks: int, rank: int, epoch: Callable[[], int]
+        self, frames: Dataset[Any], ranks: int, rank: int, epoch: Callable[[], float]
     ) -> None:
         super().__init__(frames, ranks, rank, shuffle=False)
         # Asked for, not waited for: on resuming, loader workers start before `set_epoch`.
         self.current_epoch = epoch
 
     def __iter__(self) -> Iterator[int]:
-        first = self.current_epoch() * self.total_size
+        first = round(self.current_epoch() * self.total_size)
         yield from range(first + self.rank, first + self.total_size, self.num_replicas)
 
 
@@ -90,11 +100,12 @@ class FrameSource(LightningDataModule):
         make = self.differentiable_frames if self._is_learning() else self.training_frames
         frames = make(self._codebook())
         batches = Batches(frames, self.batch_size, endless=True)
-        # `current_epoch` still names the old epoch when a resumed run starts its loader.
-        epochs = trainer.fit_loop.epoch_progress
-        ranks = trainer.world_size
-        rank = trainer.global_rank
-        sampler = FreshFrames(batches, ranks, rank, lambda: epochs.current.processed)
+        # Counted in batches, since Lightning's count of epochs depends on how a run was resumed.
+        progress, ranks = trainer.fit_loop.epoch_loop.batch_progress, trainer.world_size
+        each = -(-len(batches) // ranks)
+        sampler = FreshFrames(
+            batches, ranks, trainer.global_rank, lambda: progress.total.processed / each
+        )
         return self._loader(batches, sampler=sampler)
 
     def val_dataloader(self) -> DataLoader[Batch]:

@@ -12,7 +12,7 @@ from torchfasura.core.anatomy import attributes_of
 from torchfasura.core.borrowing import borrowed, modes_kept
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.memory import check_fits
-from torchfasura.core.tensors import in_precision_of, power
+from torchfasura.core.tensors import has_parameters, in_precision_of, is_trainable, power
 from torchfasura.experiments.watching import Call, by_round, watching
 from torchfasura.files.config import known_keys
 from torchfasura.metrics import Truth
@@ -24,7 +24,6 @@ from torchfasura.stages import (
 )
 from torchfasura.training import losses
 from torchfasura.training.batches import Batch
-from torchfasura.training.loading import NEEDS_SIMULATION
 from torchfasura.training.replay import PARTS, UPSTREAM, Loss, Replay, trained_slots
 
 # The graph of `best`, as measured: multiples of `frame_bytes`, and the candidates beyond the users.
@@ -44,11 +43,12 @@ def default_losses(replay: Replay) -> dict[str, Tensor]:
     """
     round, truth, parts = replay.round, replay.truth, {}
     judged = {*replay.calls} if {*replay.trained} & {*UPSTREAM} else {*replay.trained}
+    # A stage that could be trained gives logits as its scores. The paper's give energies.
     if "detector" in judged:
         found = replay.candidates.shortlist or replay.candidates
         scored = (
             found
-            if _gives_logits(replay.receiver.detector)
+            if has_parameters(replay.receiver.detector)
             else losses.as_logits(round, found, truth)
         )
         parts["detection"] = losses.activity_loss(round, scored, truth)
@@ -59,7 +59,7 @@ def default_losses(replay: Replay) -> dict[str, Tensor]:
         parts["first_bits"] = losses.bit_loss(round, first, matched)
     if "refiner" in judged:
         parts |= losses.estimate_losses(round, replay.refined, truth)
-    if "refiner" in judged and _gives_logits(replay.receiver.refiner):
+    if "refiner" in judged and has_parameters(replay.receiver.refiner):
         parts |= losses.score_losses(round, replay.refined, replay.words, truth)
     return parts
 
@@ -68,11 +68,6 @@ def denoising_loss(replay: Replay) -> dict[str, Tensor]:
     """A loss for the front end: the normalised error of its samples against `replay.clean`."""
     errors = power(replay.round.received - replay.clean).sum((-2, -1))
     return {"samples": (errors / power(replay.clean).sum((-2, -1)).clamp_min(1e-12)).mean()}
-
-
-def _gives_logits(stage: nn.Module) -> bool:
-    """A stage that could be trained must. The paper's scores are energies."""
-    return any(True for _ in stage.parameters())
 
 
 def watch(
@@ -86,7 +81,11 @@ def watch(
     received = in_precision_of(receiver, batch.received)
     is_live = torch.is_grad_enabled() and any(part in upstream for part in UPSTREAM)
     if is_live and "codebook" in upstream and not received.requires_grad:
-        raise InputError(NEEDS_SIMULATION)
+        raise InputError(
+            "these frames have no gradient for the codebook's parameters. They must come from "
+            "SimulatedFrames on that codebook, and a channel code's parameters get none: freeze "
+            "those that are not to learn with requires_grad_(False)"
+        )
     most = attributes_of(receiver)["max_rounds"]
     receiver.max_rounds = min(receiver.max_rounds, rounds) if rounds else most
     try:
@@ -186,11 +185,17 @@ def mean_losses(
 
 @contextmanager
 def _frozen_in_eval_mode(receiver: Receiver) -> Iterator[None]:
-    """A stage that does not learn keeps its running statistics too."""
-    trained = [getattr(receiver, slot) for slot in trained_slots(receiver)]
-    learning = {part for stage in trained for part in stage.modules()}
+    """A frozen stage, or a frozen part of one, keeps its running statistics too."""
     stages = nn.ModuleList(s for part in PARTS if (s := getattr(receiver, part, None)) is not None)
+    learning = {part for stage in stages for part in _learning_parts(stage)}
     with modes_kept(stages):
         for part in (part for part in stages.modules() if part not in learning):
             part.training = False
         yield
+
+
+def _learning_parts(module: nn.Module, inside_one: bool = False) -> Iterator[nn.Module]:
+    if is_trainable(module) or (inside_one and not has_parameters(module)):
+        yield module
+        for child in module.children():
+            yield from _learning_parts(child, True)

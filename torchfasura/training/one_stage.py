@@ -169,6 +169,7 @@ class StageTraining(ReceiverTraining):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         upgrade_one_stage_run(checkpoint, self.slot)
+        super().on_load_checkpoint(checkpoint)
 
     def _steps(self) -> int:
         """The rate finder wants a new rate, and so a new batch, for every step."""

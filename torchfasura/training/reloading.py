@@ -3,20 +3,24 @@
 import warnings
 from collections.abc import Container, Mapping
 from pathlib import Path
+from typing import Any
 
 from torch import nn
 
 from torchfasura.building.checkpoints import Checkpoint
 from torchfasura.core.anatomy import uncompiled_key
+from torchfasura.core.errors import InputError
+from torchfasura.core.tensors import has_parameters
 from torchfasura.receiver import Receiver
+from torchfasura.scheme import Codebook
 
 
 def training_entry(
-    receiver: nn.Module,
+    receiver: Receiver,
     learning: Container[nn.Parameter],
     modes: Mapping[nn.Module, bool],
     own: list[str],
-) -> dict[str, list[str]]:
+) -> dict[str, Any]:
     """A checkpoint's entry `training`.
 
     Args:
@@ -33,7 +37,19 @@ def training_entry(
         "frozen": [*map(uncompiled_key, frozen)],
         "in_eval_mode": [*map(uncompiled_key, resting)],
         "own": own,
+        "tables": receiver.codebook.tables_checksum(),
     }
+
+
+def check_same_tables(entry: Mapping[str, Any], codebook: Codebook) -> None:
+    """Lightning loads only weights, which would be mixed with the tables of another codebook."""
+    if entry.get("training", {}).get("tables", own := codebook.tables_checksum()) == own:
+        return
+    said = "the checkpoint was made on another codebook than this training has"
+    fix = "give the same scheme and seed, or use load_from_checkpoint"
+    if has_parameters(codebook):
+        raise InputError(f"{said}, so its learned signals would be wrong here: {fix}")
+    warnings.warn(f"{said}, and may do worse here: to keep its own, {fix}", stacklevel=1)
 
 
 def receiver_in_training(path: str | Path, given: Container[str]) -> Receiver:

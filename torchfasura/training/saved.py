@@ -14,7 +14,7 @@ from torchfasura.channel import Frame
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.tensors import as_bits
 from torchfasura.files.arrays import open_arrays
-from torchfasura.files.saved_frames import read_origin
+from torchfasura.files.saved_frames import check_sent_with
 from torchfasura.scheme import Codebook
 from torchfasura.training.batches import Sample
 from torchfasura.training.loading import FrameSource
@@ -29,12 +29,7 @@ class FrameFile:
         self.arrays = {
             name.lower(): a for name, a in stack.enter_context(open_arrays(path)).items()
         }
-        origin = read_origin(path)
-        if origin and codebook.seed is not None and origin != (scheme, codebook.seed):
-            raise InputError(
-                f"{path} was made with codebook seed {origin.codebook_seed} and {origin.scheme}: "
-                "train on that codebook"
-            )
+        check_sent_with(path, codebook)
         self.count, _, antennas = self._shape("received", None, scheme.channel_uses, None)
         _, most, _ = self._shape("messages", self.count, None, scheme.message_bits)
         if "channels" in self.arrays:

@@ -47,10 +47,12 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 def learned_numbers(parts: nn.Module) -> Iterator[tuple[str, Tensor]]:
     """Each trained scalar, and each layer's entry of a vector. A network's weights are left out."""
+    seen = set[Tensor]()
     for path, part in walk(parts):
         for name, values in table_of(part, "parameter").items():
-            if values is None or not values.requires_grad:
+            if values is None or not values.requires_grad or values in seen:
                 continue
+            seen.add(values)
             values, label = values.detach(), joined(path, name)
             values = values.abs() if values.is_complex() else values
             if isinstance(part, PerLayer):

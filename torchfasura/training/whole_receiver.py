@@ -21,11 +21,12 @@ from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.plain import plain
 from torchfasura.experiments.links import warn_of_extra_energy
 from torchfasura.experiments.watching import Call
+from torchfasura.learned import LearnedCodebook
 from torchfasura.receiver import Receiver
 from torchfasura.training.base import Training
 from torchfasura.training.batches import Batch
 from torchfasura.training.objective import losses_of, watch
-from torchfasura.training.reloading import receiver_in_training, training_entry
+from torchfasura.training.reloading import check_same_tables, receiver_in_training, training_entry
 from torchfasura.training.replay import PARTS, Loss, trained_slots
 from torchfasura.training.summaries import arguments_of
 
@@ -101,7 +102,9 @@ class ReceiverTraining(Training):
         objects: dict[str, Any] = {"loss": loss, "optimizer": optimizer, "scheduler": scheduler}
         if isinstance(baseline, str) and baseline in PRESETS:
             settings["baseline"] = baseline
-        else:
+        # Only a LearnedCodebook keeps the start, on which a preset runs.
+        loses_start = self.trains_codebook and not isinstance(receiver.codebook, LearnedCodebook)
+        if "baseline" not in settings or loses_start:
             objects["baseline"] = baseline
         self._own_objects = [name for name, value in objects.items() if value is not None]
         self.hparams.update(plain(self.arguments_of_parts() | settings))
@@ -136,9 +139,7 @@ class ReceiverTraining(Training):
 
     def arguments_of_parts(self) -> dict[str, Any]:
         receiver = self.receivers["validation"]
-        # On loading, a hyperparameter `codebook` would be taken for an argument of that name.
-        names = {slot: slot.replace("codebook", "transmitter") for slot in self._trained()}
-        each = (arguments_of(name, getattr(receiver, slot)) for slot, name in names.items())
+        each = (arguments_of(slot, getattr(receiver, slot)) for slot in self._trained())
         return {key: value for arguments in each for key, value in arguments.items()}
 
     def description(self) -> dict[str, Any]:
@@ -147,10 +148,17 @@ class ReceiverTraining(Training):
         training = training_entry(receiver, learning, self._modes, self._own_objects)
         return {"torchfasura": entry | {"training": training}}
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        for shown in self.arguments_of_parts():  # or loading would pass them to the constructor
+            checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}).pop(shown, None)
+        super().on_save_checkpoint(checkpoint)
+
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        entry = checkpoint.get("torchfasura", {})
+        check_same_tables(entry, self.receivers["validation"].codebook)
         # A one-stage training keeps the other parts' weights outside its `state_dict`.
         held = {key.split(".")[1] for key in checkpoint["state_dict"] if key.startswith("stages.")}
-        saved = checkpoint.get("torchfasura", {}).get("weights", {})
+        saved = entry.get("weights", {})
         for slot in self.stages.keys() - held:
             own = self.stages[slot].state_dict(prefix=f"{slot}.")
             checkpoint["state_dict"] |= {f"stages.{k}": saved[k] for k in own.keys() & saved.keys()}
