@@ -25,7 +25,7 @@ from torchfasura.scheme import Codebook, Scheme
 RECEIVER_VERSION = 3
 SUFFIXES = (".ckpt", ".pt", ".pth")
 STAGES_PREFIX = "stages."
-LIMITS = ("max_rounds", "patience", "min_confidence", "fallback")
+LIMITS = ("max_rounds", "patience", "min_confidence", "fallback", "antennas_per_point")
 SIZES = ("message_bits", "channel_uses", "pilots")  # a stage is tied to these, and to nothing else
 _FIELDS: dict[int, dict[str, type]] = old_checkpoints.FIELDS | {
     RECEIVER_VERSION: {"stages": dict, "scheme": dict, "receiver": dict, "weights": dict}

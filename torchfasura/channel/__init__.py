@@ -1,5 +1,6 @@
 """Rayleigh fading, effects that depart from it, and simulated frames."""
 
+from torchfasura.channel.cell_free import CellFree
 from torchfasura.channel.effects import (
     Adc,
     AntennaCorrelation,
@@ -18,6 +19,7 @@ __all__ = [
     "Adc",
     "AntennaCorrelation",
     "AntennaGains",
+    "CellFree",
     "ChannelsFromFile",
     "Effect",
     "Fading",

@@ -13,6 +13,8 @@ from torchfasura.core.plain import as_list, from_numpy
 from torchfasura.core.tensors import plain_settings
 from torchfasura.scheme.grid import GridLike, ResourceGrid
 
+DEFAULT_ANTENNAS = 50
+
 
 class Effect(nn.Module):
     """A departure from the ideal channel. Subclass it, and override any of its three hooks.
@@ -33,6 +35,9 @@ class Effect(nn.Module):
         >>> (y != 0).any(0).tolist()
         [False, True, True, True]
     """
+
+    fixed_antennas: int | None = None
+    """The number of antennas, if the effect describes an array of its own."""
 
     def on_signals(self, signals: Tensor, generator: Generator | None) -> Tensor:
         """Return the users' signals `[..., K, n]` as they should enter the channel."""
@@ -115,7 +120,7 @@ class RayleighChannel(nn.Module):
     The columns of X are the K users' signals. H and Z are drawn anew for every frame.
 
     Args:
-        antennas: Receive antennas (M).
+        antennas: Receive antennas (M). By default 50, unless an effect has its own number.
         effects: Departures from this channel. In the order given they change X and H, and then Y.
 
     Example:
@@ -130,9 +135,8 @@ class RayleighChannel(nn.Module):
         torch.Size([4, 10, 8])
     """
 
-    def __init__(self, antennas: int = 50, effects: Sequence[Effect] = ()) -> None:
+    def __init__(self, antennas: int | None = None, effects: Sequence[Effect] = ()) -> None:
         super().__init__()
-        check_integer("antennas", antennas, 1, MAX_ANTENNAS)
         for effect in (effects := as_list(effects)):
             if not isinstance(effect, Effect):
                 raise InputError(
@@ -140,7 +144,7 @@ class RayleighChannel(nn.Module):
                 )
         if sum(isinstance(effect, Fading) for effect in effects) > 1:
             raise InputError("two of the effects each take the place of Rayleigh fading: keep one")
-        self.antennas, self.effects = antennas, nn.ModuleList(effects)
+        self.antennas, self.effects = _antennas_for(antennas, effects), nn.ModuleList(effects)
 
     def forward(
         self, signals: Tensor, noise_variance: float | Tensor, generator: Generator | None = None
@@ -186,6 +190,15 @@ class RayleighChannel(nn.Module):
         for effect in effects:
             received = effect.on_received(received, generator)
         return Propagation(received, channels)
+
+
+def _antennas_for(given: int | None, effects: Sequence[Effect]) -> int:
+    fixed = {type(e).__name__: e.fixed_antennas for e in effects if e.fixed_antennas is not None}
+    antennas = next(iter(fixed.values()), DEFAULT_ANTENNAS) if given is None else given
+    check_integer("antennas", antennas, 1, MAX_ANTENNAS)
+    for name in (name for name, own in fixed.items() if own != antennas):
+        raise InputError(f"{name} has {fixed[name]} antennas, not {antennas}: leave `antennas` out")
+    return antennas
 
 
 def _superpose(

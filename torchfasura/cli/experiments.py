@@ -75,6 +75,7 @@ def add_stages(options: Options) -> Options:
     options.add("patience", int | None, None, "Rounds in a row that may add no message.")
     options.add("min_confidence", float | None, None, "Withhold messages of a lower confidence.")
     options.add("fallback", bool | None, None, "Decode stalled frames with the paper's stages.")
+    options.add("antennas_per_point", int | None, None, "Of a cell-free array.")
     return options
 
 

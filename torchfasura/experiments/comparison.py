@@ -131,7 +131,7 @@ def compare(
     users: int = 100,
     ebn0_db: float | None = None,
     frames: int = 50,
-    antennas: int = 50,
+    antennas: int | None = None,
     thresholds: bool = True,
     search: Search | None = None,
     setup: Setup | None = None,
@@ -143,7 +143,7 @@ def compare(
         users: K, the users in each frame.
         ebn0_db: Where to compare P_e. By default near the first receiver's threshold.
         frames: Frames on which to compare P_e.
-        antennas: M, the receive antennas.
+        antennas: M, the receive antennas. By default 50, or those of a cell-free array.
         thresholds: Also search for each receiver's threshold, for the difference in dB.
         search: The target and the limits of those searches.
         setup: Transmitter, channel, seeds and device.
@@ -164,6 +164,7 @@ def compare(
     if len(receivers) < 2 or (ebn0_db is None and not thresholds):
         raise InputError("a comparison needs two receivers or more, and ebn0_db or thresholds")
     runner, search = Runner(receivers, setup or Setup()), search or Search()
+    antennas = runner.antennas(antennas)
     lines = [(name, users, antennas) for name in runner.recipes]
     task = {"users": [users], "antennas": [antennas], "ebn0_db": [ebn0_db]}
     level, curves = search.start_db if ebn0_db is None else float(ebn0_db), list[CountsByLevel]()

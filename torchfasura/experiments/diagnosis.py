@@ -83,7 +83,7 @@ def diagnose(
     users: int = 100,
     ebn0_db: float = -12.6,
     frames: int = 20,
-    antennas: int = 50,
+    antennas: int | None = None,
     genies: bool = False,
     search: Search | None = None,
     setup: Setup | None = None,
@@ -95,7 +95,7 @@ def diagnose(
         users: K, the users in each frame.
         ebn0_db: Energy per bit over the noise density, in dB.
         frames: How many frames to watch.
-        antennas: M, the receive antennas.
+        antennas: M, the receive antennas. By default 50, or those of a cell-free array.
         genies: Also search for the dB that true indices, symbols and channels would gain.
         search: The target and the limits of those searches.
         setup: Transmitter, channel, seeds and device. Its output keeps the genies' frames.
@@ -110,6 +110,7 @@ def diagnose(
     if recipe.live is not None and not all(slot in recipe.settings for slot in SLOTS):
         raise InputError("only a receiver with all six stages can be diagnosed: simulate this one")
     runner = Runner([recipe], replace(setup, output=None))
+    antennas = runner.antennas(antennas)
     point = Point(recipe.name, users, antennas, ebn0_db)
     counts, causes = [], Counter(dict.fromkeys(CAUSES, 0))
     rounds: dict[int, list[dict[str, float]]] = defaultdict(list)

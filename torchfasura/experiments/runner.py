@@ -42,7 +42,11 @@ class Runner:
         self.results, self.interrupted = Results({}), False
         self.bar: Any = tqdm(disable=True)
         self._started: set[tuple[str, int]] = set()
-        self._effects: list[Any] = list(setup.channel_for(1).effects)
+        self._effects: list[Any] = list(setup.channel_for(None).effects)
+
+    def antennas(self, given: int | None) -> int:
+        """The number given, unless the channel contradicts it; or else the channel's own."""
+        return RayleighChannel(given, self._effects).antennas
 
     @contextmanager
     def running(self, task: dict[str, Any], frames: int = 0) -> Iterator[None]:
@@ -131,13 +135,13 @@ class Runner:
 
 
 def check_grid(
-    users: Iterable[int], antennas: Iterable[int], ebn0_db: Iterable[float], frames: int
+    users: Iterable[int], antennas: Iterable[int | None], ebn0_db: Iterable[float], frames: int
 ) -> None:
     """Refuse a grid that cannot be run, before any of it is."""
     for count in users:
         check_integer("users", count, 0, limits.MAX_USERS)
-    for count in antennas:
-        check_integer("antennas", count, 1, limits.MAX_ANTENNAS)
+    for given in (given for given in antennas if given is not None):
+        check_integer("antennas", given, 1, limits.MAX_ANTENNAS)
     for level in ebn0_db:
         check_number("ebn0_db", level, -limits.MAX_EBN0_DB, limits.MAX_EBN0_DB)
     check_integer("frames", frames, 1, limits.MAX_FRAMES)

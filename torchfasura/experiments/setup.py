@@ -38,9 +38,9 @@ class Setup:
     """The world in which receivers are measured.
 
     Args:
-        scheme: paper, coupled, tuned, small or pilot-based; or a mapping of `Scheme` fields, with
-            `name` for the scheme that they change. By default that of a checkpoint or receiver
-            in the experiment, or else paper.
+        scheme: paper, coupled, tuned, small, cell-free or pilot-based; or a mapping of `Scheme`
+            fields, with `name` for the scheme that they change. By default that of a checkpoint or
+            receiver in the experiment, or else paper.
         codebook_seed: Seed of the codebook. By default theirs too, or else 0.
         codebook: A codebook, its file or a checkpoint, in place of the scheme and its seed.
         channel: Effects on top of Rayleigh fading, each a class path or {class_path, init_args}.
@@ -104,8 +104,8 @@ class Setup:
         recipe.require_stages("be used with a codebook, as this command needs")
         return TransmitterChoice([recipe], self.transmitter).codebook_id(recipe, users)
 
-    def channel_for(self, antennas: int) -> RayleighChannel:
-        """The channel to that many antennas."""
+    def channel_for(self, antennas: int | None) -> RayleighChannel:
+        """The channel to that many antennas or, for None, to its own number."""
         return build_channel(antennas, self.channel)
 
     def identity(self) -> dict[str, Any]:
@@ -123,7 +123,7 @@ class Setup:
         }
 
 
-def build_channel(antennas: int, effects: Sequence[Any]) -> RayleighChannel:
+def build_channel(antennas: int | None, effects: Sequence[Any]) -> RayleighChannel:
     """The channel with these effects, each a module, a class path or `{class_path, init_args}`."""
     with seeded():
         built: list[Any] = [e if isinstance(e, Effect) else build_module(e) for e in effects]

@@ -68,7 +68,7 @@ def simulate(
     users: int = 100,
     ebn0_db: float = -12.3,
     frames: int = 50,
-    antennas: int = 50,
+    antennas: int | None = None,
     setup: Setup | None = None,
     save_frames: str | Path | None = None,
     overwrite: bool = False,
@@ -80,7 +80,7 @@ def simulate(
         users: K, the users in each frame.
         ebn0_db: Energy per bit over the noise density, in dB.
         frames: How many frames to run.
-        antennas: M, the receive antennas.
+        antennas: M, the receive antennas. By default 50, or those of a cell-free array.
         setup: Transmitter, channel, seeds and device.
         save_frames: A .npz or .mat file in which to save the frames with their truth.
         overwrite: Let the saved frames replace a file.
@@ -100,6 +100,7 @@ def simulate(
     if save_frames is not None:
         check_truth_format(check_writable(save_frames, overwrite))
     runner = Runner([receiver], setup or Setup())
+    antennas = runner.antennas(antennas)
     point = Point(next(iter(runner.recipes)), users, antennas, float(ebn0_db))
     if save_frames is not None:
         runner.recipes[point.receiver].require_stages("save frames, which name their codebook")

@@ -149,7 +149,7 @@ class Sweep:
 def sweep(
     receivers: Sources = ("paper",),
     users: Integers = (100,),
-    antennas: Integers = (50,),
+    antennas: Integers | None = None,
     ebn0_db: Numbers = (),
     frames: int = 50,
     least_users: int = 0,
@@ -164,7 +164,7 @@ def sweep(
     Args:
         receivers: Presets' names, YAML files, checkpoints or, in Python, objects.
         users: The values of K.
-        antennas: The values of M.
+        antennas: The values of M. By default 50, or those of a cell-free array.
         ebn0_db: The grid's values of Eb/N0, in dB.
         frames: Frames at each point of the grid.
         least_users: Users to send at each point of the grid, however many frames that takes. In a
@@ -185,6 +185,7 @@ def sweep(
     if not (len(users) and len(antennas)) or (pointwise and len(users) != len(ebn0_db)):
         raise InputError("give at least one K and one M and, if pointwise, as many Eb/N0 as K")
     runner, search = Runner(receivers, setup or Setup()), search or Search()
+    antennas = [runner.antennas(each) for each in antennas]
     precisions = known_keys(precision_for or {}, runner.recipes, "receiver in precision_for")
     task = {"users": list(users), "antennas": list(antennas), "ebn0_db": list(ebn0_db)}
     if not len(ebn0_db):

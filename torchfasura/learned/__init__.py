@@ -15,6 +15,8 @@ from torchfasura.learned.amp.parts import Correction, PerLayer
 from torchfasura.learned.amp.pool import CandidateEstimates, Pool
 from torchfasura.learned.amp.priors import AdaptivePrior, Belief, Fit, RayleighPrior
 from torchfasura.learned.amp.selective_prior import SelectivePrior
+from torchfasura.learned.cell_free.canceller import CellFreeCanceller
+from torchfasura.learned.cell_free.priors import CellFreePrior, SitePrior
 from torchfasura.learned.codebook import LearnedCodebook
 from torchfasura.learned.detector import PilotInputs, PilotState, UnfoldedDetector
 from torchfasura.learned.neural_detector import NeuralDetector
@@ -28,6 +30,8 @@ __all__ = [
     "AdaptivePrior",
     "Belief",
     "CandidateEstimates",
+    "CellFreeCanceller",
+    "CellFreePrior",
     "Correction",
     "Estimate",
     "FeedbackWeights",
@@ -45,6 +49,7 @@ __all__ = [
     "RefinerSteps",
     "Schedule",
     "SelectivePrior",
+    "SitePrior",
     "TrackingCanceller",
     "TrackingDetector",
     "TrackingRefiner",

@@ -12,7 +12,7 @@ from torchfasura.learned.amp.priors import Belief, Fit, RayleighPrior, prior_odd
 from torchfasura.learned.amp.refill import refill
 from torchfasura.learned.amp.selective_prior import Adaptive, prior_for
 from torchfasura.scheme import correlate, mix
-from torchfasura.stages import Candidates, Round, strongest_pilots
+from torchfasura.stages import Candidates, Round
 
 PER_USER, SPARE = 2, 256  # the shortlist's size
 LEFTOVER_SHARE = 8  # of the users left, one in this many may be new to the refiner
@@ -123,7 +123,7 @@ class UnfoldedDetector(nn.Module):
                 spare=round.spare + newcomers - round.remaining,
                 most_remaining=-(-round.most_remaining // LEFTOVER_SHARE),
             )
-        shortlist = strongest_pilots(round, PER_USER, SPARE)
+        shortlist = self.prior.shortlist(round, PER_USER, SPARE)
         state = self.unfold(round, shortlist, self.start(round, shortlist), 0, self.layers // 2)
         if leftover is None:
             shortlist, state = self._rescan(round, shortlist, state)
@@ -222,7 +222,7 @@ class UnfoldedDetector(nn.Module):
         self, round: Round, shortlist: Candidates, state: PilotState
     ) -> tuple[Candidates, PilotState]:
         unheard = replace(round, residual=state.residual.detach(), last=None)
-        newcomers = strongest_pilots(unheard, PER_USER, SPARE)
+        newcomers = self.prior.shortlist(unheard, PER_USER, SPARE)
         # Half as many places per user now suffice, since the strong users no longer hide the weak.
         keep, most = round.remaining + SPARE // 2, round.most_remaining * 3 // 2 + SPARE
         places = round.remaining * 3 // 2 + SPARE

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torchfasura.core.tensors import first_of
+from torchfasura.core.tensors import first_of, power
 from torchfasura.receiver.decoded import Decoded
 from torchfasura.receiver.faults import Faults
 from torchfasura.stages import Samples, Selection
@@ -24,6 +24,15 @@ def on_live_antennas(samples: Samples, decode: Decode, faults: Faults) -> Decode
     decoded = _in_groups(samples, live, decode) if some_left_out else decode(samples, None)
     noise = decoded.noise_variance * gains.square().sum(-1) / live.sum(-1)
     return replace(decoded, channels=decoded.channels * gains.unsqueeze(-2), noise_variance=noise)
+
+
+def with_point_snrs(decoded: Decoded, antennas_per_point: int | None, samples: int) -> Decoded:
+    """`decoded` with `point_snr_db`, from its channels."""
+    powers = power(decoded.channels.detach())
+    powers = powers.unflatten(-1, (-1, antennas_per_point or powers.shape[-1])).mean(-1)
+    noise = samples * decoded.noise_variance.detach().clamp_min(1e-30)[..., None, None]
+    decibels = 10 * (powers / noise).clamp(1e-10, 1e30).log10()
+    return replace(decoded, point_snr_db=decibels * decoded.valid.unsqueeze(-1))
 
 
 def _in_groups(samples: Samples, live: Tensor, decode: Decode) -> Decoded:

@@ -6,6 +6,7 @@ signal, the messages and, in a frame that has stalled, a refiner's estimate of t
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 from torchfasura.core.linalg import gram
 from torchfasura.core.tensors import energy, parts_of, power, take
 from torchfasura.scheme import Scheme, correlate, despread, llrs_of, mix
-from torchfasura.stages import Round
+from torchfasura.stages import Cancelled, Round
 from torchfasura.stages.canceller import Products
 from torchfasura.stages.decoder import evidence_of
 from torchfasura.stages.values import NOISE_FLOOR
@@ -29,7 +30,48 @@ def confidence_of(round: Round, undecoded: Tensor | float = 0.0) -> Tensor:
         round: The last.
         undecoded: `[..., n, M]`: as much of the other users' signals as can be taken out.
     """
-    scheme, codebook, known = round.scheme, round.codebook, round.known
+    scheme, known = round.scheme, round.known
+    symbols = round.codebook.symbols(known.messages).to(round.received.dtype)
+    if round.last and round.last.cancelled.posterior:
+        llrs, ratio, presence = _by_posterior(round, round.last.cancelled, symbols)
+    else:
+        llrs, ratio, presence = _by_least_squares(round, undecoded, symbols)
+    signs = parts_of(symbols).sign()
+    log_odds = [
+        presence,
+        _against_random_payloads(scheme, ratio, llrs * signs),
+        _against_neighbours(round, llrs, signs),
+    ]
+    return (-(-torch.stack(log_odds)).logsumexp(0)).sigmoid() * known.valid
+
+
+class _Fitted(NamedTuple):
+    """What the fit of all channels says of each word."""
+
+    llrs: Tensor
+    """Without the noise that each symbol put into its own channel estimate."""
+    ratio: Tensor
+    """γ: the energy along its signal, over that of noise alone."""
+    presence: Tensor
+    """Its log odds against nobody."""
+
+
+def _by_posterior(round: Round, cancelled: Cancelled, symbols: Tensor) -> _Fitted:
+    """Each antenna counts for what it hears of the user."""
+    scheme, posterior = round.scheme, cancelled.posterior
+    assert posterior is not None
+    heard = (power(cancelled.channels) / posterior.levels).sum(-1)
+    unsure = (posterior.variances / posterior.levels).sum(-1)
+    data = (posterior.residual / posterior.levels)[..., scheme.pilot_length :, :]
+    errors = despread(_spreading(round), cancelled.channels, data)
+    llrs = llrs_of(errors + scheme.symbol_energy * (heard - unsure).unsqueeze(-1) * symbols)
+    presence = posterior.log_ratios - _nobodys_nats(scheme)
+    return _Fitted(llrs, 1 + heard / unsure.clamp_min(1e-12), presence)
+
+
+def _by_least_squares(round: Round, undecoded: Tensor | float, symbols: Tensor) -> _Fitted:
+    """All antennas count alike, once the residual is white."""
+    scheme, known = round.scheme, round.known
     received, gains, products = _levelled(round, undecoded)
     signals = known.signals if gains is None else known.signals * gains
     products = gram(signals) if products is None else products
@@ -37,31 +79,24 @@ def confidence_of(round: Round, undecoded: Tensor | float = 0.0) -> Tensor:
     residual, innovations = _whiten(residual, innovations, known.valid.sum(-1))
     scale = _noise_before_overfitting(scheme, residual, innovations, known.valid).rsqrt()
     residual, channels = residual * scale, root.mH @ (innovations * scale)
-    # The energy along each signal, over that of noise alone.
     ratio = (energy(channels) / energy(root.mT) / round.antennas).clamp_min(1)
 
-    indices = codebook.indices_of(known.messages)
-    symbols = codebook.symbols(known.messages).to(residual.dtype)
-    data = residual[..., scheme.pilot_length :, :]
-    spreading = codebook.spreading(indices).to(data.dtype)
+    spreading = _spreading(round)
     if gains is not None:
         spreading = spreading * gains[..., scheme.pilot_length :].unflatten(
             -1, (scheme.symbols, -1)
         )
-    errors = despread(spreading, channels, data)
-    # Without the noise that each symbol put into its own channel estimate.
+    errors = despread(spreading, channels, residual[..., scheme.pilot_length :, :])
     snr = scheme.symbol_energy * round.antennas * (ratio - 1).unsqueeze(-1)
     llrs = llrs_of(errors + snr * symbols) * (1 - 1 / ratio).unsqueeze(-1)
-    signs = parts_of(symbols).sign()
-
     # A response can be bent to fit the noise, with about Mγ distinct choices of its two offsets.
     bending = (round.antennas * ratio).log() * (_responses(round) is not None)
-    log_odds = [
-        _against_nobody(scheme, ratio, round.antennas) - bending,
-        _against_random_payloads(scheme, ratio, llrs * signs),
-        _against_neighbours(round, llrs, signs),
-    ]
-    return (-(-torch.stack(log_odds)).logsumexp(0)).sigmoid() * known.valid
+    return _Fitted(llrs, ratio, _against_nobody(scheme, ratio, round.antennas) - bending)
+
+
+def _spreading(round: Round) -> Tensor:
+    indices = round.codebook.indices_of(round.known.messages)
+    return round.codebook.spreading(indices).to(round.received.dtype)
 
 
 def _responses(round: Round) -> Tensor | None:
@@ -140,7 +175,11 @@ def _noise_before_overfitting(
 
 def _against_nobody(scheme: Scheme, ratio: Tensor, antennas: int) -> Tensor:
     """`M(γ − 1 − log γ) − B·log 2`: one of 2^B signals must stand out from the noise."""
-    return antennas * (ratio - 1 - ratio.log()) - scheme.message_bits * math.log(2) - FAINT_NATS
+    return antennas * (ratio - 1 - ratio.log()) - _nobodys_nats(scheme)
+
+
+def _nobodys_nats(scheme: Scheme) -> float:
+    return scheme.message_bits * math.log(2) + FAINT_NATS
 
 
 def _against_random_payloads(scheme: Scheme, ratio: Tensor, agreement: Tensor) -> Tensor:

@@ -28,6 +28,9 @@ class Decoded:
             last axis is empty unless the receiver tracks them.
         fell_back: bool `[...]`: the frames whose messages are from the paper's stages, since the
             receiver's own had stalled and it has a `fallback`.
+        point_snr_db: Real `[..., slots, points]`: each message's strength at each access point, as
+            the power of its estimated channel over the noise, per sample and antenna. There is one
+            point, unless the receiver has `antennas_per_point`.
     """
 
     messages: Tensor
@@ -40,6 +43,7 @@ class Decoded:
     confidence: Tensor = field(default_factory=Tensor)
     offsets: Tensor = field(default_factory=Tensor)
     fell_back: Tensor = field(default_factory=Tensor)
+    point_snr_db: Tensor = field(default_factory=Tensor)
 
     def to(self, device: torch.device | str, **_: object) -> "Decoded":
         """The same on another device."""

@@ -13,9 +13,19 @@ from torchfasura.scheme import Codebook
 from torchfasura.stages import Samples
 
 
-def samples_of(codebook: Codebook, y: Any, noise_variance: Any, users: Any) -> Samples:
+def samples_of(
+    codebook: Codebook,
+    y: Any,
+    noise_variance: Any,
+    users: Any,
+    antennas_per_point: int | None = None,
+) -> Samples:
     """A receiver's arguments, checked, and with a value for each frame."""
     check_received(y := from_numpy(y, codebook.device), codebook)
+    if y.shape[-1] % (antennas_per_point or 1):
+        raise InputError(
+            f"{y.shape[-1]} antennas make no points of {antennas_per_point}: set antennas_per_point"
+        )
     if users is not None:
         users = for_each_frame("users", users, y, limits.MAX_USERS, whole=True)
     if noise_variance is not None:

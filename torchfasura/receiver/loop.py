@@ -14,7 +14,8 @@ from torchfasura.building.recipes import Recipe, Source
 from torchfasura.building.sources import build_stage, checkpoint_behind
 from torchfasura.core.anatomy import identity, with_changes
 from torchfasura.core.errors import InputError, check_integer, check_number
-from torchfasura.receiver.antennas import on_live_antennas
+from torchfasura.core.limits import MAX_ANTENNAS
+from torchfasura.receiver.antennas import on_live_antennas, with_point_snrs
 from torchfasura.receiver.decoded import Decoded
 from torchfasura.receiver.fallback import with_fallback
 from torchfasura.receiver.faults import Faults
@@ -46,6 +47,8 @@ class Receiver(nn.Module):
             there is none.
         fallback: Decode a frame that stalls again with the paper's stages, but this canceller,
             and keep whichever result has more messages.
+        antennas_per_point: Of a cell-free array, whose antennas come one access point after
+            another. By default all are at one point.
 
     Example:
         >>> import torch
@@ -71,10 +74,12 @@ class Receiver(nn.Module):
         min_confidence: float | None = None,
         front_end: Stage = None,
         fallback: bool = False,
+        antennas_per_point: int | None = None,
     ) -> None:
         super().__init__()
         self.codebook, self.max_rounds, self.patience = codebook, max_rounds, patience
         self.min_confidence, self.fallback = min_confidence, fallback
+        self.antennas_per_point = antennas_per_point
         self.front_end = None if front_end is None else self._fill("front_end", front_end)
         self.detector = self._fill("detector", detector)
         self.channel_estimator = self._fill("channel_estimator", channel_estimator)
@@ -90,8 +95,9 @@ class Receiver(nn.Module):
         """A preset by name, or the receiver in a YAML file or checkpoint, with some slots changed.
 
         Args:
-            name: paper, paper-no-nopice, unfolded, neural, best, robust, tracking, pilot-based or
-                pilot-based-single-pass; a file; or a receiver, whose stages the new one shares.
+            name: paper, paper-no-nopice, unfolded, neural, best, robust, tracking, cell-free,
+                pilot-based or pilot-based-single-pass; a file; or a receiver, whose stages the new
+                one shares.
             codebook: The transmitters'. A checkpoint has its own, and warns of another.
             changes: Arguments of `Receiver`. `tracking` also takes `grid` and `offset_cycles`.
                 Another detector, refiner or decoder turns `fallback` off, unless that is given.
@@ -136,19 +142,23 @@ class Receiver(nn.Module):
         Returns:
             The messages of each frame, with each one's channel, SNR and confidence.
         """
-        samples = given = samples_of(self.codebook, y, noise_variance, users)
+        samples = given = samples_of(
+            self.codebook, y, noise_variance, users, self.antennas_per_point
+        )
         with torch.autocast(self.codebook.device.type, enabled=False), Faults() as faults:
             if self.front_end is not None:
                 samples = through_front_end(self.front_end, samples, faults)
             decoded = on_live_antennas(samples, partial(self._decode, faults), faults)
-        told = given.noise_variance
-        return decoded if told is None else replace(decoded, noise_variance=told.clone())
+        if (told := given.noise_variance) is not None:
+            decoded = replace(decoded, noise_variance=told.clone())
+        return with_point_snrs(decoded, self.antennas_per_point, self.codebook.scheme.channel_uses)
 
     def _decode(self, faults: Faults, samples: Samples, selection: Selection | None) -> Decoded:
         given = self.codebook, samples.received, samples.noise_variance, samples.users
-        start = partial(
-            DecodingProgress, *given, self.user_counter, faults=faults, selection=selection
-        )
+        # With some antennas left out, the others no longer come in equal groups.
+        each = self.antennas_per_point and (1 if selection else self.antennas_per_point)
+        array = {"selection": selection, "antennas_per_point": each}
+        start = partial(DecodingProgress, *given, self.user_counter, faults=faults, **array)
 
         def with_papers_stages(frames: Tensor, by_chance: float) -> Decoded:
             stages = {slot: kind() for slot, kind in PAPER.items()} | {"canceller": self.canceller}
@@ -193,6 +203,8 @@ class Receiver(nn.Module):
             check_integer(name, value, int(name == "max_rounds"), 1000)
         if value is not None and name == "min_confidence":
             check_number(name, value, 0, 1)
+        if value is not None and name == "antennas_per_point":
+            check_integer(name, value, 1, MAX_ANTENNAS)
         if name == "fallback" and not isinstance(value, bool):
             raise InputError(f"fallback must be true or false, got {value!r}")
         held = getattr(self, name, value) if name in GUARDED and self.fallback else value

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.tensors import choose, energy, equal_rows, first_of, not_finite, take
+from torchfasura.core.tensors import choose, energy, equal_rows, first_of, not_finite, power, take
 from torchfasura.receiver.blind import BlindEstimates
 from torchfasura.receiver.confidence import confidence_of
 from torchfasura.receiver.decoded import Decoded
@@ -33,6 +33,7 @@ class DecodingProgress:
         patience: int,
         faults: Faults | None = None,
         selection: Selection | None = None,
+        antennas_per_point: int | None = None,
     ) -> None:
         self.faults, self.blind = faults or Faults(), users is None or noise_variance is None
         zeros = y.real.new_zeros(y.shape[:-2])
@@ -40,7 +41,8 @@ class DecodingProgress:
         noise_variance = None if noise_variance is None else zeros + noise_variance
         self.estimates = BlindEstimates(codebook, user_counter, y, noise_variance, users)
         y = self.estimates.normalised
-        self.round = replace(Round.first(codebook, y, 0.0, 0), selection=selection)
+        first = Round.first(codebook, y, 0.0, 0)
+        self.round = replace(first, selection=selection, antennas_per_point=antennas_per_point)
         self.patience, self.empty_rounds = patience, zeros.long()
         self.by_chance = 0.0
         self.undecoded: Tensor | float = 0.0
@@ -112,6 +114,8 @@ class DecodingProgress:
         # The canceller shrinks each channel by 1 + σ², and its estimate holds σ² of noise.
         noise = round.noise_variance.unsqueeze(-1)
         strength = energy(channels) / round.antennas * (1 + noise) ** 2
+        if posterior := round.last and round.last.cancelled.posterior:
+            strength = (power(channels) + posterior.variances).mean(-1) + noise
         noise = estimates.noise_variance.clamp_min(1e-12).unsqueeze(-1)  # with no floor under it
         snr = (strength / noise - 1).clamp_min(1e-3) / round.scheme.channel_uses
         picks = first_of(kept, min(slots, rows))
@@ -132,6 +136,7 @@ class DecodingProgress:
             packed(confidence),
             packed(offsets),
             torch.zeros_like(round.remaining, dtype=torch.bool),
+            packed(offsets[..., :0]),
         )
 
     def _keep_undecoded(self, residual: Tensor, leftover: Tensor) -> None:

@@ -15,7 +15,7 @@ from torchfasura.polar import (
 )
 from torchfasura.polar.construction import tree_depth
 
-SCHEMES = ("paper", "pilot-based", "small", "tuned", "coupled")
+SCHEMES = ("paper", "pilot-based", "small", "tuned", "coupled", "cell-free")
 MOST_LANES = 32
 TUNED_TAPS = 0b1101101
 COUPLED_CRC_BITS = 11  # a wave needs each tenth of a dB that a shorter CRC saves
@@ -158,6 +158,11 @@ class Scheme:
         return cls(40, 10, 320, 128, 3, 128, 12)
 
     @classmethod
+    def cell_free(cls) -> "Scheme":
+        """The sizes of the FASURA authors' cell-free work: shorter pilots, and half as many."""
+        return cls(index_bits=15, pilot_length=640, spreading_length=10)
+
+    @classmethod
     def pilot_based(cls) -> "Scheme":
         """The rival scheme of Fengler et al., at sizes inferred from the FASURA paper."""
         return cls(pilot_length=1152, spreading_length=1, code_length=4096, pilots="dft")
@@ -167,7 +172,7 @@ class Scheme:
         """A scheme by name, with some fields changed.
 
         Args:
-            name: `paper`, `coupled`, `tuned`, `small` or `pilot-based`, in any letter case.
+            name: `paper`, `coupled`, `tuned`, `small`, `cell-free` or `pilot-based`, in any case.
             users: The load for which `paper`, `coupled` and `tuned` are chosen.
             **changes: Fields to replace. With `window` or `shares`, it is a `CoupledScheme`.
         """
@@ -177,6 +182,7 @@ class Scheme:
             cls.small(),
             cls.tuned(users),
             cls.coupled(users),
+            cls.cell_free(),
         ]
         if name.lower() not in SCHEMES:
             raise unknown("scheme", name, SCHEMES)

@@ -195,6 +195,23 @@ class Responses:
 
 
 @dataclass(frozen=True)
+class Posterior:
+    """What a canceller with a prior of its own knows of each channel, for confidence to judge by.
+
+    Attributes:
+        variances: Real `[..., D, M]`: of each entry of the channels.
+        log_ratios: Real `[..., D]`: each user's log-likelihood over that of nobody, in nats.
+        residual: Complex `[..., n, M]`, with the noise that the fit took out put back.
+        levels: Real `[..., 1, M]`: its power.
+    """
+
+    variances: Tensor
+    log_ratios: Tensor
+    residual: Tensor
+    levels: Tensor
+
+
+@dataclass(frozen=True)
 class Cancelled:
     """The signal with the decoded users taken out.
 
@@ -203,12 +220,14 @@ class Cancelled:
         channels: Complex `[..., D, M]`, for the rows of `Known`.
         memory: Anything. It comes back next round, as `round.last.cancelled.memory`.
         responses: `Responses` or None: from a canceller that tracks them.
+        posterior: `Posterior` or None: from a canceller that weighs each antenna by what it hears.
     """
 
     residual: Tensor
     channels: Tensor
     memory: Any = None
     responses: Responses | None = None
+    posterior: Posterior | None = None
 
 
 @dataclass(frozen=True)
@@ -246,6 +265,7 @@ class Round:
         last: The `Outputs` of the round before, or None in the first.
         spare: int64 `[...]` or 0: how many of `remaining` go beyond a blind count of the users.
         selection: A `Selection`, if the front end has left some antennas out.
+        antennas_per_point: Of a cell-free array, or None if the receiver was not told of one.
 
     Example:
         >>> import torch
@@ -271,6 +291,7 @@ class Round:
     spare: Tensor | int = 0
     _kept: dict[Any, Any] = field(default_factory=dict, repr=False, compare=False)
     selection: Selection | None = None
+    antennas_per_point: int | None = None
 
     @classmethod
     def first(

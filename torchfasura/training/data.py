@@ -30,19 +30,21 @@ class Condition:
     Args:
         users: K.
         ebn0_db: Eb/N0 in dB.
-        antennas: M.
+        antennas: M. By default 50, or those of a cell-free array.
         channel: Effects on top of Rayleigh fading, each a class path or {class_path, init_args}.
     """
 
     users: int | tuple[int, int]
     ebn0_db: float | tuple[float, float]
-    antennas: int = 50
+    antennas: int | None = None
     channel: list[str | dict[str, Any]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         make_fields_plain(self)
         self.channel = as_list(self.channel or [])
         check_grid(_ends(self.users), [self.antennas], _ends(self.ebn0_db), 1)
+        if self.antennas is None:
+            self.antennas = build_channel(None, self.channel).antennas
         check_integer("users in training", min(_ends(self.users)), 1, MAX_USERS)
 
     def middle(self) -> "Condition":

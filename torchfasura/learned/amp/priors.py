@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.tensors import power
-from torchfasura.stages import Round
+from torchfasura.stages import Candidates, Round, strongest_pilots
 
 Adaptive = bool | Literal["auto"]
 GAINS_DB = range(-18, 22, 3)
@@ -91,6 +91,10 @@ class RayleighPrior(nn.Module):
     def given(self, belief: Belief) -> "RayleighPrior":
         """The prior to use on the frames of a belief."""
         return self
+
+    def shortlist(self, round: Round, per_user: int, spare: int) -> Candidates:
+        """The indices that a detector should look at, as `strongest_pilots` gives them."""
+        return strongest_pilots(round, per_user, spare)
 
     def pool(self, values: Tensor) -> Tensor:
         """Average over the antennas that are taken to be alike: here, all of them.

@@ -1,0 +1,1 @@
+"""The priors and the canceller of a cell-free array."""
