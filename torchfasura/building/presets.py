@@ -64,6 +64,14 @@ PRESETS: dict[str, dict[str, Any]] = {
         canceller=_learned("TrackingCanceller", None),
         **_FOR_USE,
     ),
+    "cell-free": _message_passing(
+        "shipped:cell-free-detector",
+        "shipped:cell-free-refiner",
+        decoder=_FOR_USE["decoder"],
+        canceller=_learned("CellFreeCanceller", None),
+        patience=2,
+        antennas_per_point=2,
+    ),
     "tensor-based": {"system": {"class_path": "torchfasura.rivals.TensorBased", "init_args": {}}},
 }
 """What each preset changes in the paper's receiver, or the whole `System` that it is."""

@@ -17,9 +17,10 @@ NODES, FINEST = 200, 1e-3  # of the integral over distance, which starts at this
 class CellFree(Effect):
     """Access points on a square, and users uniform on it, with path loss and shadowing.
 
-    A user's gain at a point at distance d is `−loss_db − 10·exponent·log10(d) + s` in dB, where s is
-    normal and independent for each user and point. It multiplies the fading at that point's
-    antennas, which come one point after another. All gains are divided by their mean.
+    A user's gain at a point at distance d is `−loss_db − 10·exponent·log10(d) + s` in dB. The
+    shadowing s is normal, and independent for each user and point. The gain multiplies the fading
+    at that point's antennas, which come one point after another. All gains are divided by their
+    mean.
 
     Args:
         points: How many, on a square grid at the centres of its cells; or each one's (x, y) in
@@ -77,7 +78,7 @@ class CellFree(Effect):
         )
 
     def gains(self, places: Tensor, generator: Generator | None = None) -> Tensor:
-        """The power gains `[..., K, points]` of users at `places [..., K, 2]`, with new shadowing."""
+        """Power gains `[..., K, points]` of users at `places [..., K, 2]`, with new shadowing."""
         offsets = places.unsqueeze(-2) - places.new_tensor(self.points)
         squares = offsets.square().sum(-1) + self.height_m**2
         shadowing = self.shadowing_db * gaussian(squares.shape, squares, generator)

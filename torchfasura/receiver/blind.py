@@ -7,7 +7,7 @@ from torchfasura.core.fast_path import on_fast_path
 from torchfasura.core.limits import MAX_USERS
 from torchfasura.core.tensors import power
 from torchfasura.scheme import Codebook
-from torchfasura.stages.values import NOISE_FLOOR
+from torchfasura.stages.values import NOISE_FLOOR, Posterior
 
 SPARE_SHARE, SPARE_USERS = 0.05, 4  # looked for beyond a blind count, which misses the weakest
 LEAST_NOISE_SHARE = 0.02  # of the power: below this, a difference of estimates means nothing
@@ -36,6 +36,7 @@ class BlindEstimates:
         self.given_noise, self.given_users = noise_variance, users
         self.gain = y.real.new_ones(y.shape[:-2])
         self.found = torch.zeros_like(self.gain, dtype=torch.int64)
+        self.least, self.unseen = torch.zeros_like(self.gain), self.found
         self.normalised = y.resolve_conj().contiguous()
         if noise_variance is not None and users is not None:
             self.noise_variance = noise_variance
@@ -56,9 +57,9 @@ class BlindEstimates:
             self.occupied = load.occupied | hidden
         self._estimate_noise(self.counted_level)
 
-    def update(self, residual: Tensor, found: Tensor) -> None:
-        """Take in a round's residual, and how many users are now decoded."""
-        self.found = found
+    def update(self, residual: Tensor, found: Tensor, posterior: Posterior | None = None) -> None:
+        """Take in a round's residual, how many users are now decoded, and any `posterior`."""
+        new, self.found = found - self.found, found
         if self.given_noise is not None and self.given_users is not None:
             return
         level = _level(residual)
@@ -70,7 +71,12 @@ class BlindEstimates:
             self.counted = torch.where(stale, found + load.users, self.counted)
             self.their_gain = torch.where(stale, load.gain, self.their_gain)
             self.counted_level = torch.where(stale, level, self.counted_level)
-        self._estimate_noise(level)
+        kept = None
+        if posterior is not None:  # which also serves users too local for the count to hear
+            self.least, self.unseen = found + new / 2, new + found // 8
+            shares = power(residual.detach()).mean(-2, keepdim=True) / posterior.levels.detach()
+            kept = shares.sqrt().mean((-2, -1))
+        self._estimate_noise(level, kept)
 
     def withdraw(self, doubted: Tensor) -> None:
         """Take back some of the users found."""
@@ -81,7 +87,9 @@ class BlindEstimates:
         """int64: everyone, decoded or not."""
         if self.given_users is not None:
             return self.given_users
-        return torch.maximum(self.counted.round().long() * self.occupied, self.found)
+        return torch.maximum(
+            self.counted.maximum(self.least).round().long() * self.occupied, self.found
+        )
 
     @property
     def wanted(self) -> Tensor:
@@ -89,18 +97,19 @@ class BlindEstimates:
         left = self.users - self.found
         if self.given_users is not None:
             return left
-        wanted = (left * (1 + SPARE_SHARE)).long() + SPARE_USERS
+        wanted = (left * (1 + SPARE_SHARE)).long() + SPARE_USERS + self.unseen
         return torch.minimum(wanted, MAX_USERS - self.found) * self.occupied
 
-    def _estimate_noise(self, level: Tensor) -> None:
+    def _estimate_noise(self, level: Tensor, kept: Tensor | None = None) -> None:
+        """`kept` is the share of the noise that fitting the decoded users' channels has left."""
         if self.given_noise is not None:
             self.noise_variance = self.given_noise
             return
         length = self.codebook.scheme.channel_uses
         unheard = (self.counted - self.found).clamp_min(0) * self.their_gain / length
         noise = torch.maximum(level - unheard, LEAST_NOISE_SHARE * level)
-        # Fitting the decoded users' channels took some of the noise with it.
-        self.noise_variance = noise / (1 - self.found / (1 + noise) / length).clamp_min(0.1)
+        kept = 1 - self.found / (1 + noise) / length if kept is None else kept
+        self.noise_variance = noise / kept.clamp_min(0.1)
 
 
 def _level(samples: Tensor) -> Tensor:

@@ -83,7 +83,7 @@ class DecodingProgress:
         self.empty_rounds = self.empty_rounds.masked_fill(round.remaining == 0, self.patience + 1)
         if (leftover := outputs.refined.leftover) is not None:
             self._keep_undecoded(residual.detach(), leftover.detach())
-        self.estimates.update(residual, known.valid.sum(-1))
+        self.estimates.update(residual, known.valid.sum(-1), outputs.cancelled.posterior)
         self._plan(
             replace(round, residual=residual, known=known, number=round.number + 1, last=outputs)
         )

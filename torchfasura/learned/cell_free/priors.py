@@ -36,7 +36,10 @@ class CellFreePrior(RayleighPrior):
 
     def __init__(self, learned: bool = True) -> None:
         super().__init__()
-        self.learned, self.log_odds = learned, nn.Parameter(torch.zeros(len(GAINS_DB))) if learned else None
+        self.learned, self.log_odds = (
+            learned,
+            nn.Parameter(torch.zeros(len(GAINS_DB))) if learned else None,
+        )
 
     def start(self, round: Round) -> Belief:
         """Its `profile` has an entry for each point."""
