@@ -39,6 +39,7 @@ _FOR_USE = {
     "patience": 2,
     "fallback": True,
 }
+_BY_POINT = _learned("CellFreePrior", None)
 _PILOT_BASED = {
     "detector": {"class_path": "torchfasura.rivals.DftAmpDetector"},
     "symbol_estimator": _stage("MaximumRatioCombiner"),
@@ -65,11 +66,12 @@ PRESETS: dict[str, dict[str, Any]] = {
         **_FOR_USE,
     ),
     "cell-free": _message_passing(
-        "shipped:cell-free-detector",
-        "shipped:cell-free-refiner",
+        _learned("UnfoldedDetector", "cell-free-detector", prior=_BY_POINT),
+        _learned("NeuralRefiner", "cell-free-refiner", prior=_BY_POINT, spare_places=200),
         decoder=_FOR_USE["decoder"],
         canceller=_learned("CellFreeCanceller", None),
         patience=2,
+        min_confidence=0.95,  # at any power, some users are far from all points and barely decode
         antennas_per_point=2,
     ),
     "tensor-based": {"system": {"class_path": "torchfasura.rivals.TensorBased", "init_args": {}}},

@@ -9,7 +9,7 @@ from torchfasura.core.tensors import energy, parts_of, power
 from torchfasura.learned.amp.acceptance import Estimate
 from torchfasura.learned.amp.inputs import FeedbackWeights, LayerInputs
 from torchfasura.learned.amp.parts import Correction
-from torchfasura.learned.amp.pool import Pool
+from torchfasura.learned.amp.pool import SPARE, Pool
 from torchfasura.learned.amp.priors import Fit, RayleighPrior
 from torchfasura.learned.amp.selective_prior import Adaptive
 from torchfasura.learned.refiner import UnfoldedRefiner
@@ -41,6 +41,7 @@ class NeuralRefiner(UnfoldedRefiner):
         extra_margin: Nats to add to `margin`. By default the scheme's: 4 if it is coupled, else 0.
         small_steps: Take the smaller steps of a high SNR in every frame. By default only if the
             scheme is coupled.
+        spare_places: Candidates in the pool beyond `1.15·K`. More find fainter pilots.
 
     Example:
         >>> import torch
@@ -72,6 +73,7 @@ class NeuralRefiner(UnfoldedRefiner):
         prior: RayleighPrior | None = None,
         extra_margin: float | None = None,
         small_steps: bool | None = None,
+        spare_places: int = SPARE,
     ) -> None:
         super().__init__(
             opening_layers,
@@ -81,6 +83,7 @@ class NeuralRefiner(UnfoldedRefiner):
             prior=prior,
             extra_margin=extra_margin,
             small_steps=small_steps,
+            spare_places=spare_places,
         )
         self.denoiser, self.adviser = Correction(8, width, 2), Correction(7, width, 6)
         self.judge = Correction(8, width, 1)
@@ -104,7 +107,7 @@ class NeuralRefiner(UnfoldedRefiner):
             variance.
         """
         assert round.last is not None
-        pool, moves = pool.carried(round, candidates)
+        pool, moves = pool.carried(round, candidates, self.spare_places)
         words, rows = round.last.words, pool.rows
         heard = moves.carry(round.last.refined.candidates.valid).unsqueeze(-1)
         scale = heard.to(rows.llrs.dtype) / HALF_ROOT

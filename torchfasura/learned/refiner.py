@@ -6,14 +6,15 @@ from functools import partial
 
 from torch import Tensor, nn
 
-from torchfasura.core.errors import InputError, check_number
+from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.fast_path import on_fast_path
+from torchfasura.core.limits import MAX_USERS
 from torchfasura.core.plain import or_default
 from torchfasura.learned.amp.acceptance import Estimate, caution, channel_agreement
 from torchfasura.learned.amp.inputs import FeedbackWeights, LayerInputs, Observation, Schedule
 from torchfasura.learned.amp.lanes import lanes_of
 from torchfasura.learned.amp.layers import RefinerSteps
-from torchfasura.learned.amp.pool import Pool
+from torchfasura.learned.amp.pool import SPARE, Pool
 from torchfasura.learned.amp.priors import Fit, RayleighPrior, prior_odds, tempered
 from torchfasura.learned.amp.products import WindowedProducts
 from torchfasura.learned.amp.selective_prior import Adaptive, prior_for
@@ -46,12 +47,14 @@ class UnfoldedRefiner(RefinerSteps, nn.Module):
         extra_margin: Nats to add to `margin`. By default the scheme's: 4 if it is coupled, else 0.
         small_steps: Take the smaller steps of a high SNR in every frame. By default only if the
             scheme is coupled.
+        spare_places: Candidates in the pool beyond `1.15·K`. More find fainter pilots.
     """
 
     makes_own_estimates = True
     """Tells the receiver's loop to skip the two estimators."""
     extra_margin: float | None = None
     small_steps: bool | None = None
+    spare_places: int = SPARE
 
     def __init__(
         self,
@@ -63,6 +66,7 @@ class UnfoldedRefiner(RefinerSteps, nn.Module):
         prior: RayleighPrior | None = None,
         extra_margin: float | None = None,
         small_steps: bool | None = None,
+        spare_places: int = SPARE,
     ) -> None:
         super().__init__()
         check_number("margin", margin, -1e6, 1e6)
@@ -70,6 +74,8 @@ class UnfoldedRefiner(RefinerSteps, nn.Module):
         check_number("extra_margin", extra_margin or 0, -1e6, 1e6)
         if small_steps not in (None, False, True):
             raise InputError(f"small_steps must be true or false, got {small_steps!r}")
+        check_integer("spare_places", spare_places, 0, MAX_USERS)
+        self.spare_places = spare_places
         self.prior, self.margin = prior_for(adaptive, prior), margin
         self.extra_margin, self.small_steps = extra_margin, small_steps
 
@@ -105,7 +111,7 @@ class UnfoldedRefiner(RefinerSteps, nn.Module):
         if isinstance(memory, Pool):
             pool, feedback = self.resume(round, candidates, memory)
         else:
-            pool = Pool.first(round, candidates, self.prior.start(as_told))
+            pool = Pool.first(round, candidates, self.prior.start(as_told), self.spare_places)
             feedback = FeedbackWeights()
         held = Candidates(pool.indices, pool.valid, pool.rows.logits)
         schedule = self.later if isinstance(memory, Pool) else self.opening
@@ -138,7 +144,7 @@ class UnfoldedRefiner(RefinerSteps, nn.Module):
         Returns:
             The new pool, and the weights of its LLRs.
         """
-        return pool.carried(round, candidates)[0], FeedbackWeights()
+        return pool.carried(round, candidates, self.spare_places)[0], FeedbackWeights()
 
     def unfold(
         self, inputs: LayerInputs, pool: Pool

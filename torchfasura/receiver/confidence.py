@@ -65,7 +65,8 @@ def _by_posterior(round: Round, cancelled: Cancelled, symbols: Tensor) -> _Fitte
     data = (posterior.residual / posterior.levels)[..., scheme.pilot_length :, :]
     errors = despread(_spreading(round), cancelled.channels, data)
     llrs = llrs_of(errors + scheme.symbol_energy * (heard - unsure).unsqueeze(-1) * symbols)
-    presence = posterior.log_ratios - _nobodys_nats(scheme)
+    # This ratio has paid for fitting the channel, so a faint user needs no further odds.
+    presence = posterior.log_ratios - scheme.message_bits * math.log(2)
     return _Fitted(llrs, 1 + heard / unsure.clamp_min(1e-12), presence)
 
 
@@ -175,11 +176,7 @@ def _noise_before_overfitting(
 
 def _against_nobody(scheme: Scheme, ratio: Tensor, antennas: int) -> Tensor:
     """`M(γ − 1 − log γ) − B·log 2`: one of 2^B signals must stand out from the noise."""
-    return antennas * (ratio - 1 - ratio.log()) - _nobodys_nats(scheme)
-
-
-def _nobodys_nats(scheme: Scheme) -> float:
-    return scheme.message_bits * math.log(2) + FAINT_NATS
+    return antennas * (ratio - 1 - ratio.log()) - scheme.message_bits * math.log(2) - FAINT_NATS
 
 
 def _against_random_payloads(scheme: Scheme, ratio: Tensor, agreement: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torchfasura.training.objective import default_losses, denoising_loss, recei
 from torchfasura.training.one_stage import DetectorTraining, RefinerTraining, StageTraining
 from torchfasura.training.replay import Replay
 from torchfasura.training.saved import SavedFrames
+from torchfasura.training.site import site_loss
 from torchfasura.training.whole_receiver import ReceiverTraining
 
 __all__ = [
@@ -32,4 +33,5 @@ __all__ = [
     "receiver_losses",
     "run",
     "save_checkpoint",
+    "site_loss",
 ]

@@ -72,9 +72,11 @@ class Pool(NamedTuple):
     """`[..., 1, 1]`: a factor on the channels' damping, which falls if the layers diverge."""
 
     @classmethod
-    def first(cls, round: Round, candidates: Candidates, belief: Belief) -> "Pool":
-        """A pool of the detector's `1.15·K + 30` best candidates, with every estimate zero."""
-        places = _places(round.remaining), _places(round.most_remaining)
+    def first(
+        cls, round: Round, candidates: Candidates, belief: Belief, spare: int = SPARE
+    ) -> "Pool":
+        """A pool of the detector's `1.15·K + spare` best candidates, with every estimate zero."""
+        places = _places(round.remaining, spare), _places(round.most_remaining, spare)
         chosen = (candidates.shortlist or candidates).best(*places)
         shape, received, data = chosen.valid.shape, round.received, round.data_residual
         channels = received.new_zeros(*shape, round.antennas)
@@ -94,7 +96,9 @@ class Pool(NamedTuple):
             step=llrs.new_ones(*shape[:-1], 1, 1),
         )
 
-    def carried(self, round: Round, candidates: Candidates) -> tuple["Pool", Refill]:
+    def carried(
+        self, round: Round, candidates: Candidates, spare: int = SPARE
+    ) -> tuple["Pool", Refill]:
         """Move the newly decoded out, drop the unlikely, and take in the detector's newcomers."""
         earlier = self.known_channels.shape[-2]
         decoded = round.codebook.indices_of(round.known.messages[..., earlier:, :])
@@ -104,7 +108,7 @@ class Pool(NamedTuple):
         moved = take(self.rows.channels, same.byte().argmax(-1)) * same.any(-1, keepdim=True)
 
         old = Candidates(self.indices, self.valid & ~same.any(-2), self.rows.logits)
-        places, most = _places(round.remaining), _places(round.most_remaining)
+        places, most = _places(round.remaining, spare), _places(round.most_remaining, spare)
         keep = (round.remaining + places) // 2
         moves = refill(old, candidates.shortlist or candidates, keep, places, most)
         pool = self._replace(
@@ -116,5 +120,5 @@ class Pool(NamedTuple):
         return pool, moves
 
 
-def _places(users: Count) -> Count:
-    return (users * 23 // 20 + SPARE) * (users > 0)
+def _places(users: Count, spare: int) -> Count:
+    return (users * 23 // 20 + spare) * (users > 0)

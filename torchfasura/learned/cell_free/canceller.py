@@ -20,7 +20,7 @@ class _Memory(NamedTuple):
 
 
 class CellFreeCanceller(nn.Module):
-    """Fits the decoded users' channels by AMP, under an untrained `CellFreePrior`.
+    """Fits the decoded users' channels by AMP, under a prior for each point.
 
     With the signals X, and a residual R of power τ at each point, one iteration is
 
@@ -31,12 +31,13 @@ class CellFreeCanceller(nn.Module):
 
     Args:
         iterations: In each round. The first has twice as many.
+        prior: By default a `CellFreePrior` with no parameters.
     """
 
-    def __init__(self, iterations: int = 3) -> None:
+    def __init__(self, iterations: int = 3, prior: CellFreePrior | None = None) -> None:
         super().__init__()
         check_integer("iterations", iterations, 1, MOST_LAYERS)
-        self.iterations, self.prior = iterations, CellFreePrior(learned=False)
+        self.iterations, self.prior = iterations, prior or CellFreePrior(learned=False)
 
     def forward(self, round: Round, known: Known) -> Cancelled:
         """The residual `Y − XĤ`, and the channels `[..., D, M]` of `known` with their posterior."""
