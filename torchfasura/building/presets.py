@@ -72,6 +72,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         canceller=_learned("CellFreeCanceller", None),
         patience=2,
         min_confidence=0.95,  # at any power, some users are far from all points and barely decode
+        fallback=True,
         antennas_per_point=2,
     ),
     "tensor-based": {"system": {"class_path": "torchfasura.rivals.TensorBased", "init_args": {}}},

@@ -71,12 +71,9 @@ class BlindEstimates:
             self.counted = torch.where(stale, found + load.users, self.counted)
             self.their_gain = torch.where(stale, load.gain, self.their_gain)
             self.counted_level = torch.where(stale, level, self.counted_level)
-        kept = None
         if posterior is not None:  # which also serves users too local for the count to hear
             self.least, self.unseen = found + new / 2, new + found // 8
-            shares = power(residual.detach()).mean(-2, keepdim=True) / posterior.levels.detach()
-            kept = shares.sqrt().mean((-2, -1))
-        self._estimate_noise(level, kept)
+        self._estimate_noise(level, posterior and posterior.kept)
 
     def withdraw(self, doubted: Tensor) -> None:
         """Take back some of the users found."""

@@ -63,7 +63,9 @@ def _stalled(round: Round, users: Tensor, found: Tensor) -> Tensor:
     left, unit = users - found, round.scheme.message_bits * noise
     faded = torch.special.gammainc(torch.full_like(unit, antennas), HOPELESS * unit)
     # Fitting the decoded users' channels took some of the noise with it.
-    expected = noise * (1 - round.known.valid.sum(-1) / (1 + noise) / length)
+    posterior = round.last and round.last.cancelled.posterior
+    kept = posterior.kept if posterior else 1 - round.known.valid.sum(-1) / (1 + noise) / length
+    expected = noise * kept
     doubt = 2 * noise / (length * antennas) ** 0.5
     most_energy = length * (power(round.residual.detach()).mean((-2, -1)) - expected + doubt)
     may_be_strong = antennas * most_energy > DECODABLE * unit * left

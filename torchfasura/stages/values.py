@@ -203,12 +203,15 @@ class Posterior:
         log_ratios: Real `[..., D]`: each user's log-likelihood over that of nobody, in nats.
         residual: Complex `[..., n, M]`, with the noise that the fit took out put back.
         levels: Real `[..., 1, M]`: its power.
+        kept: Real `[...]`: the share of the noise's power that the fit has left in the canceller's
+            own residual.
     """
 
     variances: Tensor
     log_ratios: Tensor
     residual: Tensor
     levels: Tensor
+    kept: Tensor
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from torchfasura.core.errors import check_integer
+from torchfasura.core.tensors import power
 from torchfasura.learned.amp.parts import MOST_LAYERS
 from torchfasura.learned.amp.priors import Belief
 from torchfasura.learned.cell_free.priors import CellFreePrior
@@ -61,5 +62,6 @@ class CellFreeCanceller(nn.Module):
                 prior.adapt(belief, fit, active),
                 prior.level(residual + onsager, round),
             )
-        posterior = Posterior(variances, fit.log_ratio, residual + onsager, levels)
+        kept = (power(residual).mean(-2, keepdim=True) / levels).sqrt().mean((-2, -1)).detach()
+        posterior = Posterior(variances, fit.log_ratio, residual + onsager, levels, kept)
         return Cancelled(residual, channels, _Memory(belief, onsager), posterior=posterior)
