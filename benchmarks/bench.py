@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 
 from torchfasura import Codebook, Decoded, RayleighChannel, Receiver, Scheme
-from torchfasura.channel import Offsets, Purpose, draw_frame, frame_generator
+from torchfasura.channel import CellFree, Offsets, Purpose, draw_frame, frame_generator
 from torchfasura.core.checks import wait_for
 
 PILOTS, LENGTH, ANTENNAS = 65536, 896, 50
@@ -26,6 +26,11 @@ class Case(NamedTuple):
     index_bits: int = 16
     offsets: bool = False
     scheme: str = "paper"
+
+    @property
+    def is_cell_free(self) -> bool:
+        """That scheme is measured on its own channel."""
+        return self.scheme == "cell-free"
 
     def __str__(self) -> str:
         notes = ", blind" * self.blind + f", {self.scheme}" * (self.scheme != "paper")
@@ -69,7 +74,9 @@ class Bench:
 
 def job(receiver: Receiver, case: Case, number: int, batch: int = 1) -> Callable[[], Decoded]:
     """A call that decodes a batch of frames, drawn beforehand."""
-    channel = RayleighChannel(case.antennas, [Offsets()] * case.offsets)
+    channel = RayleighChannel(
+        case.antennas, [Offsets()] * case.offsets + [CellFree()] * case.is_cell_free
+    )
     generators = [frame_generator(Purpose.REPORT, 0, number + i) for i in range(batch)]
     made = [draw_frame(receiver.codebook, channel, case.users, case.ebn0_db, g) for g in generators]
     y = torch.stack([frame.received for frame in made])

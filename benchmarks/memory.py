@@ -44,6 +44,8 @@ def simulated(bench: Bench, case: Case, frames: int, batch: int = 1) -> tuple[fl
     command += [f"--{name}={value}" for name, value in flags.items()]
     if case.offsets:  # on the channel that takes the most memory
         command += ["--channel", "torchfasura.channel.Offsets", "torchfasura.channel.Urban"]
+    if case.is_cell_free:
+        command += ["--channel", "torchfasura.channel.CellFree"]
     output = subprocess.check_output([sys.executable, "-c", WATCHER, *command], text=True)
     result, peak = output.splitlines()
     unit = 1 if sys.platform == "darwin" else 1024

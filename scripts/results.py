@@ -17,6 +17,8 @@ SCRIPTS = [
     "learned_codebook",
     "dequantiser",
     "ldpc",
+    "cell_free",
+    "cell_free_site",
 ]
 OUTDATED = re.compile(r"(results/\S+) holds (?:another configuration|frames of .* from other code)")
 

@@ -20,6 +20,11 @@ RIVAL = {"scheme": DFT | {"pilots": "dft"}}
 COUPLED = {"scheme": {"name": "small", "window": 2, "shares": [1, 3, 2]}}
 OFFSETS = {"channel": [{"class_path": "torchfasura.channel.Offsets", "init_args": {"grid": GRID}}]}
 SPREAD = {"channel": ["torchfasura.channel.PowerSpread"]}
+SITE = {
+    "channel": [
+        {"class_path": "torchfasura.channel.CellFree", "init_args": {"points": 4, "side_m": 80}}
+    ]
+}
 TENSORS = {
     "class_path": "torchfasura.rivals.TensorBased",
     "init_args": {"lengths": [20, 16], "bits": [30, 24]},
@@ -38,6 +43,8 @@ CASES = {
     "best, power spread": ("UnfoldedRefiner", "best", SMALL | SPREAD, 36, 0.0),
     "robust": ("UnfoldedRefiner", "robust", SMALL | SPREAD, 36, 0.0),
     "tracking": ("TrackingRefiner", {"preset": "tracking", "grid": GRID}, SMALL | OFFSETS, 36, -3),
+    "cell-free": ("CellFreeCanceller", "cell-free", SMALL | SITE, 36, 0.0),
+    "cell-free, blind": ("blind", "cell-free", SMALL | SITE | {"blind": True}, 36, 0.0),
     "pilot-based": ("DftAmpDetector", {"preset": "pilot-based"} | RIVAL, {}, 36, -1.0),
     "pilot-based-single-pass": (
         "DftAmpDetector",

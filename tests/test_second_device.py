@@ -15,6 +15,7 @@ from torchfasura.building.transmitters import seeded_codebook
 from torchfasura.channel import (
     Adc,
     AntennaCorrelation,
+    CellFree,
     FrequencyOffset,
     Multipath,
     Offsets,
@@ -40,7 +41,7 @@ if not torch.__version__.startswith("2.13."):
 from second_device import DEVICE, SecondDevice, fused_stand_in
 
 GRID = ResourceGrid(16, 20)
-EFFECTS = [PowerSpread(), AntennaCorrelation(), Rician(), FrequencyOffset(), Adc()]
+EFFECTS = [PowerSpread(), AntennaCorrelation(), Rician(), CellFree(4, 1), FrequencyOffset(), Adc()]
 THERE = [*SMALL, "--device", "sim", "--users", 4, "--frames", 2, "--json"]
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
 

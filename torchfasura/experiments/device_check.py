@@ -88,7 +88,8 @@ def check_device(
         scheme: The transmitter's. By default the paper's.
     """
     check_grid([users], [antennas], [ebn0_db], frames)
-    place, names = resolve_device(device), as_list(receivers or [*PRESETS])
+    fitting = [k for k, each in PRESETS.items() if not antennas % each.get("antennas_per_point", 1)]
+    place, names = resolve_device(device), as_list(receivers or fitting)
     here, there = (Runner(names, Setup(scheme, device=each)) for each in (CPU, place))
     agreements = []
     for name in here.recipes:

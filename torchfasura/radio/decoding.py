@@ -34,6 +34,8 @@ class DecodedFrame:
         confidence: Real `[D]`: the estimated probability that each message was sent.
         offsets: Real `[D, 2]`: how late each user is in seconds, and how high its carrier is in
             hertz. None unless the receiver tracks them.
+        point_snr_db: Real `[D, points]`: each user's SNR at each access point. None unless the
+            receiver knows of several.
     """
 
     frame: int
@@ -44,12 +46,14 @@ class DecodedFrame:
     noise_variance: float
     confidence: Tensor = field(default_factory=Tensor)
     offsets: Tensor | None = None
+    point_snr_db: Tensor | None = None
 
     def rows(self) -> list[dict[str, Any]]:
         """A dict of plain, rounded values for each message, ready for JSON or CSV.
 
         The keys are `frame`, `message` (in hex), `snr_db`, `round` and `confidence`. Tracked
-        offsets add `timing_us` in microseconds and `carrier_hz` in hertz.
+        offsets add `timing_us` in microseconds and `carrier_hz` in hertz, and access points add
+        the list `point_snr_db`.
         """
         numbers = (values.tolist() for values in (self.snr_db, self.rounds, self.confidence))
         rows = [
@@ -65,6 +69,9 @@ class DecodedFrame:
         if self.offsets is not None:
             for row, (seconds, hertz) in zip(rows, self.offsets.tolist(), strict=True):
                 row |= {"timing_us": round(1e6 * seconds, 3), "carrier_hz": round(hertz, 1)}
+        if self.point_snr_db is not None:
+            for row, levels in zip(rows, self.point_snr_db.tolist(), strict=True):
+                row["point_snr_db"] = [round(level, 1) for level in levels]
         return rows
 
 
@@ -134,8 +141,13 @@ def _decode_batch(
         messages, snr_db, rounds, confidence = (each[row, decoded.valid[row]] for each in fields)
         counted, noise = int(decoded.users[row]), float(decoded.noise_variance[row] * units[row])
         offsets = _offsets(receiver, decoded.offsets[row, decoded.valid[row]])
+        by_point = None
+        if decoded.point_snr_db.shape[-1] > 1:
+            by_point = decoded.point_snr_db[row, decoded.valid[row]]
         frames.append(
-            DecodedFrame(number, messages, snr_db, rounds, counted, noise, confidence, offsets)
+            DecodedFrame(
+                number, messages, snr_db, rounds, counted, noise, confidence, offsets, by_point
+            )
         )
     return frames
 

@@ -1,0 +1,91 @@
+"""The cell-free channel against its formulas."""
+
+import json
+import math
+
+import pytest
+import torch
+from helpers import SMALL
+from scipy.integrate import dblquad
+
+from torchfasura import InputError, RayleighChannel
+from torchfasura.channel import CellFree
+from torchfasura.experiments import Setup, compare, diagnose, simulate, sweep
+from torchfasura.training import Condition
+
+POINTS = [[20.0, 30.0], [100.0, 0.0], [55.0, 80.0]]
+
+
+def over_the_square(function, point, side=100.0, height=10.0):
+    def at(y, x):
+        return function(
+            -3.0 * 5 * math.log10((x - point[0]) ** 2 + (y - point[1]) ** 2 + height**2)
+        )
+
+    return dblquad(at, 0, side, 0, side, epsrel=1e-6, epsabs=0)[0] / side**2
+
+
+def test_the_mean_gain_and_the_spread():
+    site = CellFree(POINTS, 2, 100, 10, loss_db=20, exponent=3.0, shadowing_db=3.0)
+    means = [over_the_square(lambda db: 10 ** (db / 10), point) for point in POINTS]
+    shadowing = math.exp((3.0 * math.log(10) / 10) ** 2 / 2)
+    mean_db = 10 * math.log10(sum(means) / 3 * shadowing) - 20
+    assert site.mean_gain_db == pytest.approx(mean_db, abs=0.01)
+
+    gains = site.on_channels(torch.ones(400_000, 6, dtype=torch.complex128), None).abs().square()
+    assert gains.mean() == pytest.approx(1, rel=0.03)
+    assert torch.equal(gains[:, ::2], gains[:, 1::2])
+    for point, decibels in zip(POINTS, 10 * gains[:, ::2].log10().T, strict=True):
+        first, second = (over_the_square(f, point) for f in (float, lambda db: db**2))
+        assert decibels.mean() == pytest.approx(first - 20 - mean_db, abs=0.1)
+        assert decibels.var() == pytest.approx(second - first**2 + 3.0**2, rel=0.02)
+
+
+def test_the_default_setting():
+    site = CellFree()
+    assert site.points[0] == pytest.approx([550 / 14] * 2)
+    assert site.mean_gain_db == pytest.approx(-96.63, abs=0.03)
+    assert site.transmit_power_dbm(2.42) == pytest.approx(0, abs=0.03)
+
+
+def test_the_effect_sets_the_antennas(command, refusal):
+    site = CellFree(POINTS, 2, 100)
+    setup = Setup("small", channel=[site], progress=False)
+    assert RayleighChannel(effects=[site]).antennas == Condition(2, 0, channel=[site]).antennas == 6
+    assert RayleighChannel().antennas == Condition(2, 0).antennas == 50
+    for run in (
+        lambda **m: simulate("paper", 2, 9, 1, setup=setup, **m),
+        lambda **m: diagnose("paper", 2, 9, 1, setup=setup, **m),
+        lambda **m: sweep("paper", 2, ebn0_db=9, frames=1, setup=setup, **m),
+        lambda **m: compare(["paper"] * 2, 2, 9, 1, thresholds=False, setup=setup, **m),
+    ):
+        assert '"antennas": 6' in json.dumps(run().as_dict())
+        with pytest.raises(InputError, match="CellFree has 6 antennas, not 50"):
+            run(antennas=50)
+    words = "--channel", "[torchfasura.channel.CellFree]", "--users", 1, "--frames", 1
+    assert '"antennas": 98' in command("simulate", "--scheme", "small", *words, "--json")
+    assert "98 antennas, not 8" in refusal("simulate", *SMALL, *words)
+
+
+def test_another_layout_is_another_result():
+    def run(points):
+        setup = Setup("small", channel=[CellFree(points, 2, 100)], output="r.jsonl", progress=False)
+        return simulate("paper", 2, 9, 1, setup=setup)
+
+    run(POINTS), run(torch.tensor(POINTS).numpy())
+    with pytest.raises(InputError, match="another configuration"):
+        run([[21.0, 30.0], *POINTS[1:]])
+
+
+@pytest.mark.parametrize(
+    ("points", "said"),
+    [
+        (10, "no square grid"),
+        ([[1, 2, 3]], "points, 2"),
+        ([[-5, 5]], "from a corner"),
+        ([[0, math.nan]], "from a corner"),
+    ],
+)
+def test_a_bad_layout_is_refused(points, said):
+    with pytest.raises(InputError, match=said):
+        CellFree(points)

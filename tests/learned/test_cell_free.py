@@ -1,0 +1,174 @@
+"""The receiver for a cell-free array."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import yaml
+from helpers import ROOT, as_set, errors_of, first_round, found, frame_of, perturbed
+from hypothesis import given
+from hypothesis import strategies as st
+from trainable import trainer
+
+from torchfasura import Codebook, InputError, Receiver, Scheme
+from torchfasura.channel import CellFree
+from torchfasura.core.tensors import equal_rows, power
+from torchfasura.learned import CellFreeCanceller, CellFreePrior, SitePrior
+from torchfasura.learned.cell_free import scan
+from torchfasura.receiver.confidence import confidence_of
+from torchfasura.scheme import correlate
+from torchfasura.stages import AntennaLeveller, Known, Outputs, Round, Samples
+from torchfasura.training import (
+    Condition,
+    ConfiguredTraining,
+    SavedFrames,
+    SimulatedFrames,
+    receiver_losses,
+    site_loss,
+)
+
+SITE = CellFree(16, 2, side_m=300)
+
+
+def frames_of(codebook, users, ebn0_db, count=1, site=SITE):
+    made = [frame_of(codebook, users, ebn0_db, None, n, [site]) for n in range(count)]
+    stacked = (torch.stack([getattr(f, key) for f in made]) for key in ("received", "messages"))
+    return *stacked, made[0].noise_variance
+
+
+@given(st.integers(1, 4), st.integers(1, 3), st.integers(0, 3))
+def test_the_priors_against_sums_over_every_gain_and_place(points, each, places):
+    prior = perturbed(SitePrior(points, places) if places else CellFreePrior(), 0.5).double()
+    round = first_round(
+        Codebook(Scheme.small()),
+        frame_of(Codebook(Scheme.small()), 1, 0, points * each),
+        torch.complex128,
+    )
+    belief = prior.start(replace(round, antennas_per_point=each))
+    g = (torch.rand(1, 5, points, 1).double() + 0.5).expand(-1, -1, -1, each)
+    b = 2 * torch.randn(1, 5, points, each, dtype=torch.complex128)
+    fit = prior(belief, b.flatten(-2), g.flatten(-2))
+
+    laws = prior._laws(belief)[0] if places else belief.log_shares.exp().expand(points, 1, -1)
+    b, variances = b.clone().requires_grad_(), g[..., None] + g[..., None] ** 2 * belief.gains
+    densities = (-power(b)[..., None] / variances).exp() / variances
+    ratios = (densities / ((-power(b) / g).exp() / g)[..., None]).prod(-2)
+    log_ratio = torch.einsum("fcag,apg->fcap", ratios, laws).prod(-2).mean(-1).log()
+    torch.testing.assert_close(fit.log_ratio, log_ratio, atol=1e-5, rtol=1e-5)
+    # Tweedie's formula: the posterior mean is the gradient of that ratio.
+    (slope,) = torch.autograd.grad(log_ratio.sum(), b)
+    torch.testing.assert_close(
+        fit.shrink * b.flatten(-2), slope.flatten(-2) / 2, atol=1e-5, rtol=1e-5
+    )
+
+
+def test_the_scan_s_first_pass_keeps_the_users(codebook, monkeypatch):
+    y, messages, _ = frames_of(codebook, 10, 10.0, 2)
+    pilots, every = y[:, :128], torch.arange(1024).expand(2, -1)
+    monkeypatch.setattr(scan, "LEAST_EXACT", 0)
+    monkeypatch.setattr(scan, "PIECE", 100)
+    book = scan.PointScan(codebook.pilots, 2, codebook.scheme.pilot_energy, 0)
+    heard = power(correlate(codebook.pilots(every), pilots)) / power(pilots).mean(-2, True)
+    sums = (heard / codebook.scheme.pilot_energy - 1).unflatten(-1, (16, 2)).sum(-1)
+    plain, fast = torch.nn.functional.softplus(0.8 * sums - 2.9).sum(-1), book.scan(pilots)
+    torch.testing.assert_close(fast, plain * (fast > 0), rtol=1e-3, atol=1e-3)
+    assert (fast > 0).sum(-1).tolist() == [256, 256]
+    assert (fast.gather(-1, codebook.indices_of(messages)) > 0).float().mean() > 0.7
+
+
+@pytest.mark.parametrize("blind", [False, True])
+def test_it_misses_far_fewer_than_the_paper_s_receiver(codebook, blind, no_gradients):
+    y, messages, noise = frames_of(codebook, 60, -1.0, 6)
+    told = () if blind else (noise, 60)
+    (ours, false), (papers, _) = (
+        errors_of(Receiver.preset(name, codebook)(y, *told), messages)
+        for name in ("cell-free", "paper")
+    )
+    assert ours.sum() < 0.7 * papers.sum()
+    assert false.sum() <= 2
+
+
+def test_more_users_than_samples(no_gradients):
+    codebook = Codebook(Scheme(40, 14, 320, 128, 3, 128, 12))
+    y, messages, noise = frames_of(codebook, 340, 10.0, site=CellFree(36, 2, side_m=400))
+    missed, false = errors_of(Receiver.preset("cell-free", codebook)(y, noise, 340), messages)
+    assert missed + false < 17
+
+
+def test_confidence_believes_a_user_whom_one_point_hears(codebook, no_gradients):
+    """Among 600 antennas, the energy of two is lost in the sum."""
+    messages, noise = codebook.probe()[:21], 0.01
+    signals, channels = codebook.transmit(messages), 0.9 * torch.eye(21, 300) + 0j
+    channels[-1] = 0  # nobody sent the last
+    y = signals.mT @ channels.repeat_interleave(2, -1)
+    y = y + noise**0.5 * torch.randn_like(y)
+    round = replace(Round.first(codebook, y[None], noise, 21), antennas_per_point=2)
+    known = Known(messages[None], torch.ones(1, 21).bool(), signals[None], torch.ones(1, 21).long())
+    cancelled = CellFreeCanceller()(round, known)
+
+    def confidence(cancelled):
+        last = Outputs(None, None, None, None, cancelled)
+        return confidence_of(replace(round, known=known, residual=cancelled.residual, last=last))[0]
+
+    assert confidence(cancelled)[:-1].median() > 0.95
+    assert confidence(cancelled)[-1] < 0.05
+    assert confidence(replace(cancelled, posterior=None)).median() < 0.5
+
+
+def test_each_message_s_strength_at_each_point(codebook, command, no_gradients):
+    frame = frame_of(codebook, 12, 12.0, None, effects=[SITE])
+    decoded = Receiver.preset("cell-free", codebook)(frame.received, frame.noise_variance, 12)
+    rows, users = (
+        (equal_rows(decoded.messages, frame.messages) & decoded.valid[:, None]).nonzero().T
+    )
+    powers = power(frame.channels[users]).unflatten(-1, (16, 2)).mean(-1) / frame.noise_variance
+    errors = decoded.point_snr_db[rows] - 10 * (powers / 320).log10()
+    assert len(rows) >= 10
+    assert errors[powers > 50].abs().mean() < 1
+    assert (decoded.snr_db[rows] - 10 * (powers.mean(-1) / 320).log10()).abs().median() < 1
+    assert Receiver(codebook)(frame.received).point_snr_db.shape[-1] == 1
+
+    np.save("y.npy", 1e3 * frame.received.numpy())
+    words = "decode", "y.npy", "--scheme", "small", "--receiver", "cell-free", "--json"
+    for told, points in (((), 16), (("--antennas-per-point", 1), 32)):
+        heard = json.loads(command(*words, *told))["frames"][0]["messages"]
+        assert len(heard) >= 10
+        assert {len(row["point_snr_db"]) for row in heard} == {points}
+
+
+def test_antennas_that_make_no_points_are_refused(codebook):
+    with pytest.raises(InputError, match="7 antennas make no points of 2"):
+        Receiver.preset("cell-free", codebook)(frame_of(codebook, antennas=7).received)
+
+
+def test_the_leveller_leaves_a_cell_free_array_alone(codebook):
+    y, _, _ = frames_of(codebook, 60, 3.0, 3)
+    assert (AntennaLeveller()(Samples(codebook, y)).gains == 1).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*took part of the weights")
+def test_the_site_s_config_learns_a_map_from_simulated_or_saved_frames(command):
+    text = (
+        (ROOT / "configs/train/site.yaml").read_text().replace("49, places: 98", "16, places: 16")
+    )
+    recipe = yaml.safe_load(text)["model"]["receiver"]
+    training = ConfiguredTraining(recipe, "small", 0, None, None, 0.6, 1, site_loss)
+    data, receiver = SimulatedFrames([Condition(60, 10.0, channel=[SITE])]), training.receiver
+    unseen = next(SimulatedFrames(data.training, seed=9, batch_size=4).batches(receiver.codebook))
+    before = receiver_losses(receiver, unseen, 1, site_loss)
+    (fitted := trainer(max_steps=25, limit_val_batches=0)).fit(training, data)
+    fitted.save_checkpoint("site.ckpt")
+    after = receiver_losses(receiver := Receiver.preset("site.ckpt"), unseen, 1, site_loss)
+    assert after.keys() == {"detector_prior", "refiner_prior", "canceller_prior"}
+    assert all(after[key] < before[key] - 0.02 for key in after)
+    assert len(found(receiver(unseen.received[0])) & as_set(unseen.frame.messages)) > 50
+    with pytest.raises(InputError, match="site of 16 access points, and the signal has 4"):
+        receiver(unseen.received[0, :, :8])
+
+    np.savez("own.npz", received=unseen.received.numpy(), messages=unseen.truth.messages.numpy())
+    means = training.receiver.refiner.prior.means.detach().clone()
+    trainer(max_steps=1).fit(training, SavedFrames(Path("own.npz")))
+    assert not torch.equal(means, training.receiver.refiner.prior.means)
