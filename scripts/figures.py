@@ -1,13 +1,18 @@
-"""Draws the two figures of the manual from the result files: python -m scripts.figures"""
+"""Draws the figures of the manual from the result files: python -m scripts.figures"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import matplotlib
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from torch import Generator, Tensor
 
+from torchfasura import Codebook, RayleighChannel, Receiver, Scheme
+from torchfasura.channel import CellFree, Purpose, draw_frame, frame_generator
+from torchfasura.core.tensors import equal_rows
 from torchfasura.experiments import Results
 from torchfasura.experiments.thresholds import estimate_threshold
 from torchfasura.metrics import any_code_bound
@@ -97,9 +102,53 @@ def papers_figure() -> Figure:
     return figure
 
 
+def cell_free() -> Figure:
+    """The thresholds on a cell-free array. At the highest load, a level that suffices."""
+    figure = Figure((6.0, 3.4), layout="constrained")
+    axes, crowded = figure.subplots(), max(Results.read("results/cell-free/points.jsonl").frames)
+    measured(axes, ["cell-free/thresholds"], "paper", BLUE, "o")
+    measured(axes, ["cell-free/thresholds", "cell-free/crowded"], "cell-free", ORANGE, "s")
+    axes.plot(crowded.users, crowded.ebn0_db, "v", color=ORANGE, label="cell-free needs less")
+    axes.set(xlabel=X_LABEL, ylabel=Y_LABEL)
+    axes.set_title("Energy per bit for 5% errors, on 49 points of 2 antennas", size=10, loc="left")
+    axes.legend(frameon=False)
+    axes.grid(lw=0.3)
+    return figure
+
+
+class _Mapped(CellFree):
+    def gains(self, places: Tensor, generator: Generator | None = None) -> Tensor:
+        self.places = places
+        return super().gains(places, generator)
+
+
+@torch.no_grad()
+def cell_free_map(users: int = 400, ebn0_db: float = -6.7) -> Figure:
+    """One frame: the points, and who was decoded."""
+    site, codebook = _Mapped(), Codebook(Scheme.cell_free())
+    generator = frame_generator(Purpose.REPORT, 1, 0)
+    frame = draw_frame(codebook, RayleighChannel(effects=[site]), users, ebn0_db, generator)
+    decoded = Receiver.preset("cell-free", codebook)(frame.received, frame.noise_variance, users)
+    heard = equal_rows(frame.messages, decoded.messages[decoded.valid]).any(-1)
+    figure = Figure((5.6, 4.2), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(*np.transpose(site.points), "k^", ms=6, label="access point")
+    axes.plot(*site.places[heard].T, ".", color=BLUE, ms=4, label=f"decoded: {heard.sum()}")
+    axes.plot(*site.places[~heard].T, "x", color=ORANGE, label=f"missed: {(~heard).sum()}")
+    axes.set(xlabel="metres", ylabel="metres", aspect="equal")
+    axes.set(xlim=(0, site.side_m), ylim=(0, site.side_m))
+    axes.set_title(
+        f"One frame of {users} users at {ebn0_db} dB".replace("-", "−"), size=10, loc="left"
+    )
+    figure.legend(frameon=False, loc="outside right upper")
+    return figure
+
+
 if __name__ == "__main__":
     matplotlib.rcParams.update(
         {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
     )
     story().savefig("docs/figure.png", dpi=170)
     papers_figure().savefig("docs/papers-figure.png", dpi=170)
+    cell_free().savefig("docs/cell-free.png", dpi=150)
+    cell_free_map().savefig("docs/cell-free-map.png", dpi=150)

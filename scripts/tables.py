@@ -24,7 +24,10 @@ from torchfasura.reports.published import PUBLISHED
 ROOT = Path(__file__).parents[1]
 PAGES = [
     ROOT / "README.md",
-    *(ROOT / "docs" / f"{name}.md" for name in ("results", "coupling", "training", "transmitter")),
+    *(
+        ROOT / "docs" / f"{name}.md"
+        for name in ("results", "coupling", "training", "transmitter", "cell-free")
+    ),
 ]
 Files = dict[str, str]
 Table = list[list[object]]
