@@ -17,8 +17,12 @@ LAYOUTS = {
     "16x4": (CellFree(16, 4), -1.5),
     "4x16": (CellFree(4, 16), 2.5),
 }
-# Users, Eb/N0 and frames. The lowest Eb/N0 is 2 dB above the threshold.
-INVENTIONS = {"few": ([1, 10, 30], [-5.0, 10.0], 80), "many": ([100, 400], [-5.0, 10.0], 30)}
+# The scheme, users, Eb/N0 and frames. The lowest Eb/N0 is about 2 dB above the threshold.
+INVENTIONS = {
+    "few": ("cell-free", [1, 10, 30], [-5.0, 10.0], 45),
+    "many": ("cell-free", [100, 400], [-5.0, 10.0], 15),
+    "small": ("small", [5, 30], [-3.0, 10.0], 100),
+}
 
 
 def experiments() -> Iterator[Comparison | Sweep]:
@@ -27,17 +31,17 @@ def experiments() -> Iterator[Comparison | Sweep]:
         told = {"antennas_per_point": site.antennas_per_point}
         receivers: list[Any] = ["paper", {"name": "cell-free", "preset": "cell-free"} | told]
         search = Search(
-            precision_db=0.5, start_db=level, highest_db=20, least_frames=8, most_frames=16
+            precision_db=0.5, start_db=level, highest_db=20, least_frames=8, most_frames=8
         )
         yield compare(receivers, USERS, level, 8, search=search, setup=_setup(name, site))
-    for name, (users, levels, frames) in INVENTIONS.items():
-        setup = _setup(f"inventions-{name}", CellFree(), blind=True)
+    for name, (scheme, users, levels, frames) in INVENTIONS.items():
+        setup = _setup(f"inventions-{name}", CellFree(), scheme, blind=True)
         yield sweep("cell-free", users, ebn0_db=levels, frames=frames, setup=setup)
 
 
-def _setup(name: str, site: CellFree, blind: bool = False) -> Setup:
+def _setup(name: str, site: CellFree, scheme: str = "cell-free", blind: bool = False) -> Setup:
     output = f"results/cell-free/{name}.jsonl"
-    return Setup("cell-free", channel=[site], blind=blind, seed=1, output=output)
+    return Setup(scheme, channel=[site], blind=blind, seed=1, output=output)
 
 
 def main() -> None:

@@ -10,7 +10,7 @@ from torchfasura.channel import CellFree
 from torchfasura.experiments import Search, Setup, compare
 from torchfasura.training import ConfiguredTraining, run
 
-LOADS = {1400: (-6.3, 4), 400: (-7.0, 10)}  # for each K, where to begin and the frames of a point
+SEARCH = Search(precision_db=0.5, start_db=-6.3, least_frames=4, most_frames=4)
 
 
 def trained() -> str:
@@ -20,11 +20,12 @@ def trained() -> str:
 
 def main() -> None:
     site = {"name": "site", "preset": sys.argv[1] if sys.argv[1:] else trained()}
-    for users, (level, frames) in LOADS.items():
-        search = Search(precision_db=0.5, start_db=level, least_frames=frames, most_frames=frames)
-        output = f"results/cell-free/site-{users}.jsonl"
-        setup = Setup(channel=[CellFree()], seed=1, output=output)
-        print(compare(["cell-free", site], users, level, frames, search=search, setup=setup))
+    print(compare(["cell-free", site], 1400, -6.3, 4, search=SEARCH, setup=_setup(1400)))
+    print(compare(["cell-free", site], 400, -7.0, 12, thresholds=False, setup=_setup(400)))
+
+
+def _setup(users: int) -> Setup:
+    return Setup(channel=[CellFree()], seed=1, output=f"results/cell-free/site-{users}.jsonl")
 
 
 if __name__ == "__main__":

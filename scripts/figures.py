@@ -130,7 +130,7 @@ def cell_free_map(users: int = 400, ebn0_db: float = -6.7) -> Figure:
     frame = draw_frame(codebook, RayleighChannel(effects=[site]), users, ebn0_db, generator)
     decoded = Receiver.preset("cell-free", codebook)(frame.received, frame.noise_variance, users)
     heard = equal_rows(frame.messages, decoded.messages[decoded.valid]).any(-1)
-    figure = Figure((5.6, 4.2), layout="constrained")
+    figure = Figure((6.2, 4.2), layout="compressed")
     axes = figure.subplots()
     axes.plot(*np.transpose(site.points), "k^", ms=6, label="access point")
     axes.plot(*site.places[heard].T, ".", color=BLUE, ms=4, label=f"decoded: {heard.sum()}")

@@ -3,6 +3,7 @@ version: 1
 model:
   receiver:
     preset: cell-free
+    antennas_per_point: 2
     detector:
       class_path: torchfasura.learned.UnfoldedDetector
       init_args:

@@ -9,7 +9,7 @@ from helpers import SMALL
 from scipy.integrate import dblquad
 
 from torchfasura import InputError, RayleighChannel
-from torchfasura.channel import CellFree
+from torchfasura.channel import CellFree, PowerSpread, Rician
 from torchfasura.experiments import Setup, compare, diagnose, simulate, sweep
 from torchfasura.training import Condition
 
@@ -89,3 +89,11 @@ def test_another_layout_is_another_result():
 def test_a_bad_layout_is_refused(points, said):
     with pytest.raises(InputError, match=said):
         CellFree(points)
+
+
+def test_nothing_undoes_its_gains_in_silence():
+    with pytest.raises(InputError, match="Rician would undo"):
+        RayleighChannel(effects=[site := CellFree(), Rician()])
+    assert RayleighChannel(effects=[Rician(), site, PowerSpread()]).antennas == 98
+    with pytest.raises(InputError, match="make a new CellFree"):
+        site.shadowing_db = 10

@@ -16,6 +16,7 @@ from trainable import trainer
 from torchfasura import Codebook, InputError, Receiver, Scheme
 from torchfasura.channel import CellFree
 from torchfasura.core.tensors import equal_rows, power
+from torchfasura.experiments import Setup, simulate
 from torchfasura.learned import CellFreeCanceller, CellFreePrior, SitePrior
 from torchfasura.learned.cell_free import scan
 from torchfasura.receiver.confidence import confidence_of
@@ -172,3 +173,29 @@ def test_the_site_s_config_learns_a_map_from_simulated_or_saved_frames(command):
     means = training.receiver.refiner.prior.means.detach().clone()
     trainer(max_steps=1).fit(training, SavedFrames(Path("own.npz")))
     assert not torch.equal(means, training.receiver.refiner.prior.means)
+
+
+@pytest.mark.parametrize("scale", [1e-5, 1e-2, 1e4])
+@pytest.mark.parametrize("users", [20, None])
+def test_a_told_noise_variance_at_any_scale(codebook, scale, users, no_gradients):
+    y, messages, noise = frames_of(codebook, 20, 12.0)
+    decoded = Receiver.preset("cell-free", codebook)(scale * y, scale**2 * noise, users)
+    assert sum(errors_of(decoded, messages)) <= 2
+    assert decoded.noise_variance.item() == pytest.approx(scale**2 * noise)
+    assert power(decoded.channels).sum() / power(scale * y).sum() == pytest.approx(1, abs=0.3)
+
+
+def test_wrong_words_of_one_index_do_not_make_the_canceller_diverge(codebook):
+    frame = frame_of(codebook, 10, 30.0, None, effects=[SITE])
+    messages = torch.cat([frame.messages, torch.randint(2, (30, 40), dtype=torch.uint8)])
+    messages[10:, :10] = messages[0, :10]
+    valid, round = torch.ones(1, 40).bool(), first_round(codebook, frame)
+    known = Known(messages[None], valid, codebook.transmit(messages)[None], valid.long())
+    cancelled = CellFreeCanceller(20)(replace(round, antennas_per_point=2), known)
+    assert power(cancelled.residual).sum() < 0.1 * power(frame.received).sum()
+
+
+def test_an_experiment_warns_of_other_points():
+    setup = Setup("small", channel=[CellFree(4, 3)], progress=False)
+    with pytest.warns(UserWarning, match="antennas_per_point 2 and the channel 3"):
+        simulate("cell-free", 1, 20.0, 1, setup=setup)

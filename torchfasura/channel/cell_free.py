@@ -11,6 +11,7 @@ from torchfasura.channel.rayleigh import Effect, gaussian, uniform
 from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.limits import MAX_ANTENNAS
 
+SETTINGS = ("antennas_per_point", "side_m", "height_m", "exponent", "shadowing_db")
 NODES, FINEST = 200, 1e-3  # of the integral over distance, which starts at this share of the height
 
 
@@ -65,6 +66,11 @@ class CellFree(Effect):
         check_integer("the antennas of all points", self.fixed_antennas, 1, MAX_ANTENNAS)
         self.mean_gain_db = self._mean_gain_db()
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "mean_gain_db" in vars(self) and name in (*SETTINGS, "points", "loss_db"):
+            raise InputError(f"the mean gain depends on {name}: make a new CellFree to change it")
+        super().__setattr__(name, value)
+
     @property
     def fixed_antennas(self) -> int:  # type: ignore[override]
         """M: those of all points."""
@@ -92,17 +98,16 @@ class CellFree(Effect):
         return ebn0_db + noise_dbm - self.mean_gain_db - 10 * math.log10(samples_a_bit)
 
     def extra_repr(self) -> str:
-        shown = ("antennas_per_point", "side_m", "height_m", "exponent", "shadowing_db")
         is_grid = self.points == _grid(math.isqrt(len(self.points)), self.side_m)
         points = len(self.points) if is_grid else self.points
-        return ", ".join([f"points={points}", *(f"{key}={getattr(self, key)}" for key in shown)])
+        return ", ".join([f"points={points}", *(f"{key}={getattr(self, key)}" for key in SETTINGS)])
 
     def _mean_gain_db(self) -> float:
         """By quadrature, on steps that grow with the distance from each point."""
         total, near = 0.0, FINEST * self.height_m
         for point in self.points:
             ends = [np.arcsinh(np.array([-at, self.side_m - at]) / near) for at in point]
-            x, y = (near * np.sinh(np.linspace(*each, NODES + 1)) for each in ends)
+            x, y = (near * np.sinh(np.linspace(low, high, NODES + 1)) for low, high in ends)
             squares = (x[1:, None] + x[:-1, None]) ** 2 / 4 + (y[1:] + y[:-1]) ** 2 / 4
             total += np.diff(x) @ (squares + self.height_m**2) ** (-self.exponent / 2) @ np.diff(y)
         of_shadowing = self.shadowing_db**2 * math.log(10) / 20

@@ -38,6 +38,8 @@ class AntennaCorrelation(Effect):
         correlation: Between neighbouring antennas, from 0 to 1.
     """
 
+    mixes_antennas = True
+
     def __init__(self, correlation: float = 0.7) -> None:
         super().__init__()
         check_number("correlation", correlation, 0, 1)
@@ -81,6 +83,8 @@ class Rician(Effect):
         k_factor_db: κ in dB: the power of the line of sight over that of the scattered part.
         sector_degrees: Users' angles are uniform in a sector this wide, around broadside.
     """
+
+    mixes_antennas = True
 
     def __init__(self, k_factor_db: float = 6.0, sector_degrees: float = 120.0) -> None:
         super().__init__()
@@ -172,6 +176,7 @@ class ChannelsFromFile(Effect):
         normalise: Scale the whole array to unit mean gain, so that Eb/N0 keeps its meaning.
     """
 
+    mixes_antennas = True
     patterns: Tensor
 
     def __init__(

@@ -1,6 +1,7 @@
 """The quasi-static Rayleigh channel, and the hooks through which effects change it."""
 
 from collections.abc import Iterator, Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import torch
@@ -38,6 +39,8 @@ class Effect(nn.Module):
 
     fixed_antennas: int | None = None
     """The number of antennas, if the effect describes an array of its own."""
+    mixes_antennas = False
+    """Whether it expects one mean gain at all antennas, and so must precede such an effect."""
 
     def on_signals(self, signals: Tensor, generator: Generator | None) -> Tensor:
         """Return the users' signals `[..., K, n]` as they should enter the channel."""
@@ -144,6 +147,12 @@ class RayleighChannel(nn.Module):
                 )
         if sum(isinstance(effect, Fading) for effect in effects) > 1:
             raise InputError("two of the effects each take the place of Rayleigh fading: keep one")
+        for array, later in combinations(effects, 2):
+            if array.fixed_antennas and later.mixes_antennas:
+                raise InputError(
+                    f"{type(later).__name__} would undo the gains of {type(array).__name__}: list "
+                    "it first"
+                )
         self.antennas, self.effects = _antennas_for(antennas, effects), nn.ModuleList(effects)
 
     def forward(

@@ -15,7 +15,7 @@ from torchfasura.building.presets import PRESETS
 from torchfasura.building.recipes import Recipe
 from torchfasura.building.sources import travels
 from torchfasura.building.transmitters import CodebookId, codebook_name
-from torchfasura.channel import Frame, RayleighChannel
+from torchfasura.channel import CellFree, Frame, RayleighChannel
 from torchfasura.channel.frames import repeatable_frame
 from torchfasura.core.anatomy import unwrapped
 from torchfasura.core.borrowing import borrowed
@@ -165,7 +165,21 @@ class ReceiverLink(Link):
             codebook = _placed(chosen, self.device)
         if chosen.digest:
             warn_of_extra_energy(codebook)
-        return self.ready.receiver(codebook)
+        receiver = self.ready.receiver(codebook)
+        warn_of_other_points(receiver, self.setup.channel_for(None))
+        return receiver
+
+
+def warn_of_other_points(receiver: nn.Module, channel: RayleighChannel) -> None:
+    """A receiver knows only what it was told of a cell-free array."""
+    told = getattr(receiver, "antennas_per_point", None)
+    for site in (each for each in channel.effects if isinstance(each, CellFree)):
+        if told not in (None, site.antennas_per_point):
+            warnings.warn(
+                f"the receiver has antennas_per_point {told} and the channel "
+                f"{site.antennas_per_point}: give the receiver the channel's number",
+                stacklevel=1,
+            )
 
 
 def warn_of_extra_energy(codebook: Codebook) -> None:

@@ -28,10 +28,10 @@ def on_live_antennas(samples: Samples, decode: Decode, faults: Faults) -> Decode
 
 def with_point_snrs(decoded: Decoded, antennas_per_point: int | None, samples: int) -> Decoded:
     """`decoded` with `point_snr_db`, from its channels."""
-    powers = power(decoded.channels.detach())
+    deviation = (samples * decoded.noise_variance.detach()).sqrt().clamp_min(1e-30)
+    powers = power(decoded.channels.detach() / deviation[..., None, None])
     powers = powers.unflatten(-1, (-1, antennas_per_point or powers.shape[-1])).mean(-1)
-    noise = samples * decoded.noise_variance.detach().clamp_min(1e-30)[..., None, None]
-    decibels = 10 * (powers / noise).clamp(1e-10, 1e30).log10()
+    decibels = 10 * powers.clamp(1e-10, 1e30).log10()
     return replace(decoded, point_snr_db=decibels * decoded.valid.unsqueeze(-1))
 
 

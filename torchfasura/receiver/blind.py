@@ -12,11 +12,14 @@ from torchfasura.stages.values import NOISE_FLOOR, Posterior
 SPARE_SHARE, SPARE_USERS = 0.05, 4  # looked for beyond a blind count, which misses the weakest
 LEAST_NOISE_SHARE = 0.02  # of the power: below this, a difference of estimates means nothing
 EVIDENT = 20  # standard deviations of the power of noise alone
+FAR_GAIN = 4.0  # below 1, and its square above, where a few near users often take it
 RECOUNT_BELOW = 0.7  # of the power at the last count: weaker users may have come into view
 
 
 class BlindEstimates:
     """What is known of each frame `[...]`. Without a noise variance, it also sets the scale.
+
+    With `any_gain`, a told noise variance does not imply channels of unit mean gain.
 
     Attributes:
         gain: Mean channel gain in the units of `y`.
@@ -31,6 +34,7 @@ class BlindEstimates:
         y: Tensor,
         noise_variance: Tensor | None,
         users: Tensor | None,
+        any_gain: bool = False,
     ) -> None:
         self.codebook, self.user_counter = codebook, user_counter
         self.given_noise, self.given_users = noise_variance, users
@@ -38,6 +42,10 @@ class BlindEstimates:
         self.found = torch.zeros_like(self.gain, dtype=torch.int64)
         self.least, self.unseen = torch.zeros_like(self.gain), self.found
         self.normalised = y.resolve_conj().contiguous()
+        if any_gain and noise_variance is not None:
+            self.gain = _evident_gain(codebook, user_counter, y, noise_variance, users)
+            y = self.normalised = self.normalised / self.gain.sqrt()[..., None, None]
+            self.given_noise = noise_variance = noise_variance / self.gain
         if noise_variance is not None and users is not None:
             self.noise_variance = noise_variance
             return
@@ -46,7 +54,7 @@ class BlindEstimates:
             self.gain = load.gain
             self.normalised = self.normalised / load.gain.sqrt().view(*load.gain.shape, 1, 1)
         self.occupied, self.counted = load.occupied, load.users
-        self.their_gain = load.gain / self.gain
+        self.their_gain = load.gain / (self.gain if noise_variance is None else 1)
         self.counted_level = _level(self.normalised)
         if noise_variance is not None:
             # More users than pilot samples hide each other, but their power still shows.
@@ -73,11 +81,13 @@ class BlindEstimates:
             self.counted_level = torch.where(stale, level, self.counted_level)
         if posterior is not None:  # which also serves users too local for the count to hear
             self.least, self.unseen = found + new / 2, new + found // 8
-        self._estimate_noise(level, posterior and posterior.kept)
+        self._estimate_noise(level, None if posterior is None else posterior.kept)
 
     def withdraw(self, doubted: Tensor) -> None:
         """Take back some of the users found."""
-        self.found = self.found - doubted
+        # The search for local users also finds false words, which must not count.
+        self.counted = self.counted - doubted * (self.least > 0)
+        self.found, self.least = self.found - doubted, self.least - doubted
 
     @property
     def users(self) -> Tensor:
@@ -107,6 +117,16 @@ class BlindEstimates:
         noise = torch.maximum(level - unheard, LEAST_NOISE_SHARE * level)
         kept = 1 - self.found / (1 + noise) / length if kept is None else kept
         self.noise_variance = noise / kept.clamp_min(0.1)
+
+
+def _evident_gain(
+    codebook: Codebook, counter: nn.Module, y: Tensor, noise_variance: Tensor, users: Tensor | None
+) -> Tensor:
+    """The mean gain `[...]` where the samples show that it is far from 1, and elsewhere 1."""
+    excess, samples = _level(y) - noise_variance.detach(), y.shape[-2:].numel()
+    gain = counter(codebook, y).gain if users is None else excess * y.shape[-2] / users.clamp_min(1)
+    is_far = (gain < 1 / FAR_GAIN) | (gain > FAR_GAIN**2)
+    return torch.where(is_far & (excess > EVIDENT * noise_variance / samples**0.5), gain, 1)
 
 
 def _level(samples: Tensor) -> Tensor:

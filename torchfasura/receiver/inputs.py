@@ -24,7 +24,8 @@ def samples_of(
     check_received(y := from_numpy(y, codebook.device), codebook)
     if y.shape[-1] % (antennas_per_point or 1):
         raise InputError(
-            f"{y.shape[-1]} antennas make no points of {antennas_per_point}: set antennas_per_point"
+            f"{y.shape[-1]} antennas make no points of {antennas_per_point}: "
+            "antennas_per_point must divide them"
         )
     if users is not None:
         users = for_each_frame("users", users, y, limits.MAX_USERS, whole=True)

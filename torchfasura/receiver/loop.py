@@ -134,7 +134,8 @@ class Receiver(nn.Module):
         """Decode complex `y [..., n, M]`, a tensor or a NumPy array.
 
         Args:
-            y: With `noise_variance` given, scaled so that channels have unit mean gain.
+            y: With `noise_variance` given, scaled so that channels have unit mean gain. A receiver
+                with `antennas_per_point` takes any scale.
             noise_variance: Of one complex sample: a number, or `[...]`. Estimated if left out,
                 and then the scale of `y` does not matter.
             users: The most messages to return: a number, or `[...]`. Estimated if left out.
@@ -157,8 +158,14 @@ class Receiver(nn.Module):
         given = self.codebook, samples.received, samples.noise_variance, samples.users
         # With some antennas left out, the others no longer come in equal groups.
         each = self.antennas_per_point and (1 if selection else self.antennas_per_point)
-        array = {"selection": selection, "antennas_per_point": each}
-        start = partial(DecodingProgress, *given, self.user_counter, faults=faults, **array)
+        start = partial(
+            DecodingProgress,
+            *given,
+            self.user_counter,
+            faults=faults,
+            selection=selection,
+            antennas_per_point=each,
+        )
 
         def with_papers_stages(frames: Tensor, by_chance: float) -> Decoded:
             stages = {slot: kind() for slot, kind in PAPER.items()} | {"canceller": self.canceller}

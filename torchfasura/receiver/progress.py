@@ -39,7 +39,9 @@ class DecodingProgress:
         zeros = y.real.new_zeros(y.shape[:-2])
         users = None if users is None else zeros.long() + users
         noise_variance = None if noise_variance is None else zeros + noise_variance
-        self.estimates = BlindEstimates(codebook, user_counter, y, noise_variance, users)
+        self.estimates = BlindEstimates(
+            codebook, user_counter, y, noise_variance, users, bool(antennas_per_point)
+        )
         y = self.estimates.normalised
         first = Round.first(codebook, y, 0.0, 0)
         self.round = replace(first, selection=selection, antennas_per_point=antennas_per_point)

@@ -148,8 +148,13 @@ class Training(LightningModule):
         return calls
 
     def on_validation_epoch_end(self) -> None:
-        self._log_rates("validation", "validation", RATES)
-        self._log_rates("baseline", "baseline", RATES)
+        missed = [self._log_rates(name, name, RATES) for name in ("validation", "baseline")]
+        if min(missed) == 1:
+            warnings.warn(
+                "neither the receiver nor the baseline decoded any validation message: check the "
+                "Eb/N0 or, in a file, the scale of `received` and the order of `messages`",
+                stacklevel=1,
+            )
 
     def test_step(self, batch: Batch, position: int) -> None:
         if self._is_repeat(position):
@@ -193,7 +198,8 @@ class Training(LightningModule):
     def _count(self, name: str, decoded: Decoded, batch: Batch) -> None:
         self.rates[name].update(decoded, batch.truth.messages, batch.truth.present)  # type: ignore[operator]
 
-    def _log_rates(self, name: str, section: str, shown: Sequence[str]) -> None:
+    def _log_rates(self, name: str, section: str, shown: Sequence[str]) -> float:
+        """Log some of a receiver's rates, and return its P_md."""
         metric: Any = self.rates[name]
         values = dict(metric.compute())
         values["p_e_low"], values["p_e_high"] = values["p_e_interval"]
@@ -201,6 +207,7 @@ class Training(LightningModule):
             value = values[key].float().to(self.device)
             self.log(f"{section}/{key}", value, prog_bar=key == "p_e", sync_dist=True)
         metric.reset()
+        return float(values["p_md"])
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # One NumPy number, in an optimiser's state or anywhere, would make it unsafe to load.

@@ -2,17 +2,18 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from torchfasura.core.errors import check_integer
 from torchfasura.core.tensors import power
 from torchfasura.learned.amp.parts import MOST_LAYERS
-from torchfasura.learned.amp.priors import Belief
+from torchfasura.learned.amp.priors import TINY, Belief
 from torchfasura.learned.cell_free.priors import CellFreePrior
 from torchfasura.scheme import correlate, mix
 from torchfasura.stages import Cancelled, Known, Posterior, Round
 
-DAMPING = 0.85
+DAMPING, MOST_GROWTH = 0.85, 1.2
 
 
 class _Memory(NamedTuple):
@@ -54,14 +55,29 @@ class CellFreeCanceller(nn.Module):
             matched = correlate(known.signals, weighted) + channels / levels
             fit = prior(belief, matched, 1 / levels)
             shrink, variances = fit.moments(active)
-            channels = channels.lerp(shrink * matched, DAMPING)
+            moved = channels.lerp(shrink * matched, DAMPING)
+            left = round.received - mix(known.signals, moved)
+            step = _safe_step(residual, left)
+            channels, residual = channels.lerp(moved, step), residual.lerp(left, step)
             share = variances.sum(-2, keepdim=True) / round.scheme.channel_uses
             onsager = onsager.lerp(share * weighted, DAMPING)
-            residual = round.received - mix(known.signals, channels)
             belief, levels = (
                 prior.adapt(belief, fit, active),
                 prior.level(residual + onsager, round),
             )
-        kept = (power(residual).mean(-2, keepdim=True) / levels).sqrt().mean((-2, -1)).detach()
+        powers = (power(each.detach()).sum(-2) + TINY for each in (residual, residual + onsager))
+        kept = torch.div(*powers).sqrt().mean(-1)
         posterior = Posterior(variances, fit.log_ratio, residual + onsager, levels, kept)
         return Cancelled(residual, channels, _Memory(belief, onsager), posterior=posterior)
+
+
+def _safe_step(before: Tensor, after: Tensor) -> Tensor:
+    """`[..., 1, M]`: 1, or the share of a step that leaves least residual, where that would grow.
+
+    AMP expects independent signals, and diverges on several wrong words of one index.
+    """
+    old, new, change = (
+        power(each.detach()).sum(-2, True) for each in (before, after, after - before)
+    )
+    best = ((old + change - new) / (2 * change + TINY)).clamp(0, 1)
+    return torch.where(new > MOST_GROWTH * old, best, 1).to(before.dtype)

@@ -76,7 +76,8 @@ class CellFreePrior(RayleighPrior):
         log_ratio, shares = self.posterior(belief, nats)
         weighted = shares * shrinks
         moments = weighted.sum(-1), (weighted * shrinks).sum(-1), strength
-        return Fit(log_ratio, *(_on_antennas(each, antennas) for each in moments), shares.mean(-2))
+        shrink, spread, strength = (_on_antennas(each, antennas) for each in moments)
+        return Fit(log_ratio, shrink, spread, strength, shares.mean(-2))
 
     def posterior(self, belief: Belief, nats: Tensor) -> tuple[Tensor, Tensor]:
         """Mix the log-likelihood ratios `nats [..., C, points, G]` of each gain at each point.
@@ -134,7 +135,7 @@ class SitePrior(CellFreePrior):
         if (found := len(belief.profile)) != self.points:
             raise InputError(
                 f"this prior is for a site of {self.points} access points, and the signal has "
-                f"{found}: check antennas_per_point, or use the preset cell-free"
+                f"{found}: give the receiver its antennas_per_point, or use the preset cell-free"
             )
         return belief
 
