@@ -40,7 +40,8 @@ class BlindEstimates:
         self.given_noise, self.given_users = noise_variance, users
         self.gain = y.real.new_ones(y.shape[:-2])
         self.found = torch.zeros_like(self.gain, dtype=torch.int64)
-        self.least, self.unseen = torch.zeros_like(self.gain), self.found
+        self.counted = self.least = torch.zeros_like(self.gain)
+        self.unseen = self.found
         self.normalised = y.resolve_conj().contiguous()
         if any_gain and noise_variance is not None:
             self.gain = _evident_gain(codebook, user_counter, y, noise_variance, users)
