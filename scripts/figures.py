@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Generator, Tensor
 
+from scripts.tables import crossings_in
 from torchfasura import Codebook, RayleighChannel, Receiver, Scheme
 from torchfasura.channel import CellFree, Purpose, draw_frame, frame_generator
 from torchfasura.core.tensors import equal_rows
@@ -38,9 +39,14 @@ def thresholds(name: str, receiver: str) -> Iterator[tuple[float | None, ...]]:
 def measured(axes: Axes, names: Sequence[str], receiver: str, colour: str, marker: str) -> None:
     """Draw a receiver's thresholds with their intervals, from the result files named."""
     rows = [row for name in names for row in thresholds(name, receiver)]
+    with_intervals(axes, rows, f"our {receiver}", colour, marker)
+
+
+def with_intervals(axes: Axes, rows: Sequence[Any], label: str, colour: str, marker: str) -> None:
+    """Draw rows of K, a threshold and the ends of its interval."""
     x, y, low, high = np.array(rows, float).T
     style: dict[str, Any] = {"color": colour, "marker": marker, "ms": 4, "mfc": "white", "lw": 1.4}
-    axes.errorbar(x, y, [y - low, high - y], elinewidth=0.8, label=f"our {receiver}", **style)
+    axes.errorbar(x, y, [y - low, high - y], elinewidth=0.8, label=label, **style)
 
 
 def quoted(axes: Axes, name: str) -> None:
@@ -103,12 +109,18 @@ def papers_figure() -> Figure:
 
 
 def cell_free() -> Figure:
-    """The thresholds on a cell-free array. At the highest load, a level that suffices."""
+    """The thresholds on a cell-free array. At the highest loads, a level that suffices."""
     figure = Figure((6.0, 3.4), layout="constrained")
-    axes, crowded = figure.subplots(), max(Results.read("results/cell-free/points.jsonl").frames)
-    measured(axes, ["cell-free/thresholds"], "paper", BLUE, "o")
-    measured(axes, ["cell-free/thresholds", "cell-free/crowded"], "cell-free", ORANGE, "s")
-    axes.plot(crowded.users, crowded.ebn0_db, "v", color=ORANGE, label="cell-free needs less")
+    names = dict.fromkeys(["points", "levels", "site-1400"], "cell-free") | {
+        "levels-paper": "paper"
+    }
+    axes, found = figure.subplots(), crossings_in({f"cell-free/{k}": v for k, v in names.items()})
+    for receiver, colour, marker in (("paper", BLUE, "o"), ("cell-free", ORANGE, "s")):
+        own = sorted((k, t.ebn0_db, *t.interval) for (r, k), t in found.items() if r == receiver)
+        with_intervals(axes, own, receiver, colour, marker)
+    points = Results.read("results/cell-free/points.jsonl").frames
+    crowded = [(p.users, p.ebn0_db) for p in points if (p.receiver, p.users) not in found]
+    axes.plot(*np.transpose(crowded), "v", color=ORANGE, label="cell-free needs less than this")
     axes.set(xlabel=X_LABEL, ylabel=Y_LABEL)
     axes.set_title("Energy per bit for 5% errors, on 49 points of 2 antennas", size=10, loc="left")
     axes.legend(frameon=False)

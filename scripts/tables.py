@@ -5,6 +5,7 @@ files with their labels. The table that follows the comment is that function's.
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import fmean
@@ -16,7 +17,12 @@ from scripts.ablation import ROWS
 from torchfasura.experiments import Results, Sweep, predict
 from torchfasura.experiments.comparison import Difference
 from torchfasura.experiments.formatting import with_interval
-from torchfasura.experiments.thresholds import CountsByLevel, Threshold, threshold_difference
+from torchfasura.experiments.thresholds import (
+    CountsByLevel,
+    Threshold,
+    estimate_threshold,
+    threshold_difference,
+)
 from torchfasura.files.text import write_text
 from torchfasura.metrics import Counts, Rates, share_interval
 from torchfasura.reports.published import PUBLISHED
@@ -39,6 +45,26 @@ def thresholds(files: Files) -> Table:
     names, loads = [*dict.fromkeys(name for name, _ in found)], sorted({k for _, k in found})
     rows: Table = [[k, *(_level(found.get((name, k))) for name in names)] for k in loads]
     return [["K", *names], *rows]
+
+
+def crossings(files: Files) -> Table:
+    """Thresholds between the levels of several files, for the receiver that each label names."""
+    found = crossings_in(files)
+    names, loads = [*dict.fromkeys(files.values())], sorted({k for _, k in found})
+    rows: Table = [[k, *(_level(found.get((name, k))) for name in names)] for k in loads]
+    return [["K", *(f"`{name}`" for name in names)], *rows]
+
+
+def crossings_in(files: Files) -> dict[tuple[str, int], Threshold]:
+    """By receiver and K, where there are several levels."""
+    curves = defaultdict[tuple[str, int], CountsByLevel](dict)
+    for name, receiver in files.items():
+        results = _read(name)
+        for point in (point for point in results.frames if point.receiver == receiver):
+            curves[receiver, point.users][point.ebn0_db] = results.counts(point)
+    return {
+        key: estimate_threshold(curve, 0.05, 3) for key, curve in curves.items() if len(curve) > 1
+    }
 
 
 def headline(files: Files) -> Table:
@@ -177,6 +203,7 @@ KINDS: dict[str, Callable[[Files], Table]] = {
     kind.__name__: kind
     for kind in (
         thresholds,
+        crossings,
         headline,
         points,
         side_by_side,

@@ -23,6 +23,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 SHORTER = {
     "Scheme.paper(), 100, -12.8, 60, 50": "Scheme.small(), 12, -11.0, 8, 4",
+    "Trainer(max_steps=2, accelerator": "Trainer(max_steps=1, logger=False, accelerator",
     "validation_frames=6": "validation_frames=1",
     "Trainer(max_steps=100)": "Trainer(max_steps=1, logger=False, num_sanity_val_steps=0)",
 }

@@ -2,8 +2,8 @@
 # torchfasura sweep --config configs/cell-free/levels.yaml
 version: 1
 receivers: [cell-free]
-users: [100, 100, 400, 400, 3000, 3000]
-ebn0_db: [-7.8, -6.2, -7.6, -6.0, -6.2, -5.3]
+users: [100, 100, 400, 400]
+ebn0_db: [-7.8, -6.2, -7.6, -6.0]
 pointwise: true
 frames: 3
 least_users: 2000

@@ -8,12 +8,13 @@ from helpers import ROOT, as_set, first_round, found, frame_of, perturbed
 from torch.testing import assert_close
 
 from torchfasura import Codebook, Receiver, Scheme, pure_torch
-from torchfasura.building.checkpoints import read_checkpoint
+from torchfasura.building.checkpoints import load_stage, load_weights
+from torchfasura.building.fingerprints import fingerprint
 from torchfasura.building.presets import SHIPPED
+from torchfasura.building.sources import build_stage, split_weights
 from torchfasura.channel import AntennaCorrelation, PowerSpread
 from torchfasura.experiments.watching import watching
 from torchfasura.files.config import read_config
-from torchfasura.files.modules import module_spec
 from torchfasura.learned import NeuralDetector, NeuralRefiner, UnfoldedDetector, UnfoldedRefiner
 from torchfasura.learned.amp.inputs import FeedbackWeights, LayerInputs
 from torchfasura.learned.amp.pool import Pool
@@ -200,10 +201,10 @@ def test_the_layers_compile_to_one_graph(codebook, adaptive):
 
 def test_shipped_weights_are_small_and_each_has_its_config():
     paths = list(SHIPPED.glob("*.pt"))
-    assert len(paths) == 7
+    assert len(paths) == 9
     assert sum(path.stat().st_size for path in paths) < 5e6
     for path in {*paths} - {SHIPPED / "tracking-refiner.pt"}:  # train/tracking.py makes that one
         config = read_config(ROOT / "configs" / "train" / f"{path.stem}.yaml")
-        assert read_checkpoint(path)["torchfasura"]["stage"] == module_spec(
-            config["model"]["stage"]
-        )
+        stage, slot = split_weights(config["model"]["stage"])[0], path.stem.rpartition("-")[2]
+        built = load_weights(build_stage(stage, slot), path)
+        assert fingerprint(built) == fingerprint(load_stage(path, slot))

@@ -109,7 +109,8 @@ class CellFree(Effect):
             ends = [np.arcsinh(np.array([-at, self.side_m - at]) / near) for at in point]
             x, y = (near * np.sinh(np.linspace(low, high, NODES + 1)) for low, high in ends)
             squares = (x[1:, None] + x[:-1, None]) ** 2 / 4 + (y[1:] + y[:-1]) ** 2 / 4
-            total += np.diff(x) @ (squares + self.height_m**2) ** (-self.exponent / 2) @ np.diff(y)
+            gains = (squares + self.height_m**2) ** (-self.exponent / 2)
+            total += float(np.diff(x) @ gains @ np.diff(y))
         of_shadowing = self.shadowing_db**2 * math.log(10) / 20
         mean = total / len(self.points) / self.side_m**2
         return round(10 * math.log10(mean) - self.loss_db + of_shadowing, 6)
