@@ -19,9 +19,9 @@ LAYOUTS = {
 }
 # The scheme, users, Eb/N0 and frames. The lowest Eb/N0 is about 2 dB above the threshold.
 INVENTIONS = {
-    "few": ("cell-free", [1, 10, 30], [-5.0, 10.0], 45),
-    "many": ("cell-free", [100, 400], [-5.0, 10.0], 15),
-    "small": ("small", [5, 30], [-3.0, 10.0], 100),
+    "few": ("cell-free", [1, 10, 30], [-5.0, 10.0], 15),
+    "many": ("cell-free", [100, 400], [-5.0, 10.0], 10),
+    "small": ("small", [5, 30], [-3.0, 10.0], 125),
 }
 
 

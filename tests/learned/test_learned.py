@@ -206,5 +206,5 @@ def test_shipped_weights_are_small_and_each_has_its_config():
     for path in {*paths} - {SHIPPED / "tracking-refiner.pt"}:  # train/tracking.py makes that one
         config = read_config(ROOT / "configs" / "train" / f"{path.stem}.yaml")
         stage, slot = split_weights(config["model"]["stage"])[0], path.stem.rpartition("-")[2]
-        built = load_weights(build_stage(stage, slot), path)
+        built = load_weights(build_stage(stage, slot), path, slot)
         assert fingerprint(built) == fingerprint(load_stage(path, slot))
