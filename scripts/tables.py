@@ -57,7 +57,7 @@ def crossings(files: Files) -> Table:
 
 def crossings_in(files: Files) -> dict[tuple[str, int], Threshold]:
     """By receiver and K, where there are several levels."""
-    curves = defaultdict[tuple[str, int], CountsByLevel](dict)
+    curves = defaultdict[tuple[str, int], dict[float, list[Counts]]](dict)
     for name, receiver in files.items():
         results = _read(name)
         for point in (point for point in results.frames if point.receiver == receiver):
