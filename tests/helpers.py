@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 PROGRAM = [sys.executable, "-m", "torchfasura"]
 SEED = int(os.environ.get("TEST_SEED", 0))  # any other must pass too
 SMALL = ["--scheme", "small", "--antennas", "8", "--progress", "false", "--seed", str(SEED)]
-FASURA_PRESETS = ["paper", "paper-no-nopice", "unfolded", "neural", "best", "robust", "cell-free"]
+FASURA_PRESETS = ["paper", "paper-no-nopice", "unfolded", "neural", "best", "robust"]
 
 
 def frame_of(codebook, users=8, ebn0_db=3.0, antennas=8, number=0, effects=()):

@@ -52,7 +52,7 @@ def second_device():
         yield device
 
 
-@pytest.fixture(params=[*FASURA_PRESETS, "tracking", "pilot-based"])
+@pytest.fixture(params=[*FASURA_PRESETS, "tracking", "cell-free", "pilot-based"])
 def receiver(request, codebook):
     if request.param == "tracking":
         return Receiver.preset("tracking", codebook, grid=GRID, max_rounds=2)

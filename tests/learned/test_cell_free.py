@@ -82,7 +82,7 @@ def test_the_scan_s_first_pass_keeps_the_users(codebook, monkeypatch):
 
 @pytest.mark.parametrize("blind", [False, True])
 def test_it_misses_far_fewer_than_the_paper_s_receiver(codebook, blind, no_gradients):
-    y, messages, noise = frames_of(codebook, 60, -1.0, 6)
+    y, messages, noise = frames_of(codebook, 60, -1.0, 4)
     told = () if blind else (noise, 60)
     (ours, false), (papers, _) = (
         errors_of(Receiver.preset(name, codebook)(y, *told), messages)

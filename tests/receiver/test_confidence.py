@@ -19,7 +19,7 @@ def with_another_crc(codebook):
     return Codebook.from_arrays(codebook.scheme, *(t(every) for t in tables), crc_polynomial=0x1F13)
 
 
-@pytest.mark.parametrize("preset", sorted({*FASURA_PRESETS} - {"cell-free"}))  # see its own tests
+@pytest.mark.parametrize("preset", FASURA_PRESETS)
 def test_blind_receivers_invent_next_to_nothing(codebook, preset):
     receiver, spoilt, missed = Receiver.preset(preset, codebook), 0, 0
     for users, noise in [(1, 0.04), (5, 0.0025), (5, 0.0)]:

@@ -16,8 +16,7 @@ every_preset = pytest.mark.parametrize("preset", FASURA_PRESETS)
 )
 def test_edge_cases_decode(codebook, preset, users, antennas, ebn0_db):
     frame = frame_of(codebook, users, ebn0_db, antennas)
-    told = {"antennas_per_point": 1} if preset == "cell-free" and antennas == 1 else {}
-    decoded = Receiver.preset(preset, codebook, **told)(frame.received, frame.noise_variance, users)
+    decoded = Receiver.preset(preset, codebook)(frame.received, frame.noise_variance, users)
     assert decoded.messages.shape == (users, 40)
     assert found(decoded) == as_set(frame.messages)
 

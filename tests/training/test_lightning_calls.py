@@ -169,11 +169,10 @@ def test_a_stage_that_learns_without_its_dropout_is_named(codebook):
 @pytest.mark.parametrize(
     ("interval", "validations"),
     [
-        ({}, 3),
+        ({"num_sanity_val_steps": 1}, 3),
         ({"check_val_every_n_epoch": 2}, 2),  # with one after the last step
         ({"val_check_interval": 0.5}, 6),
         ({"check_val_every_n_epoch": None, "val_check_interval": 3}, 2),
-        ({"num_sanity_val_steps": 1}, 3),
     ],
     ids=str,
 )

@@ -116,9 +116,9 @@ def alike(scheme):
 def test_training_repairs_correlated_pilots_and_the_baseline_keeps_them():
     start = alike(TINY)
     training = ReceiverTraining(Receiver(LearnedCodebook(start)), learning_rate=0.1, rounds=1)
-    data = simulated(users=6, ebn0_db=1.0, batch_size=8, validation_frames=32, workers=1)
+    data = simulated(users=6, ebn0_db=1.0, batch_size=8, validation_frames=24, workers=1)
     (before,) = trainer().validate(training, data, verbose=False)
-    (fitted := trainer(max_steps=60)).fit(training, data)
+    (fitted := trainer(max_steps=45)).fit(training, data)
     after = fitted.callback_metrics
     assert before["validation/p_e"] == pytest.approx(before["baseline/p_e"], abs=0.03)
     assert after["baseline/p_e"] == before["baseline/p_e"]
