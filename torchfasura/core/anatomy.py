@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
+from torchfasura.core.tensors import has_parameters
+
 TABLES = {"module": "_modules", "parameter": "_parameters", "buffer": "_buffers"}
 _WRAPPED = "_orig_mod"
 _BOOKKEEPING = {
@@ -146,7 +148,7 @@ def refresh(module: nn.Module) -> None:
 
 def parameters_alone(module: nn.Module) -> nn.Module | None:
     """A module that shares this one's parameters by the same names, and holds nothing else."""
-    if not any(True for _ in module.parameters()):
+    if not has_parameters(module):
         return None
     holder = nn.Module()
     holder._parameters.update(table_of(module, "parameter"))

@@ -166,15 +166,15 @@ class ReceiverLink(Link):
         if chosen.digest:
             warn_of_extra_energy(codebook)
         receiver = self.ready.receiver(codebook)
-        warn_of_other_points(receiver, self.setup.channel_for(None))
+        if told := getattr(receiver, "antennas_per_point", None):
+            warn_of_other_points(told, self.setup.channel_for(None))
         return receiver
 
 
-def warn_of_other_points(receiver: nn.Module, channel: RayleighChannel) -> None:
+def warn_of_other_points(told: int, channel: RayleighChannel) -> None:
     """A receiver knows only what it was told of a cell-free array."""
-    told = getattr(receiver, "antennas_per_point", None)
     for site in (each for each in channel.effects if isinstance(each, CellFree)):
-        if told not in (None, site.antennas_per_point):
+        if told != site.antennas_per_point:
             warnings.warn(
                 f"the receiver has antennas_per_point {told} and the channel "
                 f"{site.antennas_per_point}: give the receiver the channel's number",

@@ -53,8 +53,10 @@ def check_sent_with(path: str | Path, codebook: Codebook) -> None:
             return
         source = f"codebook seed {origin.codebook_seed} and {origin.scheme}"
         sent = probe_signal(Codebook(*origin))
+    if sent is None:
+        return
     own = probe_signal(codebook)
-    if sent is not None and (sent.shape != own.shape or np.linalg.norm(sent - own) > MOST_DISTANCE):
+    if sent.shape != own.shape or np.linalg.norm(sent - own) > MOST_DISTANCE:
         raise InputError(f"{path} was made with {source}: use that codebook (--codebook)")
 
 
