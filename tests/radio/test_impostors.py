@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchfasura import Receiver
+from torchfasura.channel import AntennaCorrelation
 from torchfasura.files import Recording
 from torchfasura.radio import decode_recording
 from torchfasura.radio.impostors import impostors
@@ -32,6 +33,23 @@ def test_only_words_that_nobody_sent_are_impostors(users, antennas, directions, 
 def test_weak_users_in_noise_are_left_to_their_confidence():
     sent = BOOK.transmit(torch.randint(2, (10, 40)))
     assert not impostors(sent.T @ gaussian(10, 16) + gaussian(320, 16), sent, 40).any()
+
+
+@given(st.integers(100, 180), st.integers(0, 10), st.integers(16, 32))
+def test_users_who_are_not_decoded_do_not_make_the_others_impostors(users, left, antennas):
+    torch.manual_seed(SEED + users)
+    sent = BOOK.transmit(torch.randint(2, (users, 40)))
+    channels = AntennaCorrelation(0.9).on_channels(gaussian(users, antennas), None)
+    y = sent.T @ channels + 0.01 * gaussian(320, antennas)
+    assert not impostors(y, sent[left:], 40).any()
+
+
+def test_long_messages_and_more_words_than_samples_are_not_doubted():
+    sent = BOOK.transmit(torch.randint(2, (400, 40)))
+    y = sent[:5].T @ gaussian(5, 16) + 0.01 * gaussian(320, 1) @ gaussian(1, 16)
+    y += 1e-3 * gaussian(320, 16)
+    assert not impostors(y, sent[:5], 2000).any()
+    assert not impostors(y, sent, 40).any()
 
 
 class Gullible(Receiver):

@@ -166,8 +166,8 @@ def _decode_batch(
         level, kept = None if told is None else float(told[row]), decoded.valid[row].nonzero()[:, 0]
         sent = _signals(receiver, decoded.messages[row, kept], decoded.offsets[row, kept]).to(y)
         left, complaint = shortfall(receiver.codebook, y[row], sent, counted, bool(users), level)
-        if complaint and (is_false := impostors(y[row], sent, decoded.messages.shape[-1])).any():
-            kept, sent = kept[~is_false.cpu()], sent[~is_false]
+        if (is_false := impostors(y[row], sent, decoded.messages.shape[-1])).any():
+            kept, sent = kept[~is_false], sent[~is_false.to(sent.device)]
             left, _ = shortfall(receiver.codebook, y[row], sent, counted, bool(users), level)
             complaint = (
                 f"gave {len(kept)} messages, with {int(is_false.sum())} more withheld since "
