@@ -1,0 +1,3 @@
+version: 1
+only: [short-frame]
+progress: false

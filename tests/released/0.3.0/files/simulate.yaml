@@ -1,0 +1,9 @@
+version: 1
+receiver: best
+codebook: codebook.npz
+blind: true
+users: 3
+antennas: 16
+ebn0_db: 9
+frames: 2
+progress: false
