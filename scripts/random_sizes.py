@@ -17,8 +17,8 @@ import torch
 
 from torchfasura import InputError, Scheme
 from torchfasura.experiments import Point, Setup
-from torchfasura.experiments.revisions import REVISIONS
-from torchfasura.experiments.runner import Runner
+from torchfasura.experiments.running.runner import Runner
+from torchfasura.experiments.store.revisions import REVISIONS
 from torchfasura.files.text import exclusively
 from torchfasura.metrics import Counts, Rates
 

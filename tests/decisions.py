@@ -7,9 +7,9 @@ import torch
 
 from torchfasura.core.tensors import equal_rows
 from torchfasura.experiments import Point, Setup
-from torchfasura.experiments.diagnosis import GENIES
-from torchfasura.experiments.revisions import REVISIONS
-from torchfasura.experiments.runner import Runner
+from torchfasura.experiments.diagnostics.diagnosis import GENIES
+from torchfasura.experiments.running.runner import Runner
+from torchfasura.experiments.store.revisions import REVISIONS
 
 STORED = Path(__file__).with_suffix(".json")
 FRAMES, ANTENNAS = 4, 8

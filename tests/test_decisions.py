@@ -23,7 +23,7 @@ def test_stored_frames_decode_as_they_did(case):
     # Rounding can tip a word that is on the edge, and with it the rest of its frame.
     assert changed_frames(case) <= 1, (
         f"{case} now decodes otherwise. If that is meant, raise {CASES[case][0]!r} in "
-        f"torchfasura/experiments/revisions.py, and {AGAIN}"
+        f"torchfasura/experiments/store/revisions.py, and {AGAIN}"
     )
 
 

@@ -11,7 +11,6 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from trainable import STAGES, frames, trainer
 
 from torchfasura import Codebook, RayleighChannel, Receiver, ResourceGrid, Scheme, Transmitter
-from torchfasura.building.transmitters import seeded_codebook
 from torchfasura.channel import (
     Adc,
     AntennaCorrelation,
@@ -22,12 +21,14 @@ from torchfasura.channel import (
     PowerSpread,
     Rician,
 )
-from torchfasura.experiments import Point, Setup, simulate, supply
-from torchfasura.experiments.runner import Runner
+from torchfasura.experiments import Point, Setup, simulate
+from torchfasura.experiments.running import prefetching
+from torchfasura.experiments.running.runner import Runner
 from torchfasura.learned import UnfoldedDetector
 from torchfasura.polar.fused import FusedSearch
 from torchfasura.receiver import memory
 from torchfasura.rivals import TensorBased
+from torchfasura.serialization.codebooks import seeded_codebook
 from torchfasura.training import (
     DetectorTraining,
     Monitor,
@@ -202,8 +203,8 @@ class Counting(PowerSpread):
 
 @pytest.mark.parametrize(("effect", "here"), [(PowerSpread(), 2), (Counting(), 6)])
 def test_slow_frames_come_from_workers_and_are_the_same(monkeypatch, effect, here):
-    monkeypatch.setattr(supply, "SLOW_SECONDS", 0)
-    monkeypatch.setattr(supply, "_cores", lambda: 3)
+    monkeypatch.setattr(prefetching, "SLOW_SECONDS", 0)
+    monkeypatch.setattr(prefetching, "_cores", lambda: 3)
     setup = Setup("small", channel=[effect], device=DEVICE, progress=False)
     runner, point, made_here = Runner(["paper"], setup), Point("paper", 3, 4, 0.0), []
     expected, make = [runner.frame(point, number) for number in range(6)], runner.frame

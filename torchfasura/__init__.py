@@ -22,7 +22,7 @@ change, except that all released names keep working.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchfasura import _moved
+from torchfasura._compat import finder, old_names
 
 if TYPE_CHECKING:
     from torchfasura.channel import RayleighChannel
@@ -62,11 +62,11 @@ _HOMES = {
     "check_stage": "experiments",
     "pure_torch": "core.fast_path",
 }
-_moved.install()
+finder.install()
 
 
 def __getattr__(name: str) -> Any:
-    if name in _moved.MODULES:
+    if name in old_names.MOVED_TO:
         return import_module(f"torchfasura.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'torchfasura' has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""Released names that torchfasura itself no longer uses. `_moved` hands them out."""
+"""Released names that torchfasura itself no longer uses. `_compat` hands them out."""
 
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -9,13 +9,14 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 from torch.compiler import is_compiling
 
-from torchfasura.building.checkpoints import Checkpoint
-from torchfasura.building.recipes import Recipe
-from torchfasura.experiments import Results, Setup, old_results
+from torchfasura.experiments import Results, Setup
 from torchfasura.experiments.distances import Sizes, sizes_in
+from torchfasura.experiments.store import old_results
 from torchfasura.learned import RayleighPrior, RefinerSteps
 from torchfasura.learned.amp.priors import Adaptive
 from torchfasura.scheme import Scheme
+from torchfasura.serialization.checkpoints import Checkpoint
+from torchfasura.serialization.recipes import Recipe
 from torchfasura.stages import NoChannels, NoSymbols
 
 CHECKPOINT_VERSION, SHIFTS = 1, 8

@@ -6,9 +6,9 @@ python train/tracking.py
 import torch
 from lightning import Trainer
 
-from torchfasura.building.checkpoints import weights_of
 from torchfasura.learned import TrackingRefiner
 from torchfasura.receiver import strip_checkpoint
+from torchfasura.serialization.checkpoints import weights_of
 from torchfasura.training import Condition, Monitor, RefinerTraining, SimulatedFrames
 
 OFFSETS, URBAN = "torchfasura.channel.Offsets", "torchfasura.channel.Urban"

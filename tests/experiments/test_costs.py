@@ -9,7 +9,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from torchfasura import Receiver, pure_torch
 from torchfasura.experiments import Setup, compare, diagnose
-from torchfasura.experiments.counting import counting
+from torchfasura.experiments.running.counting import counting
 from torchfasura.polar import ListDecoder, PolarCode
 from torchfasura.stages import SymbolLmmse
 

@@ -13,10 +13,10 @@ from trainable import ScaledLlrs, frames, trainer
 from users_objects import Mixing, Network, small
 
 from torchfasura import InputError, Receiver
-from torchfasura.building.fingerprints import fingerprint
 from torchfasura.experiments import Setup, diagnose, simulate
 from torchfasura.learned import UnfoldedRefiner
 from torchfasura.receiver import save_checkpoint
+from torchfasura.serialization.fingerprints import fingerprint
 from torchfasura.training import ReceiverTraining, RefinerTraining
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")

@@ -14,7 +14,8 @@ from helpers import PROGRAM, ROOT, SMALL
 
 from torchfasura import InputError, Receiver
 from torchfasura.cli import main
-from torchfasura.experiments import Results, Setup, revisions, simulate
+from torchfasura.experiments import Results, Setup, simulate
+from torchfasura.experiments.store import revisions
 from torchfasura.stages import NoRefiner
 
 RUN = ["simulate", *SMALL, "--users", 10, "--ebn0-db", -2, "--json", "--frames"]

@@ -8,12 +8,12 @@ import torch
 from helpers import ROOT
 
 from torchfasura import Codebook, InputError, Receiver, Scheme
-from torchfasura.building.transmitters import resolve_scheme
 from torchfasura.experiments import SCENARIOS, Results, Scenario, Setup, compare, scorecard
-from torchfasura.experiments.runner import Runner
-from torchfasura.experiments.scenarios import CARD_SEED, CARD_VERSION
+from torchfasura.experiments.running.runner import Runner
+from torchfasura.experiments.scorecards.scenarios import CARD_SEED, CARD_VERSION
 from torchfasura.learned import LearnedCodebook
 from torchfasura.reports import plot_scorecard
+from torchfasura.serialization.codebooks import resolve_scheme
 from torchfasura.stages import EnergyDetector, NoRefiner
 
 FEW = Scenario("few", 12, 8, -3.5, 3, "small", best="paper-no-nopice")
@@ -22,7 +22,7 @@ WIDE = replace(FEW, name="wide", antennas=16)
 
 @pytest.fixture(autouse=True)
 def _count_one_frame(monkeypatch):
-    monkeypatch.setattr("torchfasura.experiments.costs.MOST_FRAMES", 1)
+    monkeypatch.setattr("torchfasura.experiments.running.costs.MOST_FRAMES", 1)
 
 
 def card(*receivers, only=FEW, **options):

@@ -16,7 +16,7 @@ from users_objects import MAKERS, WITH_STAGES, FrontEnd, Network, made, small
 
 from torchfasura import InputError, RayleighChannel, Receiver
 from torchfasura.channel import Effect, Purpose, draw_frame, frame_generator
-from torchfasura.core.anatomy import weights_in
+from torchfasura.core.modules import weights_in
 from torchfasura.core.seeding import seeded
 from torchfasura.experiments import Results, Setup, compare, diagnose, simulate, sweep
 from torchfasura.metrics import Counts, Rates, count_errors

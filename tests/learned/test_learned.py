@@ -8,17 +8,17 @@ from helpers import ROOT, as_set, first_round, found, frame_of, perturbed
 from torch.testing import assert_close
 
 from torchfasura import Codebook, Receiver, Scheme, pure_torch
-from torchfasura.building.checkpoints import load_stage, load_weights
-from torchfasura.building.fingerprints import fingerprint
-from torchfasura.building.presets import SHIPPED
-from torchfasura.building.sources import build_stage, split_weights
 from torchfasura.channel import AntennaCorrelation, PowerSpread
 from torchfasura.experiments.watching import watching
-from torchfasura.files.config import read_config
 from torchfasura.learned import NeuralDetector, NeuralRefiner, UnfoldedDetector, UnfoldedRefiner
 from torchfasura.learned.amp.inputs import FeedbackWeights, LayerInputs
 from torchfasura.learned.amp.pool import Pool
 from torchfasura.metrics import Truth
+from torchfasura.serialization.checkpoints import load_stage, load_weights
+from torchfasura.serialization.config import read_config
+from torchfasura.serialization.fingerprints import fingerprint
+from torchfasura.serialization.preset_table import SHIPPED
+from torchfasura.serialization.stage_specs import build_stage, split_weights
 from torchfasura.stages import EnergyDetector, strongest_pilots
 
 STAGES = {

@@ -6,7 +6,6 @@ from helpers import first_round, frame_of
 from torch import nn
 
 from torchfasura import Codebook, InputError, Receiver, Scheme
-from torchfasura.building.checkpoints import weights_of
 from torchfasura.learned import (
     AdaptivePrior,
     NeuralDetector,
@@ -21,6 +20,7 @@ from torchfasura.learned import (
 )
 from torchfasura.receiver import load_weights, save_checkpoint
 from torchfasura.scheme import CoupledScheme
+from torchfasura.serialization.checkpoints import weights_of
 from torchfasura.stages import EnergyDetector, PolarDecoder
 
 pytestmark = pytest.mark.usefixtures("no_gradients")

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 
 from torchfasura import ResourceGrid
 from torchfasura.files import open_recording, write_capture
-from torchfasura.radio import acquire, acquisition
+from torchfasura.radio import acquire
+from torchfasura.radio.acquisition import search
 from torchfasura.radio.tones import without_tones
 
 GRIDS = [
@@ -108,7 +109,7 @@ def test_each_row_of_a_frame_axis_is_searched(heard):
 
 
 def test_a_long_capture_is_searched_a_piece_at_a_time(monkeypatch):
-    monkeypatch.setattr(acquisition, "SECTION", 3)
+    monkeypatch.setattr(search, "SECTION", 3)
     samples, starts, _ = air([3000, 700, 9000], tail=20_000)
     np.save("long.npy", samples.numpy())
     tracemalloc.start()
@@ -121,7 +122,7 @@ def test_a_long_capture_is_searched_a_piece_at_a_time(monkeypatch):
 
 
 def test_a_frame_that_two_pieces_share_draws_no_complaint(monkeypatch):
-    monkeypatch.setattr(acquisition, "SECTION", 1)
+    monkeypatch.setattr(search, "SECTION", 1)
     for late in (400, 460, 520):
         samples, starts, _ = air([GRID.waveform_length + late], tail=5000)
         capture = acquire(BOOK, samples, GRID)

@@ -10,7 +10,7 @@ from torchfasura import Receiver
 from torchfasura.channel import AntennaCorrelation
 from torchfasura.files import Recording
 from torchfasura.radio import decode_recording
-from torchfasura.radio.impostors import impostors
+from torchfasura.radio.diagnostics.interference import impostors
 
 
 def gaussian(*shape):

@@ -14,11 +14,11 @@ from trainable import frames, trainer
 from users_objects import MAKERS, Network, halve, made, small
 
 from torchfasura import Codebook, InputError, Receiver, Scheme
-from torchfasura.building.fingerprints import fingerprint
 from torchfasura.files import load_codebook, save_codebook
 from torchfasura.files.writing import origin_arrays
 from torchfasura.learned import NeuralRefiner
 from torchfasura.receiver import save_checkpoint
+from torchfasura.serialization.fingerprints import fingerprint
 from torchfasura.training import ReceiverTraining
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
@@ -59,7 +59,7 @@ def test_every_object_comes_back_in_another_program(monkeypatch):
         digests.append(fingerprint(module))
     program = f"""
 from torchfasura import Receiver
-from torchfasura.building.fingerprints import fingerprint
+from torchfasura.serialization.fingerprints import fingerprint
 from torchfasura.receiver import load_stage
 for number, name in enumerate({[*MAKERS]}):
     path = f"{{number}}.ckpt"

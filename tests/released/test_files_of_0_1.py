@@ -9,9 +9,9 @@ import torch
 from helpers import as_set, assert_holds, found, frame_of
 
 from torchfasura import Codebook, Receiver, Scheme, Transmitter
-from torchfasura.building.checkpoints import read_checkpoint
 from torchfasura.experiments import Results
 from torchfasura.files import load_codebook
+from torchfasura.serialization.checkpoints import read_checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 

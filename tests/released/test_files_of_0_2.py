@@ -11,10 +11,10 @@ import torch
 from helpers import as_set, assert_holds, found, frame_of
 
 from torchfasura import Codebook, Receiver, Scheme, Transmitter
-from torchfasura.building.checkpoints import read_checkpoint
 from torchfasura.channel import Adc
 from torchfasura.experiments import Results, Setup, simulate
 from torchfasura.files import load_codebook
+from torchfasura.serialization.checkpoints import read_checkpoint
 
 
 @pytest.fixture(autouse=True)

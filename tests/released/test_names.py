@@ -123,10 +123,10 @@ def test_a_constant_set_by_its_old_path_is_set(monkeypatch):
 
 def test_an_old_argument_warns_and_arrives(codebook):
     from torchfasura.learned.pool import Rows
+    from torchfasura.learned.refiner import Scene, Trust
     from torchfasura.ledger import Ledger
     from torchfasura.tally import Tally
 
-    from torchfasura.learned.refiner import Scene, Trust
     from torchfasura.training.losses import bit_loss, channel_loss
 
     def call(function, *values, **named):
@@ -163,11 +163,11 @@ def test_an_old_argument_warns_and_arrives(codebook):
 
 
 def test_a_subclass_written_with_the_old_names(codebook):
+    from torchfasura.learned.refiner import Trust, UnfoldedRefiner
     from torchfasura.presets import Recipe
     from torchfasura.tensors import dense, has_values, negated
     from torchfasura.truth import Truth
 
-    from torchfasura.learned.refiner import Trust, UnfoldedRefiner
     from torchfasura.stages import Census
 
     class Old(UnfoldedRefiner):

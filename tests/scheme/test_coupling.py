@@ -8,15 +8,16 @@ from helpers import ROOT, SEED, as_set, first_round, found, frame_of
 from torch.testing import assert_close
 
 from torchfasura import Codebook, InputError, Receiver, Scheme, Transmitter, check_stage, pure_torch
-from torchfasura.building.transmitters import resolve_scheme
-from torchfasura.experiments import Setup, Sweep, compare, predict, revisions, simulate
-from torchfasura.experiments.old_results import transmitter_of
+from torchfasura.experiments import Setup, Sweep, compare, predict, simulate
+from torchfasura.experiments.store import revisions
+from torchfasura.experiments.store.old_results import transmitter_of
 from torchfasura.files import load_codebook, save_codebook
 from torchfasura.files.saved_frames import read_origin
 from torchfasura.learned import NeuralRefiner
 from torchfasura.learned.amp.products import DataProducts, WindowedProducts
 from torchfasura.reports.curves import as_sweep, curves_of
 from torchfasura.scheme import CoupledScheme, spread
+from torchfasura.serialization.codebooks import resolve_scheme
 from torchfasura.stages import EnergyDetector
 
 SMALL = CoupledScheme(40, 10, 448, 192, 4, 128, 12, window=2, shares=(1, 3, 4, 0))

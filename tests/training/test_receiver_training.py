@@ -16,7 +16,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from trainable import STAGES, ScaledLlrs, TurnedChannels, frames, short_llrs, trainer
 
 from torchfasura import Codebook, InputError, Receiver, Scheme
-from torchfasura.building.checkpoints import saved_stages
+from torchfasura.serialization.checkpoints import saved_stages
 from torchfasura.training import Monitor, ReceiverTraining, SavedFrames, receiver_losses
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")

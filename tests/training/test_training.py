@@ -13,8 +13,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from trainable import frames, trainer
 
 from torchfasura import Codebook, InputError, Receiver, Scheme
-from torchfasura.building.checkpoints import read_checkpoint
 from torchfasura.learned import NeuralRefiner, UnfoldedDetector
+from torchfasura.serialization.checkpoints import read_checkpoint
 from torchfasura.training import (
     Condition,
     DetectorTraining,

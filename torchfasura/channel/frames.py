@@ -9,10 +9,10 @@ import torch
 from torch import Generator, Tensor
 
 from torchfasura.channel.rayleigh import RayleighChannel
-from torchfasura.core.anatomy import unwrapped
-from torchfasura.core.borrowing import borrowed, state_kept
 from torchfasura.core.errors import check_integer
 from torchfasura.core.limits import MAX_USERS
+from torchfasura.core.modules import unwrapped
+from torchfasura.core.state import borrowed, state_kept
 from torchfasura.scheme import Codebook, System
 from torchfasura.scheme.sizes import noise_variance_at
 from torchfasura.scheme.system import checked_signals

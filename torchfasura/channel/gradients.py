@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchfasura.channel.rayleigh import RayleighChannel, gaussian
-from torchfasura.core.borrowing import state_kept
 from torchfasura.core.errors import InputError
+from torchfasura.core.state import state_kept
 from torchfasura.core.tensors import parts_of
 
 LEAST_SHARE = (

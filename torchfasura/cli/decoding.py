@@ -9,7 +9,6 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from torchfasura.building.recipes import Recipe
 from torchfasura.cli import INTERRUPTED, findings, note
 from torchfasura.cli.experiments import add_stages, recipe_of
 from torchfasura.cli.options import Described, Options
@@ -23,9 +22,10 @@ from torchfasura.files.captures import capture_grid
 from torchfasura.files.saved_frames import check_sent_with, read_origin, read_probe, read_truth
 from torchfasura.files.text import atomically, check_writable
 from torchfasura.radio import Capture, acquire, decode_recording, explain
-from torchfasura.radio.probing import OTHER_CRC, with_recorded_crc
+from torchfasura.radio.crc_detection import OTHER_CRC, with_recorded_crc
 from torchfasura.receiver import Receiver
 from torchfasura.scheme import Codebook, ResourceGrid, Scheme
+from torchfasura.serialization.recipes import Recipe
 from torchfasura.stages import SLOTS
 
 

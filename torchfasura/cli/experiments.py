@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from torchfasura import experiments
-from torchfasura.building.recipes import SETTINGS, Recipe
 from torchfasura.cli import INTERRUPTED
 from torchfasura.cli.options import Described, Options
 from torchfasura.core.errors import InputError
 from torchfasura.experiments import Search, Setup
-from torchfasura.experiments.workers import is_first
+from torchfasura.experiments.running.workers import is_first
 from torchfasura.reports.card_picture import check_picture, plot_scorecard
 from torchfasura.reports.typesetting import check_table, write_table
+from torchfasura.serialization.recipes import SETTINGS, Recipe
 from torchfasura.stages.slots import ALL_SLOTS
 
 # Each option's help, what checks its file before the run, and what writes it.

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from torchfasura.cli.reports import Totals
 from torchfasura.radio import Capture, Place
-from torchfasura.radio.explanations import frequency
+from torchfasura.radio.diagnostics.explanations import frequency
 
 LISTED = 6
 

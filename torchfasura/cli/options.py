@@ -10,14 +10,14 @@ import torch
 from docstring_parser import parse as parse_docstring
 from jsonargparse import ArgumentParser, Namespace
 
-from torchfasura.building.recipes import Source, Sources
-from torchfasura.building.transmitters import SchemeLike
 from torchfasura.core.errors import InputError, unknown
 from torchfasura.core.plain import Integers, Numbers
-from torchfasura.experiments.scoring import Scenarios
+from torchfasura.experiments.scorecards.scoring import Scenarios
 from torchfasura.experiments.setup import CodebookLike, Effects
-from torchfasura.files.config import known_keys, parse_yaml, read_config
 from torchfasura.reports.curves import Result
+from torchfasura.serialization.codebooks import SchemeLike
+from torchfasura.serialization.config import known_keys, parse_yaml, read_config
+from torchfasura.serialization.recipes import Source, Sources
 
 T = TypeVar("T")
 Described = str | dict[str, Any]

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from torchfasura.building.recipes import Recipe
 from torchfasura.cli.options import Described, Options
 from torchfasura.core.errors import InputError
 from torchfasura.core.limits import MAX_USERS
@@ -12,6 +11,7 @@ from torchfasura.files.captures import ofdm_fields
 from torchfasura.files.text import check_writable
 from torchfasura.files.writing import write_waveforms
 from torchfasura.scheme import Codebook, ResourceGrid, Transmitter
+from torchfasura.serialization.recipes import Recipe
 
 DEFAULT_USERS = 100
 

@@ -1,17 +1,17 @@
 """Monte Carlo runs, threshold searches, comparisons and diagnosis."""
 
-from torchfasura.experiments.cards import Score, Scorecard
-from torchfasura.experiments.checklist import check_stage
 from torchfasura.experiments.comparison import Comparison, compare
-from torchfasura.experiments.costs import Cost
-from torchfasura.experiments.device_check import check_device
-from torchfasura.experiments.diagnosis import Diagnosis, diagnose
+from torchfasura.experiments.diagnostics.checklist import check_stage
+from torchfasura.experiments.diagnostics.device_check import check_device
+from torchfasura.experiments.diagnostics.diagnosis import Diagnosis, diagnose
 from torchfasura.experiments.prediction import Prediction, predict
-from torchfasura.experiments.results import Point, Results
-from torchfasura.experiments.scenarios import SCENARIOS, Scenario
-from torchfasura.experiments.scoring import scorecard
+from torchfasura.experiments.running.costs import Cost
+from torchfasura.experiments.scorecards.cards import Score, Scorecard
+from torchfasura.experiments.scorecards.scenarios import SCENARIOS, Scenario
+from torchfasura.experiments.scorecards.scoring import scorecard
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.simulation import Simulation, simulate
+from torchfasura.experiments.store.results import Point, Results
 from torchfasura.experiments.sweeps import Sweep, sweep
 from torchfasura.experiments.thresholds import Search, Threshold
 

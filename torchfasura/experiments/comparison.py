@@ -6,16 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchfasura.building.recipes import Source
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import as_list, plain
-from torchfasura.experiments.costs import HEADER, Cost
 from torchfasura.experiments.distances import Sizes, distance_db, sizes_in, worded
 from torchfasura.experiments.formatting import Table, flat, transmitter_column, with_interval
-from torchfasura.experiments.results import Point
-from torchfasura.experiments.runner import Runner, check_grid
+from torchfasura.experiments.running.costs import HEADER, Cost
+from torchfasura.experiments.running.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.simulation import Simulation
+from torchfasura.experiments.store.results import Point
 from torchfasura.experiments.sweeps import search_lines
 from torchfasura.experiments.thresholds import (
     CountsByLevel,
@@ -27,6 +26,7 @@ from torchfasura.experiments.thresholds import (
 from torchfasura.metrics import Counts, difference_interval
 from torchfasura.metrics.counts import frame_rates
 from torchfasura.receiver.memory import MOST_TOGETHER
+from torchfasura.serialization.recipes import Source
 
 
 class Difference(NamedTuple):

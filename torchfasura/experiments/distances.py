@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from torchfasura.experiments.results import Results
+from torchfasura.experiments.store.results import Results
 from torchfasura.experiments.thresholds import Threshold
 from torchfasura.metrics import any_code_bound
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from torchfasura.building.transmitters import SchemeLike, resolve_scheme
 from torchfasura.core.errors import InputError, check_number
 from torchfasura.core.plain import plain
 from torchfasura.experiments.formatting import PICTURES
-from torchfasura.experiments.runner import check_grid
+from torchfasura.experiments.running.runner import check_grid
 from torchfasura.files.text import atomically, check_writable
 from torchfasura.metrics.state_evolution import HIGHEST_DB, STEPS, evolve, thresholds, windows_of
+from torchfasura.serialization.codebooks import SchemeLike, resolve_scheme
 
 
 @dataclass(frozen=True)

@@ -8,19 +8,19 @@ from typing import Any
 
 import torch
 
-from torchfasura.building.checkpoints import SUFFIXES, Checkpoint
-from torchfasura.building.recipes import Recipe
-from torchfasura.building.transmitters import CodebookId, SchemeLike
 from torchfasura.channel import Effect, Purpose, RayleighChannel
 from torchfasura.core.errors import InputError, check_integer, unknown
 from torchfasura.core.limits import MAX_BATCH
 from torchfasura.core.plain import as_list, make_fields_plain
 from torchfasura.core.seeding import seeded
-from torchfasura.experiments.transmitters import NamedTransmitter, TransmitterChoice
+from torchfasura.experiments.running.transmitters import NamedTransmitter, TransmitterChoice
 from torchfasura.files import load_codebook
-from torchfasura.files.modules import build_module, module_spec
 from torchfasura.files.text import existing
 from torchfasura.scheme import Codebook, Scheme
+from torchfasura.serialization.checkpoints import SUFFIXES, Checkpoint
+from torchfasura.serialization.class_paths import build_module, module_spec
+from torchfasura.serialization.codebooks import CodebookId, SchemeLike
+from torchfasura.serialization.recipes import Recipe
 
 CodebookLike = Codebook | str | Path | None
 Effects = Sequence[Effect | str | dict[str, Any]]

@@ -5,16 +5,16 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchfasura.building.recipes import Source
 from torchfasura.channel.saving import write_frames
 from torchfasura.core.plain import plain
 from torchfasura.experiments.formatting import flat
-from torchfasura.experiments.results import Point, Results
-from torchfasura.experiments.runner import Runner, check_grid
+from torchfasura.experiments.running.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
+from torchfasura.experiments.store.results import Point, Results
 from torchfasura.files.text import check_writable
 from torchfasura.files.writing import check_truth_format
 from torchfasura.metrics import Rates
+from torchfasura.serialization.recipes import Source
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,15 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from torchfasura.building.recipes import Sources
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_FRAMES
 from torchfasura.core.plain import Integers, Numbers, as_list, plain
 from torchfasura.experiments.distances import Sizes, distance_db, sizes_in, worded
 from torchfasura.experiments.formatting import Table, flat, transmitter_column, with_interval
-from torchfasura.experiments.results import Point, Results
-from torchfasura.experiments.runner import Runner, check_grid
+from torchfasura.experiments.running.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.simulation import Simulation
+from torchfasura.experiments.store.results import Point, Results
 from torchfasura.experiments.thresholds import (
     CountsByLevel,
     Search,
@@ -25,8 +24,9 @@ from torchfasura.experiments.thresholds import (
     estimate_threshold,
     find_threshold,
 )
-from torchfasura.files.config import known_keys
 from torchfasura.metrics import Counts
+from torchfasura.serialization.config import known_keys
+from torchfasura.serialization.recipes import Sources
 
 Line = tuple[str, int, int]
 """A receiver, its users and its antennas."""

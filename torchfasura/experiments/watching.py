@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchfasura.core.anatomy import is_compiled, unwrapped
 from torchfasura.core.checks import wait_for
 from torchfasura.core.errors import InputError
+from torchfasura.core.modules import is_compiled, unwrapped
 from torchfasura.metrics import Truth
 from torchfasura.receiver import Receiver
 from torchfasura.stages import SLOTS, Round

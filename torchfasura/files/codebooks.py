@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchfasura.core.anatomy import hooks_of
-from torchfasura.core.borrowing import borrowed
 from torchfasura.core.errors import InputError
+from torchfasura.core.modules import hooks_of
+from torchfasura.core.state import borrowed
 from torchfasura.core.tensors import unpack_bits
 from torchfasura.files.arrays import open_arrays
 from torchfasura.files.stored import Stored
 from torchfasura.files.text import check_writable
 from torchfasura.files.writing import scheme_arrays, write_arrays
+from torchfasura.functional.modulation import HALF_ROOT
 from torchfasura.scheme import Codebook, CoupledScheme, Pilots, Scheme
-from torchfasura.scheme.modulation import HALF_ROOT
 from torchfasura.scheme.pilots import DftPilots, QpskPilots
 from torchfasura.scheme.seeded_tables import CODEBOOK_VERSION
 from torchfasura.scheme.user_tables import pack_pilots

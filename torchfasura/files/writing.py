@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from torchfasura.core.borrowing import borrowed
 from torchfasura.core.errors import InputError
+from torchfasura.core.state import borrowed
 from torchfasura.core.tensors import parts_of
 from torchfasura.files.text import atomically, check_writable, write_text
 from torchfasura.scheme import Codebook

@@ -9,22 +9,22 @@ nats.
 """
 
 from torchfasura.learned.amp.acceptance import Estimate
+from torchfasura.learned.amp.detector import PilotInputs, PilotState, UnfoldedDetector
 from torchfasura.learned.amp.inputs import FeedbackWeights, LayerInputs, Observation, Schedule
 from torchfasura.learned.amp.layers import RefinerSteps
+from torchfasura.learned.amp.neural_detector import NeuralDetector
+from torchfasura.learned.amp.neural_refiner import NeuralRefiner
 from torchfasura.learned.amp.parts import Correction, PerLayer
 from torchfasura.learned.amp.pool import CandidateEstimates, Pool
 from torchfasura.learned.amp.priors import AdaptivePrior, Belief, Fit, RayleighPrior
+from torchfasura.learned.amp.refiner import UnfoldedRefiner
 from torchfasura.learned.amp.selective_prior import SelectivePrior
 from torchfasura.learned.cell_free.canceller import CellFreeCanceller
 from torchfasura.learned.cell_free.priors import CellFreePrior, SitePrior
 from torchfasura.learned.codebook import LearnedCodebook
-from torchfasura.learned.detector import PilotInputs, PilotState, UnfoldedDetector
-from torchfasura.learned.neural_detector import NeuralDetector
-from torchfasura.learned.neural_refiner import NeuralRefiner
-from torchfasura.learned.refiner import UnfoldedRefiner
-from torchfasura.learned.tracking_canceller import TrackingCanceller
-from torchfasura.learned.tracking_detector import TrackingDetector
-from torchfasura.learned.tracking_refiner import TrackingRefiner
+from torchfasura.learned.tracking.canceller import TrackingCanceller
+from torchfasura.learned.tracking.detector import TrackingDetector
+from torchfasura.learned.tracking.refiner import TrackingRefiner
 
 __all__ = [
     "AdaptivePrior",

@@ -8,11 +8,11 @@ from functools import lru_cache
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.anatomy import with_changes
-from torchfasura.core.borrowing import borrowed
 from torchfasura.core.errors import InputError, unknown
 from torchfasura.core.memory import check_fits
+from torchfasura.core.modules import with_changes
 from torchfasura.core.plain import as_list
+from torchfasura.core.state import borrowed
 from torchfasura.core.tensors import lookup
 from torchfasura.scheme import Codebook, Pilots, Scheme
 from torchfasura.scheme.coding import Coding

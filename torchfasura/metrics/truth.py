@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torchfasura._compat import renamed_attributes
 from torchfasura.channel import Frame
 from torchfasura.core.tensors import energy, equal_rows, parts_of, take
 from torchfasura.scheme import symbols_of
@@ -48,6 +49,7 @@ class MatchedTruth(NamedTuple):
         return (errors * self.alone).sum() / self.alone.sum().clamp_min(1)
 
 
+@renamed_attributes(behind="aligned_with")
 class Truth(NamedTuple):
     """The users that a batch of simulated frames holds, padded to the largest number K."""
 

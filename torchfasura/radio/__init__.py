@@ -1,9 +1,9 @@
 """From a capture to messages: finding the frames, decoding them, and saying what went wrong."""
 
-from torchfasura.radio.acquisition import acquire
+from torchfasura.radio.acquisition.search import acquire
 from torchfasura.radio.decoding import DecodedFrame, decode_recording
 from torchfasura.radio.demodulation import Capture, Demodulated, Place
-from torchfasura.radio.explanations import explain, explain_silence
+from torchfasura.radio.diagnostics.explanations import explain, explain_silence
 
 __all__ = [
     "Capture",

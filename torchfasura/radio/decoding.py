@@ -14,8 +14,8 @@ from torchfasura.core.tensors import in_precision_of, power
 from torchfasura.files import Recording, as_hex
 from torchfasura.learned.tracking.ramps import SHAPE, Tracks
 from torchfasura.radio.demodulation import Capture, Place, as_capture
-from torchfasura.radio.impostors import impostors
-from torchfasura.radio.leftovers import shortfall
+from torchfasura.radio.diagnostics.interference import impostors
+from torchfasura.radio.diagnostics.residual_check import shortfall
 from torchfasura.radio.tones import Tone
 from torchfasura.receiver import Decoded, Receiver
 from torchfasura.receiver.memory import Halving, batch_size_for

@@ -1,13 +1,13 @@
 """The receiver: its loop over six stages, its presets and its checkpoints."""
 
-from torchfasura.building.checkpoints import (
+from torchfasura.receiver.decoded import Decoded
+from torchfasura.receiver.loop import Receiver
+from torchfasura.serialization.checkpoints import (
     load_stage,
     load_weights,
 )
-from torchfasura.building.presets import PRESETS
-from torchfasura.building.saving import save_checkpoint, strip_checkpoint
-from torchfasura.receiver.decoded import Decoded
-from torchfasura.receiver.loop import Receiver
+from torchfasura.serialization.preset_table import PRESETS
+from torchfasura.serialization.saving import save_checkpoint, strip_checkpoint
 
 __all__ = [
     "PRESETS",

@@ -9,7 +9,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchfasura.core.tensors import first_of, power
 from torchfasura.receiver.decoded import Decoded
-from torchfasura.receiver.faults import Faults
+from torchfasura.receiver.deferred_checks import Faults
 from torchfasura.stages import Samples, Selection
 
 Decode = Callable[[Samples, Selection | None], Decoded]

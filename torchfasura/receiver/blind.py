@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from torchfasura._compat import renamed_attributes
 from torchfasura.core.fast_path import on_fast_path
 from torchfasura.core.limits import MAX_USERS
 from torchfasura.core.tensors import power
@@ -16,6 +17,7 @@ FAR_GAIN = 4.0  # below 1, and its square above, where a few near users often ta
 RECOUNT_BELOW = 0.7  # of the power at the last count: weaker users may have come into view
 
 
+@renamed_attributes(census="user_counter")
 class BlindEstimates:
     """What is known of each frame `[...]`. Without a noise variance, it also sets the scale.
 

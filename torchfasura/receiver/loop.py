@@ -10,19 +10,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfasura.building.recipes import Recipe, Source
-from torchfasura.building.sources import build_stage, checkpoint_behind
-from torchfasura.core.anatomy import identity, with_changes
+from torchfasura._compat import renamed_attributes
 from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.limits import MAX_ANTENNAS
+from torchfasura.core.modules import identity, with_changes
 from torchfasura.receiver.antennas import on_live_antennas, with_point_snrs
 from torchfasura.receiver.decoded import Decoded
+from torchfasura.receiver.deferred_checks import Faults
 from torchfasura.receiver.fallback import with_fallback
-from torchfasura.receiver.faults import Faults
 from torchfasura.receiver.inputs import samples_of
 from torchfasura.receiver.progress import DecodingProgress
 from torchfasura.receiver.stage_checks import Checked, through_front_end
 from torchfasura.scheme import Codebook
+from torchfasura.serialization.recipes import Recipe, Source
+from torchfasura.serialization.stage_specs import build_stage, checkpoint_behind
 from torchfasura.stages import SLOTS, Outputs, PolarDecoder, Samples, Selection, UserCounter
 from torchfasura.stages.refiner import STAND_INS, makes_own_estimates
 from torchfasura.stages.slots import GUARDED, PAPER
@@ -30,6 +31,7 @@ from torchfasura.stages.slots import GUARDED, PAPER
 Stage = nn.Module | str | Path | Mapping[str, Any] | None
 
 
+@renamed_attributes(census="user_counter")
 class Receiver(nn.Module):
     """Detect, estimate, refine, decode and cancel, until nothing new is found.
 

@@ -5,11 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from torchfasura._compat import renamed_attributes
 from torchfasura.core.tensors import choose, energy, equal_rows, first_of, not_finite, power, take
 from torchfasura.receiver.blind import BlindEstimates
 from torchfasura.receiver.confidence import confidence_of
 from torchfasura.receiver.decoded import Decoded
-from torchfasura.receiver.faults import Faults
+from torchfasura.receiver.deferred_checks import Faults
 from torchfasura.receiver.memory import check_memory
 from torchfasura.scheme import Codebook
 from torchfasura.stages import Known, Outputs, Round, Selection, Words
@@ -20,6 +21,7 @@ STALLED = 0.25  # of the users left, in a round that adds nobody
 TRUSTED_SHARE = 0.25  # of the refiner's estimate of them, which also hides a wrong word's errors
 
 
+@renamed_attributes(census="user_counter", tally="estimates")
 class DecodingProgress:
     """Follows one batch of frames from round to round. It reads the device twice a round."""
 

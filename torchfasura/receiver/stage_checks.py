@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.tensors import not_finite
-from torchfasura.receiver.faults import Faults
+from torchfasura.receiver.deferred_checks import Faults
 from torchfasura.stages import (
     Cancelled,
     Candidates,

@@ -13,8 +13,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator
 
 from torchfasura.core.errors import InputError
-from torchfasura.experiments.cards import Score, Scorecard
 from torchfasura.experiments.formatting import PICTURES
+from torchfasura.experiments.scorecards.cards import Score, Scorecard
 from torchfasura.files.text import atomically, check_writable
 from torchfasura.reports.plots import COLOURS, STYLE
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from torchfasura.core.errors import InputError, unknown
 from torchfasura.experiments.comparison import Comparison
-from torchfasura.experiments.results import Results
 from torchfasura.experiments.simulation import Simulation
+from torchfasura.experiments.store.results import Results
 from torchfasura.experiments.sweeps import Sweep
 from torchfasura.metrics import any_code_bound, gaussian_codebook_bound
 from torchfasura.reports.published import ANTENNAS, PUBLISHED

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from torch.utils.tensorboard import SummaryWriter
 
-from torchfasura.experiments.cards import Scorecard
 from torchfasura.experiments.comparison import Comparison
-from torchfasura.experiments.diagnosis import Diagnosis
+from torchfasura.experiments.diagnostics.diagnosis import Diagnosis
+from torchfasura.experiments.scorecards.cards import Scorecard
 from torchfasura.experiments.simulation import Simulation
 from torchfasura.experiments.sweeps import Sweep
 from torchfasura.reports.card_picture import draw_card

@@ -1,9 +1,6 @@
 """What devices and receiver agree on: sizes, the codebook, modulation and the transmitter."""
 
-from torchfasura.scheme.codebook import Codebook
-from torchfasura.scheme.custom_code import CustomCodebook
-from torchfasura.scheme.grid import ResourceGrid
-from torchfasura.scheme.modulation import (
+from torchfasura.functional.modulation import (
     correlate,
     despread,
     llrs_of,
@@ -12,6 +9,9 @@ from torchfasura.scheme.modulation import (
     superpose,
     symbols_of,
 )
+from torchfasura.scheme.codebook import Codebook
+from torchfasura.scheme.custom_code import CustomCodebook
+from torchfasura.scheme.grid import ResourceGrid
 from torchfasura.scheme.pilots import Pilots
 from torchfasura.scheme.sizes import CoupledScheme, Scheme
 from torchfasura.scheme.system import Messages, System

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.anatomy import attributes_of, hooks_of
-from torchfasura.core.borrowing import borrowed
 from torchfasura.core.errors import InputError, check_integer
+from torchfasura.core.modules import attributes_of, hooks_of
+from torchfasura.core.state import borrowed
 from torchfasura.core.tensors import as_integers, from_integers, has_parameters, lookup, unpack_bits
+from torchfasura.functional.modulation import spread, symbols_of
 from torchfasura.polar import PolarCode
 from torchfasura.scheme.coding import Coding
-from torchfasura.scheme.modulation import spread, symbols_of
 from torchfasura.scheme.seeded_tables import Tables, draw_tables
 from torchfasura.scheme.sizes import Scheme
 from torchfasura.scheme.user_tables import check_code, check_tables, frozen_columns

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core import work
-from torchfasura.core.anatomy import hooks_of
 from torchfasura.core.fast_path import on_fast_path
+from torchfasura.core.modules import hooks_of
 from torchfasura.core.tensors import as_integers, energy, from_integers, lookup, parts_of, real_rows
-from torchfasura.scheme.modulation import HALF_ROOT, correlate
+from torchfasura.functional.modulation import HALF_ROOT, correlate
 
 SCAN_ELEMENTS, GPU_SCAN_ELEMENTS = 2**23, 2**25  # pilot samples unpacked at a time
 RESCORED, SPARE = 1.5, 256  # for each of the strongest pilots, and more: 4 deviations of rounding

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchfasura.core.errors import InputError
+from torchfasura.functional.modulation import HALF_ROOT
 from torchfasura.polar import PolarCode
-from torchfasura.scheme.modulation import HALF_ROOT
 from torchfasura.scheme.pilots import DensePilots, Pilots, QpskPilots
 from torchfasura.scheme.seeded_tables import Tables
 from torchfasura.scheme.sizes import Scheme

@@ -4,7 +4,7 @@ from typing import Protocol
 
 from torch import Tensor, nn
 
-from torchfasura.core.anatomy import hooks_of, unwrapped
+from torchfasura.core.modules import hooks_of, unwrapped
 from torchfasura.core.tensors import choose
 from torchfasura.stages.channel_estimator import NoChannels, lmmse_channels
 from torchfasura.stages.decoder import Decoder

@@ -10,12 +10,10 @@ from lightning import Callback, LightningModule
 from torch import Tensor, nn
 from torch.utils.data import DistributedSampler
 
-from torchfasura.building.recipes import Recipe, Source
-from torchfasura.building.transmitters import CodebookId
-from torchfasura.core.borrowing import borrowed
 from torchfasura.core.checks import CPU, check_device_type
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import from_numpy, plain
+from torchfasura.core.state import borrowed
 from torchfasura.core.tensors import in_precision_of, is_on, is_trainable, moved
 from torchfasura.experiments.watching import Call
 from torchfasura.learned import LearnedCodebook
@@ -23,6 +21,8 @@ from torchfasura.metrics.error_rates import ErrorRates
 from torchfasura.receiver import Decoded, Receiver
 from torchfasura.receiver.fallback import warn_if_helped
 from torchfasura.scheme import Codebook
+from torchfasura.serialization.codebooks import CodebookId
+from torchfasura.serialization.recipes import Recipe, Source
 from torchfasura.training.batches import Batch
 from torchfasura.training.callbacks import FinalValidation, PlateauSteps
 from torchfasura.training.data import SimulatedFrames

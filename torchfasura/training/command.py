@@ -15,16 +15,16 @@ from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from torchfasura.building.checkpoints import read_checkpoint
 from torchfasura.core.checks import resolve_device
 from torchfasura.core.errors import InputError
-from torchfasura.experiments.workers import (
+from torchfasura.experiments.running.workers import (
     check_gpus_for_training,
     close_group_at_exit,
     cluster_plugins,
     launched,
 )
-from torchfasura.files.config import read_config
+from torchfasura.serialization.checkpoints import read_checkpoint
+from torchfasura.serialization.config import read_config
 from torchfasura.training.configured import ConfiguredTraining
 from torchfasura.training.data import SimulatedFrames
 from torchfasura.training.monitor import METRIC

@@ -5,12 +5,12 @@ from typing import Any
 
 from torch import nn
 
-from torchfasura.building.recipes import Recipe
 from torchfasura.core.errors import unknown
 from torchfasura.core.limits import MAX_USERS
 from torchfasura.experiments.setup import Setup
 from torchfasura.learned import LearnedCodebook
 from torchfasura.receiver import Receiver
+from torchfasura.serialization.recipes import Recipe
 from torchfasura.training.one_stage import Described
 from torchfasura.training.replay import PARTS
 from torchfasura.training.whole_receiver import ReceiverTraining

@@ -14,7 +14,7 @@ from torchfasura.channel.gradients import check_passes_gradients
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_FRAMES, MAX_USERS
 from torchfasura.core.plain import as_list, make_fields_plain
-from torchfasura.experiments.runner import check_grid
+from torchfasura.experiments.running.runner import check_grid
 from torchfasura.experiments.setup import build_channel
 from torchfasura.scheme import Codebook
 from torchfasura.training.batches import Sample

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
+from torchfasura._compat import renamed_arguments
 from torchfasura.core.tensors import energy, equal_rows
 from torchfasura.metrics import MatchedTruth, Truth
 from torchfasura.stages import Candidates, Refined, Round, Words
@@ -43,6 +44,7 @@ def as_logits(round: Round, found: Candidates, truth: Truth) -> Candidates:
     return replace(found, scores=logits)
 
 
+@renamed_arguments(behind="matched")
 def channel_loss(round: Round, refined: Refined, matched: MatchedTruth) -> Tensor:
     """Each user's own NMSE, so that weak users count as much as strong ones. Zero if unknown."""
     if not matched.channels.shape[-1]:
@@ -51,6 +53,7 @@ def channel_loss(round: Round, refined: Refined, matched: MatchedTruth) -> Tenso
     return _per_user(errors / energy(matched.channels).clamp_min(1e-12), matched.alone, round)
 
 
+@renamed_arguments(behind="matched")
 def bit_loss(round: Round, refined: Refined, matched: MatchedTruth) -> Tensor:
     """Cross-entropy of the LLRs, in bits for each coded bit."""
     losses = cross_entropy(-refined.llrs, matched.bits, reduction="none").mean(-1) / math.log(2)

@@ -8,16 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.anatomy import attributes_of
-from torchfasura.core.borrowing import borrowed, modes_kept
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.memory import check_fits
+from torchfasura.core.modules import attributes_of
+from torchfasura.core.state import borrowed, modes_kept
 from torchfasura.core.tensors import has_parameters, in_precision_of, is_trainable, power
 from torchfasura.experiments.watching import Call, by_round, watching
-from torchfasura.files.config import known_keys
 from torchfasura.metrics import Truth
 from torchfasura.receiver import Decoded, Receiver
 from torchfasura.receiver.memory import frame_bytes
+from torchfasura.serialization.config import known_keys
 from torchfasura.stages import (
     SLOTS,
     Refined,

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from torchfasura.building.checkpoints import STAGES_PREFIX
-from torchfasura.building.old_checkpoints import PREFIX
+from torchfasura.serialization.checkpoints import STAGES_PREFIX
+from torchfasura.serialization.old_checkpoints import PREFIX
 
 
 def upgrade_one_stage_run(checkpoint: dict[str, Any], slot: str) -> None:

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torchfasura.building.blueprints import blueprint, verified_copy
-from torchfasura.building.recipes import Recipe
-from torchfasura.building.sources import build_stage, is_file
-from torchfasura.building.transmitters import CodebookId, resolve_scheme, seeded_codebook
-from torchfasura.core.borrowing import modes_kept
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_USERS
 from torchfasura.core.plain import is_plain, plain
+from torchfasura.core.state import modes_kept
 from torchfasura.experiments.watching import Call, by_round
 from torchfasura.metrics import Truth
 from torchfasura.receiver import Decoded, Receiver
 from torchfasura.scheme import Codebook
+from torchfasura.serialization._object_format.blueprints import blueprint, verified_copy
+from torchfasura.serialization.codebooks import CodebookId, resolve_scheme, seeded_codebook
+from torchfasura.serialization.recipes import Recipe
+from torchfasura.serialization.stage_specs import build_stage, is_file
 from torchfasura.training import losses
 from torchfasura.training.batches import Batch, Sample
 from torchfasura.training.objective import mean_losses, watch, weights_for

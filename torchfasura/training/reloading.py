@@ -7,12 +7,12 @@ from typing import Any
 
 from torch import nn
 
-from torchfasura.building.checkpoints import Checkpoint
-from torchfasura.core.anatomy import uncompiled_key
 from torchfasura.core.errors import InputError
+from torchfasura.core.modules import uncompiled_key
 from torchfasura.core.tensors import has_parameters
 from torchfasura.receiver import Receiver
 from torchfasura.scheme import Codebook
+from torchfasura.serialization.checkpoints import Checkpoint
 
 
 def training_entry(

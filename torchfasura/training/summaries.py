@@ -6,11 +6,11 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchfasura.building.blueprints import parameters_of
-from torchfasura.building.ownership import package_of
-from torchfasura.core.anatomy import joined, table_of, unwrapped, walk
+from torchfasura.core.modules import joined, table_of, unwrapped, walk
 from torchfasura.core.plain import is_plain, plain
 from torchfasura.learned import PerLayer
+from torchfasura.serialization._object_format.blueprints import parameters_of
+from torchfasura.serialization.user_code import package_of
 
 MOST_LAYERS = 16  # a vector no longer than this is shown entry by entry
 CONTAINERS = nn.Sequential, nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict

@@ -12,17 +12,17 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
-from torchfasura.building.checkpoints import read_checkpoint
-from torchfasura.building.presets import PRESETS
-from torchfasura.building.recipes import Source
-from torchfasura.building.saving import describe_receiver
-from torchfasura.core.anatomy import parameters_alone, unwrapped
 from torchfasura.core.errors import InputError, check_integer, check_number
+from torchfasura.core.modules import parameters_alone, unwrapped
 from torchfasura.core.plain import plain
-from torchfasura.experiments.links import warn_of_extra_energy
+from torchfasura.experiments.running.links import warn_of_extra_energy
 from torchfasura.experiments.watching import Call
 from torchfasura.learned import LearnedCodebook
 from torchfasura.receiver import Receiver
+from torchfasura.serialization.checkpoints import read_checkpoint
+from torchfasura.serialization.preset_table import PRESETS
+from torchfasura.serialization.recipes import Source
+from torchfasura.serialization.saving import describe_receiver
 from torchfasura.training.base import Training
 from torchfasura.training.batches import Batch
 from torchfasura.training.objective import losses_of, watch

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchfasura._compat import renamed_attributes
 from torchfasura.learned.amp.lanes import Lanes
 from torchfasura.learned.amp.parts import PerLayer
 from torchfasura.learned.amp.pool import Pool
@@ -37,6 +38,7 @@ class Schedule(nn.Module):
         self.activity_bias = nn.Parameter(torch.zeros(layers))
 
 
+@renamed_attributes(doubt="variance_scale")
 class FeedbackWeights(NamedTuple):
     """How a candidate's soft symbols depend on its LLRs, `[..., C, 1]`. Classically both are 1."""
 
@@ -46,6 +48,7 @@ class FeedbackWeights(NamedTuple):
     """The symbols' response to noise, over their variance."""
 
 
+@renamed_attributes(trust="feedback")
 class LayerInputs(NamedTuple):
     """What stays the same through a round's layers."""
 

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchfasura._compat import renamed_attributes
 from torchfasura.core.tensors import take
 from torchfasura.learned.amp.priors import Belief
 from torchfasura.learned.amp.refill import Refill, refill
@@ -14,6 +15,9 @@ SPARE = 30  # places beyond 1.15 for each user left
 Count = TypeVar("Count", int, Tensor)
 
 
+@renamed_attributes(
+    channel_echo="channel_onsager", symbol_echo="symbol_onsager", advice="decoder_prior"
+)
 class CandidateEstimates(NamedTuple):
     """The estimates of each candidate. A newcomer's are all zero."""
 
@@ -45,6 +49,7 @@ class Track(NamedTuple):
     """`[..., D + C, 5]`: of the decoded users, and then of that pool."""
 
 
+@renamed_attributes(channel_memory="onsager_of_channels", symbol_memory="onsager_of_symbols")
 class Pool(NamedTuple):
     """The candidates, the decoded users and the Onsager terms, in the belief's basis."""
 

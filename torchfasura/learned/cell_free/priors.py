@@ -7,9 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.anatomy import with_changes
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_ANTENNAS
+from torchfasura.core.modules import with_changes
 from torchfasura.core.tensors import power
 from torchfasura.learned.amp.priors import Belief, Fit, RayleighPrior
 from torchfasura.learned.cell_free.scan import PointScan

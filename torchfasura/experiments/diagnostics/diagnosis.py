@@ -1,0 +1,190 @@
+"""Where a receiver's errors and time come from, seen through module hooks."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, replace
+from statistics import fmean
+from typing import Any
+
+import torch
+
+from torchfasura.core.errors import InputError
+from torchfasura.core.plain import plain
+from torchfasura.core.tensors import equal_rows
+from torchfasura.experiments.comparison import Comparison, compare
+from torchfasura.experiments.formatting import table
+from torchfasura.experiments.running.costs import Cost
+from torchfasura.experiments.running.runner import Runner, check_grid
+from torchfasura.experiments.setup import Setup
+from torchfasura.experiments.store.results import Point
+from torchfasura.experiments.thresholds import Search
+from torchfasura.experiments.watching import Call, by_round, watching
+from torchfasura.metrics import Counts, Rates, Truth, count_errors
+from torchfasura.receiver import Decoded, Receiver
+from torchfasura.receiver.fallback import warn_if_helped
+from torchfasura.serialization.recipes import Recipe, Source
+from torchfasura.stages import SLOTS
+
+CAUSES = ("not detected", "index collision", "decoding failure")
+GENIES = {
+    "true indices": {"detector": "torchfasura.experiments.genies.GenieDetector"},
+    "true symbols": {"refiner": "torchfasura.experiments.genies.GenieSymbols"},
+    "true channels": {"refiner": "torchfasura.experiments.genies.GenieChannels"},
+}
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Means for each round over the frames that reached it, and the cause of each miss."""
+
+    point: Point
+    rates: Rates
+    rounds: list[dict[str, float]]
+    causes: dict[str, int]
+    genies: Comparison | None = None
+    interrupted: bool = False
+    transmitter: str = "paper"
+    cost: Cost | None = None
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain values, for JSON."""
+        found = {"rounds": self.rounds, "causes": self.causes, "interrupted": self.interrupted}
+        genies = {"genies": self.genies and self.genies.as_dict()}
+        cost = {"cost": self.cost and self.cost.as_dict()}
+        return self._place() | vars(self.rates) | found | genies | cost
+
+    def rows(self) -> list[dict[str, Any]]:
+        """For `pandas.DataFrame`: a row for each round."""
+        return [self._place() | row for row in self.rounds]
+
+    def _place(self) -> dict[str, Any]:
+        return self.point._asdict() | {"transmitter": self.transmitter}
+
+    def __str__(self) -> str:
+        names = list(self.rounds[0]) if self.rounds else []
+        timed = [name for name in names if name.endswith("_seconds")]
+        measured = [name for name in names if name not in timed]
+        parts = [
+            f"{self.point.receiver}, transmitter {self.transmitter}\n{self.rates}",
+            table(
+                [name.replace("_", " ") for name in measured],
+                [[f"{row[name]:.3g}" for name in measured] for row in self.rounds],
+            ),
+            table(
+                ["round", *(name.removesuffix("_seconds").replace("_", " ") for name in timed)],
+                [
+                    [f"{r['round']:g}", *(f"{1e3 * r[name]:.1f} ms" for name in timed)]
+                    for r in self.rounds
+                ],
+            ),
+            table(("cause of miss", "users"), self.causes.items()),
+        ]
+        others = self.cost and self.cost.by_stage(), self.genies
+        return "\n\n".join([*parts, *(str(each) for each in others if each)])
+
+
+def diagnose(
+    receiver: Source = "paper",
+    users: int = 100,
+    ebn0_db: float = -12.6,
+    frames: int = 20,
+    antennas: int | None = None,
+    genies: bool = False,
+    search: Search | None = None,
+    setup: Setup | None = None,
+    cost: bool = False,
+) -> Diagnosis:
+    """Report each round's accuracy and time, and why users were missed.
+
+    Args:
+        receiver: A preset's name, a YAML file, a checkpoint or, in Python, the object itself.
+        users: K, the users in each frame.
+        ebn0_db: Energy per bit over the noise density, in dB.
+        frames: How many frames to watch.
+        antennas: M, the receive antennas. By default 50, or those of a cell-free array.
+        genies: Also search for the dB that true indices, symbols and channels would gain.
+        search: The target and the limits of those searches.
+        setup: Transmitter, channel, seeds and device. Its output keeps the genies' frames.
+        cost: Also count each stage's parameters and FLOPs.
+
+    Returns:
+        The error rates, each round's means with times in seconds, and the misses by their cause.
+    """
+    users, ebn0_db, frames, antennas = plain((users, ebn0_db, frames, antennas))
+    check_grid([users], [antennas], [ebn0_db], frames)
+    recipe, setup = Recipe.of(receiver), setup or Setup()
+    recipe.require_stages("be diagnosed stage by stage")
+    if recipe.live is not None and not all(slot in recipe.settings for slot in SLOTS):
+        raise InputError("only a receiver with all six stages can be diagnosed: simulate this one")
+    runner = Runner([recipe], replace(setup, output=None))
+    antennas = runner.antennas(antennas)
+    point = Point(recipe.name, users, antennas, ebn0_db)
+    counts, causes = [], Counter(dict.fromkeys(CAUSES, 0))
+    rounds: dict[int, list[dict[str, float]]] = defaultdict(list)
+    counted = None
+    with runner.running({"users": [users]}, frames):
+        for number in range(frames):
+            frame = runner.frame(point, number)
+            with watching(runner.receiver(point)) as calls:
+                decoded, _ = runner.decode(point, [frame])
+            warn_if_helped(decoded, recipe.name)
+            truth = Truth.of([frame])
+            for recorded, seen in by_round(runner.receiver(point), calls, truth):
+                rounds[recorded[0].round.number].append(_measured(recorded, seen))
+            causes.update(_causes(runner.receiver(point), calls, truth, decoded))
+            counts.append(
+                Counts(*count_errors(decoded.messages, decoded.valid, truth.messages)[0].tolist())
+            )
+            runner.bar.update()
+        counted = Cost.of(runner, point) if cost else None
+    means = [
+        {"round": number, "frames": len(rows)}
+        | {key: fmean(row[key] for row in rows) for key in rows[0]}
+        for number, rows in rounds.items()
+    ]
+    gains, transmitter = None, runner.results.transmitter
+    if genies and not runner.interrupted:
+        helped = [replace(recipe.changed(**GENIES[n]), name=f"Genie: {n}") for n in GENIES]
+        gains = compare([recipe, *helped], users, ebn0_db, frames, antennas, True, search, setup)
+    interrupted = runner.interrupted or bool(gains and gains.interrupted)
+    found = Rates.of(counts), means, dict(causes), gains
+    return Diagnosis(point, *found, interrupted, transmitter, counted)
+
+
+def _measured(calls: list[Call], truth: Truth) -> dict[str, float]:
+    row = {f"{slot}_seconds": 0.0 for slot in SLOTS}
+    for call in calls:
+        round, output = call.round, call.output
+        row[f"{call.slot}_seconds"] += call.seconds
+        if call.slot == "refiner":
+            _, candidates, channels, llrs, *_ = call.arguments
+            # A refiner that keeps its own candidates asks the detector for newcomers alone.
+            keeps = round.last is not None and round.last.refined.leftover is not None
+            row["detector_recall"] = float(
+                truth.recall(round, output.candidates if keeps else candidates)
+            )
+            before = truth.aligned_with(round, candidates)
+            after = truth.aligned_with(round, output.candidates)
+            row["channel_nmse"] = float(before.channel_error(channels.means))
+            row["refined_nmse"] = float(after.channel_error(output.channels.means))
+            row["symbol_mse"] = float(before.symbol_error(llrs))
+            row["refined_mse"] = float(after.symbol_error(output.llrs))
+        elif call.slot == "canceller":
+            row["users_decoded"] = float(call.arguments[1].valid.sum() - round.known.valid.sum())
+    return row
+
+
+def _causes(
+    receiver: Receiver, calls: list[Call], truth: Truth, decoded: Decoded
+) -> dict[str, int]:
+    """A miss is a collision if another had its index, else undetected if never a candidate."""
+    messages = truth.messages
+    missed = ~(equal_rows(messages, decoded.messages) & decoded.valid.unsqueeze(-2)).any(-1)
+    indices = receiver.codebook.indices_of(messages)
+    same_index = indices.unsqueeze(-1) == indices.unsqueeze(-2)
+    collided = (same_index & ~equal_rows(messages, messages)).any(-1)
+    seen = torch.zeros_like(missed)
+    for call in calls:
+        if call.slot == "refiner":
+            seen |= truth.matches(call.arguments[0], call.output.candidates).any(-2)
+    masks = ~collided & ~seen, collided, ~collided & seen
+    return {cause: int((missed & mask).sum()) for cause, mask in zip(CAUSES, masks, strict=True)}

@@ -1,0 +1,1 @@
+"""Running receivers on numbered frames: their transmitters, processes and costs."""

@@ -1,0 +1,100 @@
+"""Which transmitter each receiver of an experiment meets."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torchfasura.core.errors import InputError
+from torchfasura.scheme import Codebook, Scheme
+from torchfasura.serialization.codebooks import CodebookId, SchemeLike, resolve_scheme
+from torchfasura.serialization.recipes import Recipe
+
+
+class NamedTransmitter(NamedTuple):
+    """What the user has asked for. None leaves the choice to the receivers."""
+
+    scheme: SchemeLike
+    seed: int | None
+    codebook: Codebook | None
+
+
+class TransmitterChoice:
+    """One transmitter for all receivers, unless some differ on purpose.
+
+    1. What the user names wins. A live receiver is never changed, so it must agree.
+    2. Otherwise a live receiver or a checkpoint has its own codebook, and the other receivers take
+       that of the first such one.
+    3. A rival, or a receiver file with a `scheme`, keeps that scheme beside other receivers.
+    """
+
+    def __init__(self, recipes: Sequence[Recipe], named: NamedTransmitter) -> None:
+        self.named, self.given = named, named.codebook and CodebookId.of(named.codebook)
+        self.is_named = named.scheme is not None or named.codebook is not None
+        receivers = [recipe for recipe in recipes if not recipe.is_system]
+        if self.is_named and not receivers:
+            warnings.warn(
+                f"{recipes[0].name} is a whole scheme, and sends its own signals: the scheme or "
+                "codebook that was named is not used",
+                stacklevel=1,
+            )
+        if self.given and named.seed not in (None, 0, self.given.seed):
+            warnings.warn(
+                f"the codebook that was named is used, and not that of seed {named.seed}",
+                stacklevel=1,
+            )
+        self.all_have_schemes = all(recipe.scheme is not None for recipe in receivers)
+        # An old checkpoint knows only its scheme, so it goes after those that know more.
+        receivers.sort(key=_knows_only_its_scheme)
+        self.own: dict[str, CodebookId] = {}
+        for recipe in receivers:
+            if own := self._own_of(recipe):
+                self.own[recipe.name] = own
+
+    def codebook_id(self, recipe: Recipe, users: int) -> CodebookId:
+        """The codebook on which one of the receivers meets that many users."""
+        own, scheme = self.own.get(recipe.name), self._named_scheme(recipe, users)
+        default = own or next(iter(self.own.values()), None)
+        default = default or CodebookId(resolve_scheme(None, users), 0)
+        scheme, seed = scheme or default.scheme, self.named.seed
+        if self.given and scheme == self.given.scheme:
+            chosen = self.given
+        elif scheme == default.scheme and seed in (None, default.seed):
+            chosen = default
+        else:
+            inherited = default.seed if own or recipe.scheme is None else None
+            chosen = CodebookId(scheme, (inherited or 0) if seed is None else seed)
+        if recipe.codebook is not None and chosen != own:
+            raise InputError(
+                f"the receiver {recipe.name!r} has its own codebook ({own}), and is measured as it "
+                f"is, so not on the one named ({chosen}): name none, or make it anew with "
+                "Receiver.preset(receiver, codebook)"
+            )
+        return own if own and own == chosen else chosen
+
+    def _own_of(self, recipe: Recipe) -> CodebookId | None:
+        if recipe.codebook is not None:
+            return CodebookId.of(recipe.codebook)
+        if self.given or recipe.made_for is None:
+            return None
+        own = recipe.made_for.codebook_id
+        alike = (other for other in self.own.values() if other.scheme == own.scheme)
+        return next(alike, own) if _knows_only_its_scheme(recipe) else own
+
+    def _named_scheme(self, recipe: Recipe, users: int) -> Scheme | None:
+        """The one that was named for the experiment or for this receiver, if any was."""
+        named = self.given.scheme if self.given else resolve_scheme(self.named.scheme, users)
+        if recipe.scheme is None:
+            return named if self.is_named else None
+        own = resolve_scheme(recipe.scheme, users)
+        both_dft = own.pilots == named.pilots == "dft"
+        if not self.is_named or not (both_dft or self.all_have_schemes):
+            return own
+        if own != named and own.pilots != "dft":
+            warnings.warn(
+                f"{recipe.name} runs on the scheme that was named, and not on its own", stacklevel=1
+            )
+        return named
+
+
+def _knows_only_its_scheme(recipe: Recipe) -> bool:
+    return recipe.made_for is not None and not recipe.made_for.knows_codebook

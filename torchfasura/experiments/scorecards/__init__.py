@@ -1,0 +1,1 @@
+"""The scorecard: its fixed scenarios, their runs and their tables."""

@@ -1,0 +1,1 @@
+"""The receiver's maths as functions of plain tensors."""

@@ -1,0 +1,192 @@
+"""The neural refiner: the unfolded layers, with three small networks inside."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchfasura._compat import renamed_arguments
+from torchfasura.core.tensors import energy, parts_of, power
+from torchfasura.functional.modulation import HALF_ROOT
+from torchfasura.learned.amp.acceptance import Estimate
+from torchfasura.learned.amp.inputs import FeedbackWeights, LayerInputs
+from torchfasura.learned.amp.parts import Correction
+from torchfasura.learned.amp.pool import SPARE, Pool
+from torchfasura.learned.amp.priors import Fit, RayleighPrior
+from torchfasura.learned.amp.refiner import UnfoldedRefiner
+from torchfasura.learned.amp.selective_prior import Adaptive
+from torchfasura.stages import Candidates, Round, Words
+
+NATS = 4.0  # of correction for a network output of 1
+TINY = 1e-6
+
+
+class NeuralRefiner(UnfoldedRefiner):
+    """`UnfoldedRefiner` with three small networks. Untrained, they change nothing.
+
+    - The denoiser corrects each candidate's activity and channel shrinkage, in `denoise`.
+    - The adviser feeds the decoder's list back into the soft symbols, in `resume`.
+    - The judge corrects the test for accepting a word, in `verdict`.
+
+    The list of a word that failed is still mostly right. Fed back, it sharpens that user's channel
+    and takes more of its signal away from the others.
+
+    Args:
+        opening_layers: Layers in the first round.
+        layers: Layers in each later round.
+        adaptive: Estimate the users' gains and the antennas' covariance, too. With `auto`, do so
+            only in frames that do not show the paper's channel.
+        margin: The log odds, in nats, that a word must exceed besides passing the CRC.
+        width: Units in each of a network's two hidden layers.
+        prior: A `RayleighPrior` or an object of a subclass, in place of `adaptive`.
+        extra_margin: Nats to add to `margin`. By default the scheme's: 4 if it is coupled, else 0.
+        small_steps: Take the smaller steps of a high SNR in every frame. By default only if the
+            scheme is coupled.
+        spare_places: Candidates in the pool beyond `1.15·K`. More find fainter pilots.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura import Codebook, RayleighChannel, Scheme, Transmitter
+        >>> from torchfasura.learned import NeuralRefiner
+        >>> from torchfasura.stages import EnergyDetector, Round
+        >>> codebook = Codebook(Scheme.small())
+        >>> signals = Transmitter(codebook)(torch.randint(2, (20, 40)))
+        >>> y = RayleighChannel(antennas=8)(signals, noise_variance=0.01)
+        >>> round = Round.first(codebook, y, noise_variance=0.01, users=20)
+        >>> refined = NeuralRefiner(opening_layers=3)(round, EnergyDetector()(round))
+        >>> refined.llrs.shape  # 1.15·20 + 30 candidates, with 128 coded bits each
+        torch.Size([53, 128])
+        >>> len(refined.layers)
+        3
+    """
+
+    # Trained on its later LLRs, it would learn to echo the decoder's errors.
+    loss_weights: ClassVar = {"later_bits": 0.0}
+
+    def __init__(
+        self,
+        opening_layers: int = 6,
+        layers: int = 2,
+        adaptive: Adaptive = False,
+        margin: float = 0.0,
+        width: int = 32,
+        *,
+        prior: RayleighPrior | None = None,
+        extra_margin: float | None = None,
+        small_steps: bool | None = None,
+        spare_places: int = SPARE,
+    ) -> None:
+        super().__init__(
+            opening_layers,
+            layers,
+            adaptive,
+            margin,
+            prior=prior,
+            extra_margin=extra_margin,
+            small_steps=small_steps,
+            spare_places=spare_places,
+        )
+        self.denoiser, self.adviser = Correction(8, width, 2), Correction(7, width, 6)
+        self.judge = Correction(8, width, 1)
+
+    @property
+    def width(self) -> int:
+        """Units in each of a network's two hidden layers."""
+        return self.judge.width
+
+    def resume(
+        self, round: Round, candidates: Candidates, pool: Pool
+    ) -> tuple[Pool, FeedbackWeights]:
+        """Carry the estimates into the next round, and feed the decoder's output back.
+
+        The prior q `[..., C, n_c]` on a candidate's coded bits, in half LLRs, becomes a weighted
+        sum of the list's mean signs, the likeliest word's signs, the old q and the LLRs. The
+        adviser gives the weights. A candidate that the decoder did not see gets q = 0.
+
+        Returns:
+            The new pool, and factors `[..., C, 1]` from 0 to 2 on its LLRs and on its symbols'
+            variance.
+        """
+        assert round.last is not None
+        pool, moves = pool.carried(round, candidates, self.spare_places)
+        words, rows = round.last.words, pool.rows
+        heard = moves.carry(round.last.refined.candidates.valid).unsqueeze(-1)
+        scale = heard.to(rows.llrs.dtype) / HALF_ROOT
+        means = parts_of(moves.carry(words.means)) * scale
+        signs = parts_of(moves.carry(words.symbols)) * scale
+        evidence = moves.carry(words.evidence) / round.scheme.payload_nats
+        # Here and in the other two networks, each feature is shifted and scaled to about ±1.
+        list_certainty = 3 * means.square().mean(-1) - 2
+        list_with_word = 3 * (means * signs).mean(-1) - 2
+        list_with_prior = 4 * (rows.decoder_prior.tanh() * means).mean(-1)
+        list_with_llrs = 4 * (rows.llrs / 2).tanh().mul(means).mean(-1) - 1
+        of_list = [
+            list_certainty,
+            list_with_word,
+            5 * (evidence - 0.8),
+            list_with_prior,
+            list_with_llrs,
+        ]
+        weights = self.adviser([*of_list, _log_power(rows.llrs), rows.logits / 8])
+        new, word, old, counted, weight, variance = (weights * heard).split(1, -1)
+        # The list has already counted these LLRs once, and the old prior must fade.
+        decoder_prior = (
+            new * means + word * signs + old.tanh() * rows.decoder_prior + counted * rows.llrs / 2
+        )
+        feedback = FeedbackWeights(1 + weight.tanh(), 1 + variance.tanh())
+        return pool._replace(rows=rows._replace(decoder_prior=decoder_prior)), feedback
+
+    @renamed_arguments(scene="inputs")
+    def denoise(
+        self, inputs: LayerInputs, pool: Pool, fit: Fit, precision: Tensor
+    ) -> tuple[Tensor, Fit]:
+        """As `UnfoldedRefiner.denoise`, with the denoiser's corrections to the candidates.
+
+        It shifts each logit, and scales each channel's shrinkage by 0.75 to 1.25. Decoded users are
+        left as they are.
+        """
+        logits, fit = super().denoise(inputs, pool, fit, precision)
+        round, rows = inputs.round, pool.rows
+        known = logits.shape[-1] - rows.logits.shape[-1]
+
+        def pooled(values: Tensor) -> Tensor:
+            return values[..., known:]
+
+        # The LLRs of a user hold its signal's power too, and a false candidate's only noise.
+        snr = round.scheme.symbol_energy * (power(rows.if_active) / inputs.met_by(pool)).sum(-1)
+        excess = (rows.llrs.square().mean(-1) / 4 + TINY) / (snr + TINY) - 1
+        changes = self.denoiser(
+            [
+                pooled(logits) / 8,
+                rows.logits / 8,
+                pooled((fit.strength * fit.shrink / precision).mean(-1) + TINY).log() * 2,
+                pooled((fit.shrink * precision).mean(-1)) * 4 - 2,
+                4 * energy(rows.symbols) / round.scheme.symbols - 1,
+                4 * snr,
+                excess * round.scheme.symbols**0.5 / 4,
+                4 * rows.decoder_prior.square().mean(-1),
+            ]
+        )
+        shift, scale = nn.functional.pad(changes, (0, 0, known, 0)).split(1, -1)
+        scale = 1 + scale.tanh() / 4
+        fit = fit._replace(shrink=fit.shrink * scale, spread=fit.spread * scale.square())
+        return logits + NATS * shift.squeeze(-1), fit
+
+    def verdict(self, estimate: Estimate, words: Words, odds: Tensor, agreement: Tensor) -> Tensor:
+        """The log odds `[..., C]` that each word was sent: `odds` plus the judge's correction."""
+        rows, count = estimate.rows, words.symbols.shape[-1]
+        statistics = [
+            odds / 10,
+            agreement / 8,
+            3 * energy(words.means) / count - 2,
+            3 * (words.means * words.symbols.conj()).real.mean(-1) - 2,
+            4 * energy(rows.symbols) / count - 1,
+            4 * (rows.decoder_prior.tanh() * parts_of(words.symbols)).mean(-1),
+            _log_power(rows.llrs),
+            rows.logits / 8,
+        ]
+        return odds + NATS * self.judge(statistics).squeeze(-1)
+
+
+def _log_power(llrs: Tensor) -> Tensor:
+    return 2 * torch.log(llrs.square().mean(-1) / 2 + TINY)

@@ -1,0 +1,1 @@
+"""Finding the frames in a capture, with their timing and carrier offsets."""

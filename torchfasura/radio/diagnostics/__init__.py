@@ -1,0 +1,1 @@
+"""Finding out why a frame of a capture did not decode."""

@@ -1,0 +1,1 @@
+"""Turning YAML, stage specs and checkpoints into live modules, and modules into checkpoints."""
