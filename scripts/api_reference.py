@@ -9,8 +9,8 @@ import pdoc
 import torchfasura
 
 PUBLIC = (
-    "scheme channel receiver stages learned rivals metrics radio experiments reports training "
-    "files polar"
+    "functional scheme channel receiver stages learned rivals metrics radio experiments reports "
+    "training files polar"
 )
 
 

@@ -16,7 +16,7 @@ from users_objects import MAKERS, WITH_STAGES, FrontEnd, Network, made, small
 
 from torchfasura import InputError, RayleighChannel, Receiver
 from torchfasura.channel import Effect, Purpose, draw_frame, frame_generator
-from torchfasura.core.modules import weights_in
+from torchfasura.core.modules import uncompiled_state_dict
 from torchfasura.core.seeding import seeded
 from torchfasura.experiments import Results, Setup, compare, diagnose, simulate, sweep
 from torchfasura.metrics import Counts, Rates, count_errors
@@ -129,7 +129,9 @@ def test_a_checkpoint_gives_the_same_receiver_back(name, seed, knob):
     assert state_of(module) == before
     again = load_stage("mine.ckpt", "system") if name == "system" else Receiver.preset("mine.ckpt")
     assert type(again) is type(module)
-    torch.testing.assert_close(weights_in(again), weights_in(module), rtol=0, atol=0)
+    torch.testing.assert_close(
+        uncompiled_state_dict(again), uncompiled_state_dict(module), rtol=0, atol=0
+    )
     assert len([*again.parameters()]) == len([*module.parameters()])
     expected = direct_rates(lambda: made(name, knob, seed), seed)
     for source in (again, "mine.ckpt"):
@@ -145,7 +147,9 @@ def test_so_does_the_checkpoint_of_a_training(name):
     fitter.save_checkpoint("mine.ckpt")
     assert state_of(receiver)["modes"] == modes
     again = Receiver.preset("mine.ckpt")
-    torch.testing.assert_close(weights_in(again), weights_in(receiver), rtol=0, atol=0)
+    torch.testing.assert_close(
+        uncompiled_state_dict(again), uncompiled_state_dict(receiver), rtol=0, atol=0
+    )
     assert len({simulate(each, *POINT, quiet()).rates for each in (receiver, again)}) == 1
 
 

@@ -11,13 +11,13 @@ from torchfasura import InputError, Receiver
 from torchfasura.experiments.watching import watching
 from torchfasura.learned import UnfoldedDetector, UnfoldedRefiner
 from torchfasura.stages import EnergyDetector, NoChannels, Nopice, NoRefiner, SymbolLmmse
-from torchfasura.stages.slots import PAPER
+from torchfasura.stages.slots import PAPER_STAGES
 
 
 class Spoilt(nn.Module):
     def __init__(self, slot, field, change):
         super().__init__()
-        self.stage, self.field, self.change = PAPER[slot](), field, change
+        self.stage, self.field, self.change = PAPER_STAGES[slot](), field, change
 
     def forward(self, *arguments):
         output = self.stage(*arguments)

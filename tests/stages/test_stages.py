@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 from torchfasura import Codebook, Receiver, Scheme, pure_torch
 from torchfasura.core.linalg import equal_energy_sinr, gram, lmmse_sinr
-from torchfasura.core.tensors import parts_of
+from torchfasura.core.tensors import real_imag_pairs
 from torchfasura.experiments.watching import watching
 from torchfasura.metrics import Truth
 from torchfasura.scheme import despread, superpose
@@ -82,7 +82,7 @@ def test_symbol_estimator(codebook, stage, users):
         columns = [torch.kron(a, h) for a, h in zip(spreading[:, t], means, strict=True)]
         symbols.append(ridge(torch.stack(columns, 1), noise, rows.flatten()))
     sinr = lmmse_sinr(scheme.symbol_energy * means.abs().square().sum(-1)[None], 24, noise)
-    expected = 8**0.5 * parts_of(torch.stack(symbols, 1)) * (1 + sinr.mT)
+    expected = 8**0.5 * real_imag_pairs(torch.stack(symbols, 1)) * (1 + sinr.mT)
     assert_close(stage(round, found, channels)[0], expected, rtol=1e-5, atol=1e-5)
 
 

@@ -123,6 +123,7 @@ MOVED_TO: dict[str, list[str]] = {
     "stages.census": ["stages.user_counter"],
     "stages.decoder": ["scheme.coding", RETIRED],
     "stages.dft_detector": ["rivals.pilot_based"],
+    "stages.symbol_estimator": ["functional.symbols"],
     "tables": ["scheme.seeded_tables", "scheme.user_tables"],
     "tally": ["receiver.blind"],
     "tensors": ["core.tensors", RETIRED],
@@ -141,15 +142,31 @@ MOVED_TO: dict[str, list[str]] = {
 """For each module that has vanished or lost names, the present modules that hold those names."""
 
 RENAMED_IN: dict[str, dict[str, str]] = {
+    "core.errors": {"unknown": "unknown_name_error"},
     "core.fast_path": {"tuned": "on_fast_path"},
+    "core.plain": {"plain": "to_plain"},
+    "core.tensors": {
+        "choose": "where_rows",
+        "first_of": "first_true",
+        "moved": "on_device",
+        "parts_of": "real_imag_pairs",
+        "put": "put_rows",
+        "take": "take_rows",
+    },
+    "experiments.thresholds": {"Curve": "CountsByLevel"},
+    "functional.modulation": {"PIECE": "CACHED_CANDIDATES"},
+    "kernels.scl": {"Lanes": "Paths"},
     "learned.amp.inputs": {"Scene": "LayerInputs", "Trust": "FeedbackWeights"},
     "learned.amp.pool": {"Rows": "CandidateEstimates"},
     "metrics.truth": {"Behind": "MatchedTruth"},
-    "kernels.scl": {"Lanes": "Paths"},
-    "experiments.thresholds": {"Curve": "CountsByLevel"},
     "radio.decoding": {"Heard": "DecodedFrame"},
     "receiver.blind": {"Tally": "BlindEstimates"},
+    "receiver.deferred_checks": {"Faults": "DeferredChecks"},
+    "receiver.memory": {"MOST_TOGETHER": "MAX_GPU_BATCH"},
     "receiver.progress": {"Ledger": "DecodingProgress"},
+    "serialization.checkpoints": {"SUFFIXES": "CHECKPOINT_SUFFIXES"},
+    "serialization.config": {"known_keys": "match_keys", "plain_key": "normalise_key"},
+    "stages.slots": {"PAPER": "PAPER_STAGES"},
     "stages.user_counter": {"Census": "UserCounter"},
 }
 """For each present module, the old names of its functions, classes and constants."""

@@ -11,8 +11,8 @@ from torch import Generator, Tensor
 from torchfasura.channel.rayleigh import RayleighChannel
 from torchfasura.core.errors import check_integer
 from torchfasura.core.limits import MAX_USERS
-from torchfasura.core.modules import unwrapped
-from torchfasura.core.state import borrowed, state_kept
+from torchfasura.core.modules import uncompiled
+from torchfasura.core.state import preserve_state, run_reproducibly
 from torchfasura.scheme import Codebook, System
 from torchfasura.scheme.sizes import noise_variance_at
 from torchfasura.scheme.system import checked_signals
@@ -76,7 +76,7 @@ def draw_frame(
     noise_variance = noise_variance_at(ebn0_db, codebook.message_bits)
     shape = (users, codebook.message_bits)
     messages = torch.randint(2, shape, generator=generator, dtype=torch.uint8).to(codebook.device)
-    is_codebook = isinstance(unwrapped(codebook), Codebook)
+    is_codebook = isinstance(uncompiled(codebook), Codebook)
     signals = codebook.transmit(messages) if is_codebook else checked_signals(codebook, messages)  # type: ignore[arg-type]
     received, channels = channel.propagate(signals, noise_variance, generator)
     return Frame(received, noise_variance, messages, channels)
@@ -99,8 +99,8 @@ def repeatable_frame(
     seed = zlib.crc32(generator.get_state().numpy().data)
     # An effect stays in its mode, since its dropout is part of the channel.
     with (
-        borrowed(codebook, None, seed ^ 2**31),
-        state_kept(channel, codebook.device, seed),
+        preserve_state(codebook, None, seed ^ 2**31),
+        run_reproducibly(channel, codebook.device, seed),
         torch.set_grad_enabled(differentiable),
     ):
         return draw_frame(codebook, channel, users, ebn0_db, generator, poisson)

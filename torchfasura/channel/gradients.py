@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchfasura.channel.rayleigh import RayleighChannel, gaussian
 from torchfasura.core.errors import InputError
-from torchfasura.core.state import state_kept
-from torchfasura.core.tensors import parts_of
+from torchfasura.core.state import run_reproducibly
+from torchfasura.core.tensors import real_imag_pairs
 
 LEAST_SHARE = (
     0.1  # of an effect's response to a change of the signal that its gradient must explain
@@ -33,9 +33,9 @@ def _follows_signals(channel: RayleighChannel, length: int, device: torch.device
     signals, change = gaussian((2, 1, length), like, torch.Generator().manual_seed(0)) / length**0.5
 
     def received(step: Tensor | float) -> Tensor:
-        with state_kept(channel, device, 0), torch.enable_grad():
+        with run_reproducibly(channel, device, 0), torch.enable_grad():
             generator = torch.Generator().manual_seed(1)
-            return parts_of(channel(signals + step * change, 0.1 / length, generator))
+            return real_imag_pairs(channel(signals + step * change, 0.1 / length, generator))
 
     response, step = (received(STEP) - received(-STEP)).detach(), like.real.new_zeros(())
     try:

@@ -10,7 +10,7 @@ from torch import Generator, Tensor, nn
 
 from torchfasura.channel.grid_effects import MOST_SHIFT, delay_response
 from torchfasura.channel.rayleigh import Fading, uniform
-from torchfasura.core.errors import InputError, check_number, unknown
+from torchfasura.core.errors import InputError, check_number, unknown_name_error
 from torchfasura.core.seeding import usable_gpus_only
 from torchfasura.core.tensors import power
 from torchfasura.scheme.grid import GridLike
@@ -43,7 +43,7 @@ class Urban(Fading):
     ) -> None:
         super().__init__(grid)
         if scenario not in SCENARIOS:
-            raise unknown("scenario", scenario, SCENARIOS)
+            raise unknown_name_error("scenario", scenario, SCENARIOS)
         check_number("carrier_hz", carrier_hz, 0.5e9, 100e9)
         check_number("speed", speed, 0, MOST_SHIFT * self.grid.spacing_hz * LIGHT / carrier_hz)
         self.scenario, self.speed, self.carrier_hz = scenario, speed, carrier_hz

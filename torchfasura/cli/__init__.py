@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from torchfasura import __version__
-from torchfasura.core.errors import MEMORY_ADVICE, InputError, is_out_of_memory, unknown
+from torchfasura.core.errors import MEMORY_ADVICE, InputError, is_out_of_memory, unknown_name_error
 
 COMMANDS = {
     "simulate": ("experiments", "measure a receiver's error rates at one Eb/N0"),
@@ -67,7 +67,7 @@ def _dispatch(name: str, arguments: Sequence[str]) -> object:
     if name in ("-h", "--help", "--version"):
         return print(__version__ if name == "--version" else _usage())
     if name not in COMMANDS:
-        raise unknown("command", name, COMMANDS)
+        raise unknown_name_error("command", name, COMMANDS)
     return getattr(import_module(f"{__name__}.{COMMANDS[name][0]}"), name)(arguments)
 
 

@@ -15,8 +15,8 @@ from torchfasura.cli.options import Described, Options
 from torchfasura.cli.reports import FORMATS, write_report
 from torchfasura.cli.signals import add_codebook, codebook_of
 from torchfasura.core.checks import resolve_device
-from torchfasura.core.errors import InputError, check_number, unknown
-from torchfasura.core.tensors import moved
+from torchfasura.core.errors import InputError, check_number, unknown_name_error
+from torchfasura.core.tensors import on_device
 from torchfasura.files import Recording, open_recording
 from torchfasura.files.captures import capture_grid
 from torchfasura.files.saved_frames import check_sent_with, read_origin, read_probe, read_truth
@@ -89,7 +89,7 @@ def _frames(options: Options, recipe: Recipe, capture: Capture) -> Capture:
 
 
 def _codebook(options: Options, recipe: Recipe) -> Codebook:
-    return moved(codebook_of(options, recipe), resolve_device(options["device"]))
+    return on_device(codebook_of(options, recipe), resolve_device(options["device"]))
 
 
 def _options() -> Options:
@@ -132,7 +132,7 @@ def _format(options: Options) -> str:
     implied = "json" if options["json"] else Path(options["output"] or "").suffix.lower()[1:]
     form = (options["format"] or (implied if implied in FORMATS else "table")).lower()
     if form not in FORMATS:
-        raise unknown("format", form, FORMATS)
+        raise unknown_name_error("format", form, FORMATS)
     return str(form)
 
 
@@ -159,7 +159,7 @@ def _receiver(options: Options, recipe: Recipe, recording: Recording) -> Receive
     device, codebook = resolve_device(options["device"]), codebook_of(options, recipe)
 
     def on(book: Codebook) -> Receiver:
-        return Receiver.preset(recipe, moved(book, device)).eval()
+        return Receiver.preset(recipe, on_device(book, device)).eval()
 
     receiver = on(codebook)
     is_settled = isinstance(options["scheme"], dict) or codebook.scheme not in OTHER_CRC

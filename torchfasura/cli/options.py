@@ -10,13 +10,13 @@ import torch
 from docstring_parser import parse as parse_docstring
 from jsonargparse import ArgumentParser, Namespace
 
-from torchfasura.core.errors import InputError, unknown
+from torchfasura.core.errors import InputError, unknown_name_error
 from torchfasura.core.plain import Integers, Numbers
 from torchfasura.experiments.scorecards.scoring import Scenarios
 from torchfasura.experiments.setup import CodebookLike, Effects
 from torchfasura.reports.curves import Result
 from torchfasura.serialization.codebooks import SchemeLike
-from torchfasura.serialization.config import known_keys, parse_yaml, read_config
+from torchfasura.serialization.config import match_keys, parse_yaml, read_config
 from torchfasura.serialization.recipes import Source, Sources
 
 T = TypeVar("T")
@@ -95,11 +95,11 @@ class Options:
         if (config := self.parser.parse_args(words).config) is not None:
             # An empty value stands for the default.
             settings = read_config(config)
-            known_keys(settings, [*self.names, "preset"], "config key")
+            match_keys(settings, [*self.names, "preset"], "config key")
             settings = {key: value for key, value in settings.items() if value is not None}
             if "preset" in settings and "receiver" in self.names:
                 settings.setdefault("receiver", settings.pop("preset"))
-            settings = known_keys(settings, self.names, "config key")
+            settings = match_keys(settings, self.names, "config key")
             for name in settings.keys() & self.lists.keys():
                 if not isinstance(value := settings[name], list):
                     settings[name] = [value]
@@ -137,7 +137,7 @@ class Options:
                 continue
             flag, equals, value = word.partition("=")
             if (flag := flag.lower().replace("_", "-")) not in flags:
-                raise unknown("option", flag, flags)
+                raise unknown_name_error("option", flag, flags)
             name = flag[2:].replace("-", "_")
             words += [flag, *self._values(name, value)] if equals else [flag]
             if name in switches and not equals and following.lower() not in ("true", "false"):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from torchfasura.core.errors import unknown
+from torchfasura.core.errors import unknown_name_error
 
 USAGE = (
     "usage: torchfasura train {receiver,detector,refiner} fit --config FILE [LightningCLI options]"
@@ -24,5 +24,5 @@ def train(arguments: Sequence[str]) -> None:
         "refiner": RefinerTraining,
     }
     if slot not in trainings:
-        raise unknown("slot to train", slot, trainings)
+        raise unknown_name_error("slot to train", slot, trainings)
     run(trainings[slot], rest or ["--help"])

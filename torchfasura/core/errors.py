@@ -10,7 +10,7 @@ class InputError(ValueError):
     """Bad input. The message is one line that names the cause and the fix."""
 
 
-def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
+def unknown_name_error(kind: str, name: object, choices: Iterable[str]) -> InputError:
     """The error for a name that is not among `choices`, with the nearest one suggested."""
     choices = sorted(choices)
     nearest = get_close_matches(str(name).lower(), choices, n=1)

@@ -2,19 +2,33 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchfasura.core.fast_path import on_fast_path
-from torchfasura.core.tensors import parts_of
+from torchfasura.core.tensors import real_imag_pairs
 
 
 def gram(signals: Tensor) -> Tensor:
     """`x_iᴴ x_j` `[..., C, C]` of signals `[..., C, n]`."""
     # Its real part is symmetric and its imaginary part antisymmetric, so one real product, of half
     # the arithmetic, holds both.
-    both = parts_of(signals * (0.5 - 0.5j)) @ parts_of(signals).mT
+    both = real_imag_pairs(signals * (0.5 - 0.5j)) @ real_imag_pairs(signals).mT
     return torch.complex(both + both.mT, both.mT - both)
+
+
+def cholesky_regularised(matrix: Tensor, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The lower Cholesky factor of `G + σ²I`, for `G [..., C, C]` and `σ² [...]`.
+
+    It also returns bool `[...]`, which is true where the factorisation failed. Raising an error
+    instead would make the host wait for a GPU.
+    """
+    batch = np.broadcast_shapes(matrix.shape[:-2], noise_variance.shape)
+    matrix = matrix.expand(*batch, -1, -1).clone()
+    matrix.diagonal(dim1=-2, dim2=-1).add_(noise_variance.unsqueeze(-1))
+    factor, status = torch.linalg.cholesky_ex(matrix)
+    return factor, status != 0
 
 
 def solve_regularised(gram: Tensor, noise_variance: Tensor, right: Tensor) -> Tensor:
@@ -22,12 +36,10 @@ def solve_regularised(gram: Tensor, noise_variance: Tensor, right: Tensor) -> Te
 
     A failed factorisation gives NaN, which the receiver reports, and no host synchronisation.
     """
-    matrix = gram.clone()
-    matrix.diagonal(dim1=-2, dim2=-1).add_(noise_variance.unsqueeze(-1))
-    factor, status = torch.linalg.cholesky_ex(matrix)
+    factor, failed = cholesky_regularised(gram, noise_variance)
     half = torch.linalg.solve_triangular(factor, right, upper=False)
     solution = torch.linalg.solve_triangular(factor.mH, half, upper=True)
-    return solution.masked_fill((status != 0).view(*status.shape, 1, 1), torch.nan)
+    return solution.masked_fill(failed[..., None, None], torch.nan)
 
 
 def conjugate_gradients(

@@ -12,13 +12,13 @@ Integers = int | Sequence[int] | np.ndarray
 Numbers = float | Sequence[float] | np.ndarray
 
 
-def plain(value: Any) -> Any:
+def to_plain(value: Any) -> Any:
     """`value` with NumPy's scalars and arrays as numbers and lists, at any depth."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if type(value) is dict:
-        return {plain(key): plain(item) for key, item in value.items()}
-    return type(value)(map(plain, value)) if type(value) in (list, tuple) else value
+        return {to_plain(key): to_plain(item) for key, item in value.items()}
+    return type(value)(map(to_plain, value)) if type(value) in (list, tuple) else value
 
 
 def is_plain(value: Any) -> bool:
@@ -29,15 +29,15 @@ def is_plain(value: Any) -> bool:
 
 
 def make_fields_plain(instance: Any) -> None:
-    """Apply `plain` to the fields of a dataclass, even a frozen one."""
-    vars(instance).update(plain(vars(instance)))
+    """Apply `to_plain` to the fields of a dataclass, even a frozen one."""
+    vars(instance).update(to_plain(vars(instance)))
 
 
 def as_list(values: Any) -> list[Any]:
     """A list from any collection, or from one thing alone."""
-    values = values.tolist() if isinstance(values, Tensor) else plain(values)
+    values = values.tolist() if isinstance(values, Tensor) else to_plain(values)
     alone = isinstance(values, str | Mapping) or not isinstance(values, Iterable)
-    return [values] if alone else list(map(plain, values))
+    return [values] if alone else list(map(to_plain, values))
 
 
 def or_default(value: Value | None, default: Value) -> Value:

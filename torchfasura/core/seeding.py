@@ -30,7 +30,7 @@ def seeded(device: torch.device | None = None, seed: int = 0) -> Iterator[None]:
 
 
 @contextmanager
-def rewound(generators: Sequence[Any], seed: int | None = None) -> Iterator[None]:
+def preserve_generators(generators: Sequence[Any], seed: int | None = None) -> Iterator[None]:
     """Put any `GENERATORS` back as they were. Meanwhile, start each from a `seed` if given."""
     states = [_state_of(generator) for generator in generators]
     try:

@@ -8,22 +8,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.modules import attributes_of, table_of, unsaved_buffers, walk
-from torchfasura.core.seeding import GENERATORS, rewound, seeded, usable_gpus_only
+from torchfasura.core.modules import own_attributes, registry_of, unsaved_buffers, walk_modules
+from torchfasura.core.seeding import GENERATORS, preserve_generators, seeded, usable_gpus_only
 
 
 @contextmanager
-def borrowed(
+def preserve_state(
     module: nn.Module, device: torch.device | None = None, seed: int | None = None
 ) -> Iterator[None]:
-    """`state_kept`, in eval mode. Each layer's mode is then put back too."""
-    with state_kept(module, device, seed), modes_kept(module):
+    """`run_reproducibly`, in eval mode. Each layer's mode is then put back too."""
+    with run_reproducibly(module, device, seed), preserve_modes(module):
         module.eval()
         yield
 
 
 @contextmanager
-def state_kept(module: nn.Module, device: torch.device | None, seed: int | None) -> Iterator[None]:
+def run_reproducibly(
+    module: nn.Module, device: torch.device | None, seed: int | None
+) -> Iterator[None]:
     """Run a module without gradients, and with the same random numbers every time.
 
     Its weights, its running statistics and all generators are then put back.
@@ -34,21 +36,21 @@ def state_kept(module: nn.Module, device: torch.device | None, seed: int | None)
         seed: For the global generators and the module's own. Without it the global ones start
             from 0, and the module's go on from where they are.
     """
-    held = (value for _, part in walk(module) for value in attributes_of(part).values())
+    held = (value for _, part in walk_modules(module) for value in own_attributes(part).values())
     own = [value for value in held if isinstance(value, GENERATORS)]
     with (
         torch.no_grad(),
         usable_gpus_only(),
-        _values_kept(module),
+        _preserve_tensors(module),
         seeded(device, seed or 0),
-        rewound(own, seed),
-        rewound(_sionnas_generators(), (seed or 0) ^ 2**30),
+        preserve_generators(own, seed),
+        preserve_generators(_sionnas_generators(), (seed or 0) ^ 2**30),
     ):
         yield
 
 
 @contextmanager
-def modes_kept(module: nn.Module) -> Iterator[None]:
+def preserve_modes(module: nn.Module) -> Iterator[None]:
     """Put each layer back in the mode that it had."""
     modes = {part: part.training for part in module.modules()}
     try:
@@ -62,11 +64,11 @@ def modes_kept(module: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
-def _values_kept(module: nn.Module) -> Iterator[None]:
+def _preserve_tensors(module: nn.Module) -> Iterator[None]:
     kept = [
         (table, name, values, values.detach().clone())
-        for _, part in walk(module)
-        for table in (table_of(part, "parameter"), table_of(part, "buffer"))
+        for _, part in walk_modules(module)
+        for table in (registry_of(part, "parameter"), registry_of(part, "buffer"))
         for name, values in table.items()
         if _may_change(values, name in unsaved_buffers(part))
     ]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError
-from torchfasura.core.plain import from_numpy, plain
+from torchfasura.core.plain import from_numpy, to_plain
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -23,7 +23,7 @@ def energy(values: Tensor) -> Tensor:
     return torch.view_as_real(values.resolve_conj()).square().sum((-2, -1))
 
 
-def constant(values: tuple[Any, ...], like: Tensor) -> Tensor:
+def cached_constant(values: tuple[Any, ...], like: Tensor) -> Tensor:
     """`like.new_tensor(values)`, made once: a copy from the host stalls CUDA. Do not change it."""
     return _constant(values, like.dtype, like.device)
 
@@ -39,17 +39,17 @@ def not_finite(values: Tensor) -> Tensor:
     return (0 * values).isnan()
 
 
-def parts_of(values: Tensor) -> Tensor:
+def real_imag_pairs(values: Tensor) -> Tensor:
     """Real and imaginary parts in turn: complex `[..., T]` to real `[..., 2T]`."""
     return torch.view_as_real(values.resolve_conj()).flatten(-2)
 
 
 def real_rows(samples: Tensor) -> Tensor:
     """`[..., 2n, 2M]` for `[..., n, M]`: `parts_of(x) @ real_rows(R)` is `parts_of(xᴴR)`."""
-    return parts_of(torch.stack([samples, -1j * samples], -2)).flatten(-3, -2)
+    return real_imag_pairs(torch.stack([samples, -1j * samples], -2)).flatten(-3, -2)
 
 
-def take(values: Tensor, picks: Tensor) -> Tensor:
+def take_rows(values: Tensor, picks: Tensor) -> Tensor:
     """Pick rows within each frame: `[..., C, *rest]` and `[..., N]` give `[..., N, *rest]`."""
     axis, rest = picks.ndim - 1, values.shape[picks.ndim :]
     if not values.is_cpu:  # one call, where the CPU is faster with four
@@ -65,18 +65,18 @@ def lookup(table: Tensor, rows: Tensor) -> Tensor:
     return table.index_select(0, rows.flatten()).view(*rows.shape, *table.shape[1:])
 
 
-def first_of(mask: Tensor, count: int) -> Tensor:
+def first_true(mask: Tensor, count: int) -> Tensor:
     """Positions of the first `count` true entries of `mask [..., C]`, padded with false ones."""
     return mask.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[..., :count]
 
 
 def plain_settings(module: nn.Module) -> dict[str, int | float | str]:
     """A module's numbers and names, by which a result file tells it from another."""
-    found = {key: plain(value) for key, value in vars(module).items() if key != "training"}
+    found = {key: to_plain(value) for key, value in vars(module).items() if key != "training"}
     return {key: value for key, value in found.items() if isinstance(value, int | float | str)}
 
 
-def moved(module: Module, device: torch.device) -> Module:
+def on_device(module: Module, device: torch.device) -> Module:
     """The module if it is on `device`, and else a copy there. `.to` would move the caller's own."""
     return module if is_on(module, device) else copy.deepcopy(module).to(device)
 
@@ -132,16 +132,16 @@ def unpack_bits(packed: Tensor, count: int) -> Tensor:
     return (packed.unsqueeze(-1) >> shifts & 1).flatten(-2)[..., :count]
 
 
-def choose(mask: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
+def where_rows(mask: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
     """`torch.where` on rows: `mask [..., C]` picks between two `[..., C, *rest]`."""
     return torch.where(
         mask.view([*mask.shape, *[1] * (chosen.ndim - mask.ndim)]), chosen, otherwise
     )
 
 
-def put(values: Tensor, picks: Tensor, rows: Tensor, mask: Tensor) -> Tensor:
-    """A copy of `values` with `rows` at the distinct `picks`, where `mask`. Undoes `take`."""
-    rows = choose(mask, rows, take(values, picks))
+def put_rows(values: Tensor, picks: Tensor, rows: Tensor, mask: Tensor) -> Tensor:
+    """A copy of `values` with `rows` at the distinct `picks`, where `mask`. Undoes `take_rows`."""
+    rows = where_rows(mask, rows, take_rows(values, picks))
     places = picks.view(*picks.shape, *[1] * (rows.ndim - picks.ndim)).expand_as(rows)
     return values.scatter(picks.ndim - 1, places, rows)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchfasura.core.errors import InputError
-from torchfasura.core.plain import as_list, plain
+from torchfasura.core.plain import as_list, to_plain
 from torchfasura.experiments.distances import Sizes, distance_db, sizes_in, worded
 from torchfasura.experiments.formatting import Table, flat, transmitter_column, with_interval
 from torchfasura.experiments.running.costs import HEADER, Cost
@@ -25,7 +25,7 @@ from torchfasura.experiments.thresholds import (
 )
 from torchfasura.metrics import Counts, difference_interval
 from torchfasura.metrics.counts import frame_rates
-from torchfasura.receiver.memory import MOST_TOGETHER
+from torchfasura.receiver.memory import MAX_GPU_BATCH
 from torchfasura.serialization.recipes import Source
 
 
@@ -177,7 +177,7 @@ def compare(
         'no difference shown'
     """
     receivers = as_list(receivers)
-    users, ebn0_db, frames, antennas = plain((users, ebn0_db, frames, antennas))
+    users, ebn0_db, frames, antennas = to_plain((users, ebn0_db, frames, antennas))
     check_grid([users], [antennas], [] if ebn0_db is None else [ebn0_db], frames)
     if len(receivers) < 2 or (ebn0_db is None and not thresholds):
         raise InputError("a comparison needs two receivers or more, and ebn0_db or thresholds")
@@ -193,7 +193,7 @@ def compare(
         if ebn0_db is None:
             first = search_lines(runner, lines[:1], search)[lines[0]]
             level = max(first, key=lambda level: len(first[level]))
-        turn = 8 if runner.workers.device.type == "cpu" else MOST_TOGETHER
+        turn = 8 if runner.workers.device.type == "cpu" else MAX_GPU_BATCH
         for done in range(0, frames, turn):  # in turns, so that an interrupted run is still paired
             for line in lines:
                 runner.measure(Point(*line, level), min(done + turn, frames), done)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchfasura.core.errors import InputError, check_number
-from torchfasura.core.plain import plain
+from torchfasura.core.plain import to_plain
 from torchfasura.experiments.formatting import PICTURES
 from torchfasura.experiments.running.runner import check_grid
 from torchfasura.files.text import atomically, check_writable
@@ -63,7 +63,7 @@ def predict(
         output: A .png, .pdf or .svg in which to draw the decoding wave.
         overwrite: Replace that file if it exists.
     """
-    users, antennas, target = plain((users, antennas, target))
+    users, antennas, target = to_plain((users, antennas, target))
     check_grid([users], [antennas], [], 1)
     check_number("target", target, 1e-3, 0.999)
     if output is not None and check_writable(output, overwrite).suffix.lower() not in PICTURES:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from torchfasura.channel import Effect, Purpose, RayleighChannel
-from torchfasura.core.errors import InputError, check_integer, unknown
+from torchfasura.core.errors import InputError, check_integer, unknown_name_error
 from torchfasura.core.limits import MAX_BATCH
 from torchfasura.core.plain import as_list, make_fields_plain
 from torchfasura.core.seeding import seeded
@@ -17,7 +17,7 @@ from torchfasura.experiments.running.transmitters import NamedTransmitter, Trans
 from torchfasura.files import load_codebook
 from torchfasura.files.text import existing
 from torchfasura.scheme import Codebook, Scheme
-from torchfasura.serialization.checkpoints import SUFFIXES, Checkpoint
+from torchfasura.serialization.checkpoints import CHECKPOINT_SUFFIXES, Checkpoint
 from torchfasura.serialization.class_paths import build_module, module_spec
 from torchfasura.serialization.codebooks import CodebookId, SchemeLike
 from torchfasura.serialization.recipes import Recipe
@@ -79,7 +79,9 @@ class Setup:
         if self.batch_size is not None:
             check_integer("batch_size", self.batch_size, 1, MAX_BATCH)
         if self.purpose.upper() not in Purpose.__members__:
-            raise unknown("purpose", self.purpose, [name.lower() for name in Purpose.__members__])
+            raise unknown_name_error(
+                "purpose", self.purpose, [name.lower() for name in Purpose.__members__]
+            )
         if self.codebook is not None and self.scheme is not None:
             raise InputError("a codebook brings its own scheme: give one or the other")
 
@@ -132,7 +134,7 @@ def build_channel(antennas: int | None, effects: Sequence[Any]) -> RayleighChann
 
 @lru_cache(maxsize=1)
 def _stored(path: str | Path, _changed: int) -> Codebook:
-    if Path(path).suffix.lower() not in SUFFIXES:
+    if Path(path).suffix.lower() not in CHECKPOINT_SUFFIXES:
         return load_codebook(path)
     if not (checkpoint := Checkpoint(path)).knows_codebook:
         raise InputError(f"{path} does not say which codebook it was made for: name the scheme")

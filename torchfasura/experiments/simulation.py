@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchfasura.channel.saving import write_frames
-from torchfasura.core.plain import plain
+from torchfasura.core.plain import to_plain
 from torchfasura.experiments.formatting import flat
 from torchfasura.experiments.running.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
@@ -95,7 +95,7 @@ def simulate(
         >>> result.rates.users_sent, result.transmitter
         (6, 'small')
     """
-    users, ebn0_db, frames, antennas = plain((users, ebn0_db, frames, antennas))
+    users, ebn0_db, frames, antennas = to_plain((users, ebn0_db, frames, antennas))
     check_grid([users], [antennas], [ebn0_db], frames)
     if save_frames is not None:
         check_truth_format(check_writable(save_frames, overwrite))

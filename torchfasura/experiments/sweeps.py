@@ -10,7 +10,7 @@ from typing import Any
 
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_FRAMES
-from torchfasura.core.plain import Integers, Numbers, as_list, plain
+from torchfasura.core.plain import Integers, Numbers, as_list, to_plain
 from torchfasura.experiments.distances import Sizes, distance_db, sizes_in, worded
 from torchfasura.experiments.formatting import Table, flat, transmitter_column, with_interval
 from torchfasura.experiments.running.runner import Runner, check_grid
@@ -25,7 +25,7 @@ from torchfasura.experiments.thresholds import (
     find_threshold,
 )
 from torchfasura.metrics import Counts
-from torchfasura.serialization.config import known_keys
+from torchfasura.serialization.config import match_keys
 from torchfasura.serialization.recipes import Sources
 
 Line = tuple[str, int, int]
@@ -185,14 +185,14 @@ def sweep(
         The error rates at every point and, from a search, each threshold in dB with its interval.
     """
     receivers, users, antennas, ebn0_db = map(as_list, (receivers, users, antennas, ebn0_db))
-    frames, least_users, pointwise = plain((frames, least_users, pointwise or paired))
+    frames, least_users, pointwise = to_plain((frames, least_users, pointwise or paired))
     check_grid(users, antennas, ebn0_db, frames)
     check_integer("least_users", least_users, 0, MAX_FRAMES)
     if not (len(users) and len(antennas)) or (pointwise and len(users) != len(ebn0_db)):
         raise InputError("give at least one K and one M and, if pointwise, as many Eb/N0 as K")
     runner, search = Runner(receivers, setup or Setup()), search or Search()
     antennas = [runner.antennas(each) for each in antennas]
-    precisions = known_keys(precision_for or {}, runner.recipes, "receiver in precision_for")
+    precisions = match_keys(precision_for or {}, runner.recipes, "receiver in precision_for")
     task = {"users": list(users), "antennas": list(antennas), "ebn0_db": list(ebn0_db)}
     if not len(ebn0_db):
         with runner.running(task | {"search": search.identity()}):

@@ -13,7 +13,7 @@ from torch import nn
 
 from torchfasura.core.checks import wait_for
 from torchfasura.core.errors import InputError
-from torchfasura.core.modules import is_compiled, unwrapped
+from torchfasura.core.modules import is_compiled, uncompiled
 from torchfasura.metrics import Truth
 from torchfasura.receiver import Receiver
 from torchfasura.stages import SLOTS, Round
@@ -72,7 +72,7 @@ def watching(
     stages = {slot: getattr(receiver, slot) for slot in slots}
     with ExitStack() as hooks, torch.set_grad_enabled(torch.is_grad_enabled()):
         # A graph that was compiled before would not call the new hooks.
-        if unwrapped(receiver) is not receiver or any(
+        if uncompiled(receiver) is not receiver or any(
             map(is_compiled, [receiver, *stages.values()])
         ):
             hooks.enter_context(torch.compiler.set_stance("force_eager"))

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from torchfasura.core.errors import InputError
-from torchfasura.core.modules import hooks_of
-from torchfasura.core.state import borrowed
+from torchfasura.core.modules import forward_hooks
+from torchfasura.core.state import preserve_state
 from torchfasura.core.tensors import unpack_bits
 from torchfasura.files.arrays import open_arrays
 from torchfasura.files.stored import Stored
@@ -46,7 +46,7 @@ def save_codebook(codebook: Codebook, path: str | Path, overwrite: bool = False)
     check_writable(path, overwrite)
     _check_is_its_tables(codebook)
     scheme, pilots = codebook.scheme, codebook.pilots
-    is_stock = type(pilots) in (QpskPilots, DftPilots) and not hooks_of(pilots)
+    is_stock = type(pilots) in (QpskPilots, DftPilots) and not forward_hooks(pilots)
     arrays = {
         "spreading": codebook.sequences,
         "spreading_choices": codebook.choice_table,
@@ -60,7 +60,7 @@ def save_codebook(codebook: Codebook, path: str | Path, overwrite: bool = False)
     elif is_stock and isinstance(pilots, DftPilots):
         arrays["pilot_rows"] = pilots.rows
     else:
-        with borrowed(pilots, codebook.device):
+        with preserve_state(pilots, codebook.device):
             arrays["pilots"] = pilots(torch.arange(pilots.count, device=codebook.device))
     positions = list(codebook.code.information_set)
     version = CODEBOOK_VERSION if positions == sorted(positions) else ORDERED_VERSION
@@ -70,7 +70,7 @@ def save_codebook(codebook: Codebook, path: str | Path, overwrite: bool = False)
 
 
 def _check_is_its_tables(codebook: Codebook) -> None:
-    with borrowed(codebook, codebook.device):
+    with preserve_state(codebook, codebook.device):
         books = codebook, codebook.tables_only()
         signals, of_tables = (book.transmit(codebook.probe()) for book in books)
     if not torch.allclose(signals, of_tables.to(signals.dtype), atol=1e-6):

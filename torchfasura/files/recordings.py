@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchfasura.core import limits
-from torchfasura.core.errors import InputError, check_integer, unknown
+from torchfasura.core.errors import InputError, check_integer, unknown_name_error
 from torchfasura.files.arrays import open_arrays
 from torchfasura.files.sigmf_files import DATA, META
 from torchfasura.files.stored import Stored, joined, with_last_axis
@@ -180,7 +180,7 @@ def pick_variable(
         spellings = variable.lower(), variable.lower().replace("/", ".")
         matches = [name for name in arrays if name.lower() in spellings]
         if variable not in arrays and len(matches) != 1:
-            raise unknown(f"array in {path}", variable, arrays)
+            raise unknown_name_error(f"array in {path}", variable, arrays)
         return arrays[variable if variable in arrays else matches[0]]
     choices = [array for array in arrays.values() if math.prod(array.shape) > 1]
     if not choices:

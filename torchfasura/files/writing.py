@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from torchfasura.core.errors import InputError
-from torchfasura.core.state import borrowed
-from torchfasura.core.tensors import parts_of
+from torchfasura.core.state import preserve_state
+from torchfasura.core.tensors import real_imag_pairs
 from torchfasura.files.text import atomically, check_writable, write_text
 from torchfasura.scheme import Codebook
 from torchfasura.scheme.codebook import is_seeded
@@ -81,8 +81,8 @@ def origin_arrays(codebook: Codebook) -> dict[str, Any]:
 
 def probe_signal(codebook: Codebook) -> np.ndarray:
     """The signal of one fixed message, as real and imaginary parts in turn."""
-    with borrowed(codebook, codebook.device):
-        return parts_of(codebook.transmit(codebook.probe())[0]).cpu().numpy()
+    with preserve_state(codebook, codebook.device):
+        return real_imag_pairs(codebook.transmit(codebook.probe())[0]).cpu().numpy()
 
 
 def scheme_arrays(codebook: Codebook) -> dict[str, Any]:

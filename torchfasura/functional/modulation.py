@@ -1,16 +1,85 @@
-"""Unit-energy QPSK, and spreading. Bit 2t is the sign of symbol t's real part, with + for 0."""
+"""QPSK, spreading, and the products between signals and antennas.
+
+Symbols have unit energy. Bit 2t is the sign of symbol t's real part and bit 2t + 1 that of its
+imaginary part, with + for 0.
+"""
 
 from collections.abc import Iterable
 from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchfasura.core.errors import InputError
 from torchfasura.core.fast_path import on_fast_path
-from torchfasura.core.tensors import parts_of
+from torchfasura.core.tensors import real_imag_pairs
+from torchfasura.functional.arguments import as_complex, as_real
 
 HALF_ROOT = 0.5**0.5
-PIECE = 160
+CACHED_CANDIDATES = 160  # as many as keep the products of their sequences in a CPU's cache
+
+
+def qpsk_symbols(bits: Tensor) -> Tensor:
+    """Map bits to QPSK symbols: `s_t = ((1 − 2b_2t) + j·(1 − 2b_2t+1))/√2` (section III-A2).
+
+    Args:
+        bits: `[..., 2T]`, zeros and ones of any real dtype. Probabilities of a one give the mean
+            symbols.
+
+    Returns:
+        Complex `[..., T]`, in double precision if `bits` is.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura.functional import qpsk_symbols
+        >>> qpsk_symbols(torch.tensor([0, 1, 1, 0]))
+        tensor([ 0.7071-0.7071j, -0.7071+0.7071j])
+    """
+    return symbols_of(1 - 2 * _as_pairs("bits", bits))
+
+
+def soft_qpsk_symbols(llrs: Tensor) -> Tensor:
+    """The mean QPSK symbols, given their bits' LLRs: `(tanh(l_2t/2) + j·tanh(l_2t+1/2))/√2`.
+
+    The paper's NOPICE (section III-B4) uses hard decisions where these can stand.
+
+    Args:
+        llrs: Real `[..., 2T]`. Positive means bit 0.
+
+    Returns:
+        Complex `[..., T]`.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura.functional import soft_qpsk_symbols
+        >>> soft_qpsk_symbols(torch.tensor([30.0, 0.0]))  # a certain bit and an unknown one
+        tensor([0.7071+0.j])
+    """
+    return symbols_of((_as_pairs("llrs", llrs) / 2).tanh())
+
+
+def qpsk_llrs(symbols: Tensor, variances: float | Tensor) -> Tensor:
+    """The LLRs of the bits of estimated QPSK symbols ŝ: `√8·Re(ŝ)/v` and `√8·Im(ŝ)/v`, in turn.
+
+    This holds for a noisy symbol `s + CN(0, v)`. It also holds for an LMMSE estimate with mean
+    squared error v (section III-B3), if the interference is taken to be Gaussian.
+
+    Args:
+        symbols: Complex `[..., T]`: ŝ.
+        variances: v, as a number or a tensor that broadcasts to `[..., T]`.
+
+    Returns:
+        Real `[..., 2T]`. Positive means bit 0.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura.functional import qpsk_llrs, qpsk_symbols
+        >>> qpsk_llrs(qpsk_symbols(torch.tensor([0, 1])), 0.5)
+        tensor([ 4.0000, -4.0000])
+    """
+    (symbols,) = as_complex(symbols=(symbols, "T"))
+    return llrs_of(symbols / as_real("variances", variances, symbols))
 
 
 def symbols_of(signs: Tensor) -> Tensor:
@@ -26,51 +95,124 @@ def llrs_of(matched: Tensor) -> Tensor:
 
     For any γ they are √8 times its real and imaginary parts, in turn. Positive means bit 0.
     """
-    return 4 * HALF_ROOT * parts_of(matched)
+    return 4 * HALF_ROOT * real_imag_pairs(matched)
 
 
 def spread(spreading: Tensor, symbols: Tensor) -> Tensor:
-    """Multiply each symbol by its spreading sequence: `d_t = s_t·a_t`.
+    """Multiply each symbol by its spreading sequence: `q = (s_1·a_1, …, s_T·a_T)`, equation (2).
 
-    Takes sequences `[..., C, T, L]` and symbols `[..., C, T]`. Returns data `[..., C, T·L]`.
+    Args:
+        spreading: `[..., C, T, L]`: the sequences a.
+        symbols: `[..., C, T]`: s.
+
+    Returns:
+        The data part of each signal, `[..., C, T·L]`.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura.functional import spread
+        >>> spread(torch.tensor([[[1, 1], [1, -1]]]), torch.tensor([[2, 3]]))
+        tensor([[ 2,  2,  3, -3]])
     """
     return (spreading * symbols.unsqueeze(-1)).flatten(-2)
 
 
-def superpose(spreading: Tensor, symbols: Tensor, channels: Tensor) -> Tensor:
-    """Spread all candidates' symbols and sum them at the antennas: `R_t = Σ_k s_kt·a_kt h_k`.
+def build_signals(pilots: Tensor, spreading: Tensor, symbols: Tensor) -> Tensor:
+    """Whole signals, each a pilot and then spread symbols: `x = (p, s_1·a_1, …, s_T·a_T)`.
 
-    Takes sequences `[..., C, T, L]`, symbols `[..., C, T]` and channels `[..., C, M]`. Returns data
-    samples `[..., T·L, M]`.
+    This is the transmitter of section III-A2.
+
+    Args:
+        pilots: `[..., C, n_p]`: p.
+        spreading: `[..., C, T, L]`: the sequences a.
+        symbols: `[..., C, T]`: s, hard or soft.
+
+    Returns:
+        `[..., C, n_p + T·L]`.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura.functional import build_signals
+        >>> build_signals(torch.tensor([[7]]), torch.tensor([[[1, -1]]]), torch.tensor([[3]]))
+        tensor([[ 7,  3, -3]])
     """
-    pieces = (mix(spread(a, s), h) for a, s, h in _pieces(spreading, symbols, channels))
+    data = spread(spreading, symbols)
+    if pilots.shape[:-1] != data.shape[:-1]:
+        rows = np.broadcast_shapes(pilots.shape[:-1], data.shape[:-1])
+        return torch.cat([pilots.expand(*rows, -1), data.expand(*rows, -1)], -1)
+    return torch.cat([pilots, data], -1)
+
+
+def superpose(spreading: Tensor, symbols: Tensor, channels: Tensor) -> Tensor:
+    """Spread all users' symbols and sum them at the antennas: `Y_t = Σ_k s_kt·a_kt h_k`.
+
+    This is the data part of equation (3), without the noise.
+
+    Args:
+        spreading: `[..., C, T, L]`: the sequences a.
+        symbols: `[..., C, T]`: s.
+        channels: `[..., C, M]`: h.
+
+    Returns:
+        The data samples `[..., T·L, M]`.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura.functional import superpose
+        >>> superpose(torch.ones(3, 16, 4), torch.ones(3, 16), torch.ones(3, 8)).shape
+        torch.Size([64, 8])
+    """
+    pieces = (mix(spread(a, s), h) for a, s, h in _split_candidates(spreading, symbols, channels))
     return reduce(torch.add, pieces)
 
 
 def despread(spreading: Tensor, channels: Tensor, data: Tensor) -> Tensor:
-    """The matched filter `a_tᴴ R_t h*` of every symbol, which is the adjoint of `superpose`.
+    """The matched filter `a_ktᴴ Y_t h_k*` of every symbol, which is the adjoint of `superpose`.
 
-    Takes sequences `[..., C, T, L]`, channels `[..., C, M]` and data samples `[..., T·L, M]`.
-    Returns complex `[..., C, T]`.
+    This is `B_tᴴ y_t` in the notation of equation (6).
+
+    Args:
+        spreading: `[..., C, T, L]`: the sequences a.
+        channels: `[..., C, M]`: h.
+        data: `[..., T·L, M]`: the data samples, of which `Y_t` is the L rows of symbol t.
+
+    Returns:
+        `[..., C, T]`.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura.functional import despread, superpose
+        >>> spreading, channels = torch.full((1, 2, 4), 0.5), torch.ones(1, 1)  # of unit energy
+        >>> despread(spreading, channels, superpose(spreading, torch.tensor([[1, -1]]), channels))
+        tensor([[ 1., -1.]])
     """
+    channels, data = _with_one_dtype(channels, data)
     # Working on the conjugate spares a conjugated copy of the largest tensor.
     adjoint = data.conj_physical().mT if data.is_cpu else data.mH
-    pieces = [((h @ adjoint).view(a.shape) * a).sum(-1) for a, h in _pieces(spreading, channels)]
+    pieces = [
+        ((h @ adjoint).unflatten(-1, a.shape[-2:]) * a).sum(-1)
+        for a, h in _split_candidates(spreading, channels)
+    ]
     return (torch.cat(pieces, -2) if len(pieces) > 1 else pieces[0]).conj_physical()
 
 
-def _pieces(spreading: Tensor, *rows: Tensor) -> Iterable[tuple[Tensor, ...]]:
-    """On the CPU, a few candidates at a time, so that products of their sequences stay in cache."""
-    if not on_fast_path(spreading):
-        return [(spreading, *rows)]
-    return zip(spreading.split(PIECE, -3), *(part.split(PIECE, -2) for part in rows), strict=True)
-
-
 def correlate(signals: Tensor, received: Tensor) -> Tensor:
-    """Correlate each signal with each antenna's samples: `xᴴR`.
+    """Correlate each signal with each antenna's samples: `XᴴY`, the first term of equation (4).
 
-    Takes complex signals `[..., C, n]` and samples `[..., n, M]`. Returns `[..., C, M]`.
+    Args:
+        signals: `[..., C, n]`: the columns of X.
+        received: `[..., n, M]`: Y.
+
+    Returns:
+        `[..., C, M]`.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura.functional import correlate
+        >>> correlate(torch.tensor([[1j, 1j]]), torch.tensor([[1j], [2j]]))
+        tensor([[3.-0.j]])
     """
+    signals, received = _with_one_dtype(signals, received)
     if not signals.is_cpu:
         return (received.mH @ signals.mT).mH.resolve_conj()
     # With the antennas along the rows, a CPU's BLAS is about a fifth faster. So too in `mix`.
@@ -78,8 +220,47 @@ def correlate(signals: Tensor, received: Tensor) -> Tensor:
 
 
 def mix(signals: Tensor, channels: Tensor) -> Tensor:
-    """Sum the signals at the antennas, each through its channel: `XH = Σ_k x_k h_k`.
+    """Sum the signals at the antennas, each through its channel: `XH = Σ_k x_k h_k`, equation (1).
 
-    Takes complex signals `[..., C, n]` and channels `[..., C, M]`. Returns `[..., n, M]`.
+    Args:
+        signals: `[..., C, n]`: the columns of X.
+        channels: `[..., C, M]`: H.
+
+    Returns:
+        The samples without noise, `[..., n, M]`.
+
+    Example:
+        >>> import torch
+        >>> from torchfasura.functional import mix
+        >>> mix(torch.ones(3, 100), torch.ones(3, 8)).shape  # 3 users on 8 antennas
+        torch.Size([100, 8])
     """
+    signals, channels = _with_one_dtype(signals, channels)
     return (channels.mT @ signals).mT.contiguous() if signals.is_cpu else signals.mT @ channels
+
+
+def _split_candidates(spreading: Tensor, *others: Tensor) -> Iterable[tuple[Tensor, ...]]:
+    """`spreading [..., C, T, L]` and `others [..., C, _]`, in pieces that suit a CPU's cache."""
+    if not on_fast_path(spreading):
+        return [(spreading, *others)]
+    pieces = (each.split(CACHED_CANDIDATES, -2) for each in others)
+    return zip(spreading.split(CACHED_CANDIDATES, -3), *pieces, strict=True)
+
+
+def _with_one_dtype(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """Both tensors in the wider of their dtypes, which a matrix product does not choose itself."""
+    if first.dtype == second.dtype:
+        return first, second
+    dtype = torch.promote_types(first.dtype, second.dtype)
+    return first.to(dtype), second.to(dtype)
+
+
+def _as_pairs(name: str, values: Tensor) -> Tensor:
+    """Check for real values with two for each symbol, and return them as floating-point."""
+    if not isinstance(values, Tensor) or values.is_complex() or not values.ndim:
+        raise InputError(f"{name} must be a real tensor [..., 2T]")
+    if values.shape[-1] % 2:
+        raise InputError(
+            f"a QPSK symbol takes two {name}, but the last axis has {values.shape[-1]}"
+        )
+    return values.to(torch.promote_types(values.dtype, torch.float32))

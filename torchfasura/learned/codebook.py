@@ -8,11 +8,11 @@ from functools import lru_cache
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.errors import InputError, unknown
+from torchfasura.core.errors import InputError, unknown_name_error
 from torchfasura.core.memory import check_fits
-from torchfasura.core.modules import with_changes
+from torchfasura.core.modules import copy_with_changes
 from torchfasura.core.plain import as_list
-from torchfasura.core.state import borrowed
+from torchfasura.core.state import preserve_state
 from torchfasura.core.tensors import lookup
 from torchfasura.scheme import Codebook, Pilots, Scheme
 from torchfasura.scheme.coding import Coding
@@ -47,7 +47,7 @@ class LearnedCodebook(Codebook):
         _check(start, self.learn)
         self.start = copy.deepcopy(start).requires_grad_(False)
         scheme, shapes = self.start.scheme, self.start.pilots
-        with borrowed(self.start, start.device):
+        with preserve_state(self.start, start.device):
             if "pilots" in self.learn:
                 every = torch.arange(scheme.indices, device=start.device)
                 shapes = FreePilots(shapes(every), scheme.pilot_energy)
@@ -92,7 +92,7 @@ class LearnedCodebook(Codebook):
             return self
         scheme = copy.copy(self.start.scheme)
         vars(scheme)["pilot_boost"] = self.split.boost()
-        return with_changes(self, {"live_scheme": scheme})
+        return copy_with_changes(self, {"live_scheme": scheme})
 
     def __getattr__(self, name: str) -> Tensor | nn.Module:
         is_starts = name in ("code", "choice_table", "frozen_table", "interleaver_table")
@@ -154,14 +154,14 @@ def _check(start: Codebook, learn: Sequence[str]) -> None:
     if not isinstance(start, Codebook):
         raise InputError(f"LearnedCodebook starts from a Codebook, got {type(start).__name__}")
     for part in {*learn} - {*PARTS}:
-        raise unknown("part of a codebook", part, PARTS)
+        raise unknown_name_error("part of a codebook", part, PARTS)
     if (scheme := start.scheme).pilots == "dft":
         raise InputError("DFT pilots are found by FFT, so they cannot be learned: use QPSK pilots")
     samples = scheme.indices * scheme.pilot_length * ("pilots" in learn)
     samples += start.sequences.numel() * ("spreading" in learn)
     fix = "lower index_bits or pilot_length, or leave `pilots` out of `learn`"
     check_fits("training this codebook", 8 * TRAINING_COPIES * samples, start.device, fix)
-    with borrowed(start, start.device):
+    with preserve_state(start, start.device):
         messages = start.probe()
         signals = start.transmit(messages)
         kept = start.tables_only().signals(start.indices_of(messages), start.symbols(messages))

@@ -8,7 +8,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchfasura._compat import renamed_attributes
 from torchfasura.channel import Frame
-from torchfasura.core.tensors import energy, equal_rows, parts_of, take
+from torchfasura.core.tensors import energy, equal_rows, real_imag_pairs, take_rows
 from torchfasura.scheme import symbols_of
 from torchfasura.stages import Candidates, Round
 
@@ -30,7 +30,7 @@ class MatchedTruth(NamedTuple):
     @property
     def bits(self) -> Tensor:
         """The coded bits in the order sent, as real zeros and ones `[..., C, n_c]`."""
-        return (parts_of(self.symbols) < 0).to(self.symbols.real.dtype)
+        return (real_imag_pairs(self.symbols) < 0).to(self.symbols.real.dtype)
 
     def channel_error(self, means: Tensor) -> Tensor:
         """The normalised error `Σ‖ĥ − h‖²/Σ‖h‖²` of channel estimates `means [..., C, M]`.
@@ -102,9 +102,9 @@ class Truth(NamedTuple):
         """The truth of each candidate, in rows `[frames, C, ...]` that match the candidates'."""
         matches = self.matches(round, candidates)
         sharers, picks = matches.sum(-1), matches.to(torch.uint8).argmax(-1)
-        active, messages = (sharers > 0).unsqueeze(-1), take(self.messages, picks)
+        active, messages = (sharers > 0).unsqueeze(-1), take_rows(self.messages, picks)
         symbols = round.codebook.symbols(messages).to(round.received.dtype)
-        channels = take(self.channels, picks).to(round.received.dtype)
+        channels = take_rows(self.channels, picks).to(round.received.dtype)
         return MatchedTruth(
             sharers > 0, sharers == 1, messages * active, channels * active, symbols * active
         )

@@ -11,7 +11,7 @@ from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.fast_path import on_fast_path
 from torchfasura.core.limits import MAX_LIST_SIZE
 from torchfasura.core.plain import from_numpy
-from torchfasura.core.tensors import as_bits, take
+from torchfasura.core.tensors import as_bits, take_rows
 from torchfasura.core.work import report
 from torchfasura.kernels.threads import in_parallel
 from torchfasura.polar.code import PolarCode
@@ -136,14 +136,14 @@ class ListDecoder(nn.Module):
             signs, costs, passed = self._list(flat)
             codewords = (signs < 0).permute(1, 2, 0).to(torch.uint8)
         costs, order = costs.to(flat.dtype).sort(-1)
-        codewords = take(codewords, order)
+        codewords = take_rows(codewords, order)
         likeliest = flat * (1 - 2 * codewords[:, 0].to(flat.dtype))
         metrics = costs - costs[:, :1] + nn.functional.softplus(-likeliest).sum(-1, True)
         shape = (*llrs.shape[:-1], self.list_size)
         codewords = codewords.view(*shape, self.code.length)
         return Paths(
             self.code.messages(codewords),
-            take(passed, order).view(shape),
+            take_rows(passed, order).view(shape),
             codewords ^ cosets.unsqueeze(-2),
             metrics.view(shape),
         )

@@ -18,7 +18,7 @@ from torchfasura.radio.diagnostics.interference import impostors
 from torchfasura.radio.diagnostics.residual_check import shortfall
 from torchfasura.radio.tones import Tone
 from torchfasura.receiver import Decoded, Receiver
-from torchfasura.receiver.memory import Halving, batch_size_for
+from torchfasura.receiver.memory import OomBatchSplitter, batch_size_for
 from torchfasura.scheme import ResourceGrid
 
 DC_EVIDENT = 20  # a mean's energy over what chance gives it, once in e^20 antennas
@@ -116,7 +116,7 @@ def decode_recording(
     frames, codebook = enumerate(capture.frames()), receiver.codebook
     if capture.grid is not None and isinstance(receiver.canceller, Tracks):
         _check_same_grid(capture, receiver.canceller.ramps.grid)
-    halving = Halving()
+    halving = OomBatchSplitter()
     for first in frames:
         load = codebook.scheme.pilot_length if users is None else users  # a crowded frame's
         size = batch_size or batch_size_for(

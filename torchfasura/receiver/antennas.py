@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torchfasura.core.tensors import first_of, power
+from torchfasura.core.tensors import first_true, power
 from torchfasura.receiver.decoded import Decoded
-from torchfasura.receiver.deferred_checks import Faults
+from torchfasura.receiver.deferred_checks import DeferredChecks
 from torchfasura.stages import Samples, Selection
 
 Decode = Callable[[Samples, Selection | None], Decoded]
 
 
-def on_live_antennas(samples: Samples, decode: Decode, faults: Faults) -> Decoded:
+def on_live_antennas(samples: Samples, decode: Decode, faults: DeferredChecks) -> Decoded:
     """What `decode` makes of the samples. An antenna that is left out has channels of zero."""
     if (gains := samples.gains) is None:
         return decode(samples, None)
@@ -41,7 +41,7 @@ def _in_groups(samples: Samples, live: Tensor, decode: Decode) -> Decoded:
     live, by_frame = live.reshape(-1, antennas), dict[int, list[Tensor]]()
     for count in live.sum(-1).unique().tolist():
         frames = (live.sum(-1) == count).nonzero().flatten()
-        selection = Selection(frames, first_of(live[frames], count))
+        selection = Selection(frames, first_true(live[frames], count))
         decoded = decode(_selected(samples, selection), selection)
         places = selection.antennas.unsqueeze(-2).expand_as(decoded.channels)
         channels = decoded.channels.new_zeros(*places.shape[:-1], antennas)

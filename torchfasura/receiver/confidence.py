@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.linalg import gram
-from torchfasura.core.tensors import energy, parts_of, power, take
+from torchfasura.core.tensors import energy, power, real_imag_pairs, take_rows
 from torchfasura.scheme import Scheme, correlate, despread, llrs_of, mix
 from torchfasura.stages import Cancelled, Round
 from torchfasura.stages.canceller import Products
@@ -36,7 +36,7 @@ def confidence_of(round: Round, undecoded: Tensor | float = 0.0) -> Tensor:
         llrs, ratio, presence = _by_posterior(round, round.last.cancelled, symbols)
     else:
         llrs, ratio, presence = _by_least_squares(round, undecoded, symbols)
-    signs = parts_of(symbols).sign()
+    signs = real_imag_pairs(symbols).sign()
     log_odds = [
         presence,
         _against_random_payloads(scheme, ratio, llrs * signs),
@@ -171,7 +171,7 @@ def _noise_before_overfitting(
     taken = nn.functional.pad(power(innovations).flip(-2).cumsum(-2), (0, 0, 1, 0)) / freedom
     ratio = samples * taken.log1p().mean(-1, keepdim=True) / counts.clamp_min(1)
     doubted = (counts * _against_nobody(scheme, ratio.clamp_min(1), antennas)).argmin(-2)
-    return take((1 + taken) * freedom / (freedom + counts), doubted).clamp_min(1)
+    return take_rows((1 + taken) * freedom / (freedom + counts), doubted).clamp_min(1)
 
 
 def _against_nobody(scheme: Scheme, ratio: Tensor, antennas: int) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchfasura.core.errors import MEMORY_ADVICE, InputError, is_out_of_memory
 
 
-class Faults:
+class DeferredChecks:
     """Faults in values, kept on the device until the loop reads it anyway.
 
     As a context, it explains an exception by the fault that came before it, or by a lack of memory.
@@ -34,7 +34,7 @@ class Faults:
             raise InputError(messages[-1 - number])
         return number
 
-    def __enter__(self) -> "Faults":
+    def __enter__(self) -> "DeferredChecks":
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfasura.core.tensors import choose, power
+from torchfasura.core.tensors import power, where_rows
 from torchfasura.receiver.decoded import Decoded
 from torchfasura.receiver.progress import WARY_CONFIDENCE, DecodingProgress
 from torchfasura.stages import Round
@@ -49,10 +49,10 @@ def with_fallback(
         torch.where(better, second.valid.sum(-1), first.valid.sum(-1))
     )
     pairs = zip(_in_slots(second, slots), _in_slots(first, slots), strict=True)
-    return Decoded(*(choose(better, new, old) for new, old in pairs))
+    return Decoded(*(where_rows(better, new, old) for new, old in pairs))
 
 
-def warn_if_helped(decoded: object, name: str) -> None:
+def warn_if_fell_back(decoded: object, name: str) -> None:
     """Say so if the fallback has decoded a frame for a receiver whose stages are being judged."""
     if isinstance(decoded, Decoded) and decoded.fell_back.any():
         warnings.warn(

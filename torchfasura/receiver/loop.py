@@ -13,10 +13,10 @@ from torch import Tensor, nn
 from torchfasura._compat import renamed_attributes
 from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.limits import MAX_ANTENNAS
-from torchfasura.core.modules import identity, with_changes
+from torchfasura.core.modules import copy_with_changes, object_id
 from torchfasura.receiver.antennas import on_live_antennas, with_point_snrs
 from torchfasura.receiver.decoded import Decoded
-from torchfasura.receiver.deferred_checks import Faults
+from torchfasura.receiver.deferred_checks import DeferredChecks
 from torchfasura.receiver.fallback import with_fallback
 from torchfasura.receiver.inputs import samples_of
 from torchfasura.receiver.progress import DecodingProgress
@@ -26,7 +26,7 @@ from torchfasura.serialization.recipes import Recipe, Source
 from torchfasura.serialization.stage_specs import build_stage, checkpoint_behind
 from torchfasura.stages import SLOTS, Outputs, PolarDecoder, Samples, Selection, UserCounter
 from torchfasura.stages.refiner import STAND_INS, makes_own_estimates
-from torchfasura.stages.slots import GUARDED, PAPER
+from torchfasura.stages.slots import PAPER_STAGES, SLOTS_HIDDEN_BY_FALLBACK
 
 Stage = nn.Module | str | Path | Mapping[str, Any] | None
 
@@ -108,7 +108,7 @@ class Receiver(nn.Module):
             A new receiver. It is of a subclass if the checkpoint or the receiver given was.
         """
         # None asks for the paper's stage, as it does of the constructor.
-        defaults = PAPER | {"front_end": nn.Identity}
+        defaults = PAPER_STAGES | {"front_end": nn.Identity}
         changes = {
             key: defaults[key]() if key in defaults and value is None else value
             for key, value in changes.items()
@@ -116,7 +116,7 @@ class Receiver(nn.Module):
         recipe = Recipe.of(name).changed(**changes)
         book = recipe.own_codebook() if codebook is None else codebook
         receiver: Any = recipe.receiver(book, None if cls is Receiver else cls)
-        return with_changes(receiver, {}) if recipe.live is receiver else receiver  # type: ignore[arg-type]
+        return copy_with_changes(receiver, {}) if recipe.live is receiver else receiver  # type: ignore[arg-type]
 
     @property
     def max_rounds(self) -> int:
@@ -148,7 +148,7 @@ class Receiver(nn.Module):
         samples = given = samples_of(
             self.codebook, y, noise_variance, users, self.antennas_per_point
         )
-        with torch.autocast(self.codebook.device.type, enabled=False), Faults() as faults:
+        with torch.autocast(self.codebook.device.type, enabled=False), DeferredChecks() as faults:
             if self.front_end is not None:
                 samples = through_front_end(self.front_end, samples, faults)
             decoded = on_live_antennas(samples, partial(self._decode, faults), faults)
@@ -156,7 +156,9 @@ class Receiver(nn.Module):
             decoded = replace(decoded, noise_variance=told.clone())
         return with_point_snrs(decoded, self.antennas_per_point, self.codebook.scheme.channel_uses)
 
-    def _decode(self, faults: Faults, samples: Samples, selection: Selection | None) -> Decoded:
+    def _decode(
+        self, faults: DeferredChecks, samples: Samples, selection: Selection | None
+    ) -> Decoded:
         given = self.codebook, samples.received, samples.noise_variance, samples.users
         # With some antennas left out, the others no longer come in equal groups.
         each = self.antennas_per_point and (1 if selection else self.antennas_per_point)
@@ -170,7 +172,9 @@ class Receiver(nn.Module):
         )
 
         def with_papers_stages(frames: Tensor, too_few: Tensor) -> Decoded:
-            stages = {slot: kind() for slot, kind in PAPER.items()} | {"canceller": self.canceller}
+            stages = {slot: kind() for slot, kind in PAPER_STAGES.items()} | {
+                "canceller": self.canceller
+            }
             (again := start(patience=0)).keep_to(frames, too_few)
             return self._run_rounds(again, stages, stages["symbol_estimator"])
 
@@ -205,7 +209,7 @@ class Receiver(nn.Module):
 
     def with_parts(self, **parts: nn.Module) -> "Receiver":
         """A receiver that shares everything with this one, but for the codebook or stages given."""
-        return with_changes(self, parts)
+        return copy_with_changes(self, parts)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "patience" or (name == "max_rounds" and value is not None):
@@ -216,8 +220,12 @@ class Receiver(nn.Module):
             check_integer(name, value, 1, MAX_ANTENNAS)
         if name == "fallback" and not isinstance(value, bool):
             raise InputError(f"fallback must be true or false, got {value!r}")
-        held = getattr(self, name, value) if name in GUARDED and self.fallback else value
-        if identity(held) != identity(value):
+        held = (
+            getattr(self, name, value)
+            if name in SLOTS_HIDDEN_BY_FALLBACK and self.fallback
+            else value
+        )
+        if object_id(held) != object_id(value):
             warnings.warn(
                 f"the paper's stages still decode a frame that stalls, which can hide faults "
                 f"of this {name}: to measure it alone, set `fallback = False` first",
@@ -228,4 +236,4 @@ class Receiver(nn.Module):
     def _fill(self, slot: str, stage: Stage) -> nn.Module:
         if checkpoint := checkpoint_behind(stage):
             checkpoint.meet(self.codebook)
-        return PAPER[slot]() if stage is None else build_stage(stage, slot)
+        return PAPER_STAGES[slot]() if stage is None else build_stage(stage, slot)

@@ -13,7 +13,7 @@ from torchfasura.core.memory import UNCHECKED_BYTES, free_bytes
 from torchfasura.scheme import Scheme
 
 GPU_RESERVE = 2**30  # for the scan and the decoder's scratch, which no batch size changes
-HEADROOM, MOST_TOGETHER = 6, 64  # the learned receivers hold more than `frame_bytes`
+HEADROOM, MAX_GPU_BATCH = 6, 64  # the learned receivers hold more than `frame_bytes`
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -35,7 +35,7 @@ def batch_size_for(scheme: Scheme, users: int, antennas: int, device: torch.devi
     fitting = (free_bytes(device) - GPU_RESERVE) // (
         HEADROOM * frame_bytes(scheme, users, antennas)
     )
-    return min(max(fitting, 1), MOST_TOGETHER)
+    return min(max(fitting, 1), MAX_GPU_BATCH)
 
 
 def check_memory(
@@ -54,7 +54,7 @@ def check_memory(
     )
 
 
-class Halving:
+class OomBatchSplitter:
     """Works through batches, and halves them for good whenever memory runs out.
 
     No estimate of a batch's memory can know what a user's stage holds.

@@ -6,11 +6,19 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura._compat import renamed_attributes
-from torchfasura.core.tensors import choose, energy, equal_rows, first_of, not_finite, power, take
+from torchfasura.core.tensors import (
+    energy,
+    equal_rows,
+    first_true,
+    not_finite,
+    power,
+    take_rows,
+    where_rows,
+)
 from torchfasura.receiver.blind import BlindEstimates
 from torchfasura.receiver.confidence import confidence_of
 from torchfasura.receiver.decoded import Decoded
-from torchfasura.receiver.deferred_checks import Faults
+from torchfasura.receiver.deferred_checks import DeferredChecks
 from torchfasura.receiver.memory import check_memory
 from torchfasura.scheme import Codebook
 from torchfasura.stages import Known, Outputs, Round, Selection, Words
@@ -33,11 +41,14 @@ class DecodingProgress:
         users: int | Tensor | None,
         user_counter: nn.Module,
         patience: int,
-        faults: Faults | None = None,
+        faults: DeferredChecks | None = None,
         selection: Selection | None = None,
         antennas_per_point: int | None = None,
     ) -> None:
-        self.faults, self.blind = faults or Faults(), users is None or noise_variance is None
+        self.faults, self.blind = (
+            faults or DeferredChecks(),
+            users is None or noise_variance is None,
+        )
         zeros = y.real.new_zeros(y.shape[:-2])
         users = None if users is None else zeros.long() + users
         noise_variance = None if noise_variance is None else zeros + noise_variance
@@ -61,18 +72,18 @@ class DecodingProgress:
         round, known = self.round, self.round.known
         ranking = torch.where(words.passed, words.evidence, -torch.inf)
         order = ranking.argsort(dim=-1, descending=True, stable=True)
-        messages, new = take(words.messages, order), take(words.passed, order)
+        messages, new = take_rows(words.messages, order), take_rows(words.passed, order)
         old = (equal_rows(messages, known.messages) & known.valid.unsqueeze(-2)).any(-1)
         new = new & ~(old | equal_rows(messages, messages).tril(-1).any(-1))
         new = new & (new.cumsum(-1) <= round.remaining.unsqueeze(-1))
-        picks = first_of(new, self.faults.largest(new.sum(-1)))
+        picks = first_true(new, self.faults.largest(new.sum(-1)))
         advanced = new.sum(-1) > self.too_few * round.remaining
         self.empty_rounds = torch.where(advanced, 0, self.empty_rounds + 1)
         if not picks.shape[-1]:
             return known
-        new = take(new, picks)
-        messages = take(messages, picks) * new.unsqueeze(-1)
-        symbols = take(words.symbols, take(order, picks)).to(round.received.dtype)
+        new = take_rows(new, picks)
+        messages = take_rows(messages, picks) * new.unsqueeze(-1)
+        symbols = take_rows(words.symbols, take_rows(order, picks)).to(round.received.dtype)
         signals = round.codebook.signals(round.codebook.indices_of(messages), symbols)
         return Known(
             torch.cat([known.messages, messages], -2),
@@ -122,10 +133,10 @@ class DecodingProgress:
             strength = (power(channels) + posterior.variances).mean(-1) + noise
         noise = estimates.noise_variance.clamp_min(1e-12).unsqueeze(-1)  # with no floor under it
         snr = (strength / noise - 1).clamp_min(1e-3) / round.scheme.channel_uses
-        picks = first_of(kept, min(slots, rows))
+        picks = first_true(kept, min(slots, rows))
 
         def packed(values: Tensor) -> Tensor:
-            rows = take(choose(kept, values, torch.zeros_like(values)), picks)
+            rows = take_rows(where_rows(kept, values, torch.zeros_like(values)), picks)
             shape = (*picks.shape[:-1], slots - picks.shape[-1], *rows.shape[picks.ndim :])
             return torch.cat([rows, rows.new_zeros(shape)], picks.ndim - 1)
 

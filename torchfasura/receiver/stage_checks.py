@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.tensors import not_finite
-from torchfasura.receiver.deferred_checks import Faults
+from torchfasura.receiver.deferred_checks import DeferredChecks
 from torchfasura.stages import (
     Cancelled,
     Candidates,
@@ -34,7 +34,7 @@ KINDS: dict[str, Callable[[torch.dtype], bool]] = {
 class Checked:
     """A stage whose output is checked: its types and shapes at once, its values with `faults`."""
 
-    def __init__(self, slot: str, stage: nn.Module, faults: Faults) -> None:
+    def __init__(self, slot: str, stage: nn.Module, faults: DeferredChecks) -> None:
         self._slot, self._stage, self._faults = slot, stage, faults
 
     def __call__(self, round: Round, *arguments: Any, **named: Any) -> Any:
@@ -50,7 +50,7 @@ class Checked:
         return getattr(self._stage, name)
 
 
-def through_front_end(front_end: nn.Module, samples: Samples, faults: Faults) -> Samples:
+def through_front_end(front_end: nn.Module, samples: Samples, faults: DeferredChecks) -> Samples:
     """What a front end makes of the samples, checked as a stage's output is."""
     try:
         output = front_end(samples)
@@ -65,7 +65,7 @@ def through_front_end(front_end: nn.Module, samples: Samples, faults: Faults) ->
 class _Contract:
     """Each slot's method takes the stage's output, and its first argument after the round."""
 
-    def __init__(self, culprit: str, round: Round, faults: Faults) -> None:
+    def __init__(self, culprit: str, round: Round, faults: DeferredChecks) -> None:
         self.culprit, self.round, self.faults = culprit, round, faults
         self.frames, self.scheme = round.remaining.shape, round.scheme
 

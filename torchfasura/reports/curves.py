@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from torchfasura.core.errors import InputError, unknown
+from torchfasura.core.errors import InputError, unknown_name_error
 from torchfasura.experiments.comparison import Comparison
 from torchfasura.experiments.simulation import Simulation
 from torchfasura.experiments.store.results import Results
@@ -66,7 +66,7 @@ def as_sweep(result: Result) -> Sweep:
 def curves_of(sweeps: Sequence[Sweep], kind: str, published: bool = True) -> list[Curve]:
     """Required Eb/N0 against K (`thresholds`), or P_e against Eb/N0 (`errors`)."""
     if kind not in COLUMNS:
-        raise unknown("kind of figure", kind, COLUMNS)
+        raise unknown_name_error("kind of figure", kind, COLUMNS)
     curves = _threshold_curves(sweeps, published) if kind == "thresholds" else _error_curves(sweeps)
     if all(curve.quoted for curve in curves):
         raise InputError(f"these results hold no {kind}: plot the other kind, or run a sweep")

@@ -4,7 +4,7 @@ import torch
 from torch import nn
 
 from torchfasura.core.errors import InputError, check_integer
-from torchfasura.core.tensors import power
+from torchfasura.functional.amp import iterate_amp
 from torchfasura.scheme import Scheme
 from torchfasura.scheme.pilots import DftPilots
 from torchfasura.stages import Candidates, Round
@@ -33,23 +33,15 @@ class DftAmpDetector(nn.Module):
         pilots, received = round.codebook.pilots, round.pilot_residual
         if not isinstance(pilots, DftPilots):
             raise InputError("the pilot-based receiver needs a codebook of Scheme.pilot_based()")
-        floor = round.noise_variance.view(*round.noise_variance.shape, 1, 1)
-        prior = (round.remaining.clamp_min(1) / pilots.count).log().view_as(floor)
-        residual, channels = received, received.new_zeros(())
-        for iteration in range(1, self.iterations + 1):
-            level = torch.maximum(power(residual).mean((-2, -1), keepdim=True), floor)
-            weighted, snr = residual / level, round.scheme.pilot_energy / level
-            matched = pilots.analyse(weighted).addcmul_(channels, snr.to(received.dtype))
-            strength = power(matched).sum(-2, keepdim=True) / (1 + snr)
-            logits = strength - round.antennas * snr.log1p() + prior
-            if iteration == self.iterations:
-                break
-            active = logits.sigmoid()
-            channels = matched * (active / (1 + snr)).to(received.dtype)
-            variances = active * (1 + (1 - active) * strength / round.antennas) / (1 + snr)
-            onsager = variances.sum(-1, keepdim=True) * pilots.amplitude**2
-            residual = received - pilots.superpose(channels) + onsager * weighted
-        scores = logits.squeeze(-2)
+        scores = iterate_amp(
+            lambda residual: pilots.analyse(residual).mT,
+            lambda channels: pilots.superpose(channels.mT),
+            round.scheme.pilot_energy,
+            received,
+            round.noise_variance,
+            (round.remaining.clamp_min(1) / pilots.count).log(),
+            self.iterations,
+        ).logits
         indices = torch.arange(pilots.count, device=scores.device).expand_as(scores)
         everyone = Candidates(indices, torch.ones_like(scores, dtype=torch.bool), scores)
         return everyone.best(round.remaining, round.most_remaining)

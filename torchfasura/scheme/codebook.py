@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError, check_integer
-from torchfasura.core.modules import attributes_of, hooks_of
-from torchfasura.core.state import borrowed
+from torchfasura.core.modules import forward_hooks, own_attributes
+from torchfasura.core.state import preserve_state
 from torchfasura.core.tensors import as_integers, from_integers, has_parameters, lookup, unpack_bits
-from torchfasura.functional.modulation import spread, symbols_of
+from torchfasura.functional.modulation import build_signals, symbols_of
 from torchfasura.polar import PolarCode
 from torchfasura.scheme.coding import Coding
 from torchfasura.scheme.seeded_tables import Tables, draw_tables
@@ -170,8 +170,7 @@ class Codebook(nn.Module):
 
     def signals(self, indices: Tensor, symbols: Tensor) -> Tensor:
         """Signals `[..., n]` that carry hard or soft `symbols [..., T]`, in their dtype."""
-        data = spread(self.spreading(indices), symbols)
-        return torch.cat([self.pilots(indices).to(data.dtype), data], -1)
+        return build_signals(self.pilots(indices), self.spreading(indices), symbols)
 
     def transmit(self, messages: Tensor) -> Tensor:
         """Signals `[..., n]` of uint8 messages `[..., B]`. `Transmitter` also checks them."""
@@ -195,7 +194,7 @@ class Codebook(nn.Module):
         if self.is_stock:
             return self.tables_checksum()
         digest = hashlib.sha256(self.tables_checksum().encode())
-        with borrowed(self, self.device):
+        with preserve_state(self, self.device):
             for values in (*self.parameters(), self.transmit(self.probe())):
                 digest.update(values.detach().cpu().resolve_conj().contiguous().numpy().tobytes())
         return digest.hexdigest()
@@ -215,7 +214,7 @@ class Codebook(nn.Module):
         """Whether its tables say all about it: it has only our classes, and no weights."""
         return not has_parameters(self) and all(
             type(part).__module__.startswith("torchfasura.")
-            and not (hooks_of(part) or any(map(callable, attributes_of(part).values())))
+            and not (forward_hooks(part) or any(map(callable, own_attributes(part).values())))
             for part in self.modules()
         )
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfasura.core.tensors import parts_of
+from torchfasura.core.tensors import real_imag_pairs
 from torchfasura.polar import Decision, ListDecoder
 
 NEIGHBOURS = 4  # list size of the search for a likelier word
@@ -41,7 +41,7 @@ class Coding:
         """Say so if `decide` cannot undo what the codebook sends."""
         if not self.codebook.is_stock:
             messages = self.codebook.probe()
-            sent = parts_of(self.codebook.symbols(messages)).sign()
+            sent = real_imag_pairs(self.codebook.symbols(messages)).sign()
             if not torch.equal(sent.float(), self.signs(messages)):
                 warnings.warn(
                     f"{type(self.codebook).__name__} does not send polar codewords, which "

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import from_numpy
-from torchfasura.core.tensors import as_bits, first_of, take
+from torchfasura.core.tensors import as_bits, first_true, take_rows
 from torchfasura.polar import Decision
 from torchfasura.scheme.codebook import Codebook
 from torchfasura.scheme.coding import Coding
@@ -79,7 +79,10 @@ class CustomCoding(Coding):
     def _decode(self, indices: Tensor, llrs: Tensor, wanted: Tensor, list_size: int) -> Decision:
         paths, size = self._paths(llrs, wanted), self.codebook.scheme.payload_bits
         passing = (self.codebook.code.crc(paths[..., :size]) == paths).all(-1)
-        bits, passed = take(paths, first_of(passing, 1)).squeeze(-2), passing.any(-1) & wanted
+        bits, passed = (
+            take_rows(paths, first_true(passing, 1)).squeeze(-2),
+            passing.any(-1) & wanted,
+        )
         # A failed word, encoded again, would say less of the symbols than the LLRs' signs do.
         codewords = torch.where(passed.unsqueeze(-1), self._codewords(bits), llrs < 0)
         means = (1 - 2 * codewords.to(llrs.dtype)) * passed.unsqueeze(-1)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfasura.core.errors import InputError, check_integer, check_number, unknown
+from torchfasura.core.errors import InputError, check_integer, check_number, unknown_name_error
 from torchfasura.core.limits import MAX_CHANNEL_USES
 from torchfasura.core.plain import from_numpy, make_fields_plain
 
@@ -108,7 +108,7 @@ class ResourceGrid:
         if not isinstance(given := given or {}, Mapping):
             raise InputError(f"a grid is a ResourceGrid or a mapping of its fields, got {given!r}")
         for key in given.keys() - cls.__dataclass_fields__.keys():
-            raise unknown("grid key", key, cls.__dataclass_fields__)
+            raise unknown_name_error("grid key", key, cls.__dataclass_fields__)
         return cls(**given)
 
     @property

@@ -7,8 +7,15 @@ from torch import Tensor, nn
 
 from torchfasura.core import work
 from torchfasura.core.fast_path import on_fast_path
-from torchfasura.core.modules import hooks_of
-from torchfasura.core.tensors import as_integers, energy, from_integers, lookup, parts_of, real_rows
+from torchfasura.core.modules import forward_hooks
+from torchfasura.core.tensors import (
+    as_integers,
+    energy,
+    from_integers,
+    lookup,
+    real_imag_pairs,
+    real_rows,
+)
 from torchfasura.functional.modulation import HALF_ROOT, correlate
 
 SCAN_ELEMENTS, GPU_SCAN_ELEMENTS = 2**23, 2**25  # pilot samples unpacked at a time
@@ -44,7 +51,7 @@ class Pilots(nn.Module):
         """
 
         def collected(indices: Tensor, columns: Tensor) -> Tensor:
-            return parts_of(correlate(self(indices).to(columns.dtype), columns))
+            return real_imag_pairs(correlate(self(indices).to(columns.dtype), columns))
 
         return self._in_pieces(collected, received, among)
 
@@ -55,7 +62,7 @@ class Pilots(nn.Module):
 
     def _looks_up_as(self, kind: type["Pilots"]) -> bool:
         """Whether that class's shortcuts hold: no subclass or hook has changed the pilots."""
-        return getattr(self.forward, "__func__", None) is kind.forward and not hooks_of(self)
+        return getattr(self.forward, "__func__", None) is kind.forward and not forward_hooks(self)
 
     def _in_pieces(self, collected: Collected, columns: Tensor, among: Tensor | None) -> Tensor:
         """The squared norms of what pilots collect, with a bounded number unpacked at a time."""
@@ -127,7 +134,7 @@ class QpskPilots(Pilots):
         """About what `scan` gives. The signs are exact, and the samples keep 11 bits."""
         rows = real_rows(received)
         scales = torch.linalg.vector_norm(rows, dim=-2).amax(-1, keepdim=True).clamp_min(1e-30)
-        signs = parts_of(from_integers(self.samples)).sign().half()
+        signs = real_imag_pairs(from_integers(self.samples)).sign().half()
 
         def collected(indices: Tensor, columns: Tensor) -> Tensor:
             pilots = lookup(signs, lookup(self.signs, indices).int()).flatten(-2)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
 from torchfasura.core import limits
-from torchfasura.core.errors import InputError, check_integer, check_number, unknown
+from torchfasura.core.errors import InputError, check_integer, check_number, unknown_name_error
 from torchfasura.core.plain import as_list, make_fields_plain
 from torchfasura.polar import (
     STANDARD_POLYNOMIALS,
@@ -109,7 +109,7 @@ class Scheme:
         if self.design_snr_db is not None:
             check_number("design_snr_db", self.design_snr_db, -40, 20)
         if self.pilots not in ("qpsk", "dft"):
-            raise unknown("kind of pilots", self.pilots, ["qpsk", "dft"])
+            raise unknown_name_error("kind of pilots", self.pilots, ["qpsk", "dft"])
         if self.pilot_length + self.data_length != self.channel_uses:
             raise InputError(
                 f"channel_uses is {self.channel_uses}, but pilot_length + "
@@ -185,9 +185,9 @@ class Scheme:
             cls.cell_free(),
         ]
         if name.lower() not in SCHEMES:
-            raise unknown("scheme", name, SCHEMES)
+            raise unknown_name_error("scheme", name, SCHEMES)
         for key in changes.keys() - CoupledScheme.__dataclass_fields__.keys():
-            raise unknown("scheme key", key, CoupledScheme.__dataclass_fields__)
+            raise unknown_name_error("scheme key", key, CoupledScheme.__dataclass_fields__)
         fields = vars(schemes[SCHEMES.index(name.lower())]) | changes
         return CoupledScheme(**fields) if fields.keys() & {"window", "shares"} else Scheme(**fields)
 

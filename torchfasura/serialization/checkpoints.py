@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.limits import MAX_ARRAY_BYTES
-from torchfasura.core.modules import put_weights, uncompiled_key
+from torchfasura.core.modules import load_uncompiled_state_dict, uncompiled_key
 from torchfasura.files.text import existing
 from torchfasura.scheme import Codebook, Scheme
 from torchfasura.serialization import old_checkpoints
@@ -23,7 +23,7 @@ from torchfasura.serialization.partial_weights import fitted
 from torchfasura.serialization.preset_table import SHIPPED, locate
 
 RECEIVER_VERSION = 3
-SUFFIXES = (".ckpt", ".pt", ".pth")
+CHECKPOINT_SUFFIXES = (".ckpt", ".pt", ".pth")
 STAGES_PREFIX = "stages."
 LIMITS = ("max_rounds", "patience", "min_confidence", "fallback", "antennas_per_point")
 SIZES = ("message_bits", "channel_uses", "pilots")  # a stage is tied to these, and to nothing else
@@ -247,7 +247,7 @@ def load_weights(
 
 def _loaded(module: nn.Module, weights: Mapping[str, Any], fix: str = "") -> nn.Module:
     try:
-        put_weights(module, weights)
+        load_uncompiled_state_dict(module, weights)
     except RuntimeError as error:
         cause = " ".join(str(error).split())
         raise InputError(f"the weights do not fit {type(module).__name__}: {cause}{fix}") from None

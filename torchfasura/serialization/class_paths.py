@@ -15,9 +15,9 @@ from typing import Any, Literal, cast, get_args, get_origin, get_type_hints
 from jsonargparse import ArgumentError, ArgumentParser
 from torch import nn
 
-from torchfasura.core.errors import InputError, unknown
-from torchfasura.core.plain import plain
-from torchfasura.serialization.config import known_keys
+from torchfasura.core.errors import InputError, unknown_name_error
+from torchfasura.core.plain import to_plain
+from torchfasura.serialization.config import match_keys
 
 FUNCTIONAL = "torch.nn.functional"
 _SEEN: dict[str, Any] = {}
@@ -35,13 +35,13 @@ def module_spec(spec: Any) -> dict[str, Any]:
     if isinstance(spec, str):
         spec = {"class_path": spec}
     if isinstance(spec, Mapping):
-        spec = known_keys(spec, ["class_path", "init_args"], "module key")
+        spec = match_keys(spec, ["class_path", "init_args"], "module key")
         if isinstance(spec.get("class_path"), str) and isinstance(
             spec.get("init_args") or {}, Mapping
         ):
             return {
                 "class_path": spec["class_path"],
-                "init_args": plain(dict(spec.get("init_args") or {})),
+                "init_args": to_plain(dict(spec.get("init_args") or {})),
             }
     raise InputError(f"a module is given as class_path, with init_args if it has any; got {spec!r}")
 
@@ -81,7 +81,9 @@ def module_class(class_path: str) -> type[nn.Module]:
         return cast(type[nn.Module], kind)
     home, _, name = class_path.rpartition(".")
     others = vars(sys.modules[home]) if home in sys.modules else {}
-    raise unknown(f"nn.Module in {home}", name, (k for k, v in others.items() if _is_module(v)))
+    raise unknown_name_error(
+        f"nn.Module in {home}", name, (k for k, v in others.items() if _is_module(v))
+    )
 
 
 def quiet_class(class_path: str) -> type[nn.Module]:
@@ -115,7 +117,7 @@ def build_module(spec: Any) -> nn.Module:
     if kind.__init__ is nn.Module.__init__:
         parameters = {}  # type: ignore[assignment]
     if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters.values()):
-        arguments = known_keys(arguments, parameters, f"argument of {kind.__name__}")
+        arguments = match_keys(arguments, parameters, f"argument of {kind.__name__}")
     try:
         if untrusted:
             hints = _hints(kind)

@@ -7,7 +7,7 @@ from typing import Any
 
 from torchfasura.scheme import Codebook, Scheme
 from torchfasura.scheme.sizes import SCHEMES
-from torchfasura.serialization.config import plain_key
+from torchfasura.serialization.config import normalise_key
 from torchfasura.serialization.fingerprints import fingerprint
 
 SchemeLike = Scheme | str | dict[str, Any] | None
@@ -75,7 +75,7 @@ def resolve_scheme(given: SchemeLike, users: int) -> Scheme:
     if isinstance(given, Scheme):
         return given
     if isinstance(given, dict):
-        fields = {plain_key(key): value for key, value in given.items()}
+        fields = {normalise_key(key): value for key, value in given.items()}
         # Empty stands for the default, but None is also a value that this field can take.
         fields = {k: v for k, v in fields.items() if v is not None or k == "design_snr_db"}
         return Scheme.named(str(fields.pop("name", "paper")), users, **fields)

@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from torchfasura.core.errors import InputError, unknown
+from torchfasura.core.errors import InputError, unknown_name_error
 from torchfasura.core.limits import MAX_CONFIG_BYTES
 from torchfasura.files.text import UNREADABLE, read_text
 
@@ -20,7 +20,7 @@ class _Loader(yaml.SafeLoader):
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
         for key, _ in node.value:
-            if (name := plain_key(key.value)) in seen:
+            if (name := normalise_key(key.value)) in seen:
                 raise InputError(f"line {key.start_mark.line + 1} gives {name!r} again: keep one")
             seen.add(name)
         return super().construct_mapping(node, deep)
@@ -44,7 +44,7 @@ _Loader.add_implicit_resolver(
 )
 
 
-def plain_key(key: object) -> str:
+def normalise_key(key: object) -> str:
     """A key without regard to letter case, or to dashes for underscores."""
     return str(key).strip().lower().replace("-", "_")
 
@@ -62,7 +62,7 @@ def read_config(path: str | Path) -> dict[str, Any]:
     content = parse_yaml(read_text(path, MAX_CONFIG_BYTES, lenient=True), path)
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold lines of `key: value`, and holds none")
-    settings = {plain_key(key): value for key, value in content.items()}
+    settings = {normalise_key(key): value for key, value in content.items()}
     version = settings.pop("version", None)
     if version not in (None, CONFIG_VERSION, str(CONFIG_VERSION)):
         raise InputError(
@@ -71,10 +71,10 @@ def read_config(path: str | Path) -> dict[str, Any]:
     return settings
 
 
-def known_keys(settings: Mapping[str, Any], allowed: Iterable[str], kind: str) -> dict[str, Any]:
+def match_keys(settings: Mapping[str, Any], allowed: Iterable[str], kind: str) -> dict[str, Any]:
     """`settings` with each key spelled as in `allowed`. An unknown key is refused."""
-    spellings = {plain_key(key): key for key in allowed}
+    spellings = {normalise_key(key): key for key in allowed}
     for key in settings:
-        if plain_key(key) not in spellings:
-            raise unknown(kind, key, spellings.values())
-    return {spellings[plain_key(key)]: value for key, value in settings.items()}
+        if normalise_key(key) not in spellings:
+            raise unknown_name_error(kind, key, spellings.values())
+    return {spellings[normalise_key(key)]: value for key, value in settings.items()}

@@ -22,7 +22,7 @@ from torch import Tensor, nn
 
 from torchfasura.core import modules
 from torchfasura.core.plain import is_plain
-from torchfasura.serialization.user_code import foreign_packages, is_users, package_of
+from torchfasura.serialization.user_code import foreign_packages, is_user_code, package_of
 
 DATA_SUFFIXES = (
     *(".pt", ".pth", ".ckpt", ".safetensors", ".onnx", ".pkl", ".npy", ".npz", ".mat", ".h5"),
@@ -41,7 +41,7 @@ def fingerprint(module: Any, apart: Mapping[int, str] | None = None) -> str:
     """
     is_module = isinstance(module, nn.Module)
     walk = _Walk(foreign_packages(module) if is_module else set(), apart or {})
-    whole = is_module and modules.identity(module) not in walk.apart
+    whole = is_module and modules.object_id(module) not in walk.apart
     return walk.digest([module, _ties(module) if whole else None]).hex()[:16]
 
 
@@ -56,16 +56,18 @@ def constants_of(module: nn.Module) -> dict[str, str]:
 
 
 def _code_of(module: nn.Module, with_attributes: bool = False) -> "_Walk":
-    walk = _Walk(set(), modules.places_of(module))
-    for _, part in modules.walk(module):
-        held = modules.attributes_of(part) if with_attributes else None
-        walk.digest([type(modules.unwrapped(part)), modules.hooks_of(part), held])
+    walk = _Walk(set(), modules.paths_by_id(module))
+    for _, part in modules.walk_modules(module):
+        held = modules.own_attributes(part) if with_attributes else None
+        walk.digest([type(modules.uncompiled(part)), modules.forward_hooks(part), held])
     return walk
 
 
 def _ties(module: nn.Module) -> list[tuple[str, str]]:
-    places = modules.places_of(module)
-    firsts = ((path, places[modules.identity(value)]) for path, value in modules.members(module))
+    places = modules.paths_by_id(module)
+    firsts = (
+        (path, places[modules.object_id(value)]) for path, value in modules.walk_members(module)
+    )
     return [(path, first) for path, first in firsts if path != first]
 
 
@@ -81,8 +83,8 @@ class _Walk:
             return self._content(str(value)) or _hashed(repr(value))
         if value is None or isinstance(value, _SIMPLE):
             return _hashed(repr(value))
-        if modules.identity(value) in self.apart:
-            return _hashed("apart", self.apart[modules.identity(value)])
+        if modules.object_id(value) in self.apart:
+            return _hashed("apart", self.apart[modules.object_id(value)])
         value = _uncompiled(value)
         if id(value) not in self.seen:
             self.seen[id(value)] = value, _hashed("an enclosing object")
@@ -94,7 +96,7 @@ class _Walk:
             return _of_tensor(value)
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             return _hashed(str(value.dtype), str(value.shape), value.tobytes())
-        named = modules.unwrapped(value) if isinstance(value, nn.Module) else value
+        named = modules.uncompiled(value) if isinstance(value, nn.Module) else value
         name = _attempt(lambda: named.__name__) or type(named).__name__
         is_librarys = (members := self._members(value)) is None
         if members is None:
@@ -174,7 +176,7 @@ class _Walk:
         self.constants |= {prefix + name: repr(value)[:200] for name, value in plain.items()}
 
     def _is_users(self, thing: Any) -> bool:
-        return (thing is not object and package_of(thing) in self.packages) or is_users(thing)
+        return (thing is not object and package_of(thing) in self.packages) or is_user_code(thing)
 
     def _content(self, name: str) -> bytes | None:
         """The digest of a data file of that name, for weights that are loaded on first use."""
@@ -202,10 +204,10 @@ def _of_tensor(values: Tensor) -> bytes:
 
 
 def _parts_of(module: nn.Module) -> list[Any]:
-    attributes = sorted(modules.attributes_of(module).items(), key=lambda item: item[0])
-    tables = [list(modules.table_of(module, kind).items()) for kind in modules.TABLES]
-    hooks = [tuple(hook) for hook in modules.hooks_of(module)]
-    return [type(modules.unwrapped(module)), attributes, *tables, hooks]
+    attributes = sorted(modules.own_attributes(module).items(), key=lambda item: item[0])
+    tables = [list(modules.registry_of(module, kind).items()) for kind in modules.REGISTRIES]
+    hooks = [tuple(hook) for hook in modules.forward_hooks(module)]
+    return [type(modules.uncompiled(module)), attributes, *tables, hooks]
 
 
 def _imported_by(steps: list[dis.Instruction]) -> Iterator[ModuleType]:
@@ -233,7 +235,7 @@ def _reduced(value: Any) -> list[Any]:
     """An object as `copy` sees it. What cannot be copied, such as a lock, counts by its class."""
     reduced = _attempt(lambda: value.__reduce_ex__(4))
     if not isinstance(reduced, tuple):
-        return [type(value), _attempt(lambda: vars(value)) if is_users(type(value)) else None]
+        return [type(value), _attempt(lambda: vars(value)) if is_user_code(type(value)) else None]
     return [type(value), *(list(p) if isinstance(p, Iterator) else p for p in reduced[1:])]
 
 

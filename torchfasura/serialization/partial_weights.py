@@ -7,7 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError
-from torchfasura.core.modules import joined, uncompiled_key, unwrapped, walk, weights_in
+from torchfasura.core.modules import (
+    join_path,
+    uncompiled,
+    uncompiled_key,
+    uncompiled_state_dict,
+    walk_modules,
+)
 
 
 def fitted(stage: nn.Module, weights: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
@@ -16,7 +22,10 @@ def fitted(stage: nn.Module, weights: Mapping[str, Any]) -> tuple[dict[str, Any]
     A vector with an entry for each layer gives its first layers. Any other tensor fits whole or
     not at all.
     """
-    own, given = weights_in(stage), {uncompiled_key(key): v for key, v in weights.items()}
+    own, given = (
+        uncompiled_state_dict(stage),
+        {uncompiled_key(key): v for key, v in weights.items()},
+    )
     taken: dict[str, Any] = {}
     layered = {"cut": list[str](), "extended": list[str]()}
     by_layer = _vectors_by_layer(stage)
@@ -51,11 +60,13 @@ def _vectors_by_layer(stage: nn.Module) -> dict[str, list[str]]:
     An owner whose vector spans several schedules names those in `per_layer`.
     """
     found = {}
-    for path, part in walk(stage):
-        for name, values in unwrapped(part).named_parameters(recurse=False):
+    for path, part in walk_modules(stage):
+        for name, values in uncompiled(part).named_parameters(recurse=False):
             rulers = getattr(part, "per_layer", {}).get(name)
             if rulers or _shape(values) == (getattr(part, "layers", None),):
-                found[joined(path, name)] = [joined(path, ruler) for ruler in rulers or [name]]
+                found[join_path(path, name)] = [
+                    join_path(path, ruler) for ruler in rulers or [name]
+                ]
     return found
 
 

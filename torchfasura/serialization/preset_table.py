@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from torchfasura.core.errors import unknown
+from torchfasura.core.errors import unknown_name_error
 
 SHIPPED = Path(__file__).parents[1] / "learned" / "weights"
 SHIPPED_PREFIX = "shipped:"
@@ -15,7 +15,7 @@ def locate(name: str | Path) -> Path:
         return Path(name)
     stem, shipped = str(name).removeprefix(SHIPPED_PREFIX), [p.stem for p in SHIPPED.glob("*.pt")]
     if stem not in shipped:
-        raise unknown("shipped stage", stem, shipped)
+        raise unknown_name_error("shipped stage", stem, shipped)
     return SHIPPED / f"{stem}.pt"
 
 

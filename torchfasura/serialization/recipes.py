@@ -10,16 +10,16 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchfasura.core.errors import InputError, unknown
-from torchfasura.core.modules import attributes_of, table_of, unwrapped, with_changes
-from torchfasura.core.plain import plain
+from torchfasura.core.errors import InputError, unknown_name_error
+from torchfasura.core.modules import copy_with_changes, own_attributes, registry_of, uncompiled
+from torchfasura.core.plain import to_plain
 from torchfasura.core.seeding import seeded
-from torchfasura.core.tensors import moved
+from torchfasura.core.tensors import on_device
 from torchfasura.learned.tracking.ramps import Tracks
 from torchfasura.scheme import Codebook, ResourceGrid, Scheme, System
-from torchfasura.serialization.checkpoints import LIMITS, SUFFIXES, Checkpoint
+from torchfasura.serialization.checkpoints import CHECKPOINT_SUFFIXES, LIMITS, Checkpoint
 from torchfasura.serialization.class_paths import PlainSpec, check_plain, module_class
-from torchfasura.serialization.config import known_keys, read_config
+from torchfasura.serialization.config import match_keys, read_config
 from torchfasura.serialization.preset_table import PRESETS
 from torchfasura.serialization.stage_specs import (
     build_stage,
@@ -34,7 +34,7 @@ from torchfasura.serialization.stage_specs import (
     with_arguments,
 )
 from torchfasura.stages.refiner import STAND_INS, makes_own_estimates
-from torchfasura.stages.slots import ALL_SLOTS, GUARDED, SLOTS
+from torchfasura.stages.slots import ALL_SLOTS, SLOTS, SLOTS_HIDDEN_BY_FALLBACK
 
 SETTINGS = (*LIMITS, *ALL_SLOTS)
 TRACKING = ("grid", "offset_cycles")  # what every stage that tracks offsets is told
@@ -82,15 +82,15 @@ class Recipe:
         if name in PRESETS:
             scheme = "pilot-based" if name.startswith("pilot-based") else None
             return cls(name, PRESETS[name], scheme)
-        if path.suffix.lower() in SUFFIXES:
+        if path.suffix.lower() in CHECKPOINT_SUFFIXES:
             return cls._from_checkpoint(path)
         if path.suffix.lower() in (".yaml", ".yml", ".json"):
             return cls._from_mapping(read_config(path), path.stem, path.parent)
-        raise unknown("preset", source, PRESETS)
+        raise unknown_name_error("preset", source, PRESETS)
 
     @classmethod
     def _from_module(cls, module: Any) -> "Recipe":
-        if isinstance(system := unwrapped(module), System):
+        if isinstance(system := uncompiled(module), System):
             return cls(type(system).__name__, {"system": module})
         if not is_receiver(module):
             raise InputError(
@@ -111,17 +111,17 @@ class Recipe:
 
     @classmethod
     def _from_mapping(cls, given: Mapping[str, Any], name: str, folder: Path) -> "Recipe":
-        given = _given(known_keys(given, [*SETTINGS, *TRACKING, *RECIPE_KEYS], "receiver key"))
+        given = _given(match_keys(given, [*SETTINGS, *TRACKING, *RECIPE_KEYS], "receiver key"))
         preset = given.pop("preset", given.pop("receiver", "paper"))
         if not isinstance(preset, nn.Module):
-            if Path(preset := str(preset)).suffix.lower() not in ("", *SUFFIXES):
+            if Path(preset := str(preset)).suffix.lower() not in ("", *CHECKPOINT_SUFFIXES):
                 raise InputError(f"`preset` takes a preset's name or a checkpoint, got {preset!r}")
             preset = _beside(preset, folder)
         base = cls(name, {"system": given.pop("system")}) if "system" in given else cls.of(preset)
         name, blind = str(given.pop("name", name)), given.pop("blind", False)
         if not isinstance(blind, bool):
             raise InputError(f"`blind` must be true or false, got {blind!r}")
-        scheme = plain(given.pop("scheme", base.scheme))
+        scheme = to_plain(given.pop("scheme", base.scheme))
         if scheme is not None:
             base.require_stages("take a scheme")
         scheme = asdict(scheme) if isinstance(scheme, Scheme) else scheme
@@ -186,7 +186,7 @@ class Recipe:
         settings = self.arguments()
         parts = {key: part for key, part in settings.items() if isinstance(part, nn.Module)}
         parts |= {} if self.live is None else {"live": self.live}
-        placed = dict(moved(nn.ModuleDict(parts), device).items())
+        placed = dict(on_device(nn.ModuleDict(parts), device).items())
         ready = replace(self, live=placed.pop("live", None), settings=settings | placed)
         vars(ready)["checkpoints"] = self.checkpoints
         return ready
@@ -202,12 +202,12 @@ class Recipe:
         for checkpoint in self.checkpoints:
             checkpoint.meet(codebook)
         arguments = {"codebook": codebook, **self.arguments()}
-        if self.live is None or not isinstance(unwrapped(self.live), kind or nn.Module):
+        if self.live is None or not isinstance(uncompiled(self.live), kind or nn.Module):
             make = kind or module_class("torchfasura.receiver.Receiver")
             return make(arguments.pop("codebook"), **arguments)
         held = {"codebook": self.live.codebook, **_settings_of(self.live)}
         changes = {key: value for key, value in arguments.items() if held.get(key) != value}
-        return with_changes(self.live, changes).to(codebook.device) if changes else self.live
+        return copy_with_changes(self.live, changes).to(codebook.device) if changes else self.live
 
     def build(self, codebook: Codebook) -> Any:
         """The receiver on a codebook, in eval mode."""
@@ -222,7 +222,7 @@ class Recipe:
 
     def changed(self, **changes: Any) -> "Recipe":
         """The same with other settings. None changes nothing. Weights alone keep the stage."""
-        changes = known_keys(_given(changes), [*SETTINGS, *TRACKING], "receiver key")
+        changes = match_keys(_given(changes), [*SETTINGS, *TRACKING], "receiver key")
         if not changes:
             return self
         self.require_stages(f"take a {min(changes)}")
@@ -230,13 +230,17 @@ class Recipe:
             raise InputError(f"{self.name} has no {lacked[0]}, so its parts cannot be changed")
         if told := {key: changes.pop(key) for key in TRACKING if key in changes}:
             return self.changed(**changes)._told(told)
-        replaced = {s for s in changes.keys() & {*GUARDED} if not is_weights_alone(changes[s])}
+        replaced = {
+            s
+            for s in changes.keys() & {*SLOTS_HIDDEN_BY_FALLBACK}
+            if not is_weights_alone(changes[s])
+        }
         if replaced and self.settings.get("fallback"):  # or it would be measured with help
             changes = {"fallback": False} | changes
         for slot in changes.keys() & self.settings.keys() & {*ALL_SLOTS}:
             if is_weights_alone(changes[slot]) and not isinstance(self.settings[slot], nn.Module):
                 changes[slot] = spec_of(self.settings[slot], slot) | {"weights": changes[slot]}
-        settings = _without_stand_ins(self.settings | plain(changes))
+        settings = _without_stand_ins(self.settings | to_plain(changes))
         for slot in changes.keys() & settings.keys() & STAND_INS.keys():
             if makes_own_estimates(class_of(settings.get("refiner"), "refiner")):
                 warnings.warn(
@@ -258,7 +262,9 @@ class Recipe:
             )
         if "grid" in told:
             told["grid"] = ResourceGrid.of(told["grid"]).fields()
-        stages = {s: with_arguments(self.settings[s], s, plain(told)) for s in self.tracking_slots}
+        stages = {
+            s: with_arguments(self.settings[s], s, to_plain(told)) for s in self.tracking_slots
+        }
         return replace(self, settings=self.settings | stages)
 
 
@@ -273,7 +279,7 @@ def _given(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _settings_of(receiver: nn.Module) -> dict[str, Any]:
-    held = attributes_of(receiver) | table_of(receiver, "module")
+    held = own_attributes(receiver) | registry_of(receiver, "module")
     held["fallback"] = held.get("fallback") or None
     return _given({key: held.get(key) for key in SETTINGS})
 

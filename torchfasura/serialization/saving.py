@@ -12,15 +12,15 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError
-from torchfasura.core.modules import table_of, unwrapped, weights_in
+from torchfasura.core.modules import registry_of, uncompiled, uncompiled_state_dict
 from torchfasura.files.text import atomically, check_writable
 from torchfasura.scheme import System
 from torchfasura.serialization._object_format.blueprints import blueprint, verified_copy
 from torchfasura.serialization.checkpoints import (
+    CHECKPOINT_SUFFIXES,
     LIMITS,
     RECEIVER_VERSION,
     STAGES_PREFIX,
-    SUFFIXES,
     read_checkpoint,
 )
 from torchfasura.serialization.codebooks import CodebookId
@@ -50,13 +50,13 @@ def save_checkpoint(receiver: nn.Module, path: str | Path, overwrite: bool = Fal
         >>> again.codebook.seed, again.patience
         (7, 2)
     """
-    if check_writable(path, overwrite).suffix.lower() not in SUFFIXES:
-        raise InputError(f"{path} must end in one of {', '.join(SUFFIXES)}")
+    if check_writable(path, overwrite).suffix.lower() not in CHECKPOINT_SUFFIXES:
+        raise InputError(f"{path} must end in one of {', '.join(CHECKPOINT_SUFFIXES)}")
     content = describe_receiver(receiver)
     state = {
         f"{STAGES_PREFIX}{slot}.{key}": values
         for slot, stage in _stages_of(receiver).items()
-        for key, values in weights_in(stage).items()
+        for key, values in uncompiled_state_dict(stage).items()
     }
     with atomically(path, overwrite) as scratch:
         torch.save(content | {"state_dict": state}, scratch)
@@ -66,11 +66,11 @@ def describe_receiver(
     receiver: Any, trained: Container[str] = (*ALL_SLOTS, "system")
 ) -> dict[str, Any]:
     """A checkpoint's entry. Save the weights of the `trained` slots as `stages.SLOT.NAME`."""
-    if not (is_system := isinstance(unwrapped(receiver), System)) and not is_receiver(receiver):
+    if not (is_system := isinstance(uncompiled(receiver), System)) and not is_receiver(receiver):
         raise InputError("save a stage inside its receiver: Receiver(codebook, refiner=stage)")
     stages = _stages_of(receiver)
     plans = {slot: dict(blueprint(stage)) for slot, stage in stages.items()}
-    weights = weights_in(nn.ModuleDict(stages) if is_system else receiver)
+    weights = uncompiled_state_dict(nn.ModuleDict(stages) if is_system else receiver)
     _check_loads_safely({k: v for k, v in weights.items() if not isinstance(v, Tensor)})
     entry = {
         "version": RECEIVER_VERSION,
@@ -116,9 +116,9 @@ def _around_stages(receiver: Any, plans: dict[str, Any]) -> dict[str, Any]:
 
 
 def _stages_of(receiver: nn.Module) -> dict[str, nn.Module]:
-    if isinstance(unwrapped(receiver), System):
+    if isinstance(uncompiled(receiver), System):
         return {"system": receiver}
-    held = table_of(receiver, "module")
+    held = registry_of(receiver, "module")
     return {slot: held[slot] for slot in ALL_SLOTS if held.get(slot) is not None}
 
 

@@ -15,13 +15,13 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from torchfasura.core.errors import InputError
-from torchfasura.core.modules import unwrapped, weights_in
+from torchfasura.core.modules import uncompiled, uncompiled_state_dict
 from torchfasura.core.plain import is_plain
 from torchfasura.scheme import Codebook
 from torchfasura.serialization._object_format.blueprints import blueprint
 from torchfasura.serialization._object_format.rebuilding import rebuild
 from torchfasura.serialization.checkpoints import (
-    SUFFIXES,
+    CHECKPOINT_SUFFIXES,
     Checkpoint,
     is_state_dict,
     load_stage,
@@ -31,7 +31,7 @@ from torchfasura.serialization.checkpoints import (
     weights_of,
 )
 from torchfasura.serialization.class_paths import PlainSpec, build_module, module_spec, quiet_class
-from torchfasura.serialization.config import plain_key
+from torchfasura.serialization.config import normalise_key
 from torchfasura.serialization.preset_table import SHIPPED_PREFIX
 
 
@@ -39,7 +39,7 @@ def is_file(source: Any) -> bool:
     """Whether it names a file of weights, and not a class."""
     if not isinstance(source, str):
         return isinstance(source, Path)
-    named = source.startswith(SHIPPED_PREFIX) or Path(source).suffix.lower() in SUFFIXES
+    named = source.startswith(SHIPPED_PREFIX) or Path(source).suffix.lower() in CHECKPOINT_SUFFIXES
     return named or Path(source).is_file()
 
 
@@ -48,7 +48,7 @@ def is_receiver(source: Any) -> bool:
     if not isinstance(getattr(source, "codebook", None), Codebook):
         return False
     try:
-        inspect.signature(unwrapped(source).forward).bind("y", "noise_variance", "users")
+        inspect.signature(uncompiled(source).forward).bind("y", "noise_variance", "users")
     except (AttributeError, TypeError):
         return False
     return True
@@ -76,7 +76,7 @@ def split_weights(spec: Any) -> tuple[Any, Any]:
     """A class path or mapping without its `weights`, and those if it has any."""
     if not isinstance(spec, Mapping):
         return spec, None
-    rest = {plain_key(key): value for key, value in spec.items()}
+    rest = {normalise_key(key): value for key, value in spec.items()}
     weights, _ = rest.pop("weights", None), rest.pop("strict", None)
     return PlainSpec(rest) if isinstance(spec, PlainSpec) else rest, weights
 
@@ -109,7 +109,7 @@ def with_arguments(source: Any, slot: str, arguments: Mapping[str, Any]) -> dict
     """The same stage with the same weights, but with some arguments of its class changed."""
     spec: dict[str, Any]
     if isinstance(source, nn.Module):
-        spec, weights = blueprint(source), weights_in(source)
+        spec, weights = blueprint(source), uncompiled_state_dict(source)
     else:
         spec = spec_of(source, slot)
         weights = source if is_file(source) else split_weights(source)[1]
@@ -125,13 +125,13 @@ def class_of(source: Any, slot: str) -> type:
     """The class of a stage, without building it."""
     if isinstance(source, str | Path | Mapping):
         return quiet_class(spec_of(source, slot)["class_path"])
-    return type(unwrapped(source) if isinstance(source, nn.Module) else source)
+    return type(uncompiled(source) if isinstance(source, nn.Module) else source)
 
 
 def identity_of(source: Any, slot: str) -> dict[str, Any]:
     """What a result file's configuration says of a stage. Weights are known by their content."""
     if isinstance(source, nn.Module):
-        return {"module": type(unwrapped(source)).__name__}  # its fingerprint says the rest
+        return {"module": type(uncompiled(source)).__name__}  # its fingerprint says the rest
     plan = spec_of(source, slot)
     arguments = {k: v for k, v in (plan.get("init_args") or {}).items() if is_plain(v)}
     spec = {"class_path": plan["class_path"], "init_args": arguments}
@@ -140,7 +140,7 @@ def identity_of(source: Any, slot: str) -> dict[str, Any]:
 
 
 def _is_strict(source: Any) -> bool:
-    keys = {plain_key(k): v for k, v in source.items()} if isinstance(source, Mapping) else {}
+    keys = {normalise_key(k): v for k, v in source.items()} if isinstance(source, Mapping) else {}
     if not isinstance(strict := keys.get("strict", True), bool):
         raise InputError(f"`strict` must be true or false, got {strict!r}")
     return strict

@@ -16,7 +16,7 @@ def package_of(thing: Any) -> str:
     return str(name).partition(".")[0]
 
 
-def is_users(thing: Any) -> bool:
+def is_user_code(thing: Any) -> bool:
     """Whether it comes from a script, a notebook or a package that is not an installed library."""
     package = package_of(thing)
     file = Path(getattr(sys.modules.get(package), "__file__", None) or "")
@@ -24,7 +24,7 @@ def is_users(thing: Any) -> bool:
     return not (installed or package in sys.stdlib_module_names or package in _LIBRARIES)
 
 
-def is_foreign(kind: type) -> bool:
+def is_foreign_class(kind: type) -> bool:
     """Whether a class is neither torch's nor ours."""
     return package_of(kind) not in _LIBRARIES
 
@@ -32,4 +32,4 @@ def is_foreign(kind: type) -> bool:
 def foreign_packages(module: nn.Module) -> set[str]:
     """The packages, other than torch and ours, from which a module's classes come."""
     classes = (base for part in module.modules() for base in type(part).__mro__[:-1])
-    return {package_of(kind) for kind in classes if is_foreign(kind)}
+    return {package_of(kind) for kind in classes if is_foreign_class(kind)}

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.linalg import gram, solve_regularised
-from torchfasura.scheme import correlate, mix
+from torchfasura.core.precision import with_full_precision_products
+from torchfasura.functional import correlate, mix
 from torchfasura.stages.values import Cancelled, Known, Round
 
 
@@ -31,9 +32,11 @@ class LmmseCanceller(nn.Module):
     """The paper's joint cancellation: `Ĥ = (XᴴX + σ²I)⁻¹ XᴴY`, and `R = Y − XĤ`.
 
     The columns of X are the signals of all users decoded so far, and Y is the original received
-    signal. The products of earlier rounds' users are kept in `memory`, and not computed again.
+    signal. This is `torchfasura.functional.cancel`, but the products of earlier rounds' users are
+    kept in `memory`, and not computed again.
     """
 
+    @with_full_precision_products
     def forward(self, round: Round, known: Known) -> Cancelled:
         """The residual R `[..., n, M]`, and the channels Ĥ `[..., D, M]` of `known`."""
         signals, received = known.signals, round.received

@@ -4,8 +4,9 @@ from typing import Protocol
 
 from torch import Tensor, nn
 
-from torchfasura.core.linalg import equal_energy_sinr, gram, solve_regularised
-from torchfasura.scheme import correlate
+from torchfasura.core.linalg import equal_energy_sinr
+from torchfasura.core.precision import with_full_precision_products
+from torchfasura.functional.channels import solve_normal_equations
 from torchfasura.stages.values import Candidates, Channels, Round
 
 
@@ -45,10 +46,13 @@ class NoChannels(nn.Module):
         return Channels(means, candidates.valid.to(means.real.dtype))
 
 
+@with_full_precision_products
 def lmmse_channels(
     signals: Tensor, valid: Tensor, energy: float, received: Tensor, noise_variance: Tensor
 ) -> Channels:
     """The LMMSE estimate `Ĥ = (XᴴX + σ²I)⁻¹ XᴴY` of CN(0, 1) channels, from known signals.
+
+    This is `torchfasura.functional.lmmse_channels` for signals of one energy, with their errors.
 
     Args:
         signals: Complex `[..., C, n]`: the columns of X, of any length n.
@@ -61,9 +65,7 @@ def lmmse_channels(
         Means `[..., C, M]` and variances `[..., C]`, both zero where not valid. The variances are
         `1/(1 + SINR)`, with the large-system SINR of random signals of that energy.
     """
-    pairs = valid.unsqueeze(-1) & valid.unsqueeze(-2)
-    matched = correlate(signals, received) * valid.unsqueeze(-1)
-    means = solve_regularised(gram(signals) * pairs, noise_variance, matched)
+    means = solve_normal_equations(signals, received, noise_variance, valid)
     users = valid.sum(-1, dtype=noise_variance.dtype)
     sinr = equal_energy_sinr(energy, users, signals.shape[-1], noise_variance)
     return Channels(means, valid / (1 + sinr.unsqueeze(-1)))

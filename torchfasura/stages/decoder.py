@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import check_integer, check_number
 from torchfasura.core.limits import MAX_LIST_SIZE, MAX_USERS
+from torchfasura.core.modules import format_arguments
 from torchfasura.core.plain import or_default
-from torchfasura.core.tensors import put, take
+from torchfasura.core.tensors import put_rows, take_rows
 from torchfasura.polar import Decision
 from torchfasura.scheme import symbols_of
 from torchfasura.stages.values import Candidates, Round, Words
@@ -47,6 +48,8 @@ class PolarDecoder(nn.Module):
     # For a decoder from a checkpoint that had none.
     crowded_load: float | None = None
     least_information: float = 0.0
+
+    extra_repr = format_arguments
 
     def __init__(
         self,
@@ -95,15 +98,15 @@ class PolarDecoder(nn.Module):
         most = self.retries + max(round.most_remaining - crowd, 0)
         picks = promise.topk(min(most, failed.shape[-1])).indices
         allowed = self.retries + (round.remaining - crowd).clamp_min(0).unsqueeze(-1)
-        wanted = take(failed, picks) & (
+        wanted = take_rows(failed, picks) & (
             torch.arange(picks.shape[-1], device=picks.device) < allowed
         )
-        indices, llrs = take(candidates.indices, picks), take(llrs, picks)
+        indices, llrs = take_rows(candidates.indices, picks), take_rows(llrs, picks)
         if self.least_information:
             wanted &= information_in(llrs) > self.least_information * round.scheme.payload_nats
         second = round.codebook.coding.decide(indices, llrs, wanted, self.long_list_size)
         return Decision(
-            *(put(old, picks, new, wanted) for old, new in zip(first, second, strict=True))
+            *(put_rows(old, picks, new, wanted) for old, new in zip(first, second, strict=True))
         )
 
 

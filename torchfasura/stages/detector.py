@@ -7,8 +7,11 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor, nn
 
+from torchfasura import functional
 from torchfasura.core.errors import check_integer
-from torchfasura.core.tensors import choose, is_trainable, lookup, power
+from torchfasura.core.modules import format_arguments
+from torchfasura.core.tensors import is_trainable, lookup, power, where_rows
+from torchfasura.functional.detection import symbol_covariances
 from torchfasura.scheme import Codebook, Pilots
 from torchfasura.stages.values import Candidates, Round
 
@@ -47,6 +50,8 @@ class EnergyDetector(nn.Module):
         >>> EnergyDetector()(Round.first(codebook, y, noise_variance=0.0, users=1)).indices
         tensor([1023])
     """
+
+    extra_repr = format_arguments
 
     def __init__(self, shortlist_per_user: int = 4, exhaustive: bool = False) -> None:
         super().__init__()
@@ -115,7 +120,7 @@ def strongest_pilots(round: Round, per_user: int = 4, spare: int = 256) -> Candi
         fresh = LongList(
             indices, level.masked_fill(4 * wanted >= length, torch.inf), received.detach()
         )
-        memory = LongList(*map(partial(choose, is_due), fresh, memory)) if memory else fresh
+        memory = LongList(*map(partial(where_rows, is_due), fresh, memory)) if memory else fresh
     indices = torch.arange(pilots.count, device=energies.device).expand_as(energies)
     found = Candidates(indices, energies > -torch.inf, energies, None, memory).best(wanted, most)
     if torch.is_grad_enabled() and (received.requires_grad or is_trainable(pilots)):
@@ -146,11 +151,10 @@ def data_energy(codebook: Codebook, indices: Tensor, data: Tensor) -> Tensor:
 
     Takes int64 `indices [..., C]` and complex `data [..., T·L, M]`. Returns real `[..., C]`.
     """
-    slots = data.unflatten(-2, (codebook.scheme.symbols, -1))
-    covariances, sequences = slots @ slots.mH, codebook.sequences
+    sequences = codebook.sequences
     if len(sequences) > 2**13 or sequences.shape[-1] > 32:
-        spreading = codebook.spreading(indices).to(data.dtype).transpose(-3, -2)
-        return ((spreading.conj() @ covariances) * spreading).real.sum((-3, -1))
+        return functional.data_energy(codebook.spreading(indices), data)
+    covariances = symbol_covariances(data, codebook.scheme.symbols)
     # Few sequences serve all indices, so score each once for each slot and look the scores up.
     sequences = sequences.to(data.dtype)
     outer = sequences.unsqueeze(-1) * sequences.conj_physical().unsqueeze(-2)

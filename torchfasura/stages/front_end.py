@@ -7,7 +7,7 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor, nn
 
-from torchfasura.core.tensors import power, take
+from torchfasura.core.tensors import power, take_rows
 from torchfasura.scheme import Codebook, correlate
 from torchfasura.stages.user_counter import UserCounter
 from torchfasura.stages.values import Samples
@@ -98,7 +98,7 @@ def _witnesses(
 ) -> tuple[Tensor, Tensor]:
     """The likeliest pilots' energies `[..., N, M]`, and their chances `[..., N, 1]` to be busy."""
     busy, picks = busy.topk(min(WITNESSES, busy.shape[-1]))
-    pilots = codebook.pilots(take(indices, picks)).to(levelled.dtype)
+    pilots = codebook.pilots(take_rows(indices, picks)).to(levelled.dtype)
     heard = correlate(pilots, levelled[..., : codebook.scheme.pilot_length, :])
     return power(heard) / codebook.scheme.pilot_energy, busy.unsqueeze(-1)
 

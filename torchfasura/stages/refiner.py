@@ -4,8 +4,8 @@ from typing import Protocol
 
 from torch import Tensor, nn
 
-from torchfasura.core.modules import hooks_of, unwrapped
-from torchfasura.core.tensors import choose
+from torchfasura.core.modules import forward_hooks, uncompiled
+from torchfasura.core.tensors import where_rows
 from torchfasura.stages.channel_estimator import NoChannels, lmmse_channels
 from torchfasura.stages.decoder import Decoder
 from torchfasura.stages.symbol_estimator import NoSymbols, SymbolEstimator
@@ -39,9 +39,9 @@ def makes_own_estimates(refiner: object) -> bool:
     owners: list[object] = [*refiner.__mro__] if isinstance(refiner, type) else []
     if isinstance(refiner, nn.Module):
         # A hook is handed the first estimates too.
-        if not all(hasattr(hook.function, "only_watches") for hook in hooks_of(refiner)):
+        if not all(hasattr(hook.function, "only_watches") for hook in forward_hooks(refiner)):
             return False
-        owners = [refiner := unwrapped(refiner), *type(refiner).__mro__]
+        owners = [refiner := uncompiled(refiner), *type(refiner).__mro__]
     nearest = next(
         (o for o in owners if vars(o).keys() & {"makes_own_estimates", "forward"}), object
     )
@@ -75,7 +75,7 @@ class Nopice(nn.Module):
 
         def keep_passed(second: Words) -> Words:
             pairs = zip(vars(first).values(), vars(second).values(), strict=True)
-            return Words(*(choose(first.passed, old, new) for old, new in pairs))
+            return Words(*(where_rows(first.passed, old, new) for old, new in pairs))
 
         llrs = symbol_estimator(round, candidates, channels)
         return Refined(candidates, channels, llrs, keep_passed, first.passed)

@@ -9,7 +9,7 @@ from torchfasura.stages.detector import EnergyDetector
 from torchfasura.stages.refiner import Nopice
 from torchfasura.stages.symbol_estimator import SymbolLmmse
 
-PAPER: dict[str, type[nn.Module]] = {
+PAPER_STAGES: dict[str, type[nn.Module]] = {
     "detector": EnergyDetector,
     "channel_estimator": PilotLmmse,
     "symbol_estimator": SymbolLmmse,
@@ -17,9 +17,9 @@ PAPER: dict[str, type[nn.Module]] = {
     "decoder": PolarDecoder,
     "canceller": LmmseCanceller,
 }
-SLOTS = tuple(PAPER)
+SLOTS = tuple(PAPER_STAGES)
 """The names of the six slots, in the order in which a round runs them."""
 ALL_SLOTS = ("front_end", *SLOTS)
 """Those, after the optional front end."""
-GUARDED = ("detector", "refiner", "decoder")
+SLOTS_HIDDEN_BY_FALLBACK = ("detector", "refiner", "decoder")
 """The slots whose faults a fallback to the paper's stages could hide."""

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.errors import check_integer
-from torchfasura.core.tensors import energy, take
-from torchfasura.scheme import correlate
+from torchfasura.core.modules import format_arguments
+from torchfasura.core.tensors import energy, take_rows
+from torchfasura.functional import correlate, covariance_ml
 from torchfasura.stages.detector import strongest_pilots
 from torchfasura.stages.values import Candidates, Round
 
@@ -30,6 +31,8 @@ class CovarianceDetector(nn.Module):
             strongest pilots.
     """
 
+    extra_repr = format_arguments
+
     def __init__(self, iterations: int = 12, shortlist_per_user: int = 4) -> None:
         super().__init__()
         check_integer("iterations", iterations, 1, 10_000)
@@ -40,16 +43,14 @@ class CovarianceDetector(nn.Module):
     def forward(self, round: Round) -> Candidates:
         """One index for each user left, `[..., C]`, in falling order of its power γ."""
         found = strongest_pilots(round, self.shortlist_per_user)
-        pilots, received = round.pilots(found), round.pilot_residual
-        both, count = torch.cat([pilots, received.mT], -2), pilots.shape[-2]
-        powers = FIRST_POWER * found.valid.to(round.noise_variance.dtype)
-        for _ in range(self.iterations):
-            covariance = (pilots * powers.unsqueeze(-1)).mT @ pilots.conj()
-            covariance.diagonal(dim1=-2, dim2=-1).add_(round.noise_variance.unsqueeze(-1))
-            factor = torch.linalg.cholesky_ex(covariance).L
-            white = torch.linalg.solve_triangular(factor, both.mT, upper=False).mT
-            heard = energy(correlate(white[..., :count, :], white[..., count:, :].mT))
-            powers = powers * heard / (round.antennas * energy(white[..., :count, :]))
+        powers = covariance_ml(
+            round.pilots(found),
+            round.pilot_residual,
+            round.noise_variance,
+            iterations=self.iterations,
+            initial=FIRST_POWER,
+            valid=found.valid,
+        )
         return replace(found, scores=powers).best(round.remaining, round.most_remaining)
 
 
@@ -64,6 +65,8 @@ class SompDetector(nn.Module):
         shortlist_per_user: With K users left, it considers the `shortlist_per_user·K + 256`
             strongest pilots.
     """
+
+    extra_repr = format_arguments
 
     def __init__(self, shortlist_per_user: int = 4) -> None:
         super().__init__()
@@ -83,7 +86,7 @@ class SompDetector(nn.Module):
             pick = torch.where(free, energy(heard), -1).argmax(-1, keepdim=True)
             places, free = places.scatter(-1, pick, step), free.scatter(-1, pick, False)
             basis[..., step : step + 1, :] = new = _outside(
-                take(pilots, pick), basis[..., :step, :]
+                take_rows(pilots, pick), basis[..., :step, :]
             )
             heard -= (pilots @ new.mH).conj() * correlate(new, received)
         scores = -places.to(found.scores.dtype)

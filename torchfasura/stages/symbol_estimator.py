@@ -5,13 +5,17 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.errors import check_integer, check_number, unknown
-from torchfasura.core.linalg import conjugate_gradients, lmmse_sinr, solve_regularised
+from torchfasura.core.linalg import lmmse_sinr
+from torchfasura.core.modules import format_arguments
+from torchfasura.core.precision import with_full_precision_products
 from torchfasura.core.tensors import energy, power
-from torchfasura.scheme import despread, llrs_of, superpose
+from torchfasura.functional.symbols import (
+    check_solver,
+    solve_by_cholesky,
+    solve_by_conjugate_gradients,
+)
+from torchfasura.scheme import despread, llrs_of
 from torchfasura.stages.values import Candidates, Channels, Round
-
-SOLVERS = ("conjugate-gradients", "cholesky")
 
 
 class SymbolEstimator(Protocol):
@@ -37,16 +41,16 @@ class SymbolLmmse(nn.Module):
         steps: The most steps that they take.
     """
 
+    extra_repr = format_arguments
+
     def __init__(
         self, solver: str = "conjugate-gradients", tolerance: float = 0.06, steps: int = 12
     ) -> None:
         super().__init__()
-        if solver not in SOLVERS:
-            raise unknown("solver", solver, SOLVERS)
-        check_number("tolerance", tolerance, 0, 1)
-        check_integer("steps", steps, 1, 10_000)
+        check_solver(solver, tolerance, steps)
         self.solver, self.tolerance, self.steps = solver, tolerance, steps
 
+    @with_full_precision_products
     def forward(self, round: Round, candidates: Candidates, channels: Channels) -> Tensor:
         """LLRs `[..., C, n_c]` in the order sent. Positive means bit 0."""
         scheme, data, means = round.scheme, round.data_residual, channels.means
@@ -55,32 +59,13 @@ class SymbolLmmse(nn.Module):
         noise = round.noise_variance + chip_energy * channels.variances.sum(-1)
         strengths = scheme.symbol_energy * energy(means)
         if self.solver == "cholesky":
-            symbols = _solve_directly(spreading, means, data, noise)
+            symbols = solve_by_cholesky(spreading, means, data, noise)
         else:
-            ridge = noise.view(*noise.shape, 1, 1)
-
-            def apply(symbols: Tensor) -> Tensor:
-                mixed = superpose(spreading, symbols, means)
-                return despread(spreading, means, mixed).addcmul(ridge, symbols)
-
-            matched, diagonal = despread(spreading, means, data), strengths.unsqueeze(-1) + ridge
-            symbols = conjugate_gradients(apply, matched, diagonal, self.steps, self.tolerance)
+            symbols = solve_by_conjugate_gradients(
+                spreading, means, data, noise, strengths.unsqueeze(-1), self.tolerance, self.steps
+            )
         sinr = lmmse_sinr(strengths, scheme.spreading_length * round.antennas, noise)
         return llrs_of(symbols) * (1 + sinr).unsqueeze(-1)
-
-
-def _solve_directly(spreading: Tensor, means: Tensor, data: Tensor, noise: Tensor) -> Tensor:
-    """One Cholesky solve for each symbol, in the smaller of the two spaces."""
-    count, slots, chips = spreading.shape[-3:]
-    by_slot, noise = spreading.transpose(-3, -2), noise.unsqueeze(-1)
-    if count <= chips * means.shape[-1]:
-        gram = (by_slot.conj() @ by_slot.mT) * (means.conj() @ means.mT).unsqueeze(-3)
-        matched = despread(spreading, means, data).mT.unsqueeze(-1)
-        return solve_regularised(gram, noise, matched).squeeze(-1).mT
-    columns = (by_slot.unsqueeze(-1) * means.unsqueeze(-2).unsqueeze(-4)).flatten(-2)
-    samples = data.reshape(*data.shape[:-2], slots, -1, 1)
-    whitened = solve_regularised(columns.mT @ columns.conj(), noise, samples)
-    return despread(spreading, means, whitened.reshape(data.shape))
 
 
 class MaximumRatioCombiner(nn.Module):

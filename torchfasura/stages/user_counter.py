@@ -7,6 +7,7 @@ from scipy.special import betainccinv
 from torch import Tensor, nn
 
 from torchfasura.core.errors import check_number
+from torchfasura.core.modules import format_arguments
 from torchfasura.core.tensors import power
 from torchfasura.scheme import Codebook
 
@@ -35,6 +36,8 @@ class UserCounter(nn.Module):
     Args:
         false_alarm: Chance that noise alone counts as occupied.
     """
+
+    extra_repr = format_arguments
 
     def __init__(self, false_alarm: float = 0.02) -> None:
         super().__init__()

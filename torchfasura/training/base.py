@@ -12,14 +12,14 @@ from torch.utils.data import DistributedSampler
 
 from torchfasura.core.checks import CPU, check_device_type
 from torchfasura.core.errors import InputError
-from torchfasura.core.plain import from_numpy, plain
-from torchfasura.core.state import borrowed
-from torchfasura.core.tensors import in_precision_of, is_on, is_trainable, moved
+from torchfasura.core.plain import from_numpy, to_plain
+from torchfasura.core.state import preserve_state
+from torchfasura.core.tensors import in_precision_of, is_on, is_trainable, on_device
 from torchfasura.experiments.watching import Call
 from torchfasura.learned import LearnedCodebook
 from torchfasura.metrics.error_rates import ErrorRates
 from torchfasura.receiver import Decoded, Receiver
-from torchfasura.receiver.fallback import warn_if_helped
+from torchfasura.receiver.fallback import warn_if_fell_back
 from torchfasura.scheme import Codebook
 from torchfasura.serialization.codebooks import CodebookId
 from torchfasura.serialization.recipes import Recipe, Source
@@ -62,7 +62,7 @@ class Training(LightningModule):
 
     def sender(self, name: str) -> Codebook:
         """The codebook, on the CPU, of the trained receiver or of the `baseline`."""
-        return moved(self.receivers[name].codebook, CPU)
+        return on_device(self.receivers[name].codebook, CPU)
 
     def placed(self, name: str = "validation") -> Receiver:
         """The trained receiver, or the `baseline`, on this module's device."""
@@ -134,10 +134,10 @@ class Training(LightningModule):
         return self.placed()(y, noise_variance, users)
 
     def validation_step(self, sample: Batch) -> list[Call]:  # type: ignore[override]
-        with borrowed(self.placed(), self.device):
+        with preserve_state(self.placed(), self.device):
             decoded, calls = watch(self.placed(), sample)
             loss = torch.stack([*self.batch_losses(sample, calls).values()]).sum()
-        warn_if_helped(decoded, "in validation, the receiver")
+        warn_if_fell_back(decoded, "in validation, the receiver")
         theirs = self._for_baseline(sample)
         # A loader of the user's own may give other frames the same number.
         if (key := (sample.number, complex(theirs.received.sum()))) not in self._baseline_results:
@@ -160,7 +160,7 @@ class Training(LightningModule):
         if self._is_repeat(position):
             return
         decoded, theirs = evaluate(self.placed(), batch), self._for_baseline(batch)
-        warn_if_helped(decoded, "in the test, the receiver")
+        warn_if_fell_back(decoded, "in the test, the receiver")
         self._count("validation", decoded, batch)
         self._count("baseline", evaluate(self.placed("baseline"), theirs), theirs)
 
@@ -171,7 +171,7 @@ class Training(LightningModule):
     def predict_step(self, batch: Any) -> Decoded:
         if isinstance(batch, Batch):
             batch = batch.received, batch.noise_variance, batch.users
-        with borrowed(self.placed(), self.device):
+        with preserve_state(self.placed(), self.device):
             return self(*batch) if isinstance(batch, list | tuple) else self(batch)
 
     def _for_baseline(self, batch: Batch) -> Batch:
@@ -211,7 +211,7 @@ class Training(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # One NumPy number, in an optimiser's state or anywhere, would make it unsafe to load.
-        checkpoint.update(plain(checkpoint | self.description()))
+        checkpoint.update(to_plain(checkpoint | self.description()))
 
 
 def _codebook_for(baseline: Recipe, codebook: Codebook, is_learning: bool) -> Codebook:

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from torchfasura.core.errors import unknown
+from torchfasura.core.errors import unknown_name_error
 from torchfasura.core.limits import MAX_USERS
 from torchfasura.experiments.setup import Setup
 from torchfasura.learned import LearnedCodebook
@@ -64,6 +64,6 @@ class ConfiguredTraining(ReceiverTraining):
             built.train()
         for slot in freeze or ():
             if slot not in (held := [part for part in PARTS if getattr(built, part) is not None]):
-                raise unknown("slot to freeze", slot, held)
+                raise unknown_name_error("slot to freeze", slot, held)
             getattr(built, slot).requires_grad_(False)
         super().__init__(built, learning_rate, rounds, loss, loss_weights, baseline)

@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from torchfasura.core.checks import CPU
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_BATCH
-from torchfasura.core.tensors import is_trainable, moved
+from torchfasura.core.tensors import is_trainable, on_device
 from torchfasura.scheme import Codebook
 from torchfasura.training.batches import Batch
 
@@ -92,7 +92,7 @@ class FrameSource(LightningDataModule):
         if is_trainable(codebook):
             frames = self.differentiable_frames(codebook)
         else:
-            frames = self.training_frames(moved(codebook, CPU))
+            frames = self.training_frames(on_device(codebook, CPU))
         return (batch.to(codebook.device) for batch in Batches(frames, self.batch_size, True))
 
     def train_dataloader(self) -> DataLoader[Batch]:

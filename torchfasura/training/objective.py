@@ -10,14 +10,14 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.memory import check_fits
-from torchfasura.core.modules import attributes_of
-from torchfasura.core.state import borrowed, modes_kept
+from torchfasura.core.modules import own_attributes
+from torchfasura.core.state import preserve_modes, preserve_state
 from torchfasura.core.tensors import has_parameters, in_precision_of, is_trainable, power
 from torchfasura.experiments.watching import Call, by_round, watching
 from torchfasura.metrics import Truth
 from torchfasura.receiver import Decoded, Receiver
 from torchfasura.receiver.memory import frame_bytes
-from torchfasura.serialization.config import known_keys
+from torchfasura.serialization.config import match_keys
 from torchfasura.stages import (
     SLOTS,
     Refined,
@@ -86,7 +86,7 @@ def watch(
             "SimulatedFrames on that codebook, and a channel code's parameters get none: freeze "
             "those that are not to learn with requires_grad_(False)"
         )
-    most = attributes_of(receiver)["max_rounds"]
+    most = own_attributes(receiver)["max_rounds"]
     receiver.max_rounds = min(receiver.max_rounds, rounds) if rounds else most
     try:
         if is_live:
@@ -113,7 +113,7 @@ def _check_graph_fits(receiver: Receiver, batch: Batch) -> None:
 def evaluate(receiver: Any, batch: Batch) -> Decoded:
     """What any receiver returns for a batch, as an experiment would measure it."""
     received = in_precision_of(receiver, batch.received)
-    with borrowed(receiver, received.device):
+    with preserve_state(receiver, received.device):
         return receiver(received, batch.noise_variance, batch.users)
 
 
@@ -159,7 +159,7 @@ def weights_for(
 ) -> dict[str, float]:
     """The losses' weights: those `given`, or else the stage's own, or else the `defaults`."""
     known = {**defaults, **getattr(stage, "loss_weights", {})}
-    return known | known_keys(given or {}, known, "loss")
+    return known | match_keys(given or {}, known, "loss")
 
 
 def mean_losses(
@@ -188,7 +188,7 @@ def _frozen_in_eval_mode(receiver: Receiver) -> Iterator[None]:
     """A frozen stage, or a frozen part of one, keeps its running statistics too."""
     stages = nn.ModuleList(s for part in PARTS if (s := getattr(receiver, part, None)) is not None)
     learning = {part for stage in stages for part in _learning_parts(stage)}
-    with modes_kept(stages):
+    with preserve_modes(stages):
         for part in (part for part in stages.modules() if part not in learning):
             part.training = False
         yield

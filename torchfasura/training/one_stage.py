@@ -11,8 +11,8 @@ from torch.optim import Optimizer
 
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_USERS
-from torchfasura.core.plain import is_plain, plain
-from torchfasura.core.state import modes_kept
+from torchfasura.core.plain import is_plain, to_plain
+from torchfasura.core.state import preserve_modes
 from torchfasura.experiments.watching import Call, by_round
 from torchfasura.metrics import Truth
 from torchfasura.receiver import Decoded, Receiver
@@ -88,7 +88,7 @@ class StageTraining(ReceiverTraining):
         scheme = scheme if isinstance(scheme, str | None) else asdict(self.scheme)
         given = {"stage": stage, "receiver": receiver, "scheme": scheme, "baseline": baseline}
         for name, value in given.items():
-            self.hparams[name] = value if is_plain(plain(value)) else _shown(value)
+            self.hparams[name] = value if is_plain(to_plain(value)) else _shown(value)
 
     @property
     def stage(self) -> Any:
@@ -120,7 +120,7 @@ class StageTraining(ReceiverTraining):
 
     def calls_to_learn_from(self, batch: Batch) -> list[Call]:
         if not self._waiting:
-            with modes_kept(others := self._others()):
+            with preserve_modes(others := self._others()):
                 others.eval()
                 calls = super().calls_to_learn_from(batch)
             if self._finds_rate():  # whose losses must be alike from step to step

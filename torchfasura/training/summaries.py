@@ -6,10 +6,15 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchfasura.core.modules import joined, table_of, unwrapped, walk
-from torchfasura.core.plain import is_plain, plain
+from torchfasura.core.modules import (
+    constructor_parameters,
+    join_path,
+    registry_of,
+    uncompiled,
+    walk_modules,
+)
+from torchfasura.core.plain import is_plain, to_plain
 from torchfasura.learned import PerLayer
-from torchfasura.serialization._object_format.blueprints import parameters_of
 from torchfasura.serialization.user_code import package_of
 
 MOST_LAYERS = 16  # a vector no longer than this is shown entry by entry
@@ -28,17 +33,19 @@ def arguments_of(name: str, part: nn.Module) -> dict[str, Any]:
 def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     inner: dict[str, Any] = {}
     if isinstance(value, nn.Module):
-        yield name, type(value := unwrapped(value)).__name__
+        yield name, type(value := uncompiled(value)).__name__
         inner = dict(value.named_children()) if type(value) in CONTAINERS else {}
         inner |= {
-            key: getattr(value, key) for key in parameters_of(type(value)) if hasattr(value, key)
+            key: getattr(value, key)
+            for key in constructor_parameters(type(value))
+            if hasattr(value, key)
         }
     elif is_dataclass(value) and not isinstance(value, type):
         inner = vars(value)
     elif isinstance(value, dict):
         inner = value
-    elif is_plain(plain(value)):
-        yield name, plain(value)
+    elif is_plain(to_plain(value)):
+        yield name, to_plain(value)
     elif hasattr(value, "__name__"):
         yield name, value.__name__
     for key, item in inner.items():
@@ -48,16 +55,16 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 def learned_numbers(parts: nn.Module) -> Iterator[tuple[str, Tensor]]:
     """Each trained scalar, and each layer's entry of a vector. A network's weights are left out."""
     seen = set[Tensor]()
-    for path, part in walk(parts):
-        for name, values in table_of(part, "parameter").items():
+    for path, part in walk_modules(parts):
+        for name, values in registry_of(part, "parameter").items():
             if values is None or not values.requires_grad or values in seen:
                 continue
             seen.add(values)
-            values, label = values.detach(), joined(path, name)
+            values, label = values.detach(), join_path(path, name)
             values = values.abs() if values.is_complex() else values
             if isinstance(part, PerLayer):
                 yield from ((f"{path}/layer_{n + 1}", part(n)) for n in range(part.layers))
-            elif _is_by_layer(unwrapped(part), name, values):
+            elif _is_by_layer(uncompiled(part), name, values):
                 yield from ((f"{label}/layer_{n}", v) for n, v in enumerate(values.flatten(), 1))
 
 

@@ -13,8 +13,8 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
 from torchfasura.core.errors import InputError, check_integer, check_number
-from torchfasura.core.modules import parameters_alone, unwrapped
-from torchfasura.core.plain import plain
+from torchfasura.core.modules import share_parameters, uncompiled
+from torchfasura.core.plain import to_plain
 from torchfasura.experiments.running.links import warn_of_extra_energy
 from torchfasura.experiments.watching import Call
 from torchfasura.learned import LearnedCodebook
@@ -79,7 +79,7 @@ class ReceiverTraining(Training):
         optimizer: Callable[[Iterable[Tensor]], Optimizer] | None = None,
         scheduler: Callable[[Optimizer], LRScheduler] | None = None,
     ) -> None:
-        if not isinstance(receiver, nn.Module) or not isinstance(unwrapped(receiver), Receiver):
+        if not isinstance(receiver, nn.Module) or not isinstance(uncompiled(receiver), Receiver):
             raise InputError("ReceiverTraining takes a Receiver: Receiver(codebook, refiner=stage)")
         if not trained_slots(receiver):
             raise InputError("the receiver has no parameters that require a gradient")
@@ -88,7 +88,7 @@ class ReceiverTraining(Training):
         super().__init__(receiver, baseline, "codebook" in self.own_slots())
         parts = {slot: getattr(receiver, slot, None) for slot in self.own_slots()}
         if "codebook" in parts:  # whose tables DDP would broadcast at every step
-            parts["codebook"] = parameters_alone(receiver.codebook)
+            parts["codebook"] = share_parameters(receiver.codebook)
         self.stages = nn.ModuleDict({k: part for k, part in parts.items() if part is not None})
         self._modes: dict[nn.Module, bool] = {}
         self.learning_rate, self.rounds = float(learning_rate), int(rounds)
@@ -107,7 +107,7 @@ class ReceiverTraining(Training):
         if "baseline" not in settings or loses_start:
             objects["baseline"] = baseline
         self._own_objects = [name for name, value in objects.items() if value is not None]
-        self.hparams.update(plain(self.arguments_of_parts() | settings))
+        self.hparams.update(to_plain(self.arguments_of_parts() | settings))
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *options: Any, **arguments: Any) -> Self:

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 from torchfasura.channel import Purpose, RayleighChannel, draw_frame, frame_generator
 from torchfasura.core.checks import CPU
-from torchfasura.core.errors import InputError, unknown
+from torchfasura.core.errors import InputError, unknown_name_error
 from torchfasura.core.fast_path import pure_torch
 from torchfasura.core.seeding import seeded
-from torchfasura.core.tensors import choose, energy, moved
+from torchfasura.core.tensors import energy, on_device, where_rows
 from torchfasura.experiments.watching import Call, watching
 from torchfasura.receiver import Receiver
 from torchfasura.scheme import Codebook, Scheme
@@ -40,9 +40,9 @@ def check_stage(
         InputError: Naming each check that fails, and why.
     """
     if slot not in ALL_SLOTS:
-        raise unknown("slot", slot, ALL_SLOTS)
+        raise unknown_name_error("slot", slot, ALL_SLOTS)
     codebook = codebook or Codebook(getattr(module, "example_scheme", Scheme.small()))
-    bench = _Bench(module, slot, moved(codebook, CPU), antennas)
+    bench = _Bench(module, slot, on_device(codebook, CPU), antennas)
     checks: dict[str, Callable[[], None]] = {
         "shapes": bench.shapes,
         "dtypes": bench.dtypes,
@@ -196,7 +196,7 @@ class _Bench:
                 "symbol_estimator": lambda: [output],
                 "decoder": lambda: [output.evidence],
             }[self.slot]()
-        return [choose(rows.valid, p, torch.zeros_like(p)) if call else p for p in parts]
+        return [where_rows(rows.valid, p, torch.zeros_like(p)) if call else p for p in parts]
 
 
 def _require_close(first: list[Tensor], second: list[Tensor], otherwise: str) -> None:

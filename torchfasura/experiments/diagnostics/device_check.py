@@ -13,7 +13,7 @@ from torchfasura.experiments.formatting import table
 from torchfasura.experiments.running.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.store.results import Point
-from torchfasura.receiver.memory import MOST_TOGETHER
+from torchfasura.receiver.memory import MAX_GPU_BATCH
 from torchfasura.scheme.coding import list_decoder
 from torchfasura.serialization.codebooks import SchemeLike
 from torchfasura.serialization.preset_table import PRESETS
@@ -108,7 +108,7 @@ def check_device(
             for frame in made
         ]
         (expected, _), (decoded, _) = here.decode(point, made), there.decode(point, sent_over)
-        batch = there.links[name].batch_size(users, antennas, MOST_TOGETHER)
+        batch = there.links[name].batch_size(users, antennas, MAX_GPU_BATCH)
         timed = there.score(point, (sent_over * batch)[:batch])
         batch = min(batch, there.halving[point[:3]].size)
         speed = 1 / fmean(outcome.seconds for outcome in timed)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torchfasura.core.errors import InputError
-from torchfasura.core.plain import plain
+from torchfasura.core.plain import to_plain
 from torchfasura.core.tensors import equal_rows
 from torchfasura.experiments.comparison import Comparison, compare
 from torchfasura.experiments.formatting import table
@@ -20,7 +20,7 @@ from torchfasura.experiments.thresholds import Search
 from torchfasura.experiments.watching import Call, by_round, watching
 from torchfasura.metrics import Counts, Rates, Truth, count_errors
 from torchfasura.receiver import Decoded, Receiver
-from torchfasura.receiver.fallback import warn_if_helped
+from torchfasura.receiver.fallback import warn_if_fell_back
 from torchfasura.serialization.recipes import Recipe, Source
 from torchfasura.stages import SLOTS
 
@@ -109,7 +109,7 @@ def diagnose(
     Returns:
         The error rates, each round's means with times in seconds, and the misses by their cause.
     """
-    users, ebn0_db, frames, antennas = plain((users, ebn0_db, frames, antennas))
+    users, ebn0_db, frames, antennas = to_plain((users, ebn0_db, frames, antennas))
     check_grid([users], [antennas], [ebn0_db], frames)
     recipe, setup = Recipe.of(receiver), setup or Setup()
     recipe.require_stages("be diagnosed stage by stage")
@@ -126,7 +126,7 @@ def diagnose(
             frame = runner.frame(point, number)
             with watching(runner.receiver(point)) as calls:
                 decoded, _ = runner.decode(point, [frame])
-            warn_if_helped(decoded, recipe.name)
+            warn_if_fell_back(decoded, recipe.name)
             truth = Truth.of([frame])
             for recorded, seen in by_round(runner.receiver(point), calls, truth):
                 rounds[recorded[0].round.number].append(_measured(recorded, seen))

@@ -15,16 +15,16 @@ from torchfasura.channel import CellFree, Frame, RayleighChannel
 from torchfasura.core.checks import wait_for
 from torchfasura.core.errors import InputError
 from torchfasura.core.fast_path import on_fast_path
-from torchfasura.core.modules import unwrapped
-from torchfasura.core.state import borrowed
-from torchfasura.core.tensors import energy, in_precision_of, moved
+from torchfasura.core.modules import uncompiled
+from torchfasura.core.state import preserve_state
+from torchfasura.core.tensors import energy, in_precision_of, on_device
 from torchfasura.experiments.genies import Genie
 from torchfasura.experiments.running.transmitters import TransmitterChoice
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.store.descriptions import Sender
 from torchfasura.experiments.store.revisions import maker
 from torchfasura.receiver import Receiver
-from torchfasura.receiver.fallback import warn_if_helped
+from torchfasura.receiver.fallback import warn_if_fell_back
 from torchfasura.receiver.memory import batch_size_for, check_memory
 from torchfasura.scheme import Codebook, Scheme, System
 from torchfasura.scheme.codebook import probe_messages
@@ -33,7 +33,7 @@ from torchfasura.serialization.codebooks import CodebookId, codebook_name
 from torchfasura.serialization.preset_table import PRESETS
 from torchfasura.serialization.recipes import Recipe
 from torchfasura.serialization.stage_specs import travels
-from torchfasura.stages.slots import PAPER
+from torchfasura.stages.slots import PAPER_STAGES
 
 MOST_ENERGY = 1.02  # of a codebook's mean signal: a tenth of a dB over what Eb/N0 assumes
 
@@ -72,7 +72,7 @@ class Link:
             genie.reveal(list(frames))
         counts = torch.tensor([len(frame.messages) for frame in frames])
         told = () if self.blind else (frames[0].noise_variance, counts)
-        with borrowed(receiver, self.device):
+        with preserve_state(receiver, self.device):
             wait_for(self.device)
             started = time.perf_counter()
             decoded = receiver(received, *told)
@@ -89,7 +89,7 @@ class Link:
             parts[name := f"channel effect {number}"] = effect
             objects |= {name} if given is effect else set()
         others, schemes = self._others(loads)
-        objects |= others.keys() - PAPER.keys()
+        objects |= others.keys() - PAPER_STAGES.keys()
         return maker(others | parts, objects, self.blind, schemes)
 
     def identity(self) -> dict[str, Any]:
@@ -132,11 +132,11 @@ class ReceiverLink(Link):
             _load_kernels()
         decoded, seconds = super().receive(users, frames)
         if self.recipe.settings not in PRESETS.values():  # ours are documented as they are
-            warn_if_helped(decoded, self.recipe.name)
+            warn_if_fell_back(decoded, self.recipe.name)
         return decoded, seconds
 
     def _others(self, loads: Sequence[int]) -> tuple[dict[str, nn.Module], list[Scheme]]:
-        others = {slot: kind() for slot, kind in PAPER.items()}
+        others = {slot: kind() for slot, kind in PAPER_STAGES.items()}
         chosen, named = [self._codebook_id(users) for users in loads], self.setup.codebook
         # A codebook file is known by its checksum, which the configuration holds.
         if isinstance(named, Codebook) or (named is None and chosen[0].digest):
@@ -176,7 +176,7 @@ def warn_of_other_points(told: int, channel: RayleighChannel) -> None:
 
 def warn_of_extra_energy(codebook: Codebook) -> None:
     """Eb/N0 assumes signals of unit energy."""
-    with borrowed(codebook, codebook.device):
+    with preserve_state(codebook, codebook.device):
         mean = float(energy(codebook.transmit(codebook.probe())).mean())
     if mean > MOST_ENERGY:
         warnings.warn(
@@ -193,7 +193,7 @@ class SystemLink(Link):
     def __init__(self, recipe: Recipe, setup: Setup, device: torch.device) -> None:
         super().__init__(recipe, setup, device)
         self.system = self.ready.settings["system"]
-        if not isinstance(unwrapped(self.system), System):
+        if not isinstance(uncompiled(self.system), System):
             raise InputError(
                 f"{type(self.system).__name__} must subclass torchfasura.scheme.System"
             )
@@ -210,10 +210,10 @@ class SystemLink(Link):
         for name, settings in PRESETS.items():
             if settings == self.recipe.settings:
                 return Sender(name, *sizes)
-        with borrowed(system, self.device):
+        with preserve_state(system, self.device):
             signals = checked_signals(system, probe_messages(sizes[0]).to(self.device))
         digest = hashlib.sha256(signals.cpu().resolve_conj().contiguous().numpy().data).hexdigest()
-        return Sender(f"{type(unwrapped(system)).__name__} {digest[:8]}", *sizes)
+        return Sender(f"{type(uncompiled(system)).__name__} {digest[:8]}", *sizes)
 
     def identity(self) -> dict[str, Any]:
         sizes = {key: getattr(self.system, key) for key in ("message_bits", "channel_uses")}
@@ -232,12 +232,12 @@ def links_of(recipes: Sequence[Recipe], setup: Setup, device: torch.device) -> d
 
 
 def _placed(chosen: CodebookId, device: torch.device) -> Codebook:
-    return moved(chosen.held, device) if chosen.held else _seeded_on(chosen, device)
+    return on_device(chosen.held, device) if chosen.held else _seeded_on(chosen, device)
 
 
 @lru_cache(maxsize=2)
 def _seeded_on(chosen: CodebookId, device: torch.device) -> Codebook:
-    return moved(chosen.codebook(), device)
+    return on_device(chosen.codebook(), device)
 
 
 @cache

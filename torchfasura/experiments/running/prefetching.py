@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, Dataset
 from torchfasura.channel import Frame
 from torchfasura.core.checks import CPU
 from torchfasura.core.tensors import is_on
-from torchfasura.receiver.memory import MOST_TOGETHER
+from torchfasura.receiver.memory import MAX_GPU_BATCH
 from torchfasura.serialization.fingerprints import fingerprint
 
 SLOW_SECONDS, MOST_WORKERS = 0.03, 8
@@ -68,7 +68,7 @@ def _from_workers(
         batch_size=None,
         sampler=numbers,
         num_workers=workers,
-        prefetch_factor=-(-MOST_TOGETHER // workers),
+        prefetch_factor=-(-MAX_GPU_BATCH // workers),
         multiprocessing_context="fork",
         generator=torch.Generator(),  # or it would draw from the caller's
     )

@@ -18,7 +18,7 @@ from torchfasura.core import limits
 from torchfasura.core.checks import CPU, resolve_device
 from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.fast_path import pure_torch
-from torchfasura.core.tensors import moved
+from torchfasura.core.tensors import on_device
 from torchfasura.experiments.running.links import links_of
 from torchfasura.experiments.running.prefetching import supplied
 from torchfasura.experiments.running.workers import Workers
@@ -28,7 +28,7 @@ from torchfasura.experiments.store.results import Outcome, Point, Results
 from torchfasura.experiments.store.resuming import prove
 from torchfasura.metrics import Counts, count_errors
 from torchfasura.receiver import Decoded, Receiver
-from torchfasura.receiver.memory import Halving
+from torchfasura.receiver.memory import OomBatchSplitter
 from torchfasura.serialization.recipes import Recipe, Source
 
 
@@ -48,7 +48,7 @@ class Runner:
         self.links = links_of([*self.recipes.values()], setup, self.workers.device)
         self.results, self.interrupted = Results({}), False
         self.bar: Any = tqdm(disable=True)
-        self.halving = defaultdict[tuple[Any, ...], Halving](Halving)
+        self.halving = defaultdict[tuple[Any, ...], OomBatchSplitter](OomBatchSplitter)
         self._started: set[tuple[str, int]] = set()
         self._effects: list[Any] = list(setup.channel_for(None).effects)
 
@@ -140,7 +140,7 @@ class Runner:
     def _supply(self, point: Point, numbers: list[int]) -> Iterator[Frame]:
         def on_cpu() -> Callable[[int], Frame]:
             transmitter = self.links[point.receiver].ends(point.users)[0]
-            return partial(self._frame, moved(transmitter, CPU), point)
+            return partial(self._frame, on_device(transmitter, CPU), point)
 
         channel, device = RayleighChannel(point.antennas, self._effects), self.workers.device
         return supplied(numbers, partial(self.frame, point), on_cpu, channel, device)

@@ -11,8 +11,8 @@ from torch import nn
 from tqdm import tqdm
 
 from torchfasura.core.checks import resolve_device
-from torchfasura.core.errors import InputError, check_integer, unknown
-from torchfasura.core.plain import as_list, plain
+from torchfasura.core.errors import InputError, check_integer, unknown_name_error
+from torchfasura.core.plain import as_list, to_plain
 from torchfasura.experiments.comparison import Difference
 from torchfasura.experiments.running.costs import Cost
 from torchfasura.experiments.running.runner import Runner, check_grid, named
@@ -79,7 +79,7 @@ def scorecard(
     Returns:
         Each receiver's P_e, paired differences and cost in each scenario, or why it cannot run.
     """
-    scenarios, effort = _chosen(only), plain(effort)
+    scenarios, effort = _chosen(only), to_plain(effort)
     check_integer("effort", effort, 1, 1000)
     given = [Recipe.of(receiver) for receiver in as_list(receivers)]
     for recipe in given:
@@ -120,7 +120,7 @@ def _chosen(only: Scenarios) -> list[Scenario]:
     for each in as_list(only) or SCENARIOS:
         name = str(each).strip().lower().replace("_", "-")
         if not isinstance(each, Scenario) and (each := SCENARIOS.get(name)) is None:
-            raise unknown("scenario", name, SCENARIOS)
+            raise unknown_name_error("scenario", name, SCENARIOS)
         check_grid([each.users], [each.antennas], [each.ebn0_db], each.frames)
         if chosen.setdefault(each.name, each) != each:
             raise InputError(f"two scenarios are named {each.name!r}: rename one")

@@ -21,7 +21,7 @@ import torch
 from torchfasura import __version__
 from torchfasura.core.errors import InputError
 from torchfasura.core.limits import MAX_ARRAY_BYTES
-from torchfasura.core.plain import plain
+from torchfasura.core.plain import to_plain
 from torchfasura.experiments.store.descriptions import (
     Description,
     Proof,
@@ -305,7 +305,7 @@ def _json(line: str) -> Any:
 
 
 def _as_stored(values: Any) -> Any:
-    return json.loads(json.dumps(plain(values)))
+    return json.loads(json.dumps(to_plain(values)))
 
 
 def _cut_to(path: Path, text: str) -> None:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.tensors import energy, parts_of, power
+from torchfasura.core.tensors import energy, power, real_imag_pairs
 from torchfasura.learned.amp.inputs import LayerInputs, Observation
 from torchfasura.learned.amp.parts import damp
 from torchfasura.learned.amp.pool import CandidateEstimates, Pool
@@ -276,7 +276,7 @@ def _most_norm(round: Round) -> Tensor:
 
 
 def _norm(samples: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(parts_of(samples.detach()), dim=(-2, -1), keepdim=True)
+    return torch.linalg.vector_norm(real_imag_pairs(samples.detach()), dim=(-2, -1), keepdim=True)
 
 
 def _real_share(inputs: LayerInputs, weighted: Tensor, level: Tensor) -> Tensor | float:

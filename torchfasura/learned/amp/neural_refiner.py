@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura._compat import renamed_arguments
-from torchfasura.core.tensors import energy, parts_of, power
+from torchfasura.core.tensors import energy, power, real_imag_pairs
 from torchfasura.functional.modulation import HALF_ROOT
 from torchfasura.learned.amp.acceptance import Estimate
 from torchfasura.learned.amp.inputs import FeedbackWeights, LayerInputs
@@ -112,8 +112,8 @@ class NeuralRefiner(UnfoldedRefiner):
         words, rows = round.last.words, pool.rows
         heard = moves.carry(round.last.refined.candidates.valid).unsqueeze(-1)
         scale = heard.to(rows.llrs.dtype) / HALF_ROOT
-        means = parts_of(moves.carry(words.means)) * scale
-        signs = parts_of(moves.carry(words.symbols)) * scale
+        means = real_imag_pairs(moves.carry(words.means)) * scale
+        signs = real_imag_pairs(moves.carry(words.symbols)) * scale
         evidence = moves.carry(words.evidence) / round.scheme.payload_nats
         # Here and in the other two networks, each feature is shifted and scaled to about ±1.
         list_certainty = 3 * means.square().mean(-1) - 2
@@ -181,7 +181,7 @@ class NeuralRefiner(UnfoldedRefiner):
             3 * energy(words.means) / count - 2,
             3 * (words.means * words.symbols.conj()).real.mean(-1) - 2,
             4 * energy(rows.symbols) / count - 1,
-            4 * (rows.decoder_prior.tanh() * parts_of(words.symbols)).mean(-1),
+            4 * (rows.decoder_prior.tanh() * real_imag_pairs(words.symbols)).mean(-1),
             _log_power(rows.llrs),
             rows.logits / 8,
         ]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfasura._compat import renamed_attributes
-from torchfasura.core.tensors import take
+from torchfasura.core.tensors import take_rows
 from torchfasura.learned.amp.priors import Belief
 from torchfasura.learned.amp.refill import Refill, refill
 from torchfasura.stages import Candidates, Round
@@ -110,7 +110,7 @@ class Pool(NamedTuple):
         same = decoded.unsqueeze(-1) == self.indices.unsqueeze(-2)
         same = same & round.known.valid[..., earlier:].unsqueeze(-1)
         same = same & self.valid.unsqueeze(-2)
-        moved = take(self.rows.channels, same.byte().argmax(-1)) * same.any(-1, keepdim=True)
+        moved = take_rows(self.rows.channels, same.byte().argmax(-1)) * same.any(-1, keepdim=True)
 
         old = Candidates(self.indices, self.valid & ~same.any(-2), self.rows.logits)
         places, most = _places(round.remaining, spare), _places(round.most_remaining, spare)

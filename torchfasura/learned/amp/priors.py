@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.tensors import power
+from torchfasura.functional.amp import gaussian_posterior, mix_with_idle
 from torchfasura.stages import Candidates, Round, strongest_pilots
 
 Adaptive = bool | Literal["auto"]
@@ -58,9 +59,7 @@ class Fit(NamedTuple):
 
     def moments(self, active: Tensor) -> tuple[Tensor, Tensor]:
         """`E[h]/b` and the variance of h, for rows that are users with probability `active`."""
-        active = active.unsqueeze(-1)
-        shrink = active * self.shrink
-        return shrink, shrink + self.strength * (active * self.spread - shrink.square())
+        return mix_with_idle(active, self.shrink, self.spread, self.strength)
 
 
 class RayleighPrior(nn.Module):
@@ -120,16 +119,16 @@ class RayleighPrior(nn.Module):
             precision: Real `[..., C or 1, M or 1]`: g.
         """
         strength = self.pool(power(matched))
+        antennas = matched.shape[-1]
         if len(belief.gains) == belief.profile.shape[-1] == 1:  # there is no mixture to sum over
-            snr = belief.gains * precision
-            shrink = (belief.gains / (1 + snr)).expand_as(strength)
-            log_ratio = matched.shape[-1] * (shrink * strength - snr.log1p()).mean(-1)
+            log_ratio, shrink = gaussian_posterior(strength, precision, antennas, belief.gains)
+            shrink = shrink.expand_as(strength)
             return Fit(log_ratio, shrink, shrink.square(), strength, torch.ones_like(strength))
         variances = (belief.gains.unsqueeze(-1) * belief.profile).unsqueeze(-3)
-        snr = variances * precision.unsqueeze(-2)
-        shrinks = variances / (1 + snr)
-        terms = (shrinks * strength.unsqueeze(-2) - snr.log1p()).mean(-1)
-        joint = matched.shape[-1] * terms + belief.log_shares
+        log_ratios, shrinks = gaussian_posterior(
+            strength.unsqueeze(-2), precision.unsqueeze(-2), antennas, variances
+        )
+        joint = log_ratios + belief.log_shares
         shares = joint.softmax(-1)
         weighted = shares.unsqueeze(-1) * shrinks
         spread = (weighted * shrinks).sum(-2)

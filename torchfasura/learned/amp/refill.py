@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfasura.core.tensors import take
+from torchfasura.core.tensors import take_rows
 from torchfasura.stages import Candidates
 
 DROP_BELOW = -4.0  # logit of activity
@@ -21,7 +21,7 @@ class Refill(NamedTuple):
 
     def carry(self, values: Tensor) -> Tensor:
         """Values `[..., C, *rest]` of the old rows, moved to the new. Newcomers get zero."""
-        rows = take(values, self.sources)
+        rows = take_rows(values, self.sources)
         return rows * self.kept.view(*self.kept.shape, *[1] * (rows.ndim - self.kept.ndim))
 
 

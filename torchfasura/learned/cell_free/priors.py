@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_ANTENNAS
-from torchfasura.core.modules import with_changes
+from torchfasura.core.modules import copy_with_changes
 from torchfasura.core.tensors import power
 from torchfasura.learned.amp.priors import Belief, Fit, RayleighPrior
 from torchfasura.learned.cell_free.scan import PointScan
@@ -56,7 +56,7 @@ class CellFreePrior(RayleighPrior):
         """By `PointScan`, since a sum of raw energies would hear only the loudest points."""
         each, least = round.antennas_per_point or 1, 2 * (per_user * round.most_remaining + spare)
         pilots = PointScan(round.codebook.pilots, each, round.scheme.pilot_energy, least)
-        codebook = with_changes(round.codebook, {"pilots": pilots})
+        codebook = copy_with_changes(round.codebook, {"pilots": pilots})
         return strongest_pilots(replace(round, codebook=codebook), per_user, spare)
 
     def pool(self, values: Tensor) -> Tensor:

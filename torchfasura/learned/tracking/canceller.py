@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.linalg import gram, solve_regularised
-from torchfasura.core.tensors import energy, power, take
+from torchfasura.core.tensors import energy, power, take_rows
 from torchfasura.learned.tracking.detector import COARSE
 from torchfasura.learned.tracking.ramps import Cycles, Ramps, Tracks, stepped
 from torchfasura.scheme import correlate, mix
@@ -64,7 +64,7 @@ class TrackingCanceller(Tracks, nn.Module):
             for turn in self.ramps(hypotheses)
         ]
         best = torch.stack(fits, -1).argmax(-1)
-        shapes = take(hypotheses.expand(*best.shape[:-1], -1, -1), best)
+        shapes = take_rows(hypotheses.expand(*best.shape[:-1], -1, -1), best)
         for _ in range(FIRST_STEPS):
             bent = signals * self.ramps(shapes)
             shapes = self._step(

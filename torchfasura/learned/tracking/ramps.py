@@ -11,7 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError, check_number
-from torchfasura.core.tensors import as_integers, constant, energy, from_integers, parts_of, power
+from torchfasura.core.tensors import (
+    as_integers,
+    cached_constant,
+    energy,
+    from_integers,
+    power,
+    real_imag_pairs,
+)
 from torchfasura.scheme import Scheme
 from torchfasura.scheme.grid import GridLike, ResourceGrid
 
@@ -74,12 +81,12 @@ class Ramps(nn.Module):
             for limit, count in zip(self.limits, counts, strict=True)
         )
         pairs = dict.fromkeys([(0.0, 0.0), *((t, c) for t in timings for c in carriers)])
-        return constant(tuple((*pair, *[0.0] * (SHAPE - 2)) for pair in pairs), like.real)
+        return cached_constant(tuple((*pair, *[0.0] * (SHAPE - 2)) for pair in pairs), like.real)
 
     def prior_precision(self, like: Tensor, of_bends: float) -> Tensor:
         """`[5]`: one over the variances, with offsets that are uniform within the limits."""
         of_offsets = [3 / max(limit, 1e-3) ** 2 for limit in self.limits]
-        return constant((*of_offsets, *[of_bends] * (SHAPE - 2)), like.real)
+        return cached_constant((*of_offsets, *[of_bends] * (SHAPE - 2)), like.real)
 
     def slope(self, signals: Tensor, weighted: Tensor, channels: Tensor) -> tuple[Tensor, Tensor]:
         """The log-likelihood's gradient `[..., C, 5]` in each shape, and the patterns' powers.
@@ -94,7 +101,9 @@ class Ramps(nn.Module):
         patterns = patterns.to(signals.dtype)
         # Re Σ_i (pattern_i·x_i·h)* R_i, by way of its conjugate.
         products = (channels @ weighted.conj_physical().mT) * signals
-        return 2 * parts_of(products) @ parts_of(patterns.conj()).mT, power(patterns).mean(-1)
+        return 2 * real_imag_pairs(products) @ real_imag_pairs(patterns.conj()).mT, power(
+            patterns
+        ).mean(-1)
 
     def _axes(self) -> tuple[Tensor, Tensor]:
         return from_integers(self.across_patterns), from_integers(self.along_patterns)

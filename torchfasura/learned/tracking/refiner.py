@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.tensors import energy, power, take
+from torchfasura.core.tensors import energy, power, take_rows
 from torchfasura.learned.amp.acceptance import Estimate
 from torchfasura.learned.amp.inputs import LayerInputs, Observation
 from torchfasura.learned.amp.neural_refiner import NeuralRefiner
@@ -106,7 +106,7 @@ class TrackingRefiner(Tracks, NeuralRefiner):
 
         def carried(indices: Tensor) -> Tensor:
             same = indices.unsqueeze(-1) == track.indices.unsqueeze(-2)
-            return take(held, (same & track.valid.unsqueeze(-2)).byte().argmax(-1))
+            return take_rows(held, (same & track.valid.unsqueeze(-2)).byte().argmax(-1))
 
         is_new = (energy(pool.rows.if_active) == 0).unsqueeze(-1)
         pooled = torch.where(is_new, fresh, carried(pool.indices))

@@ -21,9 +21,9 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError
-from torchfasura.core.plain import plain
+from torchfasura.core.plain import to_plain
 from torchfasura.serialization.class_paths import class_path_of, named
-from torchfasura.serialization.user_code import is_users, package_of
+from torchfasura.serialization.user_code import is_user_code, package_of
 
 TAG = "@"
 _AS_THEY_ARE = type(None), bool, int, float, str, complex, torch.dtype
@@ -44,7 +44,7 @@ def packed(value: Any, special: Callable[[Any], Any] = lambda _: None) -> Any:
     def inner(item: Any) -> Any:
         return packed(item, special)
 
-    value = plain(value) if isinstance(value, np.generic) else value
+    value = to_plain(value) if isinstance(value, np.generic) else value
     kind = type(value)
     if kind in _AS_THEY_ARE:
         return value
@@ -111,10 +111,10 @@ def _fields_of(value: Any) -> tuple[Any, ...]:
     if _is_record(kind):
         state = list(value) if isinstance(value, tuple) else _state_of(value)
         return "record", class_path_of(kind), state
-    if isinstance(value, FunctionType) and is_users(value):
+    if isinstance(value, FunctionType) and is_user_code(value):
         raise Unpackable("a lambda, or a function that is defined inside another")
     named = value if isinstance(value, type) or inspect.isroutine(value) else kind
-    owner = "your" if is_users(kind) else "a library's"
+    owner = "your" if is_user_code(kind) else "a library's"
     raise Unpackable(f"{owner} {named.__name__}")
 
 
@@ -138,10 +138,10 @@ def _operator_names() -> dict[int, str]:
 
 def _may_be_named(thing: Any) -> bool:
     if isinstance(thing, type):
-        return issubclass(thing, nn.Module) or is_users(thing)
+        return issubclass(thing, nn.Module) or is_user_code(thing)
     if not isinstance(thing, FunctionType) or "<" in thing.__qualname__:
         return False
-    return is_users(thing) or thing.__module__.startswith(_OUR_ARITHMETIC)
+    return is_user_code(thing) or thing.__module__.startswith(_OUR_ARITHMETIC)
 
 
 def _is_record(kind: type) -> bool:
@@ -150,7 +150,7 @@ def _is_record(kind: type) -> bool:
         return False
     holds = is_dataclass(kind) or hasattr(kind, "_make") or kind in (SimpleNamespace, Namespace)
     acts = any("__call__" in vars(base) or "__del__" in vars(base) for base in kind.__mro__)
-    return (holds and not acts) or (is_users(kind) and kind.__new__ is object.__new__)
+    return (holds and not acts) or (is_user_code(kind) and kind.__new__ is object.__new__)
 
 
 def _is_own_dict(kind: type) -> bool:

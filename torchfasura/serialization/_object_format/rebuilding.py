@@ -28,7 +28,7 @@ def rebuild(plan: Mapping[str, Any], source: object, given: Parts | None = None)
             f"{source} does not fit {plan.get('class_path')} as that is now ({error!r}): go back "
             "to the code that saved it, or give the stage as {class_path, init_args, weights}"
         ) from None
-    modules.refresh(module)
+    modules.refresh_recurrent_layers(module)
     return module
 
 
@@ -48,18 +48,18 @@ def apply_edit(module: nn.Module, edit: Sequence[Any], given: Parts) -> None:
     path, change, name, form = edit
     part, value = modules.member_at(module, path), _value(form, module, given)
     if change == "attribute":
-        vars(modules.unwrapped(part))[name] = value
+        vars(modules.uncompiled(part))[name] = value
     elif change == "delete":
-        vars(modules.unwrapped(part)).pop(name, None)
+        vars(modules.uncompiled(part)).pop(name, None)
     elif change == "hooks":
-        modules.set_hooks(part, [modules.Hook(*hook) for hook in value])
+        modules.set_forward_hooks(part, [modules.Hook(*hook) for hook in value])
     elif change == "order":
-        table = modules.table_of(part, name)
+        table = modules.registry_of(part, name)
         kept = {key: table[key] for key in value}
         table.clear()
         table.update(kept)
     else:
-        modules.table_of(part, change.removeprefix("unsaved "))[name] = value
+        modules.registry_of(part, change.removeprefix("unsaved "))[name] = value
         unsaved = modules.unsaved_buffers(part)
         unsaved.add(name) if change == "unsaved buffer" else unsaved.discard(name)
 
@@ -74,7 +74,7 @@ def _value(form: Any, module: nn.Module, given: Parts) -> Any:
             return construct(form, {})
         apart = rebuild(form["plan"], "the checkpoint")
         if "weights" in form:
-            modules.put_weights(apart, unpacked(form["weights"]))
+            modules.load_uncompiled_state_dict(apart, unpacked(form["weights"]))
         return apart.train(form.get("training", True))
 
     return unpacked(form, special)
