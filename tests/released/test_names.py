@@ -32,7 +32,7 @@ NAMES = {
     module: [line.partition(":")[2] for line in lines]
     for module, lines in groupby(listed("names"), lambda line: line.partition(":")[0])
 }
-# No signature shows these. `test_an_old_argument_warns_and_arrives` calls with each of them.
+# `test_an_old_argument_warns_and_arrives` calls with each of these.
 RENAMED = {
     "advice": "decoder_prior",
     "behind": "matched",
@@ -46,6 +46,12 @@ RENAMED = {
     "symbol_echo": "symbol_onsager",
     "trust": "feedback",
 }
+
+
+def renamed_arguments_of(called):
+    """The old keywords that a function or a constructor takes, each with its new name."""
+    functions = called, called.__init__, called.__new__
+    return next(filter(None, (getattr(f, "renamed_arguments", None) for f in functions)), {})
 
 
 def has_attribute(kind, name):
@@ -70,17 +76,20 @@ def test_every_name_exists_and_takes_its_old_calls(path):
         if arguments is None or isinstance(called, EnumType):
             continue
         signature, old = inspect.signature(called), arguments.replace(",", "").split()
-        renamed = {old: new for old, new in RENAMED.items() if old not in signature.parameters}
+        cut = old.index("*") if "*" in old else len(old)  # those after it go by keyword alone
+        old = old[:cut] + old[cut + 1 :]
+        renamed = renamed_arguments_of(called)
         named = {renamed.get(each, each): each for each in (each.rstrip("=") for each in old)}
         required = {new: each for new, each in named.items() if each in old}
         own = {"self": None} if "self" in signature.parameters else {}
-        by_position = signature.bind(*own.values(), *named.values()).arguments
+        first, last = [*named.values()][:cut], dict([*named.items()][cut:])
+        by_position = signature.bind(*own.values(), *first, **last).arguments
         assert by_position == signature.bind(**own, **named).arguments, entry
         signature.bind(**own, **required)
 
 
 @pytest.mark.parametrize("line", listed("flags"), ids=lambda line: line.split()[0])
-def test_flags(line, capsys):
+def test_a_command_keeps_its_released_flags(line, capsys):
     command, *flags = line.split()
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])

@@ -20,6 +20,7 @@ def renamed_arguments(**new_names: str) -> Callable[[Decorated], Decorated]:
             translated = {new_names.get(name, name): value for name, value in keywords.items()}
             return function(*arguments, **translated)
 
+        vars(call)["renamed_arguments"] = new_names  # which its signature does not show
         return call
 
     return decorate

@@ -170,3 +170,10 @@ RENAMED_IN: dict[str, dict[str, str]] = {
     "stages.user_counter": {"Census": "UserCounter"},
 }
 """For each present module, the old names of its functions, classes and constants."""
+
+for _part in ("learned", "radio", "scheme", "experiments", "training", "stages"):
+    _table = __import__(f"torchfasura._compat.names_of_{_part}", fromlist=["_"])
+    for _path, _homes in _table.MOVED_TO.items():
+        MOVED_TO[_path] = [*MOVED_TO.get(_path, []), *_homes]
+    for _path, _names in _table.RENAMED_IN.items():
+        RENAMED_IN.setdefault(_path, {}).update(_names)

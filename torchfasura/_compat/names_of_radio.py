@@ -1,0 +1,4 @@
+"""More lines of the table in `old_names`."""
+
+MOVED_TO: dict[str, list[str]] = {}
+RENAMED_IN: dict[str, dict[str, str]] = {}
