@@ -4,12 +4,14 @@ import numpy as np
 
 
 def transmit(book, bits):
+    """Return the signal `[n]` of one message `bits [B]`, from an exported codebook's arrays."""
     index_bits, length, degree = (
         int(book[name].item()) for name in ("index_bits", "code_length", "crc_bits")
     )
     j = int("".join(map(str, bits[:index_bits])), 2)
 
     def row(name):
+        """Return the row of a table that belongs to this message's index."""
         return book[name][j % len(book[name])].astype(int)
 
     polynomial = [int(digit) for digit in f"{int(book['crc_polynomial'].item()):b}"]
@@ -30,6 +32,7 @@ def transmit(book, bits):
     sent = (u @ generator % 2)[row("interleavers")]
 
     def qpsk(pairs):
+        """Map each pair of bits to a QPSK symbol of unit energy."""
         return ((1 - 2 * pairs[0::2]) + 1j * (1 - 2 * pairs[1::2])) / np.sqrt(2)
 
     pilot = book["pilot_amplitude"].item() * qpsk(row("pilot_signs"))

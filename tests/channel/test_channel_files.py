@@ -12,66 +12,71 @@ from hypothesis import strategies as st
 from torchfasura import InputError, RayleighChannel, ResourceGrid
 from torchfasura.channel import ChannelsFromFile, ResponsesFromFile
 
-USERS, SYMBOLS, SUBCARRIERS, ANTENNAS = 7, 10, 8, 6
+USERS = 7
+SYMBOLS = 10
+SUBCARRIERS = 8
+ANTENNAS = 6
 GRID = ResourceGrid(SUBCARRIERS, SYMBOLS)
 H = np.exp(2j * np.pi * np.random.default_rng(SEED).random((USERS, SYMBOLS, SUBCARRIERS, ANTENNAS)))
-STILL = H[:, :1]
+ONE_SYMBOL = H[:, :1]
 LAYOUTS = {
-    "ours, one symbol": (STILL, STILL),
+    "ours, one symbol": (ONE_SYMBOL, ONE_SYMBOL),
     "ours, one subcarrier": (H[:, :, :1], H[:, :, :1]),
-    "DeepMIMO": (STILL.transpose(0, 1, 3, 2), STILL),
-    "DeepMIMO, uplink": (STILL.transpose(0, 3, 1, 2), STILL),
+    "DeepMIMO": (ONE_SYMBOL.transpose(0, 1, 3, 2), ONE_SYMBOL),
+    "DeepMIMO, uplink": (ONE_SYMBOL.transpose(0, 3, 1, 2), ONE_SYMBOL),
     "DeepMIMO, one subcarrier": (H[:, :1, 0, :, None], H[:, :1, :1]),
     "Sionna RT, uplink": (H.transpose(3, 0, 1, 2)[None, :, :, None], H),
     "Sionna RT, downlink": (H.transpose(0, 3, 1, 2)[:, None, None], H),
-    "QuaDRiGa, snapshots": (STILL.transpose(3, 1, 2, 0), STILL),
+    "QuaDRiGa, snapshots": (ONE_SYMBOL.transpose(3, 1, 2, 0), ONE_SYMBOL),
     "QuaDRiGa, transmitters": (H.transpose(3, 0, 2, 1), H),
 }
 
 
-def effect(kind, values, **arguments):
+def load_effect(kind, values, **arguments):
+    """Save `values` to a file, and build an effect of this class from the file."""
     np.save("h.npy", values)
     return kind("h.npy", **arguments)
 
 
-def drawn(effect, users=USERS, antennas=ANTENNAS):
+def send_ones(effect, users=USERS, antennas=ANTENNAS):
+    """Send all-ones signals through the effect without noise, and return the `Propagation`."""
     signals = torch.ones(users, SYMBOLS * SUBCARRIERS, dtype=torch.cfloat)
     return RayleighChannel(antennas, [effect]).propagate(signals, 0.0)
 
 
 def assert_responses(effect, responses):
-    """With every user sending ones, the cells hold the sum of all responses."""
+    """Check that each cell receives the sum of all users' `responses` when all send ones."""
     expected = np.broadcast_to(responses, H.shape).sum(0).reshape(-1, ANTENNAS)[GRID.cells]
-    np.testing.assert_allclose(drawn(effect).received, expected, atol=1e-4)
+    np.testing.assert_allclose(send_ones(effect).received, expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
-def test_responses_in_each_layout(name):
+def test_responses_are_read_in_each_known_layout(name):
     stored, responses = LAYOUTS[name]
-    assert_responses(effect(ResponsesFromFile, 1e-25 * stored), responses)
-    assert_responses(effect(ResponsesFromFile, stored, grid=GRID), responses)
+    assert_responses(load_effect(ResponsesFromFile, 1e-25 * stored), responses)
+    assert_responses(load_effect(ResponsesFromFile, stored, grid=GRID), responses)
 
 
 @pytest.mark.parametrize("name", [name for name in LAYOUTS if "ours" not in name])
 def test_a_flat_frame_has_each_user_once_and_at_one_cell(name):
     stored, responses = LAYOUTS[name]
-    channels = drawn(effect(ChannelsFromFile, stored)).channels.numpy()
+    channels = send_ones(load_effect(ChannelsFromFile, stored)).channels.numpy()
     distances = abs(responses[None] - channels[:, None, None, None]).max(-1)
     assert (distances.min(0).max(0) < 1e-5).sum() == 1
 
 
 @given(st.permutations(range(6)))
-def test_named_axes_in_any_order(order):
+def test_named_axes_are_read_in_any_order(order):
     parts = np.stack([H.real, H.imag], -1)[..., None].transpose(order)
     axes = "".join("USFAC-"[axis] for axis in order)
-    assert_responses(effect(ResponsesFromFile, parts, axes=axes), H)
+    assert_responses(load_effect(ResponsesFromFile, parts, axes=axes), H)
 
 
 def test_paths_are_summed_and_a_device_sends_from_one_antenna():
     paths = np.pad(H[:, 0], [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
-    summed = drawn(effect(ChannelsFromFile, paths, axes="upa", normalise=False)).channels
+    summed = send_ones(load_effect(ChannelsFromFile, paths, axes="upa", normalise=False)).channels
     np.testing.assert_allclose(summed.sum(0), H[:, 0].sum((0, 1)), atol=1e-4)
-    channels = drawn(effect(ChannelsFromFile, H[:, 0], axes="uda")).channels.numpy()
+    channels = send_ones(load_effect(ChannelsFromFile, H[:, 0], axes="uda")).channels.numpy()
     distances = abs(H[None, :, 0] - channels[:, None, None]).max(-1)
     assert (distances.min((0, 2)) < 1e-5).all()
 
@@ -89,39 +94,39 @@ def test_paths_are_summed_and_a_device_sends_from_one_antenna():
         (ResponsesFromFile, (20, 16, 6), {"axes": "upa"}, "delays"),
     ],
 )
-def test_what_is_unclear_is_refused(kind, shape, arguments, cause):
+def test_an_ambiguous_or_mismatched_layout_is_refused(kind, shape, arguments, cause):
     with pytest.raises(InputError, match=cause):
-        drawn(effect(kind, np.ones(shape, complex), **arguments), users=2)
+        send_ones(load_effect(kind, np.ones(shape, complex), **arguments), users=2)
 
 
 def test_a_square_array_has_its_antennas_last_and_says_so():
     with pytest.warns(UserWarning, match="is read as 'ua'"):
-        channels = drawn(effect(ChannelsFromFile, H[:6, 0, 0]), users=6).channels
+        channels = send_ones(load_effect(ChannelsFromFile, H[:6, 0, 0]), users=6).channels
     np.testing.assert_allclose(channels.sum(0), H[:6, 0, 0].sum(0), atol=1e-4)
 
 
 @pytest.mark.parametrize(
     ("kind", "values"), [(ChannelsFromFile, H[:, 0, 0]), (ResponsesFromFile, H)]
 )
-def test_blocked_users_are_left_out_and_a_wide_spread_is_levelled_or_reported(kind, values):
+def test_blocked_users_are_left_out_and_uneven_gains_are_equalised_or_reported(kind, values):
     with pytest.warns(UserWarning, match="7 of the 14 users .* no path"):
-        channels = drawn(effect(kind, np.concatenate([0 * values, values]))).channels
+        channels = send_ones(load_effect(kind, np.concatenate([0 * values, values]))).channels
     torch.testing.assert_close(channels.abs(), torch.ones(USERS, ANTENNAS))
     spread = (values.T * np.logspace(0, -2, USERS)).T
     with pytest.warns(UserWarning, match="spread over 3[12] dB"):
-        kept = drawn(effect(kind, spread)).channels.abs()
+        kept = send_ones(load_effect(kind, spread)).channels.abs()
     assert float(kept.max() / kept.min()) == pytest.approx(100, rel=1e-3)
     with warnings.catch_warnings(action="error"):
-        levelled = drawn(effect(kind, spread, level=True)).channels
-    torch.testing.assert_close(levelled.abs(), torch.ones(USERS, ANTENNAS))
+        equalised = send_ones(load_effect(kind, spread, level=True)).channels
+    torch.testing.assert_close(equalised.abs(), torch.ones(USERS, ANTENNAS))
 
 
-def test_subcarriers_are_not_taken_for_antennas_in_silence():
+def test_a_layout_that_could_mistake_subcarriers_for_antennas_gives_a_warning():
     with pytest.warns(UserWarning, match="is read as 'uuua'"):
-        drawn(effect(ChannelsFromFile, np.ones((9, 1, 4, ANTENNAS), complex)))
+        send_ones(load_effect(ChannelsFromFile, np.ones((9, 1, 4, ANTENNAS), complex)))
 
 
 def test_a_device_never_sends_from_an_antenna_with_no_path():
     values = np.stack([0 * H[:, 0, 0], 3 * H[:, 0, 0], H[:, 0, 1]], 1)
-    channels = drawn(effect(ChannelsFromFile, values, axes="uda", level=True)).channels
+    channels = send_ones(load_effect(ChannelsFromFile, values, axes="uda", level=True)).channels
     torch.testing.assert_close(channels.abs(), torch.ones(USERS, ANTENNAS))

@@ -1,4 +1,4 @@
-"""The Triton kernel, with no GPU: interpreted, compiled, and distrusted when it misbehaves."""
+"""The Triton kernel without a GPU: interpreted, compiled, and replaced if it fails its trial."""
 
 import os
 import subprocess
@@ -17,7 +17,7 @@ from torchfasura.polar import ListDecoder, PolarCode, fused
 
 needs_triton = pytest.mark.skipif(not can_compile(), reason="needs Triton 3.8 or later")
 CPU = torch.device("cpu")
-COMPILE = """
+COMPILE_SCRIPT = """
 from benchmarks.fused import LAYOUTS, resources
 for layout in LAYOUTS:
     for architecture in (80, 90):
@@ -28,21 +28,21 @@ for layout in LAYOUTS:
 
 
 @needs_triton
-def test_interpreted_it_equals_the_reference():
-    script = Path(__file__).with_name("interpreted.py")
+def test_the_interpreted_kernel_equals_the_tensorised_search():
+    script = Path(__file__).with_name("run_interpreted_kernel.py")
     subprocess.run([sys.executable, script], env=os.environ | {"TRITON_INTERPRET": "1"}, check=True)
 
 
 @needs_triton
-def test_it_compiles_for_sm_80_and_sm_90_and_fits_them():
-    subprocess.run([sys.executable, "-c", COMPILE], cwd=ROOT, check=True)
+def test_the_kernel_fits_the_registers_and_shared_memory_of_sm_80_and_sm_90():
+    subprocess.run([sys.executable, "-c", COMPILE_SCRIPT], cwd=ROOT, check=True)
 
 
 @pytest.fixture
 def decoder(monkeypatch):
-    """One that takes the CPU for a GPU."""
+    """A list decoder that treats the CPU as a GPU, and so tries the fused kernel."""
     monkeypatch.setattr(fused, "DEVICE_TYPES", {"cpu"})
-    monkeypatch.setattr(fused, "distrusted", set())
+    monkeypatch.setattr(fused, "failed_devices", set())
     monkeypatch.setattr("torchfasura.polar.decoder.on_fast_path", lambda _: False)
     return ListDecoder(PolarCode(64, 20), 8)
 
@@ -59,19 +59,20 @@ def test_a_faulty_kernel_warns_once_and_is_replaced(decoder, monkeypatch, fault)
     llrs = 1 - 2 * decoder.code(bits).float()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        for each in (decoder, decoder, ListDecoder(decoder.code, 16)):
-            assert torch.equal(each(llrs).bits, bits)
+        for list_decoder in (decoder, decoder, ListDecoder(decoder.code, 16)):
+            assert torch.equal(list_decoder(llrs).bits, bits)
     assert [fault in str(warning.message) for warning in caught] == [True]
     assert decoder.search_on(CPU) == "tensorised"
 
 
-def test_a_sound_kernel_is_tried_once_and_serves_what_it_covers(decoder, monkeypatch):
+def test_a_correct_kernel_is_tried_once_and_used_only_for_supported_codes(decoder, monkeypatch):
     words = []
     monkeypatch.setattr(fused, "_launch", lambda x, *_: words.append(len(x)) or decoder._best(x))
-    decoder(torch.randn(2, 64)), decoder(torch.randn(3, 64))
+    decoder(torch.randn(2, 64))
+    decoder(torch.randn(3, 64))
     assert words == [len(fused.TRIAL_EBN0_DB), 2, 3]
     others = ListDecoder(decoder.code, 6), ListDecoder(Scheme.tuned().polar_code(), 8)
-    assert [each.search_on(CPU) for each in others] == ["tensorised"] * 2
+    assert [list_decoder.search_on(CPU) for list_decoder in others] == ["tensorised"] * 2
     with pure_torch():
         assert decoder.search_on(CPU) == "tensorised"
 
@@ -79,7 +80,7 @@ def test_a_sound_kernel_is_tried_once_and_serves_what_it_covers(decoder, monkeyp
 @pytest.mark.parametrize(
     "error", [KeyboardInterrupt(), torch.OutOfMemoryError("CUDA out of memory")]
 )
-def test_a_trial_that_was_cut_short_is_made_again(decoder, monkeypatch, error):
+def test_an_interrupted_trial_of_the_kernel_is_run_again(decoder, monkeypatch, error):
     monkeypatch.setattr(fused, "_launch", lambda llrs, *_: decoder._best(llrs.roll(1, -1)))
     with patch.object(fused, "wait_for", side_effect=error), pytest.raises(type(error)):
         decoder.search_on(CPU)
@@ -87,8 +88,11 @@ def test_a_trial_that_was_cut_short_is_made_again(decoder, monkeypatch, error):
         assert decoder.search_on(CPU) == "tensorised"
 
 
-def test_triton_3_2_gets_no_short_list(decoder, monkeypatch):
+def test_triton_3_2_is_not_used_for_lists_shorter_than_a_warp(decoder, monkeypatch):
     longer = ListDecoder(decoder.code, 32)
     monkeypatch.setattr(fused, "_launch", lambda llrs, *_: longer._best(llrs))
     monkeypatch.setattr(fused, "_triton_version", lambda: (3, 2))
-    assert [each.search_on(CPU) for each in (decoder, longer)] == ["tensorised", "fused"]
+    assert [list_decoder.search_on(CPU) for list_decoder in (decoder, longer)] == [
+        "tensorised",
+        "fused",
+    ]

@@ -1,3 +1,5 @@
+"""The CRC, the polar encoder and the list decoder, against textbook definitions."""
+
 import itertools
 
 import numpy as np
@@ -18,10 +20,11 @@ from torchfasura.polar import (
     polarization_weight,
 )
 
-both_paths = pytest.mark.parametrize("pure", [False, True], ids=["compiled", "torch"])
+compiled_and_pure_torch = pytest.mark.parametrize("pure", [False, True], ids=["compiled", "torch"])
 
 
 def noisy_llrs(codewords, deviation):
+    """The LLRs of `codewords` sent as ±1, in Gaussian noise of this standard deviation."""
     received = 1 - 2 * codewords.float() + deviation * torch.randn(codewords.shape)
     return 2 * received / deviation**2
 
@@ -31,10 +34,11 @@ def random_bits(*shape):
 
 
 def successive_cancellation(llrs, free):
-    """The textbook recursion with min-sum, to the codeword."""
+    """Decode `llrs` to a codeword by the textbook min-sum recursion. `free` marks unfrozen bits."""
     if len(llrs) == 1:
         return np.array([int(free[0] and llrs[0] < 0)])
-    (a, b), (free_left, free_right) = np.split(llrs, 2), np.split(free, 2)
+    a, b = np.split(llrs, 2)
+    free_left, free_right = np.split(free, 2)
     left = successive_cancellation(np.sign(a * b) * np.minimum(abs(a), abs(b)), free_left)
     right = successive_cancellation(b + (1 - 2 * left) * a, free_right)
     return np.concatenate([left ^ right, right])
@@ -63,20 +67,20 @@ def test_constructions_agree_on_the_known_short_order():
     assert polarization_weight(8) == gaussian_approximation(8, 0.0) == [0, 1, 2, 4, 3, 5, 6, 7]
 
 
-@both_paths
+@compiled_and_pure_torch
 @pytest.mark.parametrize("precoder", [1, 0b1101101])
 def test_a_full_list_is_maximum_likelihood(pure, precoder):
     code = PolarCode(32, 5, STANDARD_POLYNOMIALS[3], precoder=precoder)
-    everything = torch.tensor(list(itertools.product([0, 1], repeat=5)), dtype=torch.uint8)
+    all_messages = torch.tensor(list(itertools.product([0, 1], repeat=5)), dtype=torch.uint8)
     frozen = random_bits(60, code.frozen_bits)
     llrs = noisy_llrs(code(random_bits(60, 5), frozen), 1.8)
-    signs = 1 - 2 * code(everything.expand(60, -1, -1), frozen[:, None]).float()
+    signs = 1 - 2 * code(all_messages.expand(60, -1, -1), frozen[:, None]).float()
     with pure_torch(pure):
         decision = ListDecoder(code, 256)(llrs, frozen)
-    assert torch.equal(decision.bits, everything[(signs * llrs[:, None]).sum(-1).argmax(-1)])
+    assert torch.equal(decision.bits, all_messages[(signs * llrs[:, None]).sum(-1).argmax(-1)])
 
 
-@both_paths
+@compiled_and_pure_torch
 def test_a_list_of_one_is_successive_cancellation(pure):
     code = PolarCode(64, 30)
     llrs = noisy_llrs(code(random_bits(40, 30)), 1.0)
@@ -87,21 +91,24 @@ def test_a_list_of_one_is_successive_cancellation(pure):
 
 
 @given(st.integers(1, 8), st.integers(1, 40), st.sampled_from([1, 0b1011]), st.data())
-def test_compiled_list_equals_the_tensorised(depth, list_size, precoder, data):
+def test_the_compiled_search_equals_the_tensorised_search(depth, list_size, precoder, data):
     torch.manual_seed(SEED + depth)
     length = 2**depth
     code = PolarCode(length, data.draw(st.integers(1, length)), precoder=precoder)
-    decoder, frozen = ListDecoder(code, list_size), random_bits(4, code.frozen_bits)
+    decoder = ListDecoder(code, list_size)
+    frozen = random_bits(4, code.frozen_bits)
     llrs = noisy_llrs(code(random_bits(4, code.message_bits), frozen), 1.0)
-    fast, fast_decision = decoder.paths(llrs, frozen), decoder(llrs, frozen)
+    fast = decoder.paths(llrs, frozen)
+    fast_decision = decoder(llrs, frozen)
     with pure_torch():
-        plain, plain_decision = decoder.paths(llrs, frozen), decoder(llrs, frozen)
+        plain = decoder.paths(llrs, frozen)
+        plain_decision = decoder(llrs, frozen)
     torch.testing.assert_close(fast.metrics, plain.metrics, atol=1e-3, rtol=1e-4)
     assert torch.equal(fast_decision.codewords, plain_decision.codewords)
     torch.testing.assert_close(fast_decision.means, plain_decision.means, atol=1e-3, rtol=0)
 
 
-@both_paths
+@compiled_and_pure_torch
 def test_path_metrics_are_negative_log_likelihoods(pure):
     code = PolarCode(64, 20, STANDARD_POLYNOMIALS[6])
     llrs = noisy_llrs(code(random_bits(2, 3, 20)), 1.2)
@@ -113,9 +120,10 @@ def test_path_metrics_are_negative_log_likelihoods(pure):
     assert torch.equal(paths.passed, (code(paths.bits) == paths.codewords).all(-1))
 
 
-def test_block_error_rate_of_the_paper_code():
+def test_the_papers_code_has_its_known_block_error_rate():
     code = PolarCode(512, 84, STANDARD_POLYNOMIALS[16])
-    bits, deviation = random_bits(1500, 84), (512 / (2 * 84 * 10**0.05)) ** 0.5
+    bits = random_bits(1500, 84)
+    deviation = (512 / (2 * 84 * 10**0.05)) ** 0.5
     decision = ListDecoder(code, 64)(noisy_llrs(code(bits), deviation))
     assert 0.08 < (decision.bits != bits).any(-1).float().mean() < 0.135
 
@@ -129,8 +137,9 @@ def test_words_that_share_the_lanes_do_not_affect_each_other(list_size, words, p
         assert torch.equal(together, torch.stack(alone))
 
 
-def test_the_number_of_threads_changes_nothing():
-    decoder, llrs = ListDecoder(PolarCode(64, 20), 64), torch.randn(100, 64)
+def test_decoding_does_not_depend_on_the_number_of_threads():
+    decoder = ListDecoder(PolarCode(64, 20), 64)
+    llrs = torch.randn(100, 64)
     alone = decoder(llrs).codewords
     torch.set_num_threads(2)
     try:
@@ -139,9 +148,10 @@ def test_the_number_of_threads_changes_nothing():
         torch.set_num_threads(1)
 
 
-@both_paths
+@compiled_and_pure_torch
 def test_infinite_llrs_and_empty_batches_decode(pure):
-    code, bits = PolarCode(16, 6), random_bits(3, 6)
+    code = PolarCode(16, 6)
+    bits = random_bits(3, 6)
     with pure_torch(pure):
         decoder = ListDecoder(code, 4)
         assert torch.equal(decoder((1 - 2 * code(bits).float()) * torch.inf).bits, bits)
@@ -149,7 +159,7 @@ def test_infinite_llrs_and_empty_batches_decode(pure):
 
 
 @pytest.mark.parametrize(
-    ("action", "words"),
+    ("action", "cause"),
     [
         (lambda: PolarCode(48, 4), "power of two"),
         (lambda: PolarCode(16, 10, 0x11021), "do not fit"),
@@ -160,6 +170,6 @@ def test_infinite_llrs_and_empty_batches_decode(pure):
         (lambda: ListDecoder(PolarCode(8, 2))(torch.full((8,), torch.nan)), "NaN"),
     ],
 )
-def test_bad_input_is_named(action, words):
-    with pytest.raises(InputError, match=words):
+def test_bad_input_is_refused_with_its_cause(action, cause):
+    with pytest.raises(InputError, match=cause):
         action()

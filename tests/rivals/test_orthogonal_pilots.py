@@ -1,3 +1,5 @@
+"""Ahmadi and Duman's scheme of slots and orthogonal pilots."""
+
 import pytest
 import torch
 from helpers import SEED, as_set, found
@@ -7,7 +9,8 @@ from torchfasura.experiments import Setup, simulate
 from torchfasura.rivals import OrthogonalPilots
 
 
-def small():
+def small_system():
+    """The scheme at sizes that decode quickly: 40 bits in 384 samples."""
     return OrthogonalPilots(40, slots=2, row_bits=5, code_length=256, list_size=8)
 
 
@@ -19,14 +22,17 @@ def test_a_user_fills_one_slot_with_two_hadamard_rows_and_unit_energy():
     energies = slots.abs().square().sum(-1)
     torch.testing.assert_close(energies.sort().values, torch.tensor([0.0, 0, 1]).expand(600, 3))
     assert (energies.sum(0) - 200).abs().max() < 70
-    powers, pilots = slots.sum(1).abs().square(), slots.sum(1)[:3, :256].real.sign()
+    powers = slots.sum(1).abs().square()
+    pilots = slots.sum(1)[:3, :256].real.sign()
     assert float(powers[:, :512].mean() / powers[:, 512:].mean()) == pytest.approx(0.8, rel=1e-4)
     assert (pilots @ pilots[0]).tolist() == [256, 256, 0]
 
 
 def test_users_who_collide_in_one_stage_are_told_apart_by_the_other():
-    system, messages = small(), torch.randint(2, (6, 40), dtype=torch.uint8)
-    messages[:, :5], messages[:, -16:] = messages[0, :5], messages[0, -16:]
+    system = small_system()
+    messages = torch.randint(2, (6, 40), dtype=torch.uint8)
+    messages[:, :5] = messages[0, :5]
+    messages[:, -16:] = messages[0, -16:]
     messages[:, 5:10] = torch.arange(6)[:, None] >> torch.arange(5) & 1
     y = RayleighChannel(32)(system.transmit(messages), 0.01)[None]
     assert found(system(y, 0.01, torch.tensor([6]))) == as_set(messages)
@@ -34,7 +40,7 @@ def test_users_who_collide_in_one_stage_are_told_apart_by_the_other():
 
 
 def test_silence_gives_no_message_and_other_sizes_are_refused():
-    system = small()
+    system = small_system()
     assert not found(system(torch.zeros(1, 384, 4, dtype=torch.cfloat), 0.0, torch.tensor([5])))
     with pytest.raises(InputError, match="384"):
         system(torch.zeros(1, 400, 4, dtype=torch.cfloat), 0.1, torch.tensor([5]))

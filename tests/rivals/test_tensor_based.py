@@ -1,3 +1,5 @@
+"""Tensor-based modulation and its parts, and how experiments treat a whole `System`."""
+
 import json
 from pathlib import Path
 
@@ -10,10 +12,10 @@ from hypothesis import strategies as st
 from torchfasura import InputError, Receiver
 from torchfasura.experiments import Setup, compare, simulate
 from torchfasura.rivals import Bch, CubeSplit, CubeSplitDemapper, Decomposition, TensorBased
-from torchfasura.rivals.decomposition import Factors, outer
+from torchfasura.rivals.decomposition import Factors, kronecker_rows
 from torchfasura.scheme import Messages, System
 
-QUIET = Setup(seed=SEED, progress=False)
+QUIET_SETUP = Setup(seed=SEED, progress=False)
 
 
 def random_bits(*shape):
@@ -21,7 +23,8 @@ def random_bits(*shape):
 
 
 def test_bch_corrects_every_pair_of_errors_and_accepts_a_third_of_noise():
-    code, single = Bch(96), torch.eye(111, 110, dtype=torch.uint8)
+    code = Bch(96)
+    single = torch.eye(111, 110, dtype=torch.uint8)
     errors = (single[:, None] | single).flatten(0, 1)
     words = code(random_bits(len(errors), 96))
     corrected, passed = code.correct(words ^ errors)
@@ -32,17 +35,20 @@ def test_bch_corrects_every_pair_of_errors_and_accepts_a_third_of_noise():
 
 
 @given(st.integers(2, 70), st.integers(0, 3), st.data())
-def test_cube_split_is_inverted_at_any_complex_scale(length, depth, data):
-    least = length.bit_length() - 1
-    book = CubeSplit(length, data.draw(st.integers(least, least + 2 * depth * (length - 1))))
-    bits = random_bits(5, book.bits)
-    vectors = book(bits)
+def test_cube_split_is_inverted_at_any_complex_scale(length, bits_per_coordinate, data):
+    cell_bits = length.bit_length() - 1
+    constellation = CubeSplit(
+        length,
+        data.draw(st.integers(cell_bits, cell_bits + 2 * bits_per_coordinate * (length - 1))),
+    )
+    bits = random_bits(5, constellation.bits)
+    vectors = constellation(bits)
     torch.testing.assert_close(vectors.norm(dim=-1), torch.ones(5))
     scales = torch.polar(torch.rand(5, 1) + 0.1, 7 * torch.rand(5, 1))
-    assert torch.equal(CubeSplitDemapper(book)(scales * vectors), bits)
+    assert torch.equal(CubeSplitDemapper(constellation)(scales * vectors), bits)
 
 
-def test_a_bit_takes_the_level_of_its_definition():
+def test_a_one_bit_coordinate_has_the_value_that_cube_split_defines():
     vector = CubeSplit(4, 4)(torch.tensor([[1, 0, 1, 0]]))[0]
     level = torch.tensor(0.6745**2 / 4).tanh().sqrt().item()
     torch.testing.assert_close(
@@ -51,18 +57,19 @@ def test_a_bit_takes_the_level_of_its_definition():
 
 
 def test_the_decomposition_fits_a_tensor_of_low_rank():
-    def drawn(rank):
+    def random_factors(rank):
         return Factors(*(torch.randn(rank, size, dtype=torch.cfloat) for size in (12, 10, 8)))
 
-    def tensor(factors):
-        return outer(*factors[:2]).mT @ factors.channels
+    def reconstruct(factors):
+        return kronecker_rows(*factors[:2]).mT @ factors.channels
 
-    y, start = tensor(drawn(3)), drawn(5)
-    found, _ = Decomposition(100, 0.5)(y, start, start, torch.tensor(0.1))
-    assert (tensor(found) - y).norm() < 0.02 * y.norm()
+    y = reconstruct(random_factors(3))
+    start = random_factors(5)
+    factors, _ = Decomposition(100, 0.5)(y, start, start, torch.tensor(0.1))
+    assert (reconstruct(factors) - y).norm() < 0.02 * y.norm()
 
 
-def test_it_meets_its_published_point_and_invents_nothing_from_noise(command):
+def test_tensor_based_meets_its_published_point_and_finds_no_message_in_noise(command):
     words = ["--receiver", "tensor-based", "--users", 100, "--frames", 1, "--seed", SEED, "--json"]
     assert json.loads(command("simulate", *words, "--ebn0-db", -7))["p_e"] <= 0.1
     system = TensorBased(max_rounds=3)
@@ -72,7 +79,7 @@ def test_it_meets_its_published_point_and_invents_nothing_from_noise(command):
     ).valid.any()
 
 
-def test_what_cannot_work_with_its_signals_is_refused(refusal, codebook):
+def test_options_that_need_fasura_signals_are_refused_for_a_system(refusal, codebook):
     named = ["--receiver", "tensor-based"]
     assert "cannot take a refiner" in refusal(
         "simulate", *named, "--refiner", "shipped:neural-refiner"
@@ -88,8 +95,8 @@ def test_what_cannot_work_with_its_signals_is_refused(refusal, codebook):
         simulate({"system": "torch.nn.Identity"})
 
 
-class Loud(System):
-    """It sends twice the energy that it may, or returns too many bits."""
+class Faulty(System):
+    """A system that returns too many bits. With the fault "energy", it also sends too much."""
 
     def __init__(self, fault):
         super().__init__(4, 8)
@@ -103,9 +110,9 @@ class Loud(System):
 
 
 @pytest.mark.parametrize("fault", ["energy", "messages"])
-def test_a_system_is_held_to_its_contract(fault):
-    with pytest.raises(InputError, match=f"Loud.*{fault}"):
-        simulate(Loud(fault), 2, 0.0, 1, 4, QUIET)
+def test_a_system_with_too_much_energy_or_wrong_shapes_is_refused(fault):
+    with pytest.raises(InputError, match=f"Faulty.*{fault}"):
+        simulate(Faulty(fault), 2, 0.0, 1, 4, QUIET_SETUP)
 
 
 def test_a_system_is_compared_and_resumed_like_a_receiver():

@@ -1,3 +1,5 @@
+"""Schemes, seeded codebooks, and codebooks built from the caller's arrays."""
+
 import numpy as np
 import pytest
 import torch
@@ -23,32 +25,36 @@ def test_seeded_codebooks_are_pinned_and_send_unit_energy(name):
     torch.testing.assert_close(energy(signals), torch.ones(2, 5))
 
 
-def test_seeds_differ_and_the_state_dict_is_empty(codebook):
+def test_another_seed_gives_another_codebook_and_the_state_dict_is_empty(codebook):
     assert Codebook(Scheme.small(), seed=1).checksum() != codebook.checksum()
     assert not codebook.state_dict()
 
 
-def test_users_only_pick_the_crc():
+def test_the_number_of_users_changes_only_the_crc_of_the_papers_scheme():
     assert (Scheme.paper(100).crc_bits, Scheme.paper(101).crc_bits) == (12, 16)
     assert Scheme.paper(101) == Scheme.paper(800) == Scheme()
 
 
 @pytest.mark.parametrize("users", [1, 100, 400, 1200])
-def test_tuned_keeps_the_size_of_the_problem(users):
+def test_the_tuned_scheme_keeps_the_papers_message_and_frame_lengths(users):
     assert (Scheme.tuned(users).message_bits, Scheme.tuned(users).channel_uses) == (100, 3200)
 
 
-def own_arrays(scheme):
+def random_codebook_arrays(scheme):
+    """Valid random keyword arguments for `Codebook.from_arrays`."""
     rng = np.random.default_rng(SEED + 1)
 
-    def rows(total, *shape):
+    def random_rows(row_energy, *shape):
         values = rng.normal(size=shape) + 1j * rng.normal(size=shape)
-        return values * total**0.5 / np.linalg.norm(values, axis=-1, keepdims=True)
+        return values * row_energy**0.5 / np.linalg.norm(values, axis=-1, keepdims=True)
 
-    count, length = scheme.indices, scheme.code_length
+    count = scheme.indices
+    length = scheme.code_length
     return {
-        "pilots": rows(scheme.pilot_energy, count, scheme.pilot_length),
-        "spreading": rows(scheme.symbol_energy, count, scheme.symbols, scheme.spreading_length),
+        "pilots": random_rows(scheme.pilot_energy, count, scheme.pilot_length),
+        "spreading": random_rows(
+            scheme.symbol_energy, count, scheme.symbols, scheme.spreading_length
+        ),
         "frozen_values": rng.integers(2, size=(count, scheme.frozen_bits)),
         "interleavers": rng.permuted(np.tile(np.arange(length), (count, 1)), axis=1),
         "information_set": sorted(range(length), key=lambda i: (i.bit_count(), i))[-42:],
@@ -56,9 +62,10 @@ def own_arrays(scheme):
     }
 
 
-def test_a_codebook_of_own_arrays_decodes():
-    arrays = own_arrays(Scheme.small())
-    codebook, bits = Codebook.from_arrays(Scheme.small(), **arrays), torch.randint(2, (6, 40))
+def test_frames_of_a_codebook_built_from_arrays_are_decoded():
+    arrays = random_codebook_arrays(Scheme.small())
+    codebook = Codebook.from_arrays(Scheme.small(), **arrays)
+    bits = torch.randint(2, (6, 40))
     signals = Transmitter(codebook)(bits)
     np.testing.assert_allclose(
         signals[:, :128], arrays["pilots"][codebook.indices_of(bits)], atol=1e-6
@@ -67,7 +74,7 @@ def test_a_codebook_of_own_arrays_decodes():
 
 
 @pytest.mark.parametrize(
-    ("name", "change", "words"),
+    ("name", "change", "cause"),
     [
         ("pilots", np.transpose, "transpose"),
         ("pilots", lambda values: 10 * values, "energy"),
@@ -77,14 +84,14 @@ def test_a_codebook_of_own_arrays_decodes():
         ("crc_polynomial", lambda _: 0x80F, "leading term"),
     ],
 )
-def test_bad_arrays_are_named(name, change, words):
-    arrays = own_arrays(Scheme.small())
-    with pytest.raises(InputError, match=words):
+def test_bad_codebook_arrays_are_refused_with_their_cause(name, change, cause):
+    arrays = random_codebook_arrays(Scheme.small())
+    with pytest.raises(InputError, match=cause):
         Codebook.from_arrays(Scheme.small(), **arrays | {name: change(arrays[name])})
 
 
 @pytest.mark.parametrize(
-    ("action", "words"),
+    ("action", "cause"),
     [
         (lambda: Scheme(pilot_length=900), "channel_uses is 3200"),
         (lambda: Scheme(message_bits=600), "do not fit"),
@@ -94,8 +101,8 @@ def test_bad_arrays_are_named(name, change, words):
         (lambda: Transmitter(Codebook(Scheme.small()))(torch.zeros(40, 3)), "transpose"),
     ],
 )
-def test_bad_sizes_are_named(action, words):
-    with pytest.raises(InputError, match=words):
+def test_bad_sizes_are_refused_with_their_cause(action, cause):
+    with pytest.raises(InputError, match=cause):
         action()
 
 

@@ -1,3 +1,5 @@
+"""The coupled scheme: its codebook, its receivers, its results and its predicted threshold."""
+
 import json
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -28,7 +30,7 @@ def coupled():
     return Codebook(SMALL)
 
 
-def test_it_is_the_papers_scheme_until_coupling_helps():
+def test_the_coupled_scheme_is_the_papers_until_the_load_is_high():
     assert [Scheme.coupled(k) for k in (100, 800)] == [Scheme.paper(100), Scheme.paper(800)]
     scheme = Scheme.coupled(users=1600)
     assert (scheme.message_bits, scheme.channel_uses, scheme.window) == (100, 3200, 3)
@@ -49,84 +51,88 @@ def test_an_index_keeps_to_its_window_at_unit_energy(coupled):
     assert (counts / 1024).tolist() == pytest.approx([4 / 8, 3 / 8, 1 / 8], abs=0.05)
 
 
-def test_the_seeded_codebook_is_pinned(coupled):
+def test_the_seeded_coupled_codebook_keeps_its_checksum(coupled):
     assert coupled.checksum()[:16] == "3eb096b104a5b6d0"
 
 
 @pytest.mark.parametrize("preset", ["paper", "best", "robust"])
 @pytest.mark.parametrize("name", ["book.npz", "book.mat"])
-def test_an_exported_codebook_decodes(coupled, preset, name):
+def test_an_exported_coupled_codebook_decodes_its_frames(coupled, preset, name):
     save_codebook(coupled, name)
-    again, frame = load_codebook(name), frame_of(coupled, 6, 6.0, 16)
+    again = load_codebook(name)
+    frame = frame_of(coupled, 6, 6.0, 16)
     assert again.scheme == SMALL
     decoded = Receiver.preset(preset, again)(frame.received, frame.noise_variance, 6)
     assert found(decoded) == as_set(frame.messages)
 
 
 @pytest.mark.parametrize("scheme", ["coupled", "{name: Coupled, index_bits: 10}"])
-def test_a_command_does_not_guess_the_load(refusal, scheme):
+def test_a_command_needs_the_number_of_users_for_the_coupled_scheme(refusal, scheme):
     assert "--users" in refusal("codebook", "export", "book.npz", "--scheme", scheme)
     assert "--users" in refusal("decode", "y.npy", "--scheme", scheme)
 
 
-def test_saved_frames_name_it():
+def test_saved_frames_record_their_coupled_scheme():
     simulate("paper", 2, 6.0, 1, 8, Setup(SMALL, seed=SEED, progress=False), "frames.npz")
     assert read_origin("frames.npz").scheme == SMALL
 
 
 def test_the_refiner_measures_each_lane_and_passes_the_checklist(coupled):
-    frame, receiver, seen = (
-        frame_of(coupled, 150, 0.0),
-        Receiver.preset("best", coupled, max_rounds=1),
-        [],
-    )
+    frame = frame_of(coupled, 150, 0.0)
+    receiver = Receiver.preset("best", coupled, max_rounds=1)
+    recorded = []
     receiver.refiner.register_forward_hook(
-        lambda *call: seen.append(call[-1].memory.level.mean(-1))
+        lambda *call: recorded.append(call[-1].memory.level.mean(-1))
     )
     receiver(frame.received, frame.noise_variance, 150)
-    assert seen[0].argmin() == 0
-    assert seen[0][2] > 2 * seen[0][0]
+    assert recorded[0].argmin() == 0
+    assert recorded[0][2] > 2 * recorded[0][0]
     assert "batches" in check_stage(NeuralRefiner(2, 1), "refiner", coupled)
 
 
-def test_windowed_products_and_their_gradients_are_the_dense_ones(coupled):
+def test_windowed_products_and_their_gradients_equal_the_dense_products(coupled):
     spreading = coupled.spreading(torch.randint(1024, (2, 3, 20))).cdouble()
-    symbols, channels, samples = given = [
+    symbols, channels, samples = inputs = [
         torch.randn(2, 3, *shape, dtype=torch.cdouble, requires_grad=True)
         for shape in [(20, 64), (20, 5), (256, 5)]
     ]
 
-    def outputs(products, spreading):
+    def values_and_gradients(products, spreading):
         data = spread(spreading, symbols)
         values = [
             products.mix(data, channels),
             products.correlate(data, samples),
             products.despread(spreading, channels, samples),
         ]
-        return values, torch.autograd.grad(sum(each.norm() for each in values), given)
+        return values, torch.autograd.grad(sum(value.norm() for value in values), inputs)
 
     windowed = WindowedProducts(spreading)
     assert windowed.spreading.shape[-1] == SMALL.window
-    assert_close(outputs(windowed, windowed.spreading), outputs(DataProducts(), spreading))
+    assert_close(
+        values_and_gradients(windowed, windowed.spreading),
+        values_and_gradients(DataProducts(), spreading),
+    )
 
 
-def test_the_refiner_gives_the_same_on_both_paths(coupled):
-    receiver, seen = Receiver.preset("best", coupled, max_rounds=1), []
-    receiver.refiner.register_forward_hook(lambda *call: seen.append(call[-1].leftover))
+def test_the_refiner_gives_the_same_residual_with_and_without_kernels(coupled):
+    receiver = Receiver.preset("best", coupled, max_rounds=1)
+    recorded = []
+    receiver.refiner.register_forward_hook(lambda *call: recorded.append(call[-1].leftover))
     frame = frame_of(coupled, 20, 0.0)
     for plain in (False, True):
         with pure_torch(plain):
             receiver(frame.received.cdouble(), frame.noise_variance, 20)
-    assert_close(*seen, atol=1e-4, rtol=0)
+    assert_close(*recorded, atol=1e-4, rtol=0)
 
 
-def test_the_refiner_copes_with_no_candidate(coupled):
-    frame, receiver = frame_of(coupled), Receiver.preset("best", coupled, fallback=False)
+def test_a_detector_with_no_valid_candidate_gives_no_message(coupled):
+    frame = frame_of(coupled)
+    receiver = Receiver.preset("best", coupled, fallback=False)
 
-    def nobody(_, arguments, found):
-        return replace(found, valid=torch.zeros_like(found.valid), shortlist=None)
+    def invalidate_candidates(_, arguments, candidates):
+        return replace(candidates, valid=torch.zeros_like(candidates.valid), shortlist=None)
 
-    receiver.detector.register_forward_hook(nobody)
+    receiver.detector.register_forward_hook(invalidate_candidates)
     assert not receiver(frame.received, frame.noise_variance, 8).valid.any()
 
 
@@ -138,18 +144,18 @@ def test_the_energy_detector_finds_the_users_of_a_quiet_lane(coupled):
     assert torch.isin(quiet, candidates.indices).float().mean() > 0.5
 
 
-def test_the_papers_receiver_withholds_doubtful_words():
+def test_the_papers_receiver_withholds_doubtful_words_of_a_coupled_scheme():
     codebook = Codebook(replace(SMALL, crc_bits=6))
     frame = frame_of(codebook, 30, -20.0)
 
-    def returned(**settings):
+    def count_messages(**settings):
         receiver = Receiver.preset("paper", codebook, max_rounds=3, **settings)
         return receiver(frame.received, frame.noise_variance, 30).valid.sum()
 
-    assert returned() <= 1 < 10 < returned(min_confidence=0.0)
+    assert count_messages() <= 1 < 10 < count_messages(min_confidence=0.0)
 
 
-def test_a_plot_keeps_transmitters_apart():
+def test_a_plot_gives_each_transmitter_its_own_curve():
     files = [
         ROOT / "results" / f"{n}.jsonl" for n in ("best-figure", "high-load/thresholds-coupled")
     ]
@@ -198,7 +204,8 @@ def test_frames_of_an_earlier_coupled_design_are_not_resumed(monkeypatch):
     def run(name, scheme):
         simulate("paper", 2, 6.0, 1, 8, Setup(scheme, output=name, progress=False))
 
-    run("coupled", SMALL), run("plain", "small")
+    run("coupled", SMALL)
+    run("plain", "small")
     monkeypatch.setitem(revisions.REVISIONS, "CoupledScheme", 99)
     run("plain", "small")
     with pytest.raises(InputError, match="revision of CoupledScheme"):

@@ -13,11 +13,15 @@ from torchfasura.files import load_codebook, save_codebook
 from torchfasura.files.writing import scheme_arrays, write_arrays
 from torchfasura.polar import polarization_weight
 
-J, PILOT, CHIPS, LENGTH, PAYLOAD = 1024, 128, 3, 128, 30
+J = 1024
+PILOT = 128
+CHIPS = 3
+LENGTH = 128
+PAYLOAD = 30
 
 
-def their_tables(rng):
-    """One column for each index, and samples of unit power."""
+def draw_authors_tables(rng):
+    """Draw tables in the authors' layout: one column for each index, and samples of unit power."""
     spreading = rng.normal(size=(LENGTH // 2, CHIPS, J, 2)) @ [1, 1j]
     spreading *= CHIPS**0.5 / np.linalg.norm(spreading, axis=1, keepdims=True)
     return {
@@ -29,8 +33,10 @@ def their_tables(rng):
     }
 
 
-def their_signal(bits, P, A, frozen, interleaver, order):
-    j, payload = int("".join(map(str, bits[:10])), 2), bits[10:]
+def authors_signal(bits, P, A, frozen, interleaver, order):
+    """The signal `[n]` that the authors' program sends for one message."""
+    j = int("".join(map(str, bits[:10])), 2)
+    payload = bits[10:]
     remainder = int("".join(map(str, payload)), 2) << 11
     while remainder >> 11:
         remainder ^= 0xA4F << remainder.bit_length() - 12
@@ -42,18 +48,20 @@ def their_signal(bits, P, A, frozen, interleaver, order):
 
 
 @pytest.fixture
-def theirs():
-    """The recipe's arguments for `from_arrays`, some messages, and their signals."""
-    rng, names = np.random.default_rng(SEED), {}
-    tables, bits = their_tables(rng), rng.integers(2, size=(6, 40))
+def authors_example():
+    """The codebook that the manual's recipe builds, some messages, and the authors' signals."""
+    rng = np.random.default_rng(SEED)
+    names = {}
+    tables = draw_authors_tables(rng)
+    bits = rng.integers(2, size=(6, 40))
     exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/files.md").read_text(), re.S)[1], names)
     codebook = names["their_codebook"](Scheme.named("small", crc_bits=11), **tables)
-    return codebook, torch.from_numpy(bits), np.stack([their_signal(b, **tables) for b in bits])
+    return codebook, torch.from_numpy(bits), np.stack([authors_signal(b, **tables) for b in bits])
 
 
 @pytest.mark.parametrize("pure", [False, True])
-def test_the_recipe_decodes_their_frames(theirs, pure):
-    codebook, bits, signals = theirs
+def test_the_manuals_recipe_decodes_frames_of_the_authors_transmitter(authors_example, pure):
+    codebook, bits, signals = authors_example
     np.testing.assert_allclose(Transmitter(codebook)(bits) * 320**0.5, signals, atol=1e-5)
     y = torch.from_numpy(signals.T) @ torch.randn(6, 16, dtype=torch.cdouble)
     with pure_torch(pure):
@@ -61,15 +69,16 @@ def test_the_recipe_decodes_their_frames(theirs, pure):
 
 
 @pytest.mark.parametrize("name", ["book.npz", "book.mat"])
-def test_a_file_keeps_the_order(theirs, name):
-    codebook, bits, _ = theirs
+def test_a_codebook_file_keeps_the_order_of_the_information_set(authors_example, name):
+    codebook, bits, _ = authors_example
     save_codebook(codebook, name)
     torch.testing.assert_close(Transmitter(load_codebook(name))(bits), Transmitter(codebook)(bits))
 
 
 def test_a_file_may_give_the_frozen_positions_in_any_order(codebook):
     save_codebook(codebook, "ours.npz")
-    arrays, bits = dict(np.load("ours.npz")), torch.randint(2, (5, 40))
+    arrays = dict(np.load("ours.npz"))
+    bits = torch.randint(2, (5, 40))
     assert arrays["format_version"] == 1
     arrays["frozen_set"] = np.setdiff1d(np.arange(128), arrays["information_set"])[::-1]
     arrays["frozen_values"] = arrays["frozen_values"][:, ::-1]

@@ -33,7 +33,7 @@ class AntennaCorrelation(Effect):
     """Exponential correlation between antennas a and b: `E[h_a h_b*] = correlation^|a − b|`.
 
     Args:
-        correlation: Between neighbouring antennas, from 0 to 1.
+        correlation: The correlation of neighbouring antennas, from 0 to 1.
     """
 
     mixes_antennas = True
@@ -45,11 +45,13 @@ class AntennaCorrelation(Effect):
 
     def on_channels(self, channels: Tensor, generator: Generator | None) -> Tensor:
         """Correlate independent channels `[..., K, M]` along the array, at the same mean gain."""
-        # An autoregression along the array, written as one triangular matrix.
+        # The triangular matrix applies a first-order autoregression along the array.
         antennas = torch.arange(channels.shape[-1], device=channels.device)
         lags = (antennas - antennas.unsqueeze(-1)).to(channels.real.dtype)
-        fresh = torch.where(antennas == 0, 1.0, math.sqrt(1 - self.correlation**2)).unsqueeze(-1)
-        weights = fresh * self.correlation ** lags.clamp_min(0) * (lags >= 0)
+        innovation_gains = torch.where(
+            antennas == 0, 1.0, math.sqrt(1 - self.correlation**2)
+        ).unsqueeze(-1)
+        weights = innovation_gains * self.correlation ** lags.clamp_min(0) * (lags >= 0)
         return channels @ weights.to(channels.dtype)
 
 
@@ -67,8 +69,8 @@ class AntennaGains(Effect):
 
     def on_received(self, received: Tensor, generator: Generator | None) -> Tensor:
         """Scale each column of `[..., n, M]`. The true channels are those before the gains."""
-        shares = uniform((*received.shape[:-2], 1, received.shape[-1]), received, generator)
-        return received * 10 ** (self.spread_db * (2 * shares - 1) / 20)
+        draws = uniform((*received.shape[:-2], 1, received.shape[-1]), received, generator)
+        return received * 10 ** (self.spread_db * (2 * draws - 1) / 20)
 
 
 class Rician(Effect):
@@ -88,16 +90,19 @@ class Rician(Effect):
         super().__init__()
         check_number("k_factor_db", k_factor_db, -100, 100)
         check_number("sector_degrees", sector_degrees, 0, 180)
-        self.k_factor_db, self.sector_degrees = k_factor_db, sector_degrees
+        self.k_factor_db = k_factor_db
+        self.sector_degrees = sector_degrees
 
     def on_channels(self, channels: Tensor, generator: Generator | None) -> Tensor:
         """Mix a line of sight into each user's row of `[..., K, M]`."""
-        place, turn = uniform((2, *channels.shape[:-1], 1), channels, generator)
-        angles = (place - 0.5) * math.radians(self.sector_degrees)
+        angle_draws, phase_cycles = uniform((2, *channels.shape[:-1], 1), channels, generator)
+        angles = (angle_draws - 0.5) * math.radians(self.sector_degrees)
         antennas = torch.arange(channels.shape[-1], device=channels.device)
-        direct = torch.exp(1j * math.pi * (antennas * angles.sin() + 2 * turn))
-        share = 1 / (1 + 10 ** (-self.k_factor_db / 10))
-        return math.sqrt(share) * direct + math.sqrt(1 - share) * channels
+        line_of_sight = torch.exp(1j * math.pi * (antennas * angles.sin() + 2 * phase_cycles))
+        direct_fraction = 1 / (1 + 10 ** (-self.k_factor_db / 10))
+        return (
+            math.sqrt(direct_fraction) * line_of_sight + math.sqrt(1 - direct_fraction) * channels
+        )
 
 
 class FrequencyOffset(Effect):
@@ -136,29 +141,39 @@ class Adc(Effect):
         super().__init__()
         check_integer("bits", bits, 1, 16)
         self.bits = bits
-        self.step, self.gain = _best_quantiser(2**bits)
+        self.step, self.gain = _optimise_quantiser(2**bits)
 
     def on_received(self, received: Tensor, generator: Generator | None) -> Tensor:
         """Quantise `[..., n, M]`, with a step set by each antenna's power over the frame."""
         deviation = (power(received).mean(-2, keepdim=True) / 2).sqrt().clamp_min(1e-30)
-        steps, half = (self.step * deviation).unsqueeze(-1), 2 ** (self.bits - 1)
-        levels = (torch.view_as_real(received) / steps).floor().clamp(-half, half - 1) + 0.5
-        return torch.view_as_complex(levels * steps / self.gain)
+        steps = (self.step * deviation).unsqueeze(-1)
+        levels_per_sign = 2 ** (self.bits - 1)
+        quantised = (torch.view_as_real(received) / steps).floor().clamp(
+            -levels_per_sign, levels_per_sign - 1
+        ) + 0.5
+        return torch.view_as_complex(quantised * steps / self.gain)
 
 
-def _best_quantiser(levels: int) -> tuple[float, float]:
-    """The step of least squared error on N(0, 1), and the gain `E[x·Q(x)]` that it has."""
+def _optimise_quantiser(level_count: int) -> tuple[float, float]:
+    """Find the uniform quantiser Q with the least squared error on x from N(0, 1).
+
+    Returns the step between its `level_count` outputs, and its gain `E[x·Q(x)]`.
+    """
     from scipy.optimize import minimize_scalar
     from scipy.stats import norm
 
-    edges = np.arange(1, levels // 2)
+    thresholds = np.arange(1, level_count // 2)
 
     def gain(step: float) -> float:
-        return float(step * (norm.pdf(0) + 2 * norm.pdf(edges * step).sum()))
+        """`E[x·Q(x)]` for a quantiser with this step."""
+        return float(step * (norm.pdf(0) + 2 * norm.pdf(thresholds * step).sum()))
 
     def error(span: float) -> float:
-        step = span / levels
-        return float(step**2 * (0.25 + 4 * (edges * norm.sf(edges * step)).sum()) - 2 * gain(step))
+        """The mean squared error, less 1, for a quantiser whose steps add up to `span`."""
+        step = span / level_count
+        return float(
+            step**2 * (0.25 + 4 * (thresholds * norm.sf(thresholds * step)).sum()) - 2 * gain(step)
+        )
 
-    step = float(minimize_scalar(error, bounds=(1, 14), method="bounded").x) / levels
+    step = float(minimize_scalar(error, bounds=(1, 14), method="bounded").x) / level_count
     return step, gain(step)

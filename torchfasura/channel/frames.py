@@ -19,7 +19,10 @@ from torchfasura.scheme.system import checked_signals
 
 
 class Purpose(IntEnum):
-    """Frames of different purposes never share a generator state, whatever their seeds."""
+    """What frames are drawn for. Frames of different purposes never share a generator state.
+
+    So no choice of seeds lets training or a search see the frames on which results are reported.
+    """
 
     REPORT = 0
     TRAINING = 1
@@ -29,20 +32,23 @@ class Purpose(IntEnum):
 
 @dataclass(frozen=True)
 class Frame:
-    """What was received, and the truth behind it."""
+    """One simulated frame: the received samples, and the messages and channels behind them.
+
+    Attributes:
+        received: Complex `[n, M]`: the samples at the antennas.
+        noise_variance: The variance of one complex noise sample, with channels of unit mean gain.
+        messages: uint8 `[K, B]`: the bits that were sent.
+        channels: Complex `[K, M]`: each user's true channel.
+    """
 
     received: Tensor
-    """The samples at the antennas, complex `[n, M]`."""
     noise_variance: float
-    """Of one complex sample, with channels of unit mean gain."""
     messages: Tensor
-    """The bits that were sent, uint8 `[K, B]`."""
     channels: Tensor
-    """Each user's true channel, complex `[K, M]`."""
 
 
 def frame_generator(purpose: Purpose, seed: int, number: int) -> Generator:
-    """The CPU generator of one frame."""
+    """Return a CPU generator that is seeded for frame `number` of this purpose and seed."""
     check_integer("seed", seed, 0, 2**63 - 1)
     start = int(np.random.SeedSequence(seed).generate_state(1)[0])
     # torch's CPU generator keeps 32 bits of its seed, of which the purpose takes two.
@@ -57,7 +63,7 @@ def draw_frame(
     generator: Generator,
     poisson: bool = False,
 ) -> Frame:
-    """Random messages through the channel. Eb/N0 scales the noise and changes nothing else.
+    """Send random messages through the channel. Eb/N0 scales the noise and changes nothing else.
 
     Args:
         codebook: The transmitter.
@@ -76,8 +82,10 @@ def draw_frame(
     noise_variance = noise_variance_at(ebn0_db, codebook.message_bits)
     shape = (users, codebook.message_bits)
     messages = torch.randint(2, shape, generator=generator, dtype=torch.uint8).to(codebook.device)
-    is_codebook = isinstance(uncompiled(codebook), Codebook)
-    signals = codebook.transmit(messages) if is_codebook else checked_signals(codebook, messages)  # type: ignore[arg-type]
+    if isinstance(uncompiled(codebook), Codebook):
+        signals = codebook.transmit(messages)
+    else:
+        signals = checked_signals(codebook, messages)  # type: ignore[arg-type]
     received, channels = channel.propagate(signals, noise_variance, generator)
     return Frame(received, noise_variance, messages, channels)
 
@@ -91,10 +99,11 @@ def repeatable_frame(
     poisson: bool = False,
     differentiable: bool = False,
 ) -> Frame:
-    """`draw_frame`, which leaves the transmitter, the effects and all generators as they were.
+    """Draw a frame as `draw_frame` does, with all other sources of randomness seeded too.
 
-    Even an effect that draws from other generators then gives every receiver the same frame. Its
-    samples have a gradient only if they are to be `differentiable`.
+    The transmitter, the effects and the global generators are restored afterwards. So every
+    receiver gets the same frame, even from an effect that ignores `generator`. The samples have a
+    gradient only if `differentiable` is true.
     """
     seed = zlib.crc32(generator.get_state().numpy().data)
     # An effect stays in its mode, since its dropout is part of the channel.

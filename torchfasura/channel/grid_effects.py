@@ -14,18 +14,21 @@ from torchfasura.channel.rayleigh import Effect, Fading, gaussian, uniform
 from torchfasura.core.errors import check_integer, check_number
 from torchfasura.scheme.grid import GridLike, ResourceGrid
 
-MOST_SHIFT = 0.1  # of the spacing. The interference between subcarriers is then 15 dB down.
+# The largest frequency shift, as a fraction of the subcarrier spacing. The interference between
+# subcarriers, which is not simulated, is then 15 dB down.
+MAX_RELATIVE_SHIFT = 0.1
+# The most complex numbers in one chunk of users' responses.
 PIECE_ELEMENTS = 2**22
 
 
 def delay_response(grid: ResourceGrid, seconds: Tensor) -> Tensor:
-    """`[..., subcarriers]` for delays `[...]`, with no phase in the middle of the grid."""
-    across = grid.axes()[0].to(seconds)
-    return torch.exp(-2j * math.pi * grid.bandwidth_hz * seconds.unsqueeze(-1) * across)
+    """The phase factors `[..., subcarriers]` of delays `seconds [...]`, 1 at the grid's middle."""
+    frequencies = grid.axes()[0].to(seconds)
+    return torch.exp(-2j * math.pi * grid.bandwidth_hz * seconds.unsqueeze(-1) * frequencies)
 
 
 def shift_response(grid: ResourceGrid, hertz: Tensor) -> Tensor:
-    """`[..., symbols]` for frequency shifts `[...]`, with no phase in the middle of the grid."""
+    """The phase factors `[..., symbols]` of frequency shifts `hertz [...]`, 1 at mid-frame."""
     return torch.exp(
         2j * math.pi * grid.duration_s * hertz.unsqueeze(-1) * grid.axes()[1].to(hertz)
     )
@@ -50,8 +53,9 @@ class Offsets(Effect):
         super().__init__()
         self.grid = ResourceGrid.of(grid)
         check_number("timing_s", timing_s, 0, self.grid.prefix / self.grid.sample_rate / 2)
-        check_number("carrier_hz", carrier_hz, 0, MOST_SHIFT * self.grid.spacing_hz)
-        self.timing_s, self.carrier_hz = timing_s, carrier_hz
+        check_number("carrier_hz", carrier_hz, 0, MAX_RELATIVE_SHIFT * self.grid.spacing_hz)
+        self.timing_s = timing_s
+        self.carrier_hz = carrier_hz
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, {self.grid}"
@@ -59,10 +63,10 @@ class Offsets(Effect):
     def on_signals(self, signals: Tensor, generator: Generator | None) -> Tensor:
         """Multiply each of the signals `[..., K, n]` by its own two phase ramps over the grid."""
         self.grid.check_fits(signals.shape[-1])
-        late, off = 2 * uniform((2, *signals.shape[:-1]), signals, generator) - 1
-        across = delay_response(self.grid, late * self.timing_s).unsqueeze(-2)
-        along = shift_response(self.grid, off * self.carrier_hz).unsqueeze(-1)
-        return signals * (along * across).flatten(-2).index_select(
+        timing_draws, carrier_draws = 2 * uniform((2, *signals.shape[:-1]), signals, generator) - 1
+        over_subcarriers = delay_response(self.grid, timing_draws * self.timing_s).unsqueeze(-2)
+        over_symbols = shift_response(self.grid, carrier_draws * self.carrier_hz).unsqueeze(-1)
+        return signals * (over_symbols * over_subcarriers).flatten(-2).index_select(
             -1, self.grid.cells.to(signals.device)
         )
 
@@ -92,34 +96,40 @@ class Multipath(Fading):
         super().__init__(grid)
         self.longest_s = self.grid.prefix / self.grid.sample_rate / 2
         check_number("delay_spread_s", delay_spread_s, 0, self.longest_s)
-        check_number("doppler_hz", doppler_hz, 0, MOST_SHIFT * self.grid.spacing_hz)
+        check_number("doppler_hz", doppler_hz, 0, MAX_RELATIVE_SHIFT * self.grid.spacing_hz)
         check_integer("paths", paths, 1, 256)
-        self.delay_spread_s, self.doppler_hz, self.paths = delay_spread_s, doppler_hz, paths
+        self.delay_spread_s = delay_spread_s
+        self.doppler_hz = doppler_hz
+        self.paths = paths
 
     def draw_paths(
         self, like: Tensor, generator: Generator | None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Draw the paths for channels like `[K, M]`. Override it for another law.
+        """Draw each user's paths. Override this method for another distribution.
 
+        `like [K, M]` gives the numbers of users and antennas, the dtype and the device.
         Returns:
             The delays `[K, paths]` in seconds, the Doppler shifts `[K, paths]` in hertz, and the
             complex gains `[K, paths, M]`.
         """
         users, antennas = like.shape
-        chance, angle = uniform((2, users, self.paths), like, generator)
-        delays = (-self.delay_spread_s * (-chance).log1p()).clamp_max(self.longest_s)
+        delay_draws, angle_draws = uniform((2, users, self.paths), like, generator)
+        delays = (-self.delay_spread_s * (-delay_draws).log1p()).clamp_max(self.longest_s)
         gains = gaussian((users, self.paths, antennas), like, generator) / self.paths**0.5
-        return delays, self.doppler_hz * (math.pi * angle).cos(), gains
+        return delays, self.doppler_hz * (math.pi * angle_draws).cos(), gains
 
     def responses(self, like: Tensor, generator: Generator | None) -> Iterator[Tensor]:
         """Draw all users' paths, and yield their sums `[users, cells, M]` a few users at a time."""
-        size = users_at_a_time(self.grid, max(like.shape[-1], self.paths))
-        pieces = (values.split(size) for values in self.draw_paths(like, generator))
-        for delays, shifts, gains in zip(*pieces, strict=True):
-            across, along = delay_response(self.grid, delays), shift_response(self.grid, shifts)
-            yield (along.unsqueeze(-1) * across.unsqueeze(-2)).flatten(-2).mT @ gains
+        chunk_size = users_per_chunk(self.grid, max(like.shape[-1], self.paths))
+        chunks = (values.split(chunk_size) for values in self.draw_paths(like, generator))
+        for delays, shifts, gains in zip(*chunks, strict=True):
+            over_subcarriers = delay_response(self.grid, delays)
+            over_symbols = shift_response(self.grid, shifts)
+            yield (over_symbols.unsqueeze(-1) * over_subcarriers.unsqueeze(-2)).flatten(
+                -2
+            ).mT @ gains
 
 
-def users_at_a_time(grid: ResourceGrid, width: int) -> int:
-    """How many users' responses fit a piece, with `width` numbers for each cell."""
+def users_per_chunk(grid: ResourceGrid, width: int) -> int:
+    """How many users' responses fit `PIECE_ELEMENTS`, with `width` numbers for each cell."""
     return max(PIECE_ELEMENTS // (grid.subcarriers * grid.symbols * width), 1)

@@ -1,4 +1,8 @@
-"""Which axis of a stored array of channels is what."""
+"""Working out what each axis of a stored array of channels stands for.
+
+A *layout*, or `axes`, is a string with one letter of `AXES` for each axis. For example, "ua" is
+`[users, antennas]`. In the functions here, `label` names the array in messages.
+"""
 
 import math
 import warnings
@@ -6,6 +10,7 @@ from collections.abc import Callable
 
 from torchfasura.core.errors import InputError
 
+# The meaning of each letter in a layout.
 AXES = {
     "u": "users",
     "a": "antennas",
@@ -16,98 +21,129 @@ AXES = {
     "c": "real and imaginary parts",
     "-": "an axis of size one",
 }
-KNOWN = (
+# The layouts that are tried when the caller names no axes.
+KNOWN_LAYOUTS = (
     *("usfa", "ua", "au"),
     *("udaf", "uadf"),  # DeepMIMO, with the base station sending or receiving
     *("-audsf", "ud-asf"),  # Sionna RT's frequency responses, uplink and downlink
     *("aufs", "adfu", "dafu", "auf"),  # QuaDRiGa, with users as transmitters or as snapshots
 )
-MOST_DEVICE_ANTENNAS = 4  # unless the axes are named
+# The longest axis that is taken for a device's antennas when the layout is inferred.
+MAX_DEVICE_ANTENNAS = 4
 Shape = tuple[int, ...]
 
 
-def size(shape: Shape, axes: str, letters: str) -> int:
-    """The product of the axes that have one of these letters."""
-    return math.prod(n for n, axis in zip(shape, axes, strict=True) if axis in letters)
+def axis_size(shape: Shape, axes: str, letters: str) -> int:
+    """Multiply the sizes of all axes whose letter is in `letters`. With no such axis, it is 1."""
+    return math.prod(size for size, axis in zip(shape, axes, strict=True) if axis in letters)
 
 
-def checked_axes(what: str, shape: Shape, axes: object, is_complex: bool) -> str:
-    """The user's letters in lower case, if they can describe the array."""
+def parse_axes(label: str, shape: Shape, axes: object, is_complex: bool) -> str:
+    """Return the caller's `axes` in lower case, or raise `InputError` if they cannot fit."""
     axes = str(axes).lower()
     if not (
         len(axes) == len(shape)
         and {"u", "a"} <= set(axes) <= AXES.keys()
         and all(axes.count(axis) <= 1 for axis in "dsfpc")
-        and size(shape, axes, "-") == 1
-        and (("c" in axes), size(shape, axes, "c")) == ((False, 1) if is_complex else (True, 2))
+        and axis_size(shape, axes, "-") == 1
+        and ("c" not in axes if is_complex else axis_size(shape, axes, "c") == 2)
     ):
-        raise InputError(f"{what} cannot be read as {axes!r}: {_legend()}")
+        raise InputError(f"{label} cannot be read as {axes!r}: {_axes_hint()}")
     return axes
 
 
-def flat_axes(what: str, shape: Shape, antennas: int) -> str:
-    """The reading of an array of channels that stay the same over a frame."""
-    others = "u" * (len(shape) - 1)
-    at_ends = [axes for axes in (others + "a", "a" + others) if size(shape, axes, "a") == antennas]
-    known = _readings(shape, KNOWN[3:-1], lambda axes: size(shape, axes, "a") == antennas)
-    long = [n for n in shape if n > 1]
-    if len(shape) > 3 and known:
-        # Rows of other axes would be the same users again, at other times or frequencies.
-        rows = [axes for axes in at_ends if axes.endswith("a")]
-        return _only(what, _readings(shape, [*rows, *known]), f"{antennas} antennas")
-    if not at_ends:
-        places = [place for place, n in enumerate(shape) if n == antennas and len(long) <= 2]
-        found = _readings(shape, [others[:place] + "a" + others[place:] for place in places])
-        return _only(what, found, f"{antennas} antennas")
-    is_square = antennas > 1 and long.count(antennas) > 1
-    if is_square or len(shape) > 3 or (len(long) > 2 and at_ends[0][0] == "a"):
+def infer_flat_axes(label: str, shape: Shape, antennas: int) -> str:
+    """Infer the layout of channels that stay the same over a frame, from the number of antennas.
+
+    Raises `InputError` if no layout or several fit, and warns if the choice is doubtful.
+    """
+
+    def has_antennas(axes: str) -> bool:
+        """Return True if the layout gives the array the right number of antennas."""
+        return axis_size(shape, axes, "a") == antennas
+
+    requirement = f"{antennas} antennas"
+    user_axes = "u" * (len(shape) - 1)
+    antennas_at_an_end = [axes for axes in (user_axes + "a", "a" + user_axes) if has_antennas(axes)]
+    ray_tracer_layouts = _plausible_layouts(shape, KNOWN_LAYOUTS[3:-1], has_antennas)
+    long_sizes = [size for size in shape if size > 1]
+    if len(shape) > 3 and ray_tracer_layouts:
+        # Taking the other axes for users would repeat users, at other times or frequencies.
+        antennas_last = [axes for axes in antennas_at_an_end if axes.endswith("a")]
+        layouts = _plausible_layouts(shape, [*antennas_last, *ray_tracer_layouts])
+        return _require_one_layout(label, layouts, requirement)
+    if not antennas_at_an_end:
+        antennas_inside = [
+            user_axes[:position] + "a" + user_axes[position:]
+            for position, size in enumerate(shape)
+            if size == antennas and len(long_sizes) <= 2
+        ]
+        return _require_one_layout(label, _plausible_layouts(shape, antennas_inside), requirement)
+    layout = antennas_at_an_end[0]
+    is_square = antennas > 1 and long_sizes.count(antennas) > 1
+    if is_square or len(shape) > 3 or (len(long_sizes) > 2 and layout[0] == "a"):
         warnings.warn(
-            f"{what} is read as {at_ends[0]!r}, but could be meant otherwise: {_legend()}",
+            f"{label} is read as {layout!r}, but could be meant otherwise: {_axes_hint()}",
             stacklevel=2,
         )
-    return at_ends[0]
+    return layout
 
 
-def grid_axes(what: str, shape: Shape, antennas: int, fits: Callable[[int, int], bool]) -> str:
-    """The reading of an array of responses, whose symbols and subcarriers must pass `fits`."""
+def infer_grid_axes(
+    label: str, shape: Shape, antennas: int, fits_grid: Callable[[int, int], bool]
+) -> str:
+    """Infer the layout of responses over an OFDM grid, or raise `InputError` if it is unclear.
 
-    def suits(axes: str) -> bool:
-        cells = size(shape, axes, "s"), size(shape, axes, "f")
-        return size(shape, axes, "a") == antennas and fits(*cells)
+    A layout must have `antennas` antennas, and must pass `fits_grid(symbols, subcarriers)`.
+    """
 
-    if len(shape) == 4 and min(shape[1:3]) > 1 and suits("usfa"):
+    def is_acceptable(axes: str) -> bool:
+        """Return True if the layout has the right antennas and fits the grid."""
+        grid_sizes = axis_size(shape, axes, "s"), axis_size(shape, axes, "f")
+        return axis_size(shape, axes, "a") == antennas and fits_grid(*grid_sizes)
+
+    if len(shape) == 4 and min(shape[1:3]) > 1 and is_acceptable("usfa"):
         return "usfa"
-    found = _readings(shape, KNOWN, suits)
-    return _only(what, found, f"{antennas} antennas and a grid that holds the frame")
+    layouts = _plausible_layouts(shape, KNOWN_LAYOUTS, is_acceptable)
+    return _require_one_layout(
+        label, layouts, f"{antennas} antennas and a grid that holds the frame"
+    )
 
 
-def _readings(
-    shape: Shape, layouts: tuple[str, ...] | list[str], suits: Callable[[str], bool] = bool
+def _plausible_layouts(
+    shape: Shape, layouts: tuple[str, ...] | list[str], is_acceptable: Callable[[str], bool] = bool
 ) -> list[str]:
-    """Those that differ in more than their axes of size one. One user alone is a last resort."""
-    found = {
-        "".join(axis if n > 1 else "-" for n, axis in zip(shape, axes, strict=True)): axes
+    """Return the `layouts` that can describe `shape` and pass `is_acceptable`.
+
+    Layouts that differ only in axes of size one count once. Layouts that leave a single user are
+    returned only if there are no others.
+    """
+    distinct = {
+        "".join(axis if size > 1 else "-" for size, axis in zip(shape, axes, strict=True)): axes
         for axes in layouts
         if len(axes) == len(shape)
-        and size(shape, axes, "-") == 1
-        and size(shape, axes, "d") <= MOST_DEVICE_ANTENNAS
-        and suits(axes)
+        and axis_size(shape, axes, "-") == 1
+        and axis_size(shape, axes, "d") <= MAX_DEVICE_ANTENNAS
+        and is_acceptable(axes)
     }
-    return [axes for axes in found.values() if size(shape, axes, "u") > 1] or [*found.values()]
+    with_several_users = [axes for axes in distinct.values() if axis_size(shape, axes, "u") > 1]
+    return with_several_users or [*distinct.values()]
 
 
-def _only(what: str, readings: list[str], wanted: str) -> str:
-    if not readings:
+def _require_one_layout(label: str, layouts: list[str], requirement: str) -> str:
+    """Return the only entry of `layouts`, or raise `InputError` if there are none or several."""
+    if not layouts:
         raise InputError(
-            f"{what} has no known layout with {wanted}: set antennas to the size of that axis, or "
-            f"{_legend()}"
+            f"{label} has no known layout with {requirement}: set antennas to the size of that "
+            f"axis, or {_axes_hint()}"
         )
-    if len(readings) > 1:
-        choices = " or ".join(map(repr, readings))
-        raise InputError(f"the axes of {what} are ambiguous ({choices}): {_legend()}")
-    return readings[0]
+    if len(layouts) > 1:
+        choices = " or ".join(map(repr, layouts))
+        raise InputError(f"the axes of {label} are ambiguous ({choices}): {_axes_hint()}")
+    return layouts[0]
 
 
-def _legend() -> str:
+def _axes_hint() -> str:
+    """The end of an error message, which tells the caller how to name the axes."""
     letters = ", ".join(f"{letter} {name}" for letter, name in AXES.items())
     return f"give `axes`, with a letter for each axis ({letters})"

@@ -40,7 +40,7 @@ class Effect(nn.Module):
     fixed_antennas: int | None = None
     """The number of antennas, if the effect describes an array of its own."""
     mixes_antennas = False
-    """Whether it expects one mean gain at all antennas, and so must precede such an effect."""
+    """Whether the effect assumes equal mean gains, and so must precede one with its own array."""
 
     def on_signals(self, signals: Tensor, generator: Generator | None) -> Tensor:
         """Return the users' signals `[..., K, n]` as they should enter the channel."""
@@ -55,6 +55,7 @@ class Effect(nn.Module):
         return received
 
     def extra_repr(self) -> str:
+        """List the effect's numbers and strings. Result files identify a channel by this text."""
         return ", ".join(f"{name}={value}" for name, value in plain_settings(self).items())
 
 
@@ -97,16 +98,20 @@ class Fading(Effect):
         `gains [K, M]` holds each user's amplitude, the same at every antenna. Returns the samples
         `[n, M]`, and as the channels `[K, M]` the gains times the middle cell's responses.
         """
-        return through_responses(self.grid, signals, gains, self.responses(gains, generator))
+        return apply_responses(self.grid, signals, gains, self.responses(gains, generator))
 
 
 class Propagation(NamedTuple):
-    """The received samples, and the true channels behind them."""
+    """The received samples, and the true channels behind them.
+
+    Attributes:
+        received: Complex `[..., n, M]`.
+        channels: Complex `[..., K, M]`, after all effects. Under a `Fading`, these are the channels
+            at the middle cell of the grid.
+    """
 
     received: Tensor
-    """Complex `[..., n, M]`."""
     channels: Tensor
-    """Complex `[..., K, M]`, after all effects. Under a `Fading`, those of the middle cell."""
 
 
 class RayleighChannel(nn.Module):
@@ -132,20 +137,22 @@ class RayleighChannel(nn.Module):
 
     def __init__(self, antennas: int | None = None, effects: Sequence[Effect] = ()) -> None:
         super().__init__()
-        for effect in (effects := as_list(effects)):
+        effects = as_list(effects)
+        for effect in effects:
             if not isinstance(effect, Effect):
                 raise InputError(
                     f"{type(effect).__name__} must subclass torchfasura.channel.Effect"
                 )
         if sum(isinstance(effect, Fading) for effect in effects) > 1:
             raise InputError("two of the effects each take the place of Rayleigh fading: keep one")
-        for array, later in combinations(effects, 2):
-            if array.fixed_antennas and later.mixes_antennas:
+        for earlier, later in combinations(effects, 2):
+            if earlier.fixed_antennas and later.mixes_antennas:
                 raise InputError(
-                    f"{type(later).__name__} would undo the gains of {type(array).__name__}: list "
-                    "it first"
+                    f"{type(later).__name__} would undo the gains of {type(earlier).__name__}: "
+                    "list it first"
                 )
-        self.antennas, self.effects = _antennas_for(antennas, effects), nn.ModuleList(effects)
+        self.antennas = _resolve_antennas(antennas, effects)
+        self.effects = nn.ModuleList(effects)
 
     def forward(
         self, signals: Tensor, noise_variance: float | Tensor, generator: Generator | None = None
@@ -166,7 +173,7 @@ class RayleighChannel(nn.Module):
     def propagate(
         self, signals: Tensor, noise_variance: float | Tensor, generator: Generator | None = None
     ) -> Propagation:
-        """As `forward`, but returns the true channels `[..., K, M]` beside the samples.
+        """Send the signals as `forward` does, and also return the true channels `[..., K, M]`.
 
         The noise is drawn first, so one generator state gives the same noise whatever the effects.
         """
@@ -177,7 +184,7 @@ class RayleighChannel(nn.Module):
                 f"{list(signals.shape)}"
             )
         *frames, users, length = signals.shape
-        deviation = for_each_frame("noise_variance", noise_variance, signals, 1e30).sqrt()
+        noise_deviation = for_each_frame("noise_variance", noise_variance, signals, 1e30).sqrt()
         noise = gaussian((*frames, length, self.antennas), signals, generator)
         channels = gaussian((*frames, users, self.antennas), signals, generator)
         effects = [effect for effect in self.effects if isinstance(effect, Effect)]
@@ -186,40 +193,67 @@ class RayleighChannel(nn.Module):
         for effect in effects:
             signals = effect.on_signals(signals, generator)
             channels = effect.on_channels(channels, generator)
-        clean, channels = _superpose(signals, channels, fading, generator)
-        received = clean + deviation.view(*frames, 1, 1) * noise
+        noiseless, channels = _superpose(signals, channels, fading, generator)
+        received = noiseless + noise_deviation.view(*frames, 1, 1) * noise
         for effect in effects:
             received = effect.on_received(received, generator)
         return Propagation(received, channels)
 
 
-def through_responses(
-    grid: ResourceGrid, signals: Tensor, gains: Tensor, pieces: Iterator[Tensor]
+def apply_responses(
+    grid: ResourceGrid, signals: Tensor, gains: Tensor, chunks: Iterator[Tensor]
 ) -> Propagation:
-    """`Fading.superpose`, for the `pieces` that its `responses` yields."""
+    """Multiply each user's signal by its response in every cell, and sum over the users.
+
+    Args:
+        grid: Where each sample lies.
+        signals: Complex `[K, n]`.
+        gains: Complex `[K, M]`: each user's amplitude, the same at every antenna.
+        chunks: The responses `[users, cells, M]` of a few users at a time, for K users in all.
+
+    Returns:
+        The noiseless samples `[n, M]`, and the channels `[K, M]` at the middle cell.
+    """
     grid.check_fits(signals.shape[-1])
     cells = grid.cells.to(signals.device)
-    placed, middles = signals.index_select(-1, cells.argsort()) * gains[:, :1], [gains[:0]]
-    received, done = gains.new_zeros(len(cells), gains.shape[-1]), 0
-    for piece in pieces:
-        received += (placed[done : done + len(piece)].unsqueeze(-1) * piece).sum(0)
-        middle = grid.symbols // 2 * grid.subcarriers + grid.subcarriers // 2
-        middles, done = [*middles, piece[:, middle].clone()], done + len(piece)
-    return Propagation(received.index_select(0, cells), torch.cat(middles) * gains)
+    middle_cell = grid.symbols // 2 * grid.subcarriers + grid.subcarriers // 2
+    in_cell_order = signals.index_select(-1, cells.argsort()) * gains[:, :1]
+    received = gains.new_zeros(len(cells), gains.shape[-1])
+    middle_responses = [gains[:0]]  # The empty start lets a frame have no users.
+    first_user = 0
+    for responses in chunks:
+        chunk_signals = in_cell_order[first_user : first_user + len(responses)]
+        received += (chunk_signals.unsqueeze(-1) * responses).sum(0)
+        middle_responses.append(responses[:, middle_cell].clone())
+        first_user += len(responses)
+    return Propagation(received.index_select(0, cells), torch.cat(middle_responses) * gains)
 
 
-def _antennas_for(given: int | None, effects: Sequence[Effect]) -> int:
-    fixed = {type(e).__name__: e.fixed_antennas for e in effects if e.fixed_antennas is not None}
-    antennas = next(iter(fixed.values()), DEFAULT_ANTENNAS) if given is None else given
+def _resolve_antennas(requested: int | None, effects: Sequence[Effect]) -> int:
+    """Return the number of antennas: as requested, else an effect's own, else the default.
+
+    Raises `InputError` if an effect describes an array of another size.
+    """
+    fixed = {
+        type(effect).__name__: effect.fixed_antennas
+        for effect in effects
+        if effect.fixed_antennas is not None
+    }
+    antennas = next(iter(fixed.values()), DEFAULT_ANTENNAS) if requested is None else requested
     check_integer("antennas", antennas, 1, MAX_ANTENNAS)
-    for name in (name for name, own in fixed.items() if own != antennas):
-        raise InputError(f"{name} has {fixed[name]} antennas, not {antennas}: leave `antennas` out")
+    for name, count in fixed.items():
+        if count != antennas:
+            raise InputError(f"{name} has {count} antennas, not {antennas}: leave `antennas` out")
     return antennas
 
 
 def _superpose(
     signals: Tensor, channels: Tensor, fading: Fading | None, generator: Generator | None
 ) -> Propagation:
+    """Sum `signals [..., K, n]` through their `channels [..., K, M]`, without noise.
+
+    With a `fading`, `channels` holds only each user's gain, and each frame draws its own responses.
+    """
     if fading is None:
         return Propagation(signals.mT @ channels, channels)
     if (channels != channels[..., :1]).any():
@@ -234,12 +268,17 @@ def _superpose(
 
 
 def gaussian(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
-    """Unit-variance Gaussians, real or complex as `like` is, drawn on the generator's device."""
+    """Draw unit-variance Gaussians with the dtype and device of `like`, real or complex.
+
+    They are drawn on the generator's device, so a CPU generator gives the same values on any
+    device.
+    """
     device = like.device if generator is None else generator.device
     return torch.randn(*shape, generator=generator, dtype=like.dtype, device=device).to(like.device)
 
 
 def uniform(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
-    """Real values from [0, 1), drawn on the generator's device."""
-    device, dtype = like.device if generator is None else generator.device, like.real.dtype
+    """Draw real values from [0, 1) on the generator's device, and move them to that of `like`."""
+    device = like.device if generator is None else generator.device
+    dtype = like.real.dtype
     return torch.rand(tuple(shape), generator=generator, dtype=dtype, device=device).to(like.device)

@@ -8,17 +8,22 @@ from typing import Any
 import torch
 from torch import Generator, Tensor, nn
 
-from torchfasura.channel.grid_effects import MOST_SHIFT, delay_response
+from torchfasura.channel.grid_effects import MAX_RELATIVE_SHIFT, delay_response
 from torchfasura.channel.rayleigh import Fading, uniform
 from torchfasura.core.errors import InputError, check_number, unknown_name_error
 from torchfasura.core.seeding import usable_gpus_only
 from torchfasura.core.tensors import power
 from torchfasura.scheme.grid import GridLike
 
+# The name of Sionna's model for each scenario.
 SCENARIOS = {"macro": "UMa", "micro": "UMi"}
-LIGHT = 299_792_458.0
-DROP = 20  # users drawn at a time, which bounds the memory
-STEPS_PER_CYCLE = 24  # of the largest Doppler shift. Between steps, the error is 40 dB down.
+# The speed of light, in metres a second.
+SPEED_OF_LIGHT = 299_792_458.0
+# The number of users that Sionna draws at a time, which bounds the memory.
+USERS_PER_DROP = 20
+# The time steps that Sionna computes in one cycle of the largest Doppler shift. Interpolating
+# between them leaves an error that is 40 dB down.
+STEPS_PER_CYCLE = 24
 
 
 class Urban(Fading):
@@ -45,38 +50,54 @@ class Urban(Fading):
         if scenario not in SCENARIOS:
             raise unknown_name_error("scenario", scenario, SCENARIOS)
         check_number("carrier_hz", carrier_hz, 0.5e9, 100e9)
-        check_number("speed", speed, 0, MOST_SHIFT * self.grid.spacing_hz * LIGHT / carrier_hz)
-        self.scenario, self.speed, self.carrier_hz = scenario, speed, carrier_hz
+        check_number(
+            "speed",
+            speed,
+            0,
+            MAX_RELATIVE_SHIFT * self.grid.spacing_hz * SPEED_OF_LIGHT / carrier_hz,
+        )
+        self.scenario = scenario
+        self.speed = speed
+        self.carrier_hz = carrier_hz
 
     def responses(self, like: Tensor, generator: Generator | None) -> Iterator[Tensor]:
-        (users, antennas), grid = like.shape, self.grid
+        """Draw paths with Sionna, and yield unit-gain responses `[users, cells, M]` in chunks."""
+        users, antennas = like.shape
+        grid = self.grid
         if antennas % 2:
             raise InputError(f"the urban array has pairs of antennas, so not {antennas}")
-        draws = uniform((-(-users // DROP),), like.to(torch.complex64), generator)
+        draws = uniform((-(-users // USERS_PER_DROP),), like.to(torch.complex64), generator)
         seeds = (draws * 2**24).long().tolist()
-        for first, seed in zip(range(0, users, DROP), seeds, strict=True):
-            gains, delays = self._paths(min(DROP, users - first), antennas, seed)
-            across = delay_response(grid, delays)
-            steps = torch.einsum("kmpt,kpf->kfmt", gains, across)
-            parts = torch.view_as_real(steps).movedim(-1, -2).flatten(1, -2)
+        for first_user, seed in zip(range(0, users, USERS_PER_DROP), seeds, strict=True):
+            gains, delays = self._draw_sionna_paths(
+                min(USERS_PER_DROP, users - first_user), antennas, seed
+            )
+            over_subcarriers = delay_response(grid, delays)
+            at_time_steps = torch.einsum("kmpt,kpf->kfmt", gains, over_subcarriers)
+            # Sionna gives only a few time steps, which are interpolated to all symbols.
+            parts = torch.view_as_real(at_time_steps).movedim(-1, -2).flatten(1, -2)
             parts = nn.functional.interpolate(
                 parts, grid.symbols, mode="linear", align_corners=True
             )
             parts = parts.view(-1, grid.subcarriers, antennas, 2, grid.symbols).movedim(-1, 1)
-            cells = torch.view_as_complex(parts.contiguous()).flatten(1, 2)
-            yield (cells / power(cells).mean((1, 2), keepdim=True).sqrt()).to(like)
+            responses = torch.view_as_complex(parts.contiguous()).flatten(1, 2)
+            yield (responses / power(responses).mean((1, 2), keepdim=True).sqrt()).to(like)
 
-    def _paths(self, users: int, antennas: int, seed: int) -> tuple[Tensor, Tensor]:
-        """Gains `[K, M, paths, steps]` from first symbol to last, and delays `[K, paths]`."""
-        with _sionna(seed) as phy:
+    def _draw_sionna_paths(self, users: int, antennas: int, seed: int) -> tuple[Tensor, Tensor]:
+        """Drop users in the sector, and draw their paths with Sionna.
+
+        Returns the gains `[K, M, paths, steps]`, at even time steps from the first symbol to the
+        last, and the delays `[K, paths]` in seconds.
+        """
+        with _seeded_sionna(seed) as phy:
             models = phy.channel.tr38901
             common = {"carrier_frequency": self.carrier_hz, "device": "cpu"}
-            station = models.PanelArray(1, antennas // 2, "dual", "cross", "38.901", **common)
-            device = models.PanelArray(1, 1, "single", "V", "omni", **common)
+            station_array = models.PanelArray(1, antennas // 2, "dual", "cross", "38.901", **common)
+            user_array = models.PanelArray(1, 1, "single", "V", "omni", **common)
             model = getattr(models, SCENARIOS[self.scenario])(
                 o2i_model="low",
-                ut_array=device,
-                bs_array=station,
+                ut_array=user_array,
+                bs_array=station_array,
                 direction="uplink",
                 enable_pathloss=False,
                 enable_shadow_fading=False,
@@ -87,15 +108,18 @@ class Urban(Fading):
             model.set_topology(
                 *phy.channel.gen_single_sector_topology(1, users, name, **speeds, device="cpu")
             )
-            span = self.grid.duration_s * max(1 - 1 / self.grid.symbols, 1e-9)
-            steps = max(math.ceil(STEPS_PER_CYCLE * span * self.speed * self.carrier_hz / LIGHT), 1)
-            gains, delays = model(steps + 1, steps / span)
+            span_s = self.grid.duration_s * max(1 - 1 / self.grid.symbols, 1e-9)
+            steps = max(
+                math.ceil(STEPS_PER_CYCLE * span_s * self.speed * self.carrier_hz / SPEED_OF_LIGHT),
+                1,
+            )
+            gains, delays = model(steps + 1, steps / span_s)
         return gains[0, 0, :, :, 0].movedim(1, 0), delays[0, 0]
 
 
 @contextmanager
-def _sionna(seed: int) -> Iterator[Any]:
-    """`sionna.phy` with settings of our own. Its settings are global, so they are then put back."""
+def _seeded_sionna(seed: int) -> Iterator[Any]:
+    """Yield `sionna.phy`, seeded and in single precision on the CPU. Then restore its settings."""
     # Importing or seeding Sionna seeds torch's own generators too.
     gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
     with usable_gpus_only(), torch.random.fork_rng(gpus, device_type="cuda"):
@@ -105,9 +129,11 @@ def _sionna(seed: int) -> Iterator[Any]:
             raise InputError(
                 "the urban channels need Sionna: install torchfasura's `sionna` extra"
             ) from None
-        callers = dict(vars(phy.config))
+        saved_settings = dict(vars(phy.config))
         try:
-            phy.config.precision, phy.config.device, phy.config.seed = "single", "cpu", seed
+            phy.config.precision = "single"
+            phy.config.device = "cpu"
+            phy.config.seed = seed
             yield phy
         finally:
-            vars(phy.config).update(callers)
+            vars(phy.config).update(saved_settings)

@@ -1,4 +1,5 @@
-"""Compiled CPU twins of tensorised functions.
+"""Compiled versions of the list decoder and the pilot scan, which also exist in pure torch.
 
-Numba compiles each kernel for the CPU at hand on first use and caches it on disk.
+Numba compiles each CPU kernel on first use and caches it on disk. `fused_scl` is a Triton kernel
+for CUDA.
 """

@@ -10,51 +10,70 @@ from torchfasura.core.tensors import real_rows
 from torchfasura.kernels.compiling import aligned_zeros, compiled
 from torchfasura.kernels.threads import in_parallel
 
-LANES = 128  # real and imaginary parts of 64 antennas
-TABLES = 8  # per pass, so that they and a block's sums stay in cache
-BLOCK = 4096
+# The number of values processed side by side: the real and imaginary parts of 64 antennas.
+LANES = 128
+# The number of look-up tables used at a time, so that they and a block's sums stay in cache.
+TABLES_PER_PASS = 8
+# The number of pilots that a thread scans in one call.
+PILOTS_PER_BLOCK = 4096
 
 
 def scan(pilot_bytes: Tensor, received: Tensor) -> Tensor:
-    """`‖pᴴR‖²` `[J]` for pilots of ±1±j packed as `[J, bytes]`, and one frame `[n_p, M]`."""
-    return over_antennas(_add_antennas, pilot_bytes, received)
+    """Compute the energies `‖pᴴR‖²`, `[J]`, of all pilots in one frame `received [n_p, M]`.
+
+    The pilots have samples of ±1±j, and `pilot_bytes [J, bytes]` holds their packed signs.
+    """
+    return sum_over_antenna_groups(_add_group_energies, pilot_bytes, received)
 
 
-def over_antennas(
-    add: Callable[[np.ndarray, Tensor, np.ndarray], None], pilot_bytes: Tensor, received: Tensor
+def sum_over_antenna_groups(
+    add_group: Callable[[np.ndarray, Tensor, np.ndarray], None],
+    pilot_bytes: Tensor,
+    received: Tensor,
 ) -> Tensor:
-    """The energies that `add(signs, rows, energies)` collects from each 64 antennas."""
+    """Sum the pilots' energies `[J]` over groups of 64 antennas, skipping silent groups.
+
+    `add_group(signs, rows, energies)` adds one group's share to `energies`, where `rows` is the
+    group's `real_rows`.
+    """
     signs = pilot_bytes.contiguous().numpy()
     energies = np.zeros(len(signs), np.float32)
-    for antennas in received.detach().split(LANES // 2, dim=-1):
-        if antennas.any():
-            add(signs, real_rows(antennas), energies)
+    for group in received.detach().split(LANES // 2, dim=-1):
+        if group.any():
+            add_group(signs, real_rows(group), energies)
     return torch.from_numpy(energies)
 
 
-def in_lanes(signs: np.ndarray, scaled: Tensor, steps: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """Rows as integers and each lane's weight in the energy, padded to the kernels' sizes."""
-    levels = np.zeros((8 * signs.shape[1], LANES), np.int16)
-    levels[: len(scaled), : len(steps)] = scaled.round().numpy()
+def pad_to_lanes(signs: np.ndarray, scaled: Tensor, steps: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Round the `scaled` rows to int16, and pad them with zeros to the kernels' sizes.
+
+    `steps` is the quantisation step of each column. Returns the rows `[8·bytes, LANES]`, and the
+    squared steps `[LANES]`, which weight the lanes in the energy.
+    """
+    quantised = np.zeros((8 * signs.shape[1], LANES), np.int16)
+    quantised[: len(scaled), : len(steps)] = scaled.round().numpy()
     weights = np.zeros(LANES, np.float32)
     weights[: len(steps)] = steps.square().numpy()
-    return levels, weights
+    return quantised, weights
 
 
-def _add_antennas(signs: np.ndarray, rows: Tensor, energies: np.ndarray) -> None:
-    # No signed sum can overflow, even if every entry rounds up.
+def _add_group_energies(signs: np.ndarray, rows: Tensor, energies: np.ndarray) -> None:
+    """Quantise the `rows` of up to 64 antennas to int16, and add each pilot's energy in place."""
+    # With these steps no signed sum can overflow, even if every entry rounds up.
     steps = rows.abs().sum(0).clamp_min(1e-30) / (32767 - len(rows) / 2)
-    levels, weights = in_lanes(signs, rows / steps, steps)
+    quantised, weights = pad_to_lanes(signs, rows / steps, steps)
     in_parallel(
-        lambda start, stop: _scan_block(signs[start:stop], levels, weights, energies[start:stop]),
+        lambda start, stop: _scan_block(
+            signs[start:stop], quantised, weights, energies[start:stop]
+        ),
         len(signs),
-        BLOCK,
+        PILOTS_PER_BLOCK,
     )
 
 
 @compiled()
-def _tabulate(rows: np.ndarray, table: np.ndarray) -> None:
-    """All 256 signed sums of 8 rows. Bit b of the entry's number negates row b."""
+def _tabulate_signed_sums(rows: np.ndarray, table: np.ndarray) -> None:
+    """Fill `table [256, LANES]` with all signed sums of 8 `rows`. Index bit b negates row b."""
     table[0] = 0
     for bit in range(8):
         for lane in range(LANES):
@@ -69,13 +88,19 @@ def _tabulate(rows: np.ndarray, table: np.ndarray) -> None:
 
 @compiled(fastmath=True)
 def _scan_block(
-    signs: np.ndarray, levels: np.ndarray, weights: np.ndarray, energies: np.ndarray
+    signs: np.ndarray, quantised: np.ndarray, weights: np.ndarray, energies: np.ndarray
 ) -> None:
+    """Add to `energies [N]` the weighted squared correlations of N pilots with `quantised` rows.
+
+    Each byte of `signs [N, bytes]` picks one of the 256 tabulated sums of its 8 rows.
+    """
     sums = aligned_zeros((len(signs), LANES), np.int16)
-    tables = aligned_zeros((TABLES, 256, LANES), np.int16)
-    for first in range(0, signs.shape[1], TABLES):
-        for table in range(TABLES):
-            _tabulate(levels[8 * (first + table) : 8 * (first + table + 1)], tables[table])
+    tables = aligned_zeros((TABLES_PER_PASS, 256, LANES), np.int16)
+    for first in range(0, signs.shape[1], TABLES_PER_PASS):
+        for table in range(TABLES_PER_PASS):
+            _tabulate_signed_sums(
+                quantised[8 * (first + table) : 8 * (first + table + 1)], tables[table]
+            )
         for pilot in range(len(signs)):
             a, b, c, d = signs[pilot, first : first + 4]
             e, f, g, h = signs[pilot, first + 4 : first + 8]
@@ -88,6 +113,6 @@ def _scan_block(
     for pilot in range(len(signs)):
         total = np.float32(0)
         for lane in range(LANES):
-            level = np.float32(sums[pilot, lane])
-            total += weights[lane] * level * level
+            correlation = np.float32(sums[pilot, lane])
+            total += weights[lane] * correlation * correlation
         energies[pilot] += total

@@ -11,27 +11,30 @@ from torchfasura.core.tensors import as_bits
 from torchfasura.polar.construction import polarization_weight, tree_depth
 from torchfasura.polar.crc import Crc
 
-MOST_BY_PRODUCT = 1024
+# The longest word, in bits, that a GPU transforms by one matrix product.
+MAX_MATMUL_LENGTH = 1024
 
 
 def polar_transform(bits: Tensor) -> Tensor:
-    """`u·F^⊗n` over GF(2), with `F = [[1, 0], [1, 1]]` and no bit reversal. Its own inverse.
+    """Compute `u·F^⊗n` over GF(2), with `F = [[1, 0], [1, 1]]` and no bit reversal.
 
-    Takes integer bits `[..., 2^n]`, and returns the same shape and dtype.
+    Takes integer bits `[..., 2^n]`, and returns the same shape and dtype. It is its own inverse.
     """
     length = bits.shape[-1]
-    if not bits.is_cpu and length <= MOST_BY_PRODUCT:  # four calls, and not one for each level
-        return (bits.float() @ _generator(length, bits.device)).remainder_(2).to(bits.dtype)
+    # On a GPU, a product takes four kernel launches, where the butterflies take one for each stage.
+    if not bits.is_cpu and length <= MAX_MATMUL_LENGTH:
+        return (bits.float() @ _generator_matrix(length, bits.device)).remainder_(2).to(bits.dtype)
     # With the positions first, every butterfly works on long contiguous runs.
     result = bits.reshape(-1, length).mT.clone(memory_format=torch.contiguous_format)
-    for level in range(tree_depth(length)):
-        top, low = result.view(length >> level + 1, 2, result.shape[1] << level).unbind(1)
-        top.bitwise_xor_(low)
+    for stage in range(tree_depth(length)):
+        upper, lower = result.view(length >> stage + 1, 2, result.shape[1] << stage).unbind(1)
+        upper.bitwise_xor_(lower)
     return result.mT.contiguous().view(bits.shape)
 
 
 @cache
-def _generator(length: int, device: torch.device) -> Tensor:
+def _generator_matrix(length: int, device: torch.device) -> Tensor:
+    """The matrix `F^⊗n` as float32 `[length, length]`, cached for each device."""
     with torch.inference_mode(False):
         return polar_transform(torch.eye(length, dtype=torch.uint8)).to(device, torch.float32)
 
@@ -50,6 +53,14 @@ class PolarCode(nn.Module):
         precoder: Taps of a convolution, as an odd integer. Where bit d is set, each information bit
             is added to the position d after it, if that is frozen. The default adds none.
         rising: Fill the information set in rising position. If false, fill it as `order` lists it.
+
+    Attributes:
+        information_set: The position in u of each message bit, and then of each CRC bit.
+        information: `information_set` as an int64 tensor.
+        frozen_bits: The number of frozen positions.
+        is_frozen: bool `[length]`: which positions of u are frozen.
+        sources: int64 `[length]`: for each position of u, its place in the message, CRC and frozen
+            values laid end to end.
 
     Example:
         >>> import torch
@@ -84,9 +95,11 @@ class PolarCode(nn.Module):
         check_integer("precoder", precoder, 1, 2**12 - 1)
         if precoder % 2 == 0:
             raise InputError(f"precoder must be odd (bit 0 is the present bit), got {precoder}")
-        self.length, self.message_bits, self.precoder = length, message_bits, precoder
+        self.length = length
+        self.message_bits = message_bits
+        self.precoder = precoder
         self.crc = Crc(message_bits, crc_polynomial)
-        positions = _information_set(length, message_bits + self.crc.degree, order)
+        positions = _choose_information_set(length, message_bits + self.crc.degree, order)
         self.information_set = tuple(sorted(positions) if rising else positions)
         self.frozen_bits = length - len(self.information_set)
         frozen = sorted(set(range(length)) - set(self.information_set))
@@ -106,9 +119,9 @@ class PolarCode(nn.Module):
         return codewords ^ self.coset(as_bits("frozen_values", frozen_values, self.frozen_bits))
 
     def encode(self, bits: Tensor) -> Tensor:
-        """Codewords `[..., length]` of uint8 messages `[..., message_bits]`, without input checks.
+        """Encode uint8 messages `[..., message_bits]` to `[..., length]`, without input checks.
 
-        All frozen values are zero. XOR the result with `coset` for others.
+        All frozen values are zero. For other frozen values, XOR the result with their `coset`.
         """
         placed = nn.functional.pad(self.crc(bits), (0, self.frozen_bits))
         placed = placed.index_select(-1, self.sources)
@@ -119,26 +132,32 @@ class PolarCode(nn.Module):
         return polar_transform(precoded)
 
     def coset(self, frozen_values: Tensor) -> Tensor:
-        """The word `[..., length]` that uint8 `frozen_values [..., frozen_bits]` XOR onto a code.
+        """Encode the all-zero message with uint8 `frozen_values [..., frozen_bits]`.
 
-        It is the codeword of the all-zero message with those frozen values.
+        XORing the result `[..., length]` onto a codeword of `encode` gives it those frozen values.
         """
         padded = nn.functional.pad(frozen_values, (len(self.information_set), 0))
         return polar_transform(padded.index_select(-1, self.sources))
 
     def messages(self, codewords: Tensor) -> Tensor:
-        """The messages `[..., message_bits]` in uint8 codewords `[..., length]`.
+        """Extract the messages `[..., message_bits]` from uint8 codewords `[..., length]`.
 
-        It inverts the encoder, whatever the frozen values. It corrects nothing and checks no CRC.
+        This inverts the encoder for any frozen values. It corrects nothing and checks no CRC.
         """
         positions = self.information[: self.message_bits]
         return polar_transform(codewords).index_select(-1, positions)
 
 
-def _information_set(length: int, size: int, order: Sequence[int] | None) -> list[int]:
+def _choose_information_set(length: int, size: int, order: Sequence[int] | None) -> list[int]:
+    """Return the `size` most reliable positions, which are the last of a reliability `order`.
+
+    The order must hold distinct positions below `length`. None stands for `polarization_weight`.
+    """
     if size > length:
         raise InputError(f"{size} message and CRC bits do not fit a code of length {length}")
-    positions = polarization_weight(length) if order is None else [int(at) for at in order]
+    positions = (
+        polarization_weight(length) if order is None else [int(position) for position in order]
+    )
     distinct = set(positions)
     if len(distinct) < max(size, len(positions)) or not distinct <= set(range(length)):
         raise InputError(

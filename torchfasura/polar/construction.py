@@ -33,17 +33,21 @@ def gaussian_approximation(length: int, snr_db: float) -> list[int]:
     """
     means = np.array([4 * 10 ** (snr_db / 10)])
     for _ in range(tree_depth(length)):
-        means = np.stack([_check_node(means), 2 * means], -1).ravel()
+        means = np.stack([_check_node_means(means), 2 * means], -1).ravel()
     return [int(position) for position in np.argsort(means, kind="stable")]
 
 
-def _check_node(means: np.ndarray) -> np.ndarray:
-    """Mean LLR of the XOR of two bits. E[tanh(LLR/2)] multiplies, and is tabulated."""
+def _check_node_means(means: np.ndarray) -> np.ndarray:
+    """The mean LLR of the XOR of two bits whose LLRs are Gaussian with the same `means`.
+
+    `E[tanh(LLR/2)]` is squared by the XOR, and is tabulated. Very small and very large means use
+    the asymptotic formulas.
+    """
     grid = np.geomspace(1e-3, 60, 400)
     nodes, weights = np.polynomial.hermite_e.hermegauss(101)
     llrs = grid[:, None] + np.sqrt(2 * grid)[:, None] * nodes
-    certainty = np.tanh(llrs / 2) @ weights / weights.sum()
-    middle = np.interp(np.interp(means, grid, certainty) ** 2, certainty, grid)
-    return np.where(
-        means < 0.05, means**2 / 2, np.where(means > 30, means - 4 * math.log(2), middle)
+    mean_tanh = np.tanh(llrs / 2) @ weights / weights.sum()
+    interpolated = np.interp(np.interp(means, grid, mean_tanh) ** 2, mean_tanh, grid)
+    return np.select(
+        [means < 0.05, means > 30], [means**2 / 2, means - 4 * math.log(2)], interpolated
     )

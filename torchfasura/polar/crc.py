@@ -41,13 +41,14 @@ class Crc(nn.Module):
         check_integer("crc_polynomial", polynomial, 1, 2**33 - 1)
         self.polynomial = int(polynomial)
         self.degree = self.polynomial.bit_length() - 1
-        remainders, remainder = [], 1
+        remainders = []
+        remainder = 1
         for _ in range(message_bits + self.degree):
             remainder ^= self.polynomial * (remainder >> self.degree)
             remainders.append(remainder)
             remainder <<= 1
         self.syndromes = remainders[::-1]
-        """What each bit of a checked message adds to its syndrome. A valid one sums to zero."""
+        """What each message or CRC bit XORs into the syndrome, which is zero for a valid word."""
         terms = torch.tensor(self.syndromes[:message_bits]).unsqueeze(-1)
         generator = terms >> torch.arange(self.degree - 1, -1, -1) & 1
         self.register_buffer("generator", generator.to(torch.uint8), persistent=False)

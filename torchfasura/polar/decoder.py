@@ -1,4 +1,4 @@
-"""The CRC-aided list decoder: chooses the compiled, fused or tensorised search, and a word."""
+"""The CRC-aided list decoder, which runs a compiled, fused or tensorised list search."""
 
 from collections.abc import Callable
 from typing import NamedTuple, SupportsInt
@@ -16,37 +16,46 @@ from torchfasura.core.work import report
 from torchfasura.kernels.threads import in_parallel
 from torchfasura.polar.code import PolarCode
 from torchfasura.polar.fused import FusedSearch
-from torchfasura.polar.schedule import operations, schedule
+from torchfasura.polar.schedule import count_operations, schedule
 from torchfasura.polar.search import search
 
-LLR_LIMIT = 1e4  # keeps infinite LLRs, and sums of large ones, out of the metrics
-SEARCH_ELEMENTS = 2**28  # words × paths × length that one tensorised search may hold
+# The magnitude at which LLRs are clipped, so that the path metrics stay finite.
+LLR_LIMIT = 1e4
+# The most words × paths × code length that one tensorised search may hold.
+SEARCH_ELEMENTS = 2**28
 
 
 class Decision(NamedTuple):
-    """The likeliest word that passes the CRC, or the likeliest of all where none does."""
+    """The likeliest word that passes the CRC, or the likeliest of all where none does.
+
+    Attributes:
+        bits: uint8 `[..., message_bits]`: the message, without its CRC.
+        passed: bool `[...]`: whether the word passes the CRC.
+        codewords: uint8 `[..., length]`: the codeword, with the frozen values that were given.
+        means: `[..., length]`: the list's codewords as ±1 (+1 for 0), averaged by likelihood.
+    """
 
     bits: Tensor
-    """uint8 `[..., message_bits]`: the message, without its CRC."""
     passed: Tensor
-    """bool `[...]`: whether it passes the CRC."""
     codewords: Tensor
-    """uint8 `[..., length]`: its codeword, with the frozen values that were given."""
     means: Tensor
-    """`[..., length]`: the list's codewords as ±1 (+1 for 0), averaged by likelihood."""
 
 
 class Paths(NamedTuple):
-    """The whole list, likeliest first."""
+    """All paths of a list decoder, likeliest first.
+
+    Attributes:
+        bits: uint8 `[..., paths, message_bits]`: each path's message, without its CRC.
+        passed: bool `[..., paths]`: which paths pass the CRC.
+        codewords: uint8 `[..., paths, length]`: the codewords, with the frozen values given.
+        metrics: `[..., paths]`: `Σ_i softplus(−LLR_i·(1 − 2c_i))`, the negative log-likelihood in
+            nats.
+    """
 
     bits: Tensor
-    """uint8 `[..., paths, message_bits]`: each path's message, without its CRC."""
     passed: Tensor
-    """bool `[..., paths]`: which paths pass the CRC."""
     codewords: Tensor
-    """uint8 `[..., paths, length]`: their codewords, with the frozen values that were given."""
     metrics: Tensor
-    """`[..., paths]`: `Σ_i softplus(−LLR_i·(1 − 2c_i))`, the negative log-likelihood in nats."""
 
 
 class ListDecoder(nn.Module):
@@ -92,10 +101,10 @@ class ListDecoder(nn.Module):
             A `Decision`, with messages `[..., message_bits]` and whether each passed `[...]`.
         """
         llrs = from_numpy(llrs)
-        return self.decode(llrs, self._cosets(llrs, frozen_values))
+        return self.decode(llrs, self._check_and_encode_cosets(llrs, frozen_values))
 
     def decode(self, llrs: Tensor, cosets: Tensor, wanted: Tensor | None = None) -> Decision:
-        """As `forward`, without input checks and with the frozen values already encoded.
+        """Decode as `forward` does, without input checks and with the frozen values encoded.
 
         Args:
             llrs: Real `[..., length]`.
@@ -103,16 +112,16 @@ class ListDecoder(nn.Module):
             wanted: bool `[...]`: the words to decode, by default all. The others never pass, and
                 the kernels skip them.
         """
-        flat = _flip(llrs, cosets)
+        flat_llrs = _remove_cosets(llrs, cosets)
         if wanted is None:
             wanted = torch.ones(llrs.shape[:-1], dtype=torch.bool, device=llrs.device)
         if on_fast_path(llrs) or self._fused.serves(llrs.device):
             kernel = self._best_compiled if on_fast_path(llrs) else self._fused
-            codewords, passed, means = kernel(flat, wanted.flatten())
-            self._report(wanted.sum)
+            codewords, passed, means = kernel(flat_llrs, wanted.flatten())
+            self._report_work(wanted.sum)
         else:
-            parts = flat.split(max(1, SEARCH_ELEMENTS // (self.list_size * self.code.length)))
-            codewords, passed, means = map(torch.cat, zip(*map(self._best, parts), strict=True))
+            chunks = flat_llrs.split(max(1, SEARCH_ELEMENTS // (self.list_size * self.code.length)))
+            codewords, passed, means = map(torch.cat, zip(*map(self._best, chunks), strict=True))
         codewords = codewords.view(llrs.shape)
         means = means.view(llrs.shape).to(llrs.dtype) * (1 - 2 * cosets.to(llrs.dtype))
         passed = passed.view(wanted.shape) & wanted
@@ -125,20 +134,20 @@ class ListDecoder(nn.Module):
         return "fused" if self._fused.serves(device) else "tensorised"
 
     def paths(self, llrs: Tensor, frozen_values: Tensor | None = None) -> Paths:
-        """As `forward`, but returns all `list_size` paths of each word, likeliest first."""
+        """Decode as `forward` does, but return all paths of each word, likeliest first."""
         llrs = from_numpy(llrs)
-        cosets = self._cosets(llrs, frozen_values)
-        flat = _flip(llrs, cosets)
+        cosets = self._check_and_encode_cosets(llrs, frozen_values)
+        flat_llrs = _remove_cosets(llrs, cosets)
         if on_fast_path(llrs):
-            codewords, costs, passed = self._list_compiled(flat)
-            self._report(lambda: len(flat))
+            codewords, costs, passed = self._list_compiled(flat_llrs)
+            self._report_work(lambda: len(flat_llrs))
         else:
-            signs, costs, passed = self._list(flat)
+            signs, costs, passed = self._list_tensorised(flat_llrs)
             codewords = (signs < 0).permute(1, 2, 0).to(torch.uint8)
-        costs, order = costs.to(flat.dtype).sort(-1)
+        costs, order = costs.to(flat_llrs.dtype).sort(-1)
         codewords = take_rows(codewords, order)
-        likeliest = flat * (1 - 2 * codewords[:, 0].to(flat.dtype))
-        metrics = costs - costs[:, :1] + nn.functional.softplus(-likeliest).sum(-1, True)
+        best_path_llrs = flat_llrs * (1 - 2 * codewords[:, 0].to(flat_llrs.dtype))
+        metrics = costs - costs[:, :1] + nn.functional.softplus(-best_path_llrs).sum(-1, True)
         shape = (*llrs.shape[:-1], self.list_size)
         codewords = codewords.view(*shape, self.code.length)
         return Paths(
@@ -148,10 +157,12 @@ class ListDecoder(nn.Module):
             metrics.view(shape),
         )
 
-    def _report(self, words: Callable[[], SupportsInt]) -> None:
-        report(lambda: int(words()) * operations(self._steps, self.list_size))
+    def _report_work(self, count_words: Callable[[], SupportsInt]) -> None:
+        """Report the operations of decoding `count_words()` words, if operations are counted."""
+        report(lambda: int(count_words()) * count_operations(self._steps, self.list_size))
 
-    def _cosets(self, llrs: Tensor, frozen_values: Tensor | None) -> Tensor:
+    def _check_and_encode_cosets(self, llrs: Tensor, frozen_values: Tensor | None) -> Tensor:
+        """Check the arguments of `forward`, and return the frozen values' coset `[..., length]`."""
         if not llrs.is_floating_point() or llrs.shape[-1:] != (self.code.length,):
             raise InputError(
                 f"LLRs must be real with {self.code.length} on the last axis, "
@@ -163,11 +174,16 @@ class ListDecoder(nn.Module):
             return torch.zeros(self.code.length, dtype=torch.uint8, device=llrs.device)
         return self.code.coset(as_bits("frozen_values", frozen_values, self.code.frozen_bits))
 
-    def _list(self, llrs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _list_tensorised(self, llrs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Run `search` on `llrs [words, length]`, and return its signs, metrics and CRC flags."""
         return search(llrs, self._steps, self.list_size, self.code.precoder >> 1)
 
     def _best(self, llrs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        signs, costs, passed = self._list(llrs)
+        """Decode `llrs [words, length]` in pure torch, for frozen values of zero.
+
+        Returns the `codewords`, `passed` and `means` of a `Decision`.
+        """
+        signs, costs, passed = self._list_tensorised(llrs)
         any_passed = passed.any(-1, keepdim=True)
         best = torch.where(passed == any_passed, costs, torch.inf).argmin(-1, keepdim=True)
         chosen = signs.gather(-1, best.expand(len(signs), -1, -1)).squeeze(-1).mT
@@ -175,38 +191,57 @@ class ListDecoder(nn.Module):
         return (chosen < 0).contiguous().to(torch.uint8), any_passed.squeeze(-1), means.contiguous()
 
     def _best_compiled(self, llrs: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Decode the `wanted [words]` among `llrs [words, length]` with the Numba kernel.
+
+        Returns the `codewords`, `passed` and `means` of a `Decision`, for frozen values of zero.
+        All three are zero for the words that are not wanted.
+        """
         from torchfasura.kernels import scl
 
         plan = scl.Plan(self._step_table, self.code.precoder >> 1)
-        values, passed = llrs.float().numpy(), np.zeros(len(llrs), bool)
+        values = llrs.float().numpy()
+        passed = np.zeros(len(llrs), bool)
         rows = wanted.nonzero().flatten().numpy()
-        codewords, means = np.zeros(values.shape, np.uint8), np.zeros_like(values)
+        codewords = np.zeros(values.shape, np.uint8)
+        means = np.zeros_like(values)
 
-        def work(start: int, stop: int) -> None:
+        def decode_chunk(start: int, stop: int) -> None:
+            """Decode the wanted words from `start` to `stop` into the output arrays."""
             part = rows[start:stop]
             scl.best_paths(values, part, plan, self.list_size, codewords, passed, means)
 
-        in_parallel(work, len(rows), max(min(1024 // self.list_size, 64), 1))
+        in_parallel(decode_chunk, len(rows), max(min(1024 // self.list_size, 64), 1))
         return torch.from_numpy(codewords), torch.from_numpy(passed), torch.from_numpy(means)
 
     def _list_compiled(self, llrs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """List-decode `llrs [words, length]` with the Numba kernel, for frozen values of zero.
+
+        Returns the codewords `[words, paths, length]`, in no order, and each path's metric up to a
+        constant and whether it passes the CRC, both `[words, paths]`.
+        """
         from torchfasura.kernels import scl
 
         plan = scl.Plan(self._step_table, self.code.precoder >> 1)
-        values, shape = llrs.float().numpy(), (len(llrs), self.list_size)
+        values = llrs.float().numpy()
+        shape = (len(llrs), self.list_size)
         codewords = np.zeros((*shape, self.code.length), np.uint8)
-        costs, passed = np.zeros(shape, np.float32), np.zeros(shape, bool)
+        costs = np.zeros(shape, np.float32)
+        passed = np.zeros(shape, bool)
 
-        def work(start: int, stop: int) -> None:
+        def decode_chunk(start: int, stop: int) -> None:
+            """Decode the words from `start` to `stop` into the output arrays."""
             part = slice(start, stop)
             scl.list_paths(values[part], plan, codewords[part], costs[part], passed[part])
 
-        in_parallel(work, len(values), 16)
+        in_parallel(decode_chunk, len(values), 16)
         return torch.from_numpy(codewords), torch.from_numpy(costs), torch.from_numpy(passed)
 
 
-def _flip(llrs: Tensor, cosets: Tensor) -> Tensor:
-    """LLRs `[words, length]` of the code whose frozen values are all zero."""
+def _remove_cosets(llrs: Tensor, cosets: Tensor) -> Tensor:
+    """Negate the LLRs where `cosets` is 1, which makes all frozen values zero.
+
+    The result is detached, clipped, free of NaN, and flattened to `[words, length]`.
+    """
     llrs = llrs.detach().to(torch.promote_types(llrs.dtype, torch.float32))
     llrs = llrs.nan_to_num().clamp(-LLR_LIMIT, LLR_LIMIT) * (1 - 2 * cosets.to(llrs.dtype))
     return llrs.contiguous().view(-1, llrs.shape[-1])

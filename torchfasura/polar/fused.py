@@ -1,4 +1,4 @@
-"""The list search as one kernel launch on CUDA, once it has agreed with the reference there."""
+"""The list search as one Triton kernel on CUDA, used only after it has passed a trial."""
 
 import warnings
 from collections.abc import Callable
@@ -14,64 +14,84 @@ from torchfasura.kernels.fused_layout import Layout
 from torchfasura.polar.code import PolarCode
 from torchfasura.polar.schedule import Step
 
-Best = tuple[Tensor, Tensor, Tensor]
-"""Codewords, whether each passed the CRC, and the list's means."""
+SearchResult = tuple[Tensor, Tensor, Tensor]
+"""The `codewords [words, length]`, `passed [words]` and `means [words, length]` of a decision."""
 
+# The kinds of device on which the kernel may run.
 DEVICE_TYPES = {"cuda"}
-TRIAL_EBN0_DB = (-1.0, 0.0, 1.0, 1.5, 2.0, 3.0)  # from words that fail to words that pass
-WARP, SCANS_SHORT_LISTS = 32, (3, 3)  # Triton 3.2 miscompiles a cumsum over less than a warp
-distrusted: set[torch.device] = set()
+# The Eb/N0 of each trial word, in dB. The range gives both words that fail and words that pass.
+TRIAL_EBN0_DB = (-1.0, 0.0, 1.0, 1.5, 2.0, 3.0)
+# Triton before 3.3 miscompiles a cumulative sum over fewer paths than a warp has threads.
+WARP_SIZE = 32
+MIN_TRITON_FOR_SHORT_LISTS = (3, 3)
+# The devices on which the kernel has failed its trial, and is not tried again.
+failed_devices: set[torch.device] = set()
 
 
 class FusedSearch:
-    """The fused kernel for one code and list size.
+    """The Triton list decoder for one code and list size, with its trial on each device.
 
     Args:
-        code: The code.
-        steps: Its schedule.
+        code: The polar code.
+        steps: The code's decoding schedule.
         paths: The list size.
-        reference: The tensorised search, from LLRs `[words, length]`.
+        reference: The tensorised search, which the kernel must match on LLRs `[words, length]`.
     """
 
     def __init__(
-        self, code: PolarCode, steps: list[Step], paths: int, reference: Callable[[Tensor], Best]
+        self,
+        code: PolarCode,
+        steps: list[Step],
+        paths: int,
+        reference: Callable[[Tensor], SearchResult],
     ) -> None:
-        self.code, self.steps, self.reference = code, steps, reference
+        self.code = code
+        self.steps = steps
+        self.reference = reference
         self.layout = Layout(code.length, paths)
         self._tables: dict[torch.device, list[Tensor]] = {}
 
     def serves(self, device: torch.device) -> bool:
-        """Whether to use it. The first call for a device compiles it and tries it there."""
-        suits = self.layout.is_supported and self.code.precoder == 1 and allows_kernels()
-        if not suits or device.type not in DEVICE_TYPES or device in distrusted:
+        """Return True if the kernel can be used on `device`.
+
+        The first call for a device compiles the kernel and runs the trial. If that fails, it warns.
+        """
+        is_supported = self.layout.is_supported and self.code.precoder == 1 and allows_kernels()
+        if not is_supported or device.type not in DEVICE_TYPES or device in failed_devices:
             return False
-        if self.layout.paths < WARP and _triton_version() < SCANS_SHORT_LISTS:
+        if self.layout.paths < WARP_SIZE and _triton_version() < MIN_TRITON_FOR_SHORT_LISTS:
             return False
         if device not in self._tables:
-            tables = [torch.from_numpy(each).to(device) for each in self.layout.tables(self.steps)]
-            if fault := self._fault_on(device, tables):
-                distrusted.add(device)
+            tables = [
+                torch.from_numpy(table).to(device) for table in self.layout.tables(self.steps)
+            ]
+            fault = self._run_trial(device, tables)
+            if fault:
+                failed_devices.add(device)
                 warnings.warn(
                     f"the fused list decoder {fault}, so {device} uses the tensorised one, which "
                     "gives the same words with many more calls",
                     stacklevel=1,
                 )
                 return False
-            self._tables[device] = tables  # only now: a trial that was cut short is made again
+            # The tables are stored last, so that an interrupted trial is run again.
+            self._tables[device] = tables
         return True
 
-    def __call__(self, llrs: Tensor, wanted: Tensor) -> Best:
-        """Decode the `wanted [words]` among LLRs `[words, length]`. The others give zeros."""
+    def __call__(self, llrs: Tensor, wanted: Tensor) -> SearchResult:
+        """Decode the `wanted [words]` among `llrs [words, length]`. Other words give zeros."""
         plan, flips = self._tables[llrs.device]
         return _launch(llrs.float(), wanted.contiguous(), plan, flips, self.layout)
 
-    def _fault_on(self, device: torch.device, tables: list[Tensor]) -> str | None:
-        llrs, (plan, flips) = self._trial_words().to(device), tables
+    def _run_trial(self, device: torch.device, tables: list[Tensor]) -> str | None:
+        """Compare the kernel with the reference on a few words. Describe the fault, if any."""
+        llrs = self._draw_trial_llrs().to(device)
+        plan, flips = tables
         try:
             wanted = llrs.new_ones(len(llrs), dtype=torch.bool)
             *decided, means = _launch(llrs, wanted, plan, flips, self.layout)
-            wait_for(device)  # which is when CUDA reports a kernel's fault
-        except Exception as error:  # Triton, its C compiler and the driver each have their own
+            wait_for(device)  # CUDA reports a kernel's fault only when the host waits.
+        except Exception as error:  # Triton, its C compiler and the driver raise different types.
             if is_out_of_memory(error):
                 raise
             return f"cannot run ({' '.join(str(error).split())[-200:]})"
@@ -80,8 +100,10 @@ class FusedSearch:
         close = bool(((means - expected_means).abs() < 0.01).all())
         return None if same and close else "differs from its reference"
 
-    def _trial_words(self) -> Tensor:
-        code, generator = self.code, torch.Generator().manual_seed(0)
+    def _draw_trial_llrs(self) -> Tensor:
+        """Draw the same noisy LLRs `[words, length]` every time, one for each trial Eb/N0."""
+        code = self.code
+        generator = torch.Generator().manual_seed(0)
         snr = code.message_bits / code.length * 10 ** (torch.tensor(TRIAL_EBN0_DB)[:, None] / 10)
         bits = torch.randint(2, (len(snr), code.message_bits), generator=generator)
         signs = 1 - 2 * code(bits.to(code.sources.device)).cpu().float()
@@ -90,14 +112,18 @@ class FusedSearch:
 
 @cache
 def _triton_version() -> tuple[int, ...]:
+    """The installed Triton's major and minor version."""
     try:
         from triton import __version__
     except ImportError:
-        return SCANS_SHORT_LISTS  # the trial will say what is missing
+        return MIN_TRITON_FOR_SHORT_LISTS  # The trial will then report the missing import.
     return tuple(map(int, __version__.split(".")[:2]))
 
 
-def _launch(llrs: Tensor, wanted: Tensor, plan: Tensor, flips: Tensor, layout: Layout) -> Best:
+def _launch(
+    llrs: Tensor, wanted: Tensor, plan: Tensor, flips: Tensor, layout: Layout
+) -> SearchResult:
+    """Import the Triton kernel, which is slow to load and may be missing, and launch it."""
     from torchfasura.kernels.fused_scl import launch
 
     return launch(llrs, wanted, plan, flips, layout)

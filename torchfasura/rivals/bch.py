@@ -9,7 +9,10 @@ from torchfasura.core.errors import check_integer
 from torchfasura.core.tensors import lookup
 from torchfasura.polar import Crc
 
-GENERATOR, PARITY_BITS, FULL_LENGTH = 0o41567, 14, 127
+# The generator polynomial of BCH(127, 113), and its parity bits and length before shortening.
+GENERATOR = 0o41567
+PARITY_BITS = 14
+FULL_LENGTH = 127
 
 
 class Bch(nn.Module):
@@ -19,6 +22,10 @@ class Bch(nn.Module):
 
     Args:
         message_bits: Bits in a message, from 1 to 113.
+
+    Attributes:
+        errors: int64 `[2^14, 2]`: the positions of the errors behind each syndrome. The position
+            `length` stands for no error.
     """
 
     errors: Tensor
@@ -26,9 +33,11 @@ class Bch(nn.Module):
     def __init__(self, message_bits: int) -> None:
         super().__init__()
         check_integer("message_bits", message_bits, 1, FULL_LENGTH - PARITY_BITS)
-        self.parity, self.length = Crc(message_bits, GENERATOR), message_bits + PARITY_BITS
-        syndromes, nowhere = [*self.parity.syndromes, 0], self.length
-        errors = [(nowhere, nowhere)] * 2**PARITY_BITS
+        self.parity = Crc(message_bits, GENERATOR)
+        self.length = message_bits + PARITY_BITS
+        syndromes = [*self.parity.syndromes, 0]
+        no_error = self.length
+        errors = [(no_error, no_error)] * 2**PARITY_BITS
         for first, second in combinations(range(self.length + 1), 2):
             errors[syndromes[first] ^ syndromes[second]] = first, second
         self.register_buffer("errors", torch.tensor(errors), persistent=False)
@@ -44,10 +53,10 @@ class Bch(nn.Module):
             The corrected words `[..., length]`, and bool `[...]`: whether a codeword lay within two
             bits. Where none did, the word comes back unchanged.
         """
-        wrong = (self(words[..., :-PARITY_BITS]) ^ words)[..., -PARITY_BITS:]
+        syndrome_bits = (self(words[..., :-PARITY_BITS]) ^ words)[..., -PARITY_BITS:]
         syndromes = (
-            wrong.long() << torch.arange(PARITY_BITS - 1, -1, -1, device=words.device)
+            syndrome_bits.long() << torch.arange(PARITY_BITS - 1, -1, -1, device=words.device)
         ).sum(-1)
-        places = torch.arange(self.length, device=words.device)
-        flips = (lookup(self.errors, syndromes).unsqueeze(-1) == places).any(-2)
+        positions = torch.arange(self.length, device=words.device)
+        flips = (lookup(self.errors, syndromes).unsqueeze(-1) == positions).any(-2)
         return words ^ flips, flips.any(-1) | (syndromes == 0)

@@ -10,7 +10,13 @@ from torchfasura.scheme import correlate
 
 
 class Factors(NamedTuple):
-    """A sum of C rank-one terms: complex `[C, T₁]`, `[C, T₂]` and `[C, M]`."""
+    """The factors of a sum of C rank-one terms `a_k ⊗ b_k ⊗ h_k`.
+
+    Attributes:
+        first: Complex `[C, T₁]`: the vectors a.
+        second: Complex `[C, T₂]`: the vectors b.
+        channels: Complex `[C, M]`: the vectors h.
+    """
 
     first: Tensor
     second: Tensor
@@ -31,7 +37,8 @@ class Decomposition(nn.Module):
         super().__init__()
         check_integer("iterations", iterations, 1, 100_000)
         check_number("momentum", momentum, 0, 1)
-        self.iterations, self.momentum = iterations, momentum
+        self.iterations = iterations
+        self.momentum = momentum
 
     def forward(
         self, y: Tensor, factors: Factors, earlier: Factors, ridge: Tensor
@@ -42,7 +49,7 @@ class Decomposition(nn.Module):
             y: Complex `[T₁·T₂, M]`.
             factors: Where to start: a `[C, T₁]`, b `[C, T₂]` and h `[C, M]`, for C terms.
             earlier: The factors one iteration before, for the momentum. At first, `factors` again.
-            ridge: A real scalar tensor.
+            ridge: The weight of the penalty on the factors' energy, as a real scalar tensor.
 
         Returns:
             The new `factors` and `earlier`, with which another call can continue.
@@ -50,18 +57,21 @@ class Decomposition(nn.Module):
         for _ in range(self.iterations):
             pairs = zip(factors, earlier, strict=True)
             _, second, channels = (old.lerp(new, 1 + self.momentum) for new, old in pairs)
-            heard = (channels.conj() @ y.mT).unflatten(-1, (-1, second.shape[-1]))
-            of_channels = gram(channels)
-            matched = (heard * second.conj().unsqueeze(-2)).sum(-1)
-            first = solve_regularised(gram(second) * of_channels, ridge, matched)
-            of_first, matched = gram(first), (heard * first.conj().unsqueeze(-1)).sum(-2)
-            second = solve_regularised(of_first * of_channels, ridge, matched)
-            matched = correlate(outer(first, second), y)
-            channels = solve_regularised(of_first * gram(second), ridge, matched)
-            factors, earlier = Factors(first, second, channels), factors
+            # Combining the antennas with each term's channel gives `[C, T₁, T₂]`.
+            combined = (channels.conj() @ y.mT).unflatten(-1, (-1, second.shape[-1]))
+            channel_gram = gram(channels)
+            matched = (combined * second.conj().unsqueeze(-2)).sum(-1)
+            first = solve_regularised(gram(second) * channel_gram, ridge, matched)
+            first_gram = gram(first)
+            matched = (combined * first.conj().unsqueeze(-1)).sum(-2)
+            second = solve_regularised(first_gram * channel_gram, ridge, matched)
+            matched = correlate(kronecker_rows(first, second), y)
+            channels = solve_regularised(first_gram * gram(second), ridge, matched)
+            earlier = factors
+            factors = Factors(first, second, channels)
         return factors, earlier
 
 
-def outer(first: Tensor, second: Tensor) -> Tensor:
-    """`a ⊗ b` `[C, T₁·T₂]` for each row."""
+def kronecker_rows(first: Tensor, second: Tensor) -> Tensor:
+    """Return `a ⊗ b`, `[C, T₁·T₂]`, for each row a of `first [C, T₁]` and b of `second [C, T₂]`."""
     return (first.unsqueeze(-1) * second.unsqueeze(-2)).flatten(-2)

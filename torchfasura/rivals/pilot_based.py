@@ -21,7 +21,7 @@ class DftAmpDetector(nn.Module):
     """
 
     example_scheme = Scheme(40, 10, 320, 192, 1, 256, 12, pilots="dft")
-    """A small one, for `check_stage`."""
+    """A small scheme with DFT pilots, on which `check_stage` tries this detector."""
 
     def __init__(self, iterations: int = 6) -> None:
         super().__init__()
@@ -29,8 +29,9 @@ class DftAmpDetector(nn.Module):
         self.iterations = iterations
 
     def forward(self, round: Round) -> Candidates:
-        """The likeliest indices `[..., C]`, one for each user left, with logits as scores."""
-        pilots, received = round.codebook.pilots, round.pilot_residual
+        """Return the likeliest indices `[..., C]`, one for each user left, scored by logits."""
+        pilots = round.codebook.pilots
+        received = round.pilot_residual
         if not isinstance(pilots, DftPilots):
             raise InputError("the pilot-based receiver needs a codebook of Scheme.pilot_based()")
         scores = iterate_amp(
@@ -43,5 +44,5 @@ class DftAmpDetector(nn.Module):
             self.iterations,
         ).logits
         indices = torch.arange(pilots.count, device=scores.device).expand_as(scores)
-        everyone = Candidates(indices, torch.ones_like(scores, dtype=torch.bool), scores)
-        return everyone.best(round.remaining, round.most_remaining)
+        all_pilots = Candidates(indices, torch.ones_like(scores, dtype=torch.bool), scores)
+        return all_pilots.best(round.remaining, round.most_remaining)

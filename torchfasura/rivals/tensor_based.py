@@ -14,14 +14,19 @@ from torchfasura.core.linalg import gram, solve_regularised
 from torchfasura.core.tensors import energy, equal_rows, power
 from torchfasura.rivals.bch import PARITY_BITS, Bch
 from torchfasura.rivals.cube_split import CubeSplit, CubeSplitDemapper
-from torchfasura.rivals.decomposition import Decomposition, Factors, outer
+from torchfasura.rivals.decomposition import Decomposition, Factors, kronecker_rows
 from torchfasura.scheme import correlate, mix
 from torchfasura.scheme.system import FrameByFrame
 from torchfasura.stages.values import NOISE_FLOOR
 
-SPARE = 2  # terms beyond the users left
-LEAST_FIT, LEAST_KEPT_FIT = 0.5, 0.9
-FADED = 0.05  # of a user's mean amplitude: the ridge has put such a term out
+# The number of rank-one terms that are fitted beyond the number of users left.
+EXTRA_TERMS = 2
+# The least fraction of a term's energy that an accepted word must explain.
+MIN_FIT = 0.5
+# The least ratio of that fraction after BCH correction to the fraction before it.
+MIN_FIT_RATIO = 0.9
+# The amplitude, relative to a mean user's, below which the ridge has shrunk a term to nothing.
+MIN_TERM_AMPLITUDE = 0.05
 
 
 class TensorModulator(nn.Module):
@@ -41,10 +46,10 @@ class TensorModulator(nn.Module):
 
     def forward(self, messages: Tensor) -> Tensor:
         """Modulate uint8 messages `[K, B]` to complex signals `[K, n]` of unit energy."""
-        return outer(*self.vectors(self.code(messages)))
+        return kronecker_rows(*self.vectors(self.code(messages)))
 
     def vectors(self, words: Tensor) -> tuple[Tensor, Tensor]:
-        """`x₁ [K, lengths[0]]` and `x₂ [K, lengths[1]]` of BCH codewords `[K, B + 14]`."""
+        """Map BCH codewords `[K, B + 14]` to `x₁ [K, lengths[0]]` and `x₂ [K, lengths[1]]`."""
         return self.first(words[:, : self.first.bits]), self.second(words[:, self.first.bits :])
 
 
@@ -71,100 +76,135 @@ class TensorBased(FrameByFrame):
         super().__init__(sum(bits) - PARITY_BITS, math.prod(lengths))
         check_number("ridge", ridge, 1e-3, 1e3)
         check_integer("max_rounds", max_rounds, 1, 1000)
-        self.lengths, self.bits, self.ridge, self.max_rounds = lengths, bits, ridge, max_rounds
-        self.modulator, self.decomposition = TensorModulator(lengths, bits), Decomposition()
-        parts = self.modulator.first, self.modulator.second
-        self.demappers = nn.ModuleList(map(CubeSplitDemapper, parts))
+        self.lengths = lengths
+        self.bits = bits
+        self.ridge = ridge
+        self.max_rounds = max_rounds
+        self.modulator = TensorModulator(lengths, bits)
+        self.decomposition = Decomposition()
+        constellations = self.modulator.first, self.modulator.second
+        self.demappers = nn.ModuleList(map(CubeSplitDemapper, constellations))
 
     def transmit(self, messages: Tensor) -> Tensor:
         """Modulate uint8 messages `[K, B]` to complex signals `[K, n]` of unit energy."""
         return self.modulator(messages)
 
     def decode(self, y: Tensor, noise_variance: float, users: int) -> Tensor:
-        """The messages `[found, B]` in one frame `[n, M]`."""
+        """Decode one frame `y [n, M]` to uint8 messages `[D, B]`, with D at most `users`.
+
+        It stops early once more than half the users are decoded and three rounds have added none.
+        """
         noise = max(noise_variance, NOISE_FLOOR)
-        generator, antennas = torch.Generator().manual_seed(0), y.shape[-1]
-        known, residual = y.new_zeros(0, self.message_bits, dtype=torch.uint8), y
+        generator = torch.Generator().manual_seed(0)
+        antennas = y.shape[-1]
+        known = y.new_zeros(0, self.message_bits, dtype=torch.uint8)
+        residual = y
         factors = earlier = Factors(*(y.new_zeros(0, size) for size in (*self.lengths, antennas)))
-        idle = 0
+        rounds_without_gain = 0
         for _ in range(self.max_rounds):
-            left = users - len(known)
-            if not left or (idle >= 3 and left < users / 2):
+            remaining = users - len(known)
+            if not remaining or (rounds_without_gain >= 3 and remaining < users / 2):
                 break
-            factors, earlier = _refilled(factors, earlier, left + SPARE, generator)
-            ridge = antennas ** (2 / 3) * (self.ridge * left / self.channel_uses + noise / 4)
+            factors, earlier = _resize_factors(factors, earlier, remaining + EXTRA_TERMS, generator)
+            ridge = antennas ** (2 / 3) * (self.ridge * remaining / self.channel_uses + noise / 4)
             factors, earlier = self.decomposition(
                 residual, factors, earlier, y.real.new_tensor(ridge)
             )
             messages, passed = self._demap(factors)
-            idle += 1
+            rounds_without_gain += 1
             if passed.any():
-                known = torch.cat([known, messages[passed][:left]])
-                known = self._looked_at_again(*self._cancel(y, known, noise))
-                known, _, residual = self._cancel(y, known, noise)
-                idle *= len(known) <= users - left
-            strength = math.prod(energy(each) for each in factors) / antennas
-            kept = ~passed & (strength > FADED**2)
-            factors, earlier = (Factors(*(f[kept] for f in each)) for each in (factors, earlier))
+                known = torch.cat([known, messages[passed][:remaining]])
+                known = self._recheck_messages(*self._prune_and_cancel(y, known, noise))
+                known, _, residual = self._prune_and_cancel(y, known, noise)
+                if len(known) > users - remaining:
+                    rounds_without_gain = 0
+            term_powers = math.prod(energy(factor) for factor in factors) / antennas
+            continues = ~passed & (term_powers > MIN_TERM_AMPLITUDE**2)
+            factors = Factors(*(factor[continues] for factor in factors))
+            earlier = Factors(*(factor[continues] for factor in earlier))
         return known
 
     def _demap(self, factors: Factors) -> tuple[Tensor, Tensor]:
-        """Each term's message, and whether to accept it.
+        """Demap each of C terms to a message `[C, B]`, and decide whether to accept it, `[C]`.
 
         The BCH decoder accepts a third of random words. So the word must also fit its term, and
         nearly as well as the bits did before they were corrected.
         """
-        hard = torch.cat([demap(f) for demap, f in zip(self.demappers, factors, strict=False)], -1)
-        words, correctable = self.modulator.code.correct(hard)
-        fit, hard_fit = (self._fit(each, factors) for each in (words, hard))
-        passed = correctable & (fit > LEAST_FIT) & (fit > LEAST_KEPT_FIT * hard_fit)
+        hard_bits = torch.cat(
+            [demap(factor) for demap, factor in zip(self.demappers, factors, strict=False)], -1
+        )
+        words, correctable = self.modulator.code.correct(hard_bits)
+        fit, hard_fit = (self._fit_fraction(bits, factors) for bits in (words, hard_bits))
+        passed = correctable & (fit > MIN_FIT) & (fit > MIN_FIT_RATIO * hard_fit)
         return words[:, : self.message_bits], passed
 
-    def _fit(self, words: Tensor, factors: Factors) -> Tensor:
-        """The share of each term's energy that lies along a word's signal."""
+    def _fit_fraction(self, words: Tensor, factors: Factors) -> Tensor:
+        """The fraction `[C]` of each term's energy along the signal of its `words [C, B + 14]`."""
         first, second = (
-            power((sent.conj() * seen).sum(-1)) / energy(seen)
-            for sent, seen in zip(self.modulator.vectors(words), factors, strict=False)
+            power((sent.conj() * estimate).sum(-1)) / energy(estimate)
+            for sent, estimate in zip(self.modulator.vectors(words), factors, strict=False)
         )
         return first * second
 
-    def _cancel(self, y: Tensor, messages: Tensor, noise: float) -> tuple[Tensor, Tensor, Tensor]:
-        """The messages that stand out once all are fitted, their channels, and the residual."""
+    def _prune_and_cancel(
+        self, y: Tensor, messages: Tensor, noise: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Fit the channels of all `messages` to `y [n, M]` by LMMSE, and cancel the credible ones.
+
+        Duplicates are dropped. So is a message whose log-likelihood ratio against noise alone is at
+        most `B·log 2`. Returns the remaining messages `[D, B]`, their channels `[D, M]`, and the
+        residual `[n, M]`.
+        """
         messages = messages[~equal_rows(messages, messages).tril(-1).any(-1)]
-        signals, antennas = self.modulator(messages), y.shape[-1]
+        signals = self.modulator(messages)
+        antennas = y.shape[-1]
         identity = torch.eye(len(signals), dtype=y.dtype, device=y.device)
         inverse = solve_regularised(gram(signals), y.real.new_tensor(noise), identity)
         channels = inverse @ correlate(signals, y)
-        ratio = (energy(channels) / inverse.diagonal().real / (antennas * noise)).clamp_min(1)
-        real = antennas * (ratio - 1 - ratio.log()) > self.message_bits * math.log(2)
-        return messages[real], channels[real], y - mix(signals[real], channels[real])
+        energy_ratio = (energy(channels) / inverse.diagonal().real / (antennas * noise)).clamp_min(
+            1
+        )
+        is_credible = antennas * (
+            energy_ratio - 1 - energy_ratio.log()
+        ) > self.message_bits * math.log(2)
+        return (
+            messages[is_credible],
+            channels[is_credible],
+            y - mix(signals[is_credible], channels[is_credible]),
+        )
 
-    def _looked_at_again(self, messages: Tensor, channels: Tensor, residual: Tensor) -> Tensor:
-        """Demap each known user anew. With more of the others gone, a wrong word shows."""
+    def _recheck_messages(self, messages: Tensor, channels: Tensor, residual: Tensor) -> Tensor:
+        """Demap each decoded user again from its own term plus the residual, and drop failures.
+
+        With more of the other users cancelled, a wrong word is corrected or rejected. Takes
+        `messages [D, B]`, `channels [D, M]` and `residual [n, M]`, and returns the messages that
+        pass.
+        """
         first, second = self.modulator.vectors(self.modulator.code(messages))
-        heard = (channels.conj() @ residual.mT).unflatten(-1, self.lengths)
-        heard = heard / energy(channels).view(-1, 1, 1)
-        seen = Factors(
-            first + (heard * second.conj().unsqueeze(-2)).sum(-1),
-            second + (heard * first.conj().unsqueeze(-1)).sum(-2),
+        combined = (channels.conj() @ residual.mT).unflatten(-1, self.lengths)
+        combined = combined / energy(channels).view(-1, 1, 1)
+        estimates = Factors(
+            first + (combined * second.conj().unsqueeze(-2)).sum(-1),
+            second + (combined * first.conj().unsqueeze(-1)).sum(-2),
             channels,
         )
-        messages, passed = self._demap(seen)
+        messages, passed = self._demap(estimates)
         return messages[passed]
 
 
-def _refilled(
+def _resize_factors(
     factors: Factors, earlier: Factors, count: int, generator: torch.Generator
 ) -> tuple[Factors, Factors]:
-    """Both with `count` terms, the new ones random."""
+    """Cut or extend `factors` and `earlier` to `count` terms. Both get the same random new ones."""
     missing = max(count - len(factors.first), 0)
-    fresh = [
-        0.2 * torch.randn(missing, f.shape[1], dtype=f.dtype, generator=generator) for f in factors
+    new_terms = [
+        0.2 * torch.randn(missing, factor.shape[1], dtype=factor.dtype, generator=generator)
+        for factor in factors
     ]
-    first, second = (
-        Factors(
-            *(torch.cat([f[:count], new.to(f.device)]) for f, new in zip(each, fresh, strict=True))
-        )
-        for each in (factors, earlier)
-    )
-    return first, second
+
+    def resize(terms: Factors) -> Factors:
+        """Keep the first `count` terms, and append the new terms."""
+        pairs = zip(terms, new_terms, strict=True)
+        return Factors(*(torch.cat([old[:count], new.to(old.device)]) for old, new in pairs))
+
+    return resize(factors), resize(earlier)

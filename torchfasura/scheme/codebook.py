@@ -17,8 +17,9 @@ from torchfasura.polar import PolarCode
 from torchfasura.scheme.coding import Coding
 from torchfasura.scheme.seeded_tables import Tables, draw_tables
 from torchfasura.scheme.sizes import Scheme
-from torchfasura.scheme.user_tables import check_code, check_tables, frozen_columns
+from torchfasura.scheme.user_tables import build_polar_code, build_tables, frozen_column_order
 
+# The number of fixed test messages that `Codebook.probe` returns.
 PROBE_MESSAGES = 64
 
 
@@ -50,7 +51,7 @@ class Codebook(nn.Module):
         if not isinstance(scheme, Scheme):
             raise InputError(f"a Codebook needs a Scheme, such as Scheme.paper(); got {scheme!r}")
         check_integer("the codebook seed", seed, 0, 2**63 - 1)
-        self._adopt(scheme, int(seed), scheme.polar_code(), draw_tables(scheme, int(seed)))
+        self._store_tables(scheme, int(seed), scheme.polar_code(), draw_tables(scheme, int(seed)))
 
     @classmethod
     def from_arrays(
@@ -65,7 +66,7 @@ class Codebook(nn.Module):
         spreading_choices: Any = None,
         frozen_set: Any = None,
     ) -> "Codebook":
-        """The codebook of another transmitter, from tensors or NumPy arrays.
+        """Build the codebook of another transmitter from its tables, as tensors or NumPy arrays.
 
         Positions count from zero. Any table but `pilots` may have one row, for every index.
 
@@ -84,22 +85,29 @@ class Codebook(nn.Module):
             spreading_choices: `[J, T]`, rows of `spreading`.
             frozen_set: The position of each column of `frozen_values`. By default rising.
         """
-        code = check_code(scheme, information_set, crc_polynomial)
-        columns = frozen_columns(code, frozen_set)
-        tables = check_tables(
+        code = build_polar_code(scheme, information_set, crc_polynomial)
+        columns = frozen_column_order(code, frozen_set)
+        tables = build_tables(
             scheme, pilots, spreading, spreading_choices, frozen_values, interleavers, columns
         )
-        return cls._of_tables(scheme, code, tables)
+        return cls._from_tables(scheme, code, tables)
 
     @classmethod
-    def _of_tables(cls, scheme: Scheme, code: PolarCode, tables: Tables) -> "Codebook":
+    def _from_tables(cls, scheme: Scheme, code: PolarCode, tables: Tables) -> "Codebook":
+        """Build a codebook without a seed from tables that have already been checked."""
         codebook = cls.__new__(cls)
         nn.Module.__init__(codebook)
-        codebook._adopt(scheme, None, code, tables)
+        codebook._store_tables(scheme, None, code, tables)
         return codebook
 
-    def _adopt(self, scheme: Scheme, seed: int | None, code: PolarCode, tables: Tables) -> None:
-        self.scheme, self.seed, self.code, self.pilots = scheme, seed, code, tables.pilots
+    def _store_tables(
+        self, scheme: Scheme, seed: int | None, code: PolarCode, tables: Tables
+    ) -> None:
+        """Set all attributes, and register the tables as buffers outside the `state_dict`."""
+        self.scheme = scheme
+        self.seed = seed
+        self.code = code
+        self.pilots = tables.pilots
         self.register_buffer("sequence_patterns", as_integers(tables.sequences), persistent=False)
         self.register_buffer("choice_table", tables.choices, persistent=False)
         self.register_buffer("frozen_table", tables.frozen_bytes, persistent=False)
@@ -115,8 +123,9 @@ class Codebook(nn.Module):
             "code_length",
             "crc_bits",
         )
-        shown = ", ".join(f"{name}={getattr(self.scheme, name)}" for name in sizes)
-        return f"Codebook({shown}, {'from arrays' if self.seed is None else f'seed={self.seed}'})"
+        fields = ", ".join(f"{name}={getattr(self.scheme, name)}" for name in sizes)
+        origin = "from arrays" if self.seed is None else f"seed={self.seed}"
+        return f"Codebook({fields}, {origin})"
 
     @property
     def device(self) -> torch.device:
@@ -130,17 +139,17 @@ class Codebook(nn.Module):
 
     @property
     def coding(self) -> Coding:
-        """The channel code, through which the decoder and confidence undo `symbols`."""
+        """The channel code, which turns messages into coded bits and LLRs back into payloads."""
         return Coding(self)
 
     @property
     def sequences(self) -> Tensor:
-        """The pool `[S, L]` from which every symbol of every index takes its sequence."""
+        """The pool of spreading sequences, complex `[S, L]`, from which `choices` picks."""
         return from_integers(self.sequence_patterns)
 
     def choices(self, indices: Tensor) -> Tensor:
         """The row of `sequences` that spreads each symbol of each index, int32 `[..., T]`."""
-        return self._rows(self.choice_table, indices).int()
+        return self._lookup_rows(self.choice_table, indices).int()
 
     def spreading(self, indices: Tensor) -> Tensor:
         """Complex spreading sequences `[..., T, L]`, each of energy `scheme.symbol_energy`."""
@@ -148,48 +157,55 @@ class Codebook(nn.Module):
 
     def frozen_values(self, indices: Tensor) -> Tensor:
         """Each index's values for the polar code's frozen positions, uint8 `[..., frozen bits]`."""
-        return unpack_bits(self._rows(self.frozen_table, indices), self.scheme.frozen_bits)
+        return unpack_bits(self._lookup_rows(self.frozen_table, indices), self.scheme.frozen_bits)
 
     def interleavers(self, indices: Tensor) -> Tensor:
-        """int64 `[..., n_c]`: sent bit i is codeword bit `interleavers[i]`."""
-        return self._rows(self.interleaver_table, indices).long()
+        """Each index's interleaver, int64 `[..., n_c]`. Entry i is the codeword bit sent i-th."""
+        return self._lookup_rows(self.interleaver_table, indices).long()
 
     def indices_of(self, messages: Tensor) -> Tensor:
-        """The index that leads each message `[..., B]`."""
+        """Read the int64 indices `[...]` from the leading bits of messages `[..., B]`."""
         leading = messages[..., : self.scheme.index_bits].long()
-        return (leading << self._places(messages)).sum(-1)
+        return (leading << self._index_bit_shifts(messages)).sum(-1)
 
     def messages_of(self, indices: Tensor, payloads: Tensor) -> Tensor:
-        """Whole uint8 messages `[..., B]` from indices `[...]` and payloads."""
-        leading = indices.unsqueeze(-1) >> self._places(indices) & 1
+        """Join `indices [...]` and `payloads [..., payload_bits]` into messages `[..., B]`."""
+        leading = indices.unsqueeze(-1) >> self._index_bit_shifts(indices) & 1
         return torch.cat([leading.to(torch.uint8), payloads], -1)
 
     def symbols(self, messages: Tensor) -> Tensor:
-        """QPSK symbols `[..., T]` of uint8 messages `[..., B]`."""
+        """Encode, interleave and map uint8 messages `[..., B]` to QPSK symbols `[..., T]`."""
         return symbols_of(self.coding.signs(messages))
 
     def signals(self, indices: Tensor, symbols: Tensor) -> Tensor:
-        """Signals `[..., n]` that carry hard or soft `symbols [..., T]`, in their dtype."""
+        """Build signals `[..., n]`: each index's pilot, followed by its spread `symbols [..., T]`.
+
+        The symbols may be hard or soft, and the signals have the symbols' dtype.
+        """
         return build_signals(self.pilots(indices), self.spreading(indices), symbols)
 
     def transmit(self, messages: Tensor) -> Tensor:
-        """Signals `[..., n]` of uint8 messages `[..., B]`. `Transmitter` also checks them."""
+        """Turn uint8 messages `[..., B]` into signals `[..., n]`, without input checks."""
         return self.signals(self.indices_of(messages), self.symbols(messages))
 
     def tables_only(self) -> "Codebook":
-        """A plain `Codebook` that shares its pilots and tables, and none of its methods."""
+        """Return a plain `Codebook` with the same tables, without a subclass's overrides."""
         rows = self.choice_table, self.frozen_table, self.interleaver_table
         tables = Tables(self.pilots, self.sequences.detach(), *rows)
-        return Codebook._of_tables(self.scheme, self.code, tables)
+        return Codebook._from_tables(self.scheme, self.code, tables)
 
     def for_gradients(self) -> "Codebook":
-        """Itself, as the stages are to see it when a gradient is taken."""
+        """Return the codebook that the stages should use when a gradient is taken.
+
+        A fixed codebook returns itself. A trainable codebook may override this method.
+        """
         return self
 
     def checksum(self) -> str:
         """SHA-256 of everything that shapes a signal, in hexadecimal.
 
-        Where a class of your own takes part, its parameters and some of its signals count too.
+        Unless the codebook `is_stock`, the hash also covers its parameters and the signals of the
+        `probe` messages.
         """
         if self.is_stock:
             return self.tables_checksum()
@@ -211,7 +227,11 @@ class Codebook(nn.Module):
 
     @property
     def is_stock(self) -> bool:
-        """Whether its tables say all about it: it has only our classes, and no weights."""
+        """Whether the tables alone determine the signals.
+
+        That holds if all parts are of torchfasura's classes, and have no parameters, hooks or
+        replaced methods.
+        """
         return not has_parameters(self) and all(
             type(part).__module__.startswith("torchfasura.")
             and not (forward_hooks(part) or any(map(callable, own_attributes(part).values())))
@@ -219,28 +239,31 @@ class Codebook(nn.Module):
         )
 
     def probe(self) -> Tensor:
-        """A few uint8 messages `[64, B]`, always the same, on which to try the codebook."""
+        """Return 64 fixed uint8 messages `[64, B]`, on which to test or fingerprint a codebook."""
         return probe_messages(self.message_bits).to(self.device)
 
-    def _places(self, beside: Tensor) -> Tensor:
-        return torch.arange(self.scheme.index_bits - 1, -1, -1, device=beside.device)
+    def _index_bit_shifts(self, like: Tensor) -> Tensor:
+        """The shifts `index_bits − 1, …, 0` of an index's bits, on the device of `like`."""
+        return torch.arange(self.scheme.index_bits - 1, -1, -1, device=like.device)
 
-    def _rows(self, table: Tensor, indices: Tensor) -> Tensor:
+    def _lookup_rows(self, table: Tensor, indices: Tensor) -> Tensor:
+        """Return row `j mod len(table)` for each index j, so that a short table is reused."""
         return lookup(table, indices if len(table) == self.scheme.indices else indices % len(table))
 
 
 def probe_messages(message_bits: int) -> Tensor:
-    """The messages of `Codebook.probe`, for any transmitter."""
+    """Return the 64 fixed uint8 messages `[64, message_bits]` of `Codebook.probe`, on the CPU."""
     bits = np.random.Philox(key=0).random_raw((PROBE_MESSAGES, message_bits)) & 1
     return torch.from_numpy(bits.astype(np.uint8))
 
 
 def is_seeded(codebook: Codebook) -> bool:
-    """Whether its scheme and seed alone give the same signals again."""
+    """Return True if `Codebook(codebook.scheme, codebook.seed)` has this codebook's checksum."""
     seed = codebook.seed
     return seed is not None and codebook.checksum() == _seeded_checksum(codebook.scheme, seed)
 
 
 @lru_cache(maxsize=16)
 def _seeded_checksum(scheme: Scheme, seed: int) -> str:
+    """The checksum of `Codebook(scheme, seed)`, cached because drawing the tables is slow."""
     return Codebook(scheme, seed).checksum()

@@ -10,12 +10,22 @@ from torch import Tensor
 from torchfasura.core.tensors import real_imag_pairs
 from torchfasura.polar import Decision, ListDecoder
 
-NEIGHBOURS = 4  # list size of the search for a likelier word
+# The list size with which confidence searches for a word likelier than the decoded one.
+LIKELIEST_LIST_SIZE = 4
+# `ListDecoder(code, list_size)`, cached so that each decoder's schedule is built only once.
 list_decoder = lru_cache(maxsize=16)(ListDecoder)
 
 
 class Coding:
-    """The polar code, with each index's frozen values. Bits and LLRs are in the order sent."""
+    """A codebook's channel code: CRC, polar code with each index's frozen values, and interleaver.
+
+    The public methods take and return coded bits and LLRs in the order sent, which is after
+    interleaving.
+
+    Attributes:
+        codebook: The codebook whose polar code and tables are used.
+        has_list: Whether `decide` makes use of its `list_size`.
+    """
 
     has_list = True
 
@@ -23,22 +33,28 @@ class Coding:
         self.codebook = codebook
 
     def signs(self, messages: Tensor) -> Tensor:
-        """The coded bits `[..., n_c]` of uint8 messages `[..., B]`, as +1 for 0 and −1 for 1."""
-        indices, payloads = self._parts(messages)
-        return 1 - 2 * self._interleaved(indices, self._encode(indices, payloads)).float()
+        """Encode uint8 messages `[..., B]` to signs `[..., n_c]`: +1 for bit 0, −1 for bit 1."""
+        indices, payloads = self._split_messages(messages)
+        return 1 - 2 * self._interleave(indices, self._encode(indices, payloads)).float()
 
     def decide(self, indices: Tensor, llrs: Tensor, wanted: Tensor, list_size: int) -> Decision:
-        """Decode `llrs [..., C, n_c]`. The words that are not `wanted [..., C]` never pass."""
-        ordered = self._deinterleaved(indices, llrs)
-        bits, passed, *words = self._decode(indices, ordered, wanted, list_size)
-        return Decision(bits, passed, *(self._interleaved(indices, each) for each in words))
+        """Decode `llrs [..., C, n_c]` with the frozen values and interleavers of `indices`.
+
+        `indices` and the mask `wanted` are `[..., C]`. A word that is not wanted never passes. The
+        `Decision` holds payloads as its bits, and its codewords and means are in the order sent.
+        """
+        deinterleaved = self._deinterleave(indices, llrs)
+        bits, passed, *per_coded_bit = self._decode(indices, deinterleaved, wanted, list_size)
+        return Decision(
+            bits, passed, *(self._interleave(indices, values) for values in per_coded_bit)
+        )
 
     def likeliest(self, indices: Tensor, llrs: Tensor, wanted: Tensor) -> Tensor:
-        """The mean signs `[..., C, n_c]` of the likeliest codewords, whatever their CRC says."""
-        return self.decide(indices, llrs, wanted, NEIGHBOURS).means
+        """Return the mean signs `[..., C, n_c]` of the likeliest codewords, ignoring the CRC."""
+        return self.decide(indices, llrs, wanted, LIKELIEST_LIST_SIZE).means
 
     def check(self) -> None:
-        """Say so if `decide` cannot undo what the codebook sends."""
+        """Warn if a subclass sends symbols that are not the polar codewords `decide` expects."""
         if not self.codebook.is_stock:
             messages = self.codebook.probe()
             sent = real_imag_pairs(self.codebook.symbols(messages)).sign()
@@ -49,21 +65,27 @@ class Coding:
                     stacklevel=1,
                 )
 
-    def _parts(self, messages: Tensor) -> tuple[Tensor, Tensor]:
+    def _split_messages(self, messages: Tensor) -> tuple[Tensor, Tensor]:
+        """Split messages `[..., B]` into indices `[...]` and payloads `[..., payload_bits]`."""
         return self.codebook.indices_of(messages), messages[..., self.codebook.scheme.index_bits :]
 
-    def _interleaved(self, indices: Tensor, values: Tensor) -> Tensor:
+    def _interleave(self, indices: Tensor, values: Tensor) -> Tensor:
+        """Permute `values [..., n_c]` from codeword order to the order sent."""
         return values.gather(-1, self.codebook.interleavers(indices))
 
-    def _deinterleaved(self, indices: Tensor, values: Tensor) -> Tensor:
+    def _deinterleave(self, indices: Tensor, values: Tensor) -> Tensor:
+        """Permute `values [..., n_c]` from the order sent to codeword order."""
         return torch.empty_like(values).scatter_(-1, self.codebook.interleavers(indices), values)
 
     def _encode(self, indices: Tensor, payloads: Tensor) -> Tensor:
+        """Encode payloads to uint8 codewords `[..., n_c]`, which are not yet interleaved."""
         return self.codebook.code.encode(payloads) ^ self._cosets(indices)
 
     def _decode(self, indices: Tensor, llrs: Tensor, wanted: Tensor, list_size: int) -> Decision:
+        """Decode deinterleaved `llrs [..., C, n_c]`. The result is in codeword order too."""
         decoder = list_decoder(self.codebook.code, list_size)
         return decoder.decode(llrs, self._cosets(indices), wanted)
 
     def _cosets(self, indices: Tensor) -> Tensor:
+        """The uint8 word `[..., n_c]` that each index's frozen values XOR onto its codewords."""
         return self.codebook.code.coset(self.codebook.frozen_values(indices))

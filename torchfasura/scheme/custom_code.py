@@ -1,4 +1,4 @@
-"""A codebook with a channel code of the user's own."""
+"""A codebook in which the caller's own channel code replaces the polar code."""
 
 from typing import Any
 
@@ -12,7 +12,8 @@ from torchfasura.polar import Decision
 from torchfasura.scheme.codebook import Codebook
 from torchfasura.scheme.coding import Coding
 
-CLEAR_LLR = 8.0
+# The magnitude of the error-free LLRs with which a custom decoder is tested.
+NOISELESS_LLR = 8.0
 
 
 class CustomCodebook(Codebook):
@@ -36,11 +37,11 @@ class CustomCodebook(Codebook):
     """
 
     def encode(self, bits: Tensor) -> Tensor:
-        """The codewords `[W, n_c]` of float32 `bits [W, k]`, as zeros and ones of any dtype."""
+        """Encode W words of float32 `bits [W, k]` to codewords `[W, n_c]`, of any dtype."""
         raise NotImplementedError
 
     def decode(self, llrs: Tensor) -> Tensor:
-        """The likeliest bits `[W, k]`, from float32 `llrs [W, n_c]`. Positive means bit 0.
+        """Decode float32 `llrs [W, n_c]` to bits `[W, k]`. A positive LLR means bit 0.
 
         A list decoder may return `[W, paths, k]`, likeliest first. The first path that passes the
         CRC is then taken.
@@ -49,74 +50,93 @@ class CustomCodebook(Codebook):
 
     @property
     def coding(self) -> Coding:
-        """Your code, behind the CRC and the interleavers."""
+        """The channel code: the library's CRC and interleavers around `encode` and `decode`."""
         return CustomCoding(self)
 
 
 class CustomCoding(Coding):
-    """Calls a `CustomCodebook`'s two methods, on the wanted words alone, and checks the results."""
+    """A `Coding` that calls a `CustomCodebook`'s `encode` and `decode`, and checks the results."""
 
     has_list = False
 
     def likeliest(self, indices: Tensor, llrs: Tensor, wanted: Tensor) -> Tensor:
-        paths = self._paths(self._deinterleaved(indices, llrs), wanted)
-        return self._interleaved(indices, 1 - 2 * self._codewords(paths[..., 0, :]).to(llrs.dtype))
+        """Re-encode the custom decoder's first path to signs `[..., C, n_c]`, ignoring the CRC."""
+        paths = self._decode_with_codebook(self._deinterleave(indices, llrs), wanted)
+        return self._interleave(
+            indices, 1 - 2 * self._encode_with_codebook(paths[..., 0, :]).to(llrs.dtype)
+        )
 
     def check(self) -> None:
+        """Raise `InputError` unless `decode` recovers a few encoded messages without noise."""
         messages = self.codebook.probe()[:8]
-        indices, payloads = self._parts(messages)
-        everyone = torch.ones_like(indices, dtype=torch.bool)
-        decision = self.decide(indices, CLEAR_LLR * self.signs(messages), everyone, 1)
+        indices, payloads = self._split_messages(messages)
+        wanted = torch.ones_like(indices, dtype=torch.bool)
+        decision = self.decide(indices, NOISELESS_LLR * self.signs(messages), wanted, 1)
         if not (decision.passed.all() and torch.equal(decision.bits, payloads)):
             raise InputError(
-                f"{self._name('decode')} does not undo `encode`, even with no noise. A positive "
-                "LLR means bit 0, so a decoder that takes logits, as Sionna's do, needs -llrs"
+                f"{self._qualified_name('decode')} does not undo `encode`, even with no noise. "
+                "A positive LLR means bit 0, so a decoder that takes logits, as Sionna's do, "
+                "needs -llrs"
             )
 
     def _encode(self, indices: Tensor, payloads: Tensor) -> Tensor:
-        return self._codewords(self.codebook.code.crc(payloads))
+        """Append the CRC to the payloads, and encode them to `[..., n_c]` with the custom code."""
+        return self._encode_with_codebook(self.codebook.code.crc(payloads))
 
     def _decode(self, indices: Tensor, llrs: Tensor, wanted: Tensor, list_size: int) -> Decision:
-        paths, size = self._paths(llrs, wanted), self.codebook.scheme.payload_bits
-        passing = (self.codebook.code.crc(paths[..., :size]) == paths).all(-1)
-        bits, passed = (
-            take_rows(paths, first_true(passing, 1)).squeeze(-2),
-            passing.any(-1) & wanted,
-        )
+        """Decode deinterleaved LLRs with the custom code. Take the first path to pass the CRC."""
+        paths = self._decode_with_codebook(llrs, wanted)
+        payload_bits = self.codebook.scheme.payload_bits
+        passes_crc = (self.codebook.code.crc(paths[..., :payload_bits]) == paths).all(-1)
+        bits = take_rows(paths, first_true(passes_crc, 1)).squeeze(-2)
+        passed = passes_crc.any(-1) & wanted
         # A failed word, encoded again, would say less of the symbols than the LLRs' signs do.
-        codewords = torch.where(passed.unsqueeze(-1), self._codewords(bits), llrs < 0)
+        codewords = torch.where(passed.unsqueeze(-1), self._encode_with_codebook(bits), llrs < 0)
         means = (1 - 2 * codewords.to(llrs.dtype)) * passed.unsqueeze(-1)
-        return Decision(bits[..., :size], passed, codewords, means)
+        return Decision(bits[..., :payload_bits], passed, codewords, means)
 
-    def _codewords(self, bits: Tensor) -> Tensor:
-        rows, length = bits.reshape(-1, bits.shape[-1]), self.codebook.scheme.code_length
+    def _encode_with_codebook(self, bits: Tensor) -> Tensor:
+        """Call `codebook.encode` on bits `[..., k]`, and return uint8 codewords `[..., n_c]`."""
+        rows = bits.reshape(-1, bits.shape[-1])
+        length = self.codebook.scheme.code_length
         codewords = rows.new_zeros(0, length)
         if len(rows):
-            codewords = self._bits("encode", rows.float(), length, most_axes=2)
+            codewords = self._call_and_check("encode", rows.float(), length, max_axes=2)
         return codewords.reshape(*bits.shape[:-1], length)
 
-    def _paths(self, llrs: Tensor, wanted: Tensor) -> Tensor:
-        """uint8 `[..., paths, k]`, and zero where not wanted."""
-        rows, scheme = llrs[wanted].float(), self.codebook.scheme
-        size = scheme.payload_bits + scheme.crc_bits
-        found = rows.new_zeros(0, size, dtype=torch.uint8)
+    def _decode_with_codebook(self, llrs: Tensor, wanted: Tensor) -> Tensor:
+        """Call `codebook.decode` on the `wanted [...]` words among `llrs [..., n_c]`.
+
+        Returns uint8 `[..., paths, k]`, which is zero for the other words. A decoder without a list
+        gives one path.
+        """
+        rows = llrs[wanted].float()
+        scheme = self.codebook.scheme
+        bit_count = scheme.payload_bits + scheme.crc_bits
+        decoded = rows.new_zeros(0, bit_count, dtype=torch.uint8)
         if len(rows):
-            found = self._bits("decode", rows, size, most_axes=3)
-        found = found if found.ndim == 3 else found.unsqueeze(1)
-        paths = found.new_zeros(*wanted.shape, *found.shape[1:])
-        paths[wanted] = found
+            decoded = self._call_and_check("decode", rows, bit_count, max_axes=3)
+        decoded = decoded if decoded.ndim == 3 else decoded.unsqueeze(1)
+        paths = decoded.new_zeros(*wanted.shape, *decoded.shape[1:])
+        paths[wanted] = decoded
         return paths
 
-    def _bits(self, method: str, rows: Tensor, length: int, most_axes: int) -> Tensor:
+    def _call_and_check(self, method: str, rows: Tensor, length: int, max_axes: int) -> Tensor:
+        """Call the codebook's `method` on `rows [W, _]`, and return the result as uint8 bits.
+
+        Raises `InputError` unless the result has W rows, `length` bits on its last axis, and at
+        most `max_axes` axes.
+        """
         with torch.no_grad():
             output: Any = from_numpy(getattr(self.codebook, method)(rows), rows.device)
-        bits = as_bits(f"what {self._name(method)} returns", output, length)
-        if not 2 <= bits.ndim <= most_axes or len(bits) != len(rows):
+        bits = as_bits(f"what {self._qualified_name(method)} returns", output, length)
+        if not 2 <= bits.ndim <= max_axes or len(bits) != len(rows):
             raise InputError(
-                f"{self._name(method)} was given {len(rows)} words and returned shape "
+                f"{self._qualified_name(method)} was given {len(rows)} words and returned shape "
                 f"{list(bits.shape)}: it must be {[len(rows), length]}"
             )
         return bits
 
-    def _name(self, method: str) -> str:
+    def _qualified_name(self, method: str) -> str:
+        """`ClassName.method` of the custom codebook, for error messages."""
         return f"{type(self.codebook).__name__}.{method}"

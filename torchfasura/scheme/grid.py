@@ -13,12 +13,15 @@ from torchfasura.core.errors import InputError, check_integer, check_number, unk
 from torchfasura.core.limits import MAX_CHANNEL_USES
 from torchfasura.core.plain import from_numpy, make_fields_plain
 
-PLACEMENT_KEY = (
-    1  # of the Philox stream. The placement is a stored format, and this is its version.
-)
-MOST_WAVEFORM = 2**22
+# The Philox key of the permutation that places samples on the grid. Recordings depend on the
+# permutation, so the key also serves as a format version.
+PLACEMENT_KEY = 1
+# The limit on a frame's time samples, without prefixes.
+MAX_WAVEFORM_SAMPLES = 2**22
+# The fields that are left out of files and of `repr` while they are zero or false.
 OPTIONAL_FIELDS = ("empty_dc", "centre", "long_prefix", "long_every")
-HALF_SUBFRAME_HZ = 15e3 / 7  # of spacing, for each symbol in LTE's and NR's half millisecond
+# In LTE and NR, half a millisecond holds one OFDM symbol for each of this many hertz of spacing.
+SPACING_PER_SYMBOL_HZ = 15e3 / 7
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class ResourceGrid:
     Args:
         subcarriers: Adjacent subcarriers in use.
         symbols: OFDM symbols in a frame.
-        spacing_hz: Between subcarriers, in hertz.
+        spacing_hz: The subcarrier spacing, in hertz.
         fft_size: Time samples in a symbol, without its prefix. By default the first power of two
             from 4·subcarriers.
         prefix: Time samples of cyclic prefix. By default 9 for each 128 of `fft_size`, as in LTE.
@@ -67,12 +70,15 @@ class ResourceGrid:
     long_every: int = 0
 
     def __post_init__(self) -> None:
+        """Fill in the default FFT size and prefix, and check all fields."""
         make_fields_plain(self)
         check_integer("subcarriers", self.subcarriers, 1, MAX_CHANNEL_USES)
         check_integer("symbols", self.symbols, 1, MAX_CHANNEL_USES // self.subcarriers)
         check_number("spacing_hz", self.spacing_hz, 1e-3, 1e12)
         vars(self)["fft_size"] = self.fft_size or 1 << (4 * self.subcarriers - 1).bit_length()
-        check_integer("fft_size", self.fft_size, self.subcarriers, MOST_WAVEFORM // self.symbols)
+        check_integer(
+            "fft_size", self.fft_size, self.subcarriers, MAX_WAVEFORM_SAMPLES // self.symbols
+        )
         if self.prefix == -1:
             vars(self)["prefix"] = round(self.fft_size * 9 / 128)
         check_integer("prefix", self.prefix, 0, self.fft_size)
@@ -94,18 +100,24 @@ class ResourceGrid:
             )
 
     def __repr__(self) -> str:
-        return f"ResourceGrid({', '.join(f'{k}={v!r}' for k, v in self.fields().items())})"
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self.fields().items())
+        return f"ResourceGrid({arguments})"
 
     def fields(self) -> dict[str, Any]:
-        """The mapping that files store, and `of` takes. It leaves out the options not in use."""
-        return {k: v for k, v in asdict(self).items() if v or k not in OPTIONAL_FIELDS}
+        """Return the fields as the mapping that files store, without the options not in use."""
+        return {
+            name: value
+            for name, value in asdict(self).items()
+            if value or name not in OPTIONAL_FIELDS
+        }
 
     @classmethod
     def of(cls, given: "GridLike") -> "ResourceGrid":
-        """A grid from a `ResourceGrid`, a mapping of its fields, or None for the default."""
+        """Make a grid from a `ResourceGrid`, a mapping of its fields, or None for the default."""
         if isinstance(given, ResourceGrid):
             return given
-        if not isinstance(given := given or {}, Mapping):
+        given = given or {}
+        if not isinstance(given, Mapping):
             raise InputError(f"a grid is a ResourceGrid or a mapping of its fields, got {given!r}")
         for key in given.keys() - cls.__dataclass_fields__.keys():
             raise unknown_name_error("grid key", key, cls.__dataclass_fields__)
@@ -113,8 +125,8 @@ class ResourceGrid:
 
     @property
     def cells(self) -> Tensor:
-        """int64 `[n]`: sample i lies at `cells[i] = symbol·subcarriers + subcarrier`."""
-        return torch.tensor(_placement(self.subcarriers * self.symbols))
+        """The cell of each sample, int64 `[n]`, numbered `symbol·subcarriers + subcarrier`."""
+        return torch.tensor(_cell_permutation(self.subcarriers * self.symbols))
 
     @property
     def bins(self) -> Tensor:
@@ -126,8 +138,8 @@ class ResourceGrid:
     def prefixes(self) -> Tensor:
         """int64 `[symbols]`: the time samples in each symbol's cyclic prefix."""
         prefixes = torch.full((self.symbols,), self.prefix, device="cpu")
-        every = self.long_every or max(round(self.spacing_hz / HALF_SUBFRAME_HZ), 1)
-        prefixes[::every] = self.long_prefix or self.prefix
+        long_every = self.long_every or max(round(self.spacing_hz / SPACING_PER_SYMBOL_HZ), 1)
+        prefixes[::long_every] = self.long_prefix or self.prefix
         return prefixes
 
     @property
@@ -162,18 +174,19 @@ class ResourceGrid:
         return self.waveform_length / self.sample_rate
 
     def axes(self) -> tuple[Tensor, Tensor]:
-        """The positions of the subcarriers and of the symbols: `[subcarriers]` and `[symbols]`.
+        """Return the positions of the subcarriers `[subcarriers]` and of the symbols `[symbols]`.
 
-        Each is a distance from the middle as a share of its axis, so about −0.5 to 0.5.
+        A position is the distance from the middle of the grid, as a fraction of the bandwidth or
+        of the duration. So it lies from about −0.5 to 0.5.
         """
-        period, starts = self.fft_size + self.prefix, self.symbol_starts
-        across, along = self.bins - self.bins[0], (starts - starts[0]) / period
-        widths = self.subcarriers, self.waveform_length / period
-        across, along = (
-            (places + 0.5) / width - (float(places[-1]) + 1) / (2 * width)
-            for places, width in zip((across, along), widths, strict=True)
+        period = self.fft_size + self.prefix
+        starts = self.symbol_starts
+        frequencies = self.bins - self.bins[0]
+        times = (starts - starts[0]) / period
+        return (
+            _centre_and_scale(frequencies, self.subcarriers),
+            _centre_and_scale(times, self.waveform_length / period),
         )
-        return across, along
 
     def check_fits(self, channel_uses: int) -> None:
         """Raise `InputError` unless the grid has exactly `channel_uses` cells."""
@@ -188,29 +201,39 @@ class ResourceGrid:
 
         The inverse FFT is unitary, so a waveform has its signal's energy plus that of the prefixes.
         """
-        self.check_fits((signals := from_numpy(signals)).shape[-1])
-        placed = signals.index_select(-1, self.cells.argsort().to(signals.device))
-        rows = placed.unflatten(-1, (self.symbols, self.subcarriers))
+        signals = from_numpy(signals)
+        self.check_fits(signals.shape[-1])
+        in_cell_order = signals.index_select(-1, self.cells.argsort().to(signals.device))
+        rows = in_cell_order.unflatten(-1, (self.symbols, self.subcarriers))
         spectra = rows.new_zeros(*rows.shape[:-1], self.fft_size)
         spectra = spectra.index_copy(-1, self.bins.to(rows.device) % self.fft_size, rows)
-        symbol = torch.arange(self.symbols).repeat_interleave(self.prefixes + self.fft_size)
-        within = (torch.arange(len(symbol)) - self.symbol_starts[symbol]) % self.fft_size
-        symbols = torch.fft.ifft(spectra, norm="ortho").flatten(-2)
-        return symbols.index_select(-1, (symbol * self.fft_size + within).to(rows.device))
+        # A prefix has negative offsets, which wrap round to the end of its symbol.
+        symbol_of_sample = torch.arange(self.symbols).repeat_interleave(
+            self.prefixes + self.fft_size
+        )
+        offsets = (
+            torch.arange(len(symbol_of_sample)) - self.symbol_starts[symbol_of_sample]
+        ) % self.fft_size
+        time_samples = torch.fft.ifft(spectra, norm="ortho").flatten(-2)
+        return time_samples.index_select(
+            -1, (symbol_of_sample * self.fft_size + offsets).to(rows.device)
+        )
 
     def demodulate(self, samples: Tensor) -> Tensor:
         """Turn time samples `[..., waveform_length, M]` into a receiver's input `y [..., n, M]`.
 
-        It undoes `modulate` at each antenna. Each FFT window starts half a prefix early, so a user
-        may be that much early or late.
+        This undoes `modulate` at each antenna. Each FFT window starts half a prefix early, so a
+        user may be that much early or late.
         """
-        if (samples := from_numpy(samples)).shape[-2:-1] != (self.waveform_length,):
+        samples = from_numpy(samples)
+        if samples.shape[-2:-1] != (self.waveform_length,):
             raise InputError(
                 f"the samples must be [..., {self.waveform_length}, antennas], got "
                 f"{list(samples.shape)}"
             )
-        early, times = self.prefix // 2, torch.arange(self.fft_size)
-        times = self.symbol_starts.unsqueeze(-1) + (times + early) % self.fft_size - early
+        advance = self.prefix // 2
+        times = torch.arange(self.fft_size)
+        times = self.symbol_starts.unsqueeze(-1) + (times + advance) % self.fft_size - advance
         windows = samples.index_select(-2, times.flatten().to(samples.device))
         spectra = torch.fft.fft(windows.unflatten(-2, times.shape), dim=-2, norm="ortho")
         rows = spectra.index_select(-2, self.bins.to(samples.device) % self.fft_size)
@@ -221,5 +244,11 @@ GridLike = ResourceGrid | dict[str, Any] | None
 
 
 @lru_cache(maxsize=4)
-def _placement(cells: int) -> np.ndarray:
+def _cell_permutation(cells: int) -> np.ndarray:
+    """The fixed pseudorandom permutation of `range(cells)` that assigns samples to cells."""
     return np.argsort(np.random.Philox(key=PLACEMENT_KEY).random_raw(cells), kind="stable")
+
+
+def _centre_and_scale(positions: Tensor, width: float) -> Tensor:
+    """Shift rising `positions`, which start at 0, to be symmetric about 0. Divide by `width`."""
+    return (positions + 0.5) / width - (float(positions[-1]) + 1) / (2 * width)

@@ -15,38 +15,50 @@ from torchfasura.polar import (
 )
 from torchfasura.polar.construction import tree_depth
 
+# The names that `Scheme.named` takes.
 SCHEMES = ("paper", "pilot-based", "small", "tuned", "coupled", "cell-free")
-MOST_LANES = 32
+# The longest spreading sequence of a coupled scheme, in chips.
+MAX_LANES = 32
+# The taps of the convolutional precoder in `Scheme.tuned`.
 TUNED_TAPS = 0b1101101
-COUPLED_CRC_BITS = 11  # a wave needs each tenth of a dB that a shorter CRC saves
+# The CRC length in `Scheme.coupled`. It is short because the decoding wave needs each tenth of a dB
+# that this saves.
+COUPLED_CRC_BITS = 11
 COUPLED_SHARES = {
     1100: (10, 15, 18, 20, 20, 20, 20, 17, 12),
     1300: (8, 14, 18, 20, 20, 20, 20, 17, 11),
     1500: (6, 14, 18, 20, 20, 20, 20, 18, 11),
     1800: (2, 10, 16, 19, 20, 20, 19, 15, 7),
 }
-"""From how many users on. `docs/coupling.md` says how they were chosen."""
+"""The `shares` of `Scheme.coupled`, by the least number of users. See `docs/coupling.md`."""
 
 
 def noise_variance_at(ebn0_db: float, message_bits: int) -> float:
-    """`σ² = 1/(message_bits·Eb/N0)`, for signals of unit energy."""
+    """Convert an Eb/N0 in dB to `σ² = 1/(message_bits·Eb/N0)`, for signals of unit energy."""
     check_number("ebn0_db", ebn0_db, -limits.MAX_EBN0_DB, limits.MAX_EBN0_DB)
     return float(10 ** (-ebn0_db / 10) / message_bits)
 
 
 class ReceiverDefaults(NamedTuple):
-    """What suits a kind of scheme. Each is the default of the argument that has its name."""
+    """The receiver's defaults that depend on the kind of scheme.
+
+    Each field is the default of the argument with the same name.
+
+    Attributes:
+        max_rounds: `Receiver`'s limit on rounds.
+        min_confidence: The confidence below which `Receiver` withholds a message, when it is told
+            the number of users and the noise variance.
+        extra_margin: The further evidence, in nats, that `UnfoldedRefiner` asks of a word.
+        small_steps: Whether `UnfoldedRefiner` takes smaller steps than it has learned.
+        crowded_load: The users left for each sample of a frame, past which `PolarDecoder` retries
+            more words.
+    """
 
     max_rounds: int = 50
-    """Of `Receiver`."""
     min_confidence: float = 0.0
-    """Of `Receiver`, when it is told the users and the noise."""
     extra_margin: float = 0.0
-    """Of `UnfoldedRefiner`, in nats."""
     small_steps: bool = False
-    """Of `UnfoldedRefiner`."""
     crowded_load: float = 0.25
-    """Of `PolarDecoder`, in users left for each sample of a frame."""
 
 
 @dataclass(frozen=True)
@@ -93,13 +105,16 @@ class Scheme:
     precoder: int = 1
     pilots: str = "qpsk"
     receiver_defaults = ReceiverDefaults()
-    window, shares = 1, cast(tuple[int, ...], (1,))  # everyone fills the one lane
+    # Without coupling there is a single lane, which every user fills.
+    window = 1
+    shares = cast(tuple[int, ...], (1,))
 
     def __post_init__(self) -> None:
+        """Check each field's range, and that the sizes fit together."""
         make_fields_plain(self)
         check_integer("message_bits", self.message_bits, 2, limits.MAX_MESSAGE_BITS)
-        most_index_bits = min(limits.MAX_INDEX_BITS, self.message_bits - 1)
-        check_integer("index_bits", self.index_bits, 1, most_index_bits)
+        max_index_bits = min(limits.MAX_INDEX_BITS, self.message_bits - 1)
+        check_integer("index_bits", self.index_bits, 1, max_index_bits)
         for name in ("channel_uses", "pilot_length", "spreading_length"):
             check_integer(name, getattr(self, name), 1, limits.MAX_CHANNEL_USES)
         check_integer("code_length", self.code_length, 2, limits.MAX_CODE_LENGTH)
@@ -131,9 +146,9 @@ class Scheme:
 
     @classmethod
     def tuned(cls, users: int = 100) -> "Scheme":
-        """The transmitter that a search chose for `best`. It has shown no gain over the paper's.
+        """The scheme that a search chose for the preset `best`, with no gain shown over `paper`.
 
-        It precodes the polar code. Above 100 users it also constructs the code for a longer list.
+        The polar code is precoded. Above 100 users it is also constructed for a longer list.
         """
         check_integer("users", users, 0, limits.MAX_USERS)
         if users <= 100:
@@ -142,12 +157,14 @@ class Scheme:
 
     @classmethod
     def coupled(cls, users: int = 1600) -> "Scheme":
-        """The `CoupledScheme` chosen for this many users. Under 1100 it is the paper's scheme."""
+        """The `CoupledScheme` chosen for this many users, or the paper's scheme under 1100."""
         check_integer("users", users, 0, limits.MAX_USERS)
-        suited = [shares for least, shares in COUPLED_SHARES.items() if users >= least]
-        if not suited:
+        eligible_shares = [
+            shares for min_users, shares in COUPLED_SHARES.items() if users >= min_users
+        ]
+        if not eligible_shares:
             return Scheme.paper(users)
-        return CoupledScheme(crc_bits=COUPLED_CRC_BITS, shares=suited[-1])
+        return CoupledScheme(crc_bits=COUPLED_CRC_BITS, shares=eligible_shares[-1])
 
     @classmethod
     def small(cls) -> "Scheme":
@@ -169,12 +186,12 @@ class Scheme:
 
     @classmethod
     def named(cls, name: str, users: int = 100, **changes: Any) -> "Scheme":
-        """A scheme by name, with some fields changed.
+        """Look a scheme up by name, and replace some of its fields.
 
         Args:
             name: `paper`, `coupled`, `tuned`, `small`, `cell-free` or `pilot-based`, in any case.
             users: The load for which `paper`, `coupled` and `tuned` are chosen.
-            **changes: Fields to replace. With `window` or `shares`, it is a `CoupledScheme`.
+            **changes: Fields to replace. `window` or `shares` gives a `CoupledScheme`.
         """
         schemes = [
             cls.paper(users),
@@ -203,7 +220,10 @@ class Scheme:
 
     @property
     def payload_nats(self) -> float:
-        """`payload_bits·log 2`: the evidence at which a word equals all its rivals together."""
+        """The payload's entropy in nats, `payload_bits·log 2`.
+
+        A word with this much evidence is as likely as all other payloads together.
+        """
         return self.payload_bits * math.log(2)
 
     @property
@@ -223,7 +243,7 @@ class Scheme:
 
     @property
     def lanes(self) -> int:
-        """Groups of data samples that may differ in how crowded they are. Here all are one."""
+        """The groups of data samples that may carry different numbers of users: 1 if uncoupled."""
         return 1
 
     @property
@@ -240,7 +260,8 @@ class Scheme:
     def noise_variance(self, ebn0_db: float) -> float:
         """The noise variance of one complex sample at an Eb/N0 in dB: `σ² = 1/(B·Eb/N0)`.
 
-        It holds for signals of unit energy and channels of unit mean gain, at each antenna.
+        The formula holds at each antenna, for signals of unit energy and channels of unit mean
+        gain.
         """
         return noise_variance_at(ebn0_db, self.message_bits)
 
@@ -279,28 +300,30 @@ class Scheme:
 class CoupledScheme(Scheme):
     """A scheme in which each user sends on only some chips of every symbol, at the same energy.
 
-    Chip l of all symbols is *lane* l. An index picks a window of lanes in a row, cyclically.
-    Unequal shares leave some lanes less crowded. Their users decode first, and a wave follows.
+    Chip l of all symbols is *lane* l. An index picks a window of adjacent lanes, cyclically.
+    Unequal shares give some lanes fewer users. Those users decode first, and cancelling them frees
+    the neighbouring lanes, so that decoding spreads as a *wave*.
 
     Args:
         window: Lanes in a window.
-        shares: For each lane, in whole parts, how many indices have their window begin there.
+        shares: For each lane, the relative number of indices whose window begins there.
     """
 
     window: int = 3
     shares: tuple[int, ...] = ()
     receiver_defaults = ReceiverDefaults(
-        max_rounds=150,  # a wave takes many
-        min_confidence=0.5,  # the short CRC alone would let false words fill a stalled frame
-        extra_margin=4.0,  # over those rounds, wrong words would pile up and stop the wave
-        small_steps=True,  # the learned steps would diverge in the crowded lanes
-        crowded_load=math.inf,  # most users wait for the wave, and trying harder would be wasted
+        max_rounds=150,  # The decoding wave takes many rounds to cross the lanes.
+        min_confidence=0.5,  # The short CRC alone would let false words fill a stalled frame.
+        extra_margin=4.0,  # Over so many rounds, false words would pile up and stop the wave.
+        small_steps=True,  # The learned steps would diverge in the lanes with the most users.
+        crowded_load=math.inf,  # Most users must wait for the wave, so retries would be wasted.
     )
 
     def __post_init__(self) -> None:
+        """Check the window and the shares too, and store the shares as a tuple."""
         super().__post_init__()
         lanes = self.spreading_length
-        check_integer("spreading_length of a coupled scheme", lanes, 2, MOST_LANES)
+        check_integer("spreading_length of a coupled scheme", lanes, 2, MAX_LANES)
         check_integer("window", self.window, 1, lanes)
         vars(self)["shares"] = tuple(as_list(self.shares))
         if len(self.shares) != lanes or not any(self.shares) or self.pilots != "qpsk":
@@ -310,5 +333,5 @@ class CoupledScheme(Scheme):
 
     @property
     def lanes(self) -> int:
-        """One for each chip of a symbol."""
+        """The number of lanes, which is the number of chips in a symbol (L)."""
         return self.spreading_length

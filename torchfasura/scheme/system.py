@@ -11,12 +11,15 @@ from torchfasura.core.tensors import energy
 
 
 class Messages(NamedTuple):
-    """What a system's receiver returns."""
+    """The messages that a `System` has decoded, padded to one number of slots for each frame.
+
+    Attributes:
+        messages: uint8 `[frames, slots, B]`: the bits.
+        valid: bool `[frames, slots]`: which slots hold a message.
+    """
 
     messages: Tensor
-    """uint8 `[frames, slots, B]`."""
     valid: Tensor
-    """bool `[frames, slots]`: which slots hold a message."""
 
 
 class System(nn.Module):
@@ -33,20 +36,22 @@ class System(nn.Module):
         super().__init__()
         check_integer("message_bits", message_bits, 1, MAX_MESSAGE_BITS)
         check_integer("channel_uses", channel_uses, 1, MAX_CHANNEL_USES)
-        self.message_bits, self.channel_uses = message_bits, channel_uses
+        self.message_bits = message_bits
+        self.channel_uses = channel_uses
+        # This empty buffer follows `.to(device)`, so that a system with no tensors has a device.
         self.register_buffer("anchor", torch.empty(0), persistent=False)
 
     @property
     def device(self) -> torch.device:
-        """The device on which it sends and decodes."""
+        """The device on which the system transmits and decodes."""
         return self.anchor.device
 
     def transmit(self, messages: Tensor) -> Tensor:
-        """Complex signals `[K, n]`, each of energy at most 1, for uint8 messages `[K, B]`."""
+        """Turn uint8 messages `[K, B]` into complex signals `[K, n]`, each of energy at most 1."""
         raise NotImplementedError
 
     def forward(self, y: Tensor, noise_variance: float, users: Tensor) -> Messages:
-        """The messages in complex `y [frames, n, M]`, which holds int64 `users [frames]`.
+        """Decode complex `y [frames, n, M]`, given each frame's number of `users [frames]`.
 
         Channels have unit mean gain, and `noise_variance` is that of one complex sample.
         """
@@ -54,10 +59,10 @@ class System(nn.Module):
 
 
 class FrameByFrame(System):
-    """A system whose receiver takes one frame at a time, in `decode`."""
+    """A `System` whose receiver takes one frame at a time. A subclass implements `decode`."""
 
     def decode(self, y: Tensor, noise_variance: float, users: int) -> Tensor:
-        """At most `users` uint8 messages `[found, B]` in complex64 `y [n, M]`."""
+        """Decode complex64 `y [n, M]` to uint8 messages `[D, B]`, with D at most `users`."""
         raise NotImplementedError
 
     @torch.no_grad()
@@ -66,24 +71,27 @@ class FrameByFrame(System):
 
         Args:
             y: Complex `[frames, n, M]`, scaled so that channels have unit mean gain.
-            noise_variance: Of one complex sample.
-            users: int64 `[frames]`: the most messages to return for each.
+            noise_variance: The variance of one complex noise sample.
+            users: int64 `[frames]`: the most messages to return for each frame.
 
         Returns:
             Messages `[frames, slots, B]`, and which slots are valid.
         """
         if y.ndim != 3 or y.shape[1] != self.channel_uses or not y.isfinite().all():
             raise InputError(f"y must be finite, and [frames, {self.channel_uses}, antennas]")
-        noises = torch.as_tensor(noise_variance, dtype=torch.float64).expand(len(y)).tolist()
-        counts = torch.as_tensor(users).expand(len(y)).tolist()
-        found = [*map(self.decode, y.to(torch.complex64), noises, counts)]
-        valid = [rows.new_ones(len(rows), dtype=torch.bool) for rows in found]
-        return Messages(*(nn.utils.rnn.pad_sequence(rows, True) for rows in (found, valid)))
+        noise_variances = (
+            torch.as_tensor(noise_variance, dtype=torch.float64).expand(len(y)).tolist()
+        )
+        user_counts = torch.as_tensor(users).expand(len(y)).tolist()
+        messages = [*map(self.decode, y.to(torch.complex64), noise_variances, user_counts)]
+        valid = [rows.new_ones(len(rows), dtype=torch.bool) for rows in messages]
+        return Messages(*(nn.utils.rnn.pad_sequence(rows, True) for rows in (messages, valid)))
 
 
 def checked_signals(system: System, messages: Tensor) -> Tensor:
-    """What a system transmits, if that keeps its contract."""
-    signals, name = system.transmit(messages), type(system).__name__
+    """Return `system.transmit(messages)`, after checking the signals' shape, dtype and energy."""
+    signals = system.transmit(messages)
+    name = type(system).__name__
     shape = [len(messages), system.channel_uses]
     if not isinstance(signals, Tensor) or list(signals.shape) != shape or not signals.is_complex():
         raise InputError(f"{name}.transmit must return a complex tensor {shape}")
@@ -93,11 +101,20 @@ def checked_signals(system: System, messages: Tensor) -> Tensor:
 
 
 def check_messages(system: nn.Module, found: Any, frames: int, message_bits: int = 0) -> None:
-    """Refuse what a system or a receiver has decoded, unless its messages can be counted."""
+    """Raise `InputError` unless a decoding result has the shapes and values of `Messages`.
+
+    Args:
+        system: The system or receiver that returned the result, which the error names.
+        found: The result, with the attributes `messages` and `valid`.
+        frames: The number of frames that were decoded.
+        message_bits: Bits in a message. By default `system.message_bits`.
+    """
     messages, valid = (torch.as_tensor(getattr(found, name, 0)) for name in Messages._fields)
-    rows, length = (frames, *valid.shape[-1:]), message_bits or system.message_bits
-    fits = (messages.shape, valid.shape, valid.dtype) == ((*rows, length), rows, torch.bool)
-    if not fits or ((messages != 0) & (messages != 1) & valid.unsqueeze(-1)).any():
+    mask_shape = (frames, *valid.shape[-1:])
+    length = message_bits or system.message_bits
+    has_shapes = messages.shape == (*mask_shape, length) and valid.shape == mask_shape
+    is_well_formed = has_shapes and valid.dtype == torch.bool
+    if not is_well_formed or ((messages != 0) & (messages != 1) & valid.unsqueeze(-1)).any():
         raise InputError(
             f"{type(system).__name__} must return `messages` [{frames}, slots, {length}] of 0 and "
             f"1, and bool `valid` [{frames}, slots], as Messages"

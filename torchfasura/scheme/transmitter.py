@@ -1,4 +1,4 @@
-"""Messages to waveforms."""
+"""The transmitter, which turns the users' messages into their signals."""
 
 import torch
 from torch import Tensor, nn
@@ -35,7 +35,7 @@ class Transmitter(nn.Module):
     def __init__(self, codebook: Codebook) -> None:
         super().__init__()
         self.codebook = codebook
-        # Empty: it only lets `.double()` choose the output's dtype.
+        # This empty buffer follows `.double()`, and so sets the dtype of the signals.
         self.register_buffer("precision", torch.empty(0, dtype=torch.float32), persistent=False)
 
     def forward(self, bits: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Another transmitter's tables, checked and packed as a codebook holds them."""
+"""Checking and packing the tables that a caller gives to `Codebook.from_arrays`."""
 
 import warnings
 from typing import Any
@@ -15,12 +15,12 @@ from torchfasura.scheme.seeded_tables import Tables
 from torchfasura.scheme.sizes import Scheme
 
 
-def check_code(scheme: Scheme, information_set: Any, crc_polynomial: int | None) -> PolarCode:
-    """The polar code of `Codebook.from_arrays`."""
+def build_polar_code(scheme: Scheme, information_set: Any, crc_polynomial: int | None) -> PolarCode:
+    """Build the polar code that the arguments of `Codebook.from_arrays` describe."""
     polynomial = None if crc_polynomial is None else int(crc_polynomial)
     if information_set is None:
         return scheme.polar_code(polynomial)
-    order = _positions("information_set", information_set, scheme.code_length)
+    order = _as_positions("information_set", information_set, scheme.code_length)
     size = scheme.payload_bits + scheme.crc_bits
     if len(order) > size and order[-size:] != sorted(order[-size:]):
         warnings.warn(
@@ -32,11 +32,14 @@ def check_code(scheme: Scheme, information_set: Any, crc_polynomial: int | None)
     return scheme.polar_code(polynomial, order, rising=len(order) > size)
 
 
-def frozen_columns(code: PolarCode, frozen_set: Any) -> np.ndarray | slice:
-    """The columns of the user's frozen values, by rising position."""
+def frozen_column_order(code: PolarCode, frozen_set: Any) -> np.ndarray | slice:
+    """Return the index that sorts columns of frozen values by their position in the code.
+
+    `frozen_set` gives each column's position. If it is None, the columns are in order already.
+    """
     if frozen_set is None:
         return slice(None)
-    positions = _positions("frozen_set", frozen_set, code.length)
+    positions = _as_positions("frozen_set", frozen_set, code.length)
     if sorted([*positions, *code.information_set]) != list(range(code.length)):
         raise InputError(
             f"frozen_set must list each of the {code.frozen_bits} positions outside the "
@@ -45,7 +48,7 @@ def frozen_columns(code: PolarCode, frozen_set: Any) -> np.ndarray | slice:
     return np.argsort(positions)
 
 
-def check_tables(
+def build_tables(
     scheme: Scheme,
     pilots: Any,
     spreading: Any,
@@ -54,80 +57,105 @@ def check_tables(
     interleavers: Any,
     columns: np.ndarray | slice = slice(None),
 ) -> Tables:
-    """The tables of `Codebook.from_arrays`."""
-    count, chips = scheme.indices, scheme.spreading_length
+    """Check the arrays of `Codebook.from_arrays`, fill in defaults, and pack them as `Tables`.
+
+    `columns`, from `frozen_column_order`, reorders the columns of `frozen_values`.
+    """
+    count = scheme.indices
+    chips = scheme.spreading_length
     if spreading_choices is None:
-        sequences = _array("spreading", spreading, count, scheme.symbols, chips).flatten(0, 1)
+        sequences = _as_table("spreading", spreading, count, scheme.symbols, chips).flatten(0, 1)
         choices = torch.arange(len(sequences), dtype=torch.int32).view(-1, scheme.symbols)
     else:
-        sequences = _array("spreading", spreading, len(spreading), chips)
-        choices = _whole(
+        sequences = _as_table("spreading", spreading, len(spreading), chips)
+        choices = _as_integer_table(
             "spreading_choices", spreading_choices, count, scheme.symbols, len(sequences)
         )
     if frozen_values is None:
         frozen_values = np.zeros((1, scheme.frozen_bits))
-    frozen = _whole("frozen_values", frozen_values, count, scheme.frozen_bits, 2)
+    frozen = _as_integer_table("frozen_values", frozen_values, count, scheme.frozen_bits, 2)
     positions = torch.arange(scheme.code_length, dtype=torch.int32).unsqueeze(0)
     if interleavers is None:
         interleavers = positions
-    orders = _whole("interleavers", interleavers, count, scheme.code_length, scheme.code_length)
-    if (np.sort(orders.numpy(), -1) != positions.numpy()).any():
+    permutations = _as_integer_table(
+        "interleavers", interleavers, count, scheme.code_length, scheme.code_length
+    )
+    if (np.sort(permutations.numpy(), -1) != positions.numpy()).any():
         raise InputError("each row of interleavers must be a permutation, counted from zero")
-    book = pilots if isinstance(pilots, Pilots) else _pilot_book(scheme, pilots)
-    _check_energy("a pilot", book(torch.arange(min(count, 4096))), scheme.pilot_energy)
+    pilot_book = pilots if isinstance(pilots, Pilots) else _build_pilot_book(scheme, pilots)
+    _check_energy("a pilot", pilot_book(torch.arange(min(count, 4096))), scheme.pilot_energy)
     _check_energy("a spreading sequence", sequences[:65536], scheme.symbol_energy)
-    packed = np.packbits(frozen.byte().numpy()[:, columns], axis=-1, bitorder="little").copy()
+    frozen_bytes = np.packbits(frozen.byte().numpy()[:, columns], axis=-1, bitorder="little").copy()
     sequences = sequences.to(torch.complex64)
-    return Tables(book, sequences, choices, torch.from_numpy(packed), orders.short())
+    return Tables(
+        pilot_book, sequences, choices, torch.from_numpy(frozen_bytes), permutations.short()
+    )
 
 
 def pack_pilots(negative: np.ndarray, amplitude: float) -> QpskPilots:
-    """QPSK pilots from `[J, 2·n_p]`, true where a real or imaginary part is negative."""
+    """Pack QPSK pilots whose samples have the magnitude `amplitude`.
+
+    `negative [J, 2·n_p]` holds each sample's real and imaginary sign in turn, true for minus.
+    """
     packed = np.packbits(negative, axis=-1, bitorder="little")
     packed = np.ascontiguousarray(np.pad(packed, [(0, 0), (0, -packed.shape[1] % 8)]))
     return QpskPilots(torch.from_numpy(packed), negative.shape[1] // 2, amplitude)
 
 
-def _pilot_book(scheme: Scheme, pilots: Any) -> Pilots:
-    samples = _array("pilots", pilots, scheme.indices, scheme.pilot_length).to(torch.complex64)
+def _build_pilot_book(scheme: Scheme, pilots: Any) -> Pilots:
+    """Store complex `pilots [J, n_p]` as sign bits if they are QPSK, and otherwise in full."""
+    samples = _as_table("pilots", pilots, scheme.indices, scheme.pilot_length).to(torch.complex64)
     if len(samples) != scheme.indices:
         raise InputError(f"axis 0 of pilots must have {scheme.indices} entries, got {len(samples)}")
     parts = torch.view_as_real(samples).flatten(1)
-    least, most = parts.abs().aminmax()
-    if most - least > 1e-6 * most:
+    smallest, largest = parts.abs().aminmax()
+    if largest - smallest > 1e-6 * largest:
         return DensePilots(samples)
-    return pack_pilots((parts < 0).numpy(), float(most) / HALF_ROOT)
+    return pack_pilots((parts < 0).numpy(), float(largest) / HALF_ROOT)
 
 
-def _array(name: str, values: Any, rows: int, *rest: int) -> Tensor:
+def _as_table(name: str, values: Any, rows: int, *row_shape: int) -> Tensor:
+    """Convert `values` to a CPU tensor, which must be finite and `[rows or 1, *row_shape]`.
+
+    `name` is the argument's name, for error messages.
+    """
     array = np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values)
     if array.dtype.kind not in "biufc":
         raise InputError(f"{name} must hold numbers, got {array.dtype}")
-    if array.shape not in [(rows, *rest), (1, *rest)]:
-        hint = ": transpose it" if sorted(array.shape) == sorted((rows, *rest)) else ""
-        raise InputError(f"{name} must have shape {[rows, *rest]}, got {list(array.shape)}{hint}")
+    if array.shape not in [(rows, *row_shape), (1, *row_shape)]:
+        hint = ": transpose it" if sorted(array.shape) == sorted((rows, *row_shape)) else ""
+        raise InputError(
+            f"{name} must have shape {[rows, *row_shape]}, got {list(array.shape)}{hint}"
+        )
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinity")
     return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
 
 
-def _whole(name: str, values: Any, rows: int, columns: int, bound: int) -> Tensor:
-    array = _array(name, values, rows, columns)
-    whole = array.real.int() if array.is_complex() else array.int()
-    if (whole.numpy() != array.numpy()).any() or (whole < 0).any() or (whole >= bound).any():
+def _as_integer_table(name: str, values: Any, rows: int, columns: int, bound: int) -> Tensor:
+    """Convert `values` to int32 `[rows or 1, columns]`, each from 0 to `bound − 1`."""
+    array = _as_table(name, values, rows, columns)
+    integers = array.real.int() if array.is_complex() else array.int()
+    if (
+        (integers.numpy() != array.numpy()).any()
+        or (integers < 0).any()
+        or (integers >= bound).any()
+    ):
         raise InputError(f"{name} must hold whole numbers from 0 to {bound - 1}")
-    return whole
+    return integers
 
 
-def _positions(name: str, values: Any, length: int) -> list[int]:
+def _as_positions(name: str, values: Any, length: int) -> list[int]:
+    """Flatten `values` to a list of positions in a codeword, each from 0 to `length − 1`."""
     row = np.asarray(values).reshape(1, -1)
-    return list(_whole(name, row, 1, row.size, length)[0].tolist())
+    return list(_as_integer_table(name, row, 1, row.size, length)[0].tolist())
 
 
 def _check_energy(name: str, rows: Tensor, expected: float) -> None:
-    found = float(rows.to(torch.complex64).abs().square().sum(-1).mean())
-    if not 0.8 < found / expected < 1.25:
+    """Raise `InputError` unless the rows' mean energy is within about 1 dB of `expected`."""
+    mean_energy = float(rows.to(torch.complex64).abs().square().sum(-1).mean())
+    if not 0.8 < mean_energy / expected < 1.25:
         raise InputError(
-            f"{name} has mean energy {found:.4g}, but with unit-energy symbols and signals the "
-            f"scheme needs {expected:.4g}: rescale it, or set the scheme's pilot_boost"
+            f"{name} has mean energy {mean_energy:.4g}, but with unit-energy symbols and signals "
+            f"the scheme needs {expected:.4g}: rescale it, or set the scheme's pilot_boost"
         )

@@ -1,4 +1,7 @@
-"""Run by test_fused.py under Triton's interpreter, which must be chosen before Triton is loaded."""
+"""Compares the Triton list decoder with the tensorised one, under Triton's interpreter.
+
+test_fused.py runs this as a script, because the interpreter must be chosen before Triton is loaded.
+"""
 
 import torch
 
@@ -7,7 +10,7 @@ from torchfasura.kernels import fused_layout
 from torchfasura.polar import STANDARD_POLYNOMIALS, ListDecoder, PolarCode, fused
 
 fused.DEVICE_TYPES.add("cpu")
-fused_layout.MOST_SCRATCH = 2**11  # so that a program takes several words
+fused_layout.MAX_SCRATCH_BYTES = 2**11  # This makes each program decode several words.
 CASES = [
     (PolarCode(2, 1), 2, 3),
     (PolarCode(8, 4), 4, 3),
@@ -19,22 +22,23 @@ CASES = [
 torch.set_num_threads(1)
 torch.manual_seed(0)
 for number, (code, paths, words) in enumerate(CASES):
-    decoder, rate = ListDecoder(code, paths), code.message_bits / code.length
+    decoder = ListDecoder(code, paths)
+    rate = code.message_bits / code.length
     search = decoder._fused
     if number == 1:
-        assert search.serves(torch.device("cpu"))  # with its check on first use
+        assert search.serves(torch.device("cpu"))  # This runs the trial on first use.
     search._tables[torch.device("cpu")] = [
         *map(torch.from_numpy, search.layout.tables(search.steps))
     ]
     signs = 1 - 2 * code(torch.randint(2, (words + 1, code.message_bits))).float()
     snr = rate * torch.linspace(0.5, 2, words + 1)[:, None]
-    # Sums of these are exact, so that the order of adding decides nothing.
+    # Sums of these rounded LLRs are exact, so the order of adding cannot change a decision.
     llrs = ((4 * snr * signs + (8 * snr).sqrt() * torch.randn(signs.shape)) * 2**13).round() / 2**13
     wanted = torch.arange(words + 1) != 1
     results = search(llrs, wanted)
     with pure_torch():
         expected = search.reference(llrs)
-    for got, right in zip(results, expected, strict=True):
-        torch.testing.assert_close(got[wanted], right[wanted], atol=1e-3, rtol=0)
-        assert not got[~wanted].any()
+    for result, reference in zip(results, expected, strict=True):
+        torch.testing.assert_close(result[wanted], reference[wanted], atol=1e-3, rtol=0)
+        assert not result[~wanted].any()
     print(code.length, paths, results[1][wanted].tolist())
