@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.errors import check_integer
+from torchfasura.core.modules import format_arguments
 from torchfasura.core.tensors import lookup
 from torchfasura.polar import Crc
 
@@ -30,6 +31,8 @@ class Bch(nn.Module):
 
     errors: Tensor
 
+    extra_repr = format_arguments
+
     def __init__(self, message_bits: int) -> None:
         super().__init__()
         check_integer("message_bits", message_bits, 1, FULL_LENGTH - PARITY_BITS)
@@ -41,6 +44,11 @@ class Bch(nn.Module):
         for first, second in combinations(range(self.length + 1), 2):
             errors[syndromes[first] ^ syndromes[second]] = first, second
         self.register_buffer("errors", torch.tensor(errors), persistent=False)
+
+    @property
+    def message_bits(self) -> int:
+        """Bits in a message, without the parity bits."""
+        return self.length - PARITY_BITS
 
     def forward(self, messages: Tensor) -> Tensor:
         """Encode uint8 messages `[..., message_bits]` to codewords `[..., length]`."""

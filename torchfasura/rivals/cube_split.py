@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.errors import check_integer
+from torchfasura.core.modules import format_arguments
 from torchfasura.core.tensors import power
 
 # The most bits that one real or imaginary part of an entry may carry.
@@ -35,6 +36,8 @@ class CubeSplit(nn.Module):
     places: Tensor
     levels: Tensor
 
+    extra_repr = format_arguments
+
     def __init__(self, length: int, bits: int) -> None:
         super().__init__()
         check_integer("a factor's length", length, 2, 4096)
@@ -57,7 +60,7 @@ class CubeSplit(nn.Module):
         )
 
     def forward(self, bits: Tensor) -> Tensor:
-        """Map bits `[K, bits]` to complex unit vectors `[K, length]`."""
+        """Map bits `[K, bits]` to complex64 unit vectors `[K, length]`."""
         cell_bits, coordinate_bits = bits.long().split([self.cell_bits, len(self.owners)], -1)
         cells = (cell_bits << self.cell_places).sum(-1, keepdim=True)
         level_numbers = coordinate_bits.new_zeros(len(bits), len(self.levels)).index_add(
@@ -65,7 +68,8 @@ class CubeSplit(nn.Module):
         )
         for shift in (1, 2, 4):  # These shifts decode a Gray code of up to 8 bits.
             level_numbers = level_numbers ^ level_numbers >> shift
-        w = torch.complex(*torch.special.ndtri((level_numbers + 0.5) / self.levels).chunk(2, -1))
+        quantiles = (level_numbers.float() + 0.5) / self.levels
+        w = torch.complex(*torch.special.ndtri(quantiles).chunk(2, -1))
         entries = (power(w) / 4).tanh().sqrt() * w.sgn()
         vectors = entries.new_ones(len(bits), self.length).scatter(1, self.others(cells), entries)
         return nn.functional.normalize(vectors, dim=-1)

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import check_integer, check_number
 from torchfasura.core.linalg import gram, solve_regularised
+from torchfasura.core.modules import format_arguments
 from torchfasura.scheme import correlate
 
 
@@ -32,6 +33,8 @@ class Decomposition(nn.Module):
         iterations: Iterations in one call. Each solves for a, b and h in turn.
         momentum: The share of its last step by which each iteration starts ahead.
     """
+
+    extra_repr = format_arguments
 
     def __init__(self, iterations: int = 20, momentum: float = 0.9) -> None:
         super().__init__()

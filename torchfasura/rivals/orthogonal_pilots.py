@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchfasura.core.errors import check_integer, check_number
 from torchfasura.core.linalg import gram, solve_regularised
+from torchfasura.core.modules import format_arguments
 from torchfasura.core.tensors import energy, equal_rows, power
 from torchfasura.polar import STANDARD_POLYNOMIALS, ListDecoder, PolarCode
 from torchfasura.scheme import correlate, llrs_of, mix, symbols_of
@@ -43,6 +44,8 @@ class OrthogonalPilots(FrameByFrame):
     """
 
     rows: Tensor
+
+    extra_repr = format_arguments
 
     def __init__(
         self,

@@ -4,6 +4,7 @@ import torch
 from torch import nn
 
 from torchfasura.core.errors import InputError, check_integer
+from torchfasura.core.modules import format_arguments
 from torchfasura.functional.amp import iterate_amp
 from torchfasura.scheme import Scheme
 from torchfasura.scheme.pilots import DftPilots
@@ -22,6 +23,8 @@ class DftAmpDetector(nn.Module):
 
     example_scheme = Scheme(40, 10, 320, 192, 1, 256, 12, pilots="dft")
     """A small scheme with DFT pilots, on which `check_stage` tries this detector."""
+
+    extra_repr = format_arguments
 
     def __init__(self, iterations: int = 6) -> None:
         super().__init__()

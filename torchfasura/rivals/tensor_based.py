@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import check_integer, check_number
 from torchfasura.core.linalg import gram, solve_regularised
+from torchfasura.core.modules import format_arguments
 from torchfasura.core.tensors import energy, equal_rows, power
 from torchfasura.rivals.bch import PARITY_BITS, Bch
 from torchfasura.rivals.cube_split import CubeSplit, CubeSplitDemapper
@@ -39,10 +40,22 @@ class TensorModulator(nn.Module):
         bits: Coded bits on each vector. Their sum less 14 is B, the bits in a message.
     """
 
+    extra_repr = format_arguments
+
     def __init__(self, lengths: tuple[int, int], bits: tuple[int, int]) -> None:
         super().__init__()
         self.code = Bch(sum(bits) - PARITY_BITS)
         self.first, self.second = map(CubeSplit, lengths, bits)
+
+    @property
+    def lengths(self) -> tuple[int, int]:
+        """The entries of `x₁` and of `x₂`."""
+        return self.first.length, self.second.length
+
+    @property
+    def bits(self) -> tuple[int, int]:
+        """The coded bits that `x₁` and `x₂` carry."""
+        return self.first.bits, self.second.bits
 
     def forward(self, messages: Tensor) -> Tensor:
         """Modulate uint8 messages `[K, B]` to complex signals `[K, n]` of unit energy."""
@@ -65,6 +78,8 @@ class TensorBased(FrameByFrame):
         ridge: Sets the decomposition's ridge, `M^(2/3)·(ridge·K/n + σ²/4)` for K users left.
         max_rounds: The most rounds for a frame, each of 20 iterations.
     """
+
+    extra_repr = format_arguments
 
     def __init__(
         self,

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_CHANNEL_USES, MAX_MESSAGE_BITS
+from torchfasura.core.precision import with_full_precision_products
 from torchfasura.core.tensors import energy
 
 
@@ -66,8 +67,9 @@ class FrameByFrame(System):
         raise NotImplementedError
 
     @torch.no_grad()
+    @with_full_precision_products
     def forward(self, y: Tensor, noise_variance: float, users: Tensor) -> Messages:
-        """Decode one frame after another, with no gradient.
+        """Decode one frame after another, with no gradient and with TF32 turned off.
 
         Args:
             y: Complex `[frames, n, M]`, scaled so that channels have unit mean gain.
@@ -79,6 +81,9 @@ class FrameByFrame(System):
         """
         if y.ndim != 3 or y.shape[1] != self.channel_uses or not y.isfinite().all():
             raise InputError(f"y must be finite, and [frames, {self.channel_uses}, antennas]")
+        if not len(y):
+            no_messages = y.new_zeros(0, 0, self.message_bits, dtype=torch.uint8)
+            return Messages(no_messages, y.new_zeros(0, 0, dtype=torch.bool))
         noise_variances = (
             torch.as_tensor(noise_variance, dtype=torch.float64).expand(len(y)).tolist()
         )
