@@ -96,3 +96,16 @@ def test_triton_3_2_is_not_used_for_lists_shorter_than_a_warp(decoder, monkeypat
         "tensorised",
         "fused",
     ]
+
+
+def test_the_trial_gives_the_kernel_float32_when_the_default_dtype_is_float64(decoder, monkeypatch):
+    def launch(llrs, *_):
+        assert llrs.dtype == torch.float32
+        return decoder._best(llrs)
+
+    monkeypatch.setattr(fused, "_launch", launch)
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert decoder.search_on(CPU) == "fused"
+    finally:
+        torch.set_default_dtype(torch.float32)

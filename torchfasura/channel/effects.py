@@ -48,10 +48,9 @@ class AntennaCorrelation(Effect):
         # The triangular matrix applies a first-order autoregression along the array.
         antennas = torch.arange(channels.shape[-1], device=channels.device)
         lags = (antennas - antennas.unsqueeze(-1)).to(channels.real.dtype)
-        innovation_gains = torch.where(
-            antennas == 0, 1.0, math.sqrt(1 - self.correlation**2)
-        ).unsqueeze(-1)
-        weights = innovation_gains * self.correlation ** lags.clamp_min(0) * (lags >= 0)
+        # The gains are float32 whatever torch's default dtype, so that a seed gives one frame.
+        input_gains = torch.where(antennas == 0, 1.0, math.sqrt(1 - self.correlation**2)).float()
+        weights = input_gains.unsqueeze(-1) * self.correlation ** lags.clamp_min(0) * (lags >= 0)
         return channels @ weights.to(channels.dtype)
 
 

@@ -101,13 +101,15 @@ class FusedSearch:
         return None if same and close else "differs from its reference"
 
     def _draw_trial_llrs(self) -> Tensor:
-        """Draw the same noisy LLRs `[words, length]` every time, one for each trial Eb/N0."""
+        """Draw the same float32 LLRs `[words, length]` every time, one word for each Eb/N0."""
         code = self.code
         generator = torch.Generator().manual_seed(0)
-        snr = code.message_bits / code.length * 10 ** (torch.tensor(TRIAL_EBN0_DB)[:, None] / 10)
+        ebn0_db = torch.tensor(TRIAL_EBN0_DB, dtype=torch.float32)[:, None]
+        snr = code.message_bits / code.length * 10 ** (ebn0_db / 10)
         bits = torch.randint(2, (len(snr), code.message_bits), generator=generator)
         signs = 1 - 2 * code(bits.to(code.sources.device)).cpu().float()
-        return 4 * snr * signs + (8 * snr).sqrt() * torch.randn(signs.shape, generator=generator)
+        noise = torch.randn(signs.shape, generator=generator, dtype=torch.float32)
+        return 4 * snr * signs + (8 * snr).sqrt() * noise
 
 
 @cache

@@ -177,12 +177,12 @@ class ResourceGrid:
         """Return the positions of the subcarriers `[subcarriers]` and of the symbols `[symbols]`.
 
         A position is the distance from the middle of the grid, as a fraction of the bandwidth or
-        of the duration. So it lies from about −0.5 to 0.5.
+        of the duration. So it lies from about −0.5 to 0.5. Both tensors are always float32.
         """
         period = self.fft_size + self.prefix
         starts = self.symbol_starts
-        frequencies = self.bins - self.bins[0]
-        times = (starts - starts[0]) / period
+        frequencies = (self.bins - self.bins[0]).float()
+        times = (starts - starts[0]).float() / period
         return (
             _centre_and_scale(frequencies, self.subcarriers),
             _centre_and_scale(times, self.waveform_length / period),
