@@ -14,6 +14,7 @@ RENAMED_IN: dict[str, dict[str, str]] = {
         "LEAST_KEPT_FIT": "MIN_FIT_RATIO",
         "SPARE": "EXTRA_TERMS",
     },
+    "scheme.coding": {"NEIGHBOURS": "LIKELIEST_LIST_SIZE"},
     "scheme.grid": {"MOST_WAVEFORM": "MAX_WAVEFORM_SAMPLES"},
     "scheme.seeded_tables": {
         "MOST_INTERLEAVERS": "MAX_INTERLEAVERS",
