@@ -1,3 +1,5 @@
+"""The receiver that tracks timing and carrier offsets on an OFDM grid."""
+
 import csv
 import json
 from pathlib import Path
@@ -24,54 +26,57 @@ SMALL_GRID = ["--scheme", "small", "--grid", "{subcarriers: 16, symbols: 20}"]
 
 @pytest.fixture
 def tracking(codebook):
+    """The `tracking` preset, on a grid that the small scheme fills."""
     return Receiver.preset("tracking", codebook, grid=GRID)
 
 
 @pytest.fixture
-def sent(codebook):
-    """Three messages with their offsets, and `y` with little noise."""
+def offset_frame(codebook):
+    """Three messages `[3, B]`, and samples `[n, 16]` of them with the offsets `CYCLES`."""
     bits = torch.randint(2, (3, 40), dtype=torch.uint8)
     bits[:, :2] = torch.tensor([[0, 0], [0, 1], [1, 0]])
     across = delay_response(GRID, CYCLES[:, 0] / GRID.bandwidth_hz)
     along = shift_response(GRID, CYCLES[:, 1] / GRID.duration_s)
-    signals = (
-        Transmitter(codebook)(bits)
-        * (along[:, :, None] * across[:, None]).flatten(1)[:, GRID.cells]
-    )
+    responses = (along[:, :, None] * across[:, None]).flatten(1)[:, GRID.cells]
+    signals = Transmitter(codebook)(bits) * responses
     y = signals.T @ torch.randn(3, 16, dtype=torch.cfloat)
     return bits, y + 0.05 * torch.randn_like(y)
 
 
-def test_the_slope_is_the_likelihoods_gradient():
-    ramps, shapes = Ramps(GRID, 0.5), torch.zeros(2, 5, dtype=torch.float64, requires_grad=True)
-    signals, channels, y = (
-        torch.randn(*s, dtype=torch.cdouble) for s in [(2, 320), (2, 3), (320, 3)]
-    )
+def test_the_likelihood_gradient_of_the_shapes_matches_autograd():
+    ramps = Ramps(GRID, 0.5)
+    shapes = torch.zeros(2, 5, dtype=torch.float64, requires_grad=True)
+    signals = torch.randn(2, 320, dtype=torch.cdouble)
+    channels = torch.randn(2, 3, dtype=torch.cdouble)
+    y = torch.randn(320, 3, dtype=torch.cdouble)
     residual = y - (signals * ramps(shapes)).T @ channels
     (expected,) = torch.autograd.grad(-residual.abs().square().sum(), shapes)
-    torch.testing.assert_close(
-        ramps.slope(signals, residual, channels)[0], expected, rtol=1e-4, atol=1e-3
-    )
+    gradient, _ = ramps.likelihood_gradient(signals, residual, channels)
+    torch.testing.assert_close(gradient, expected, rtol=1e-4, atol=1e-3)
 
 
 @pytest.mark.parametrize("told", [(0.0025, 3), ()], ids=["informed", "blind"])
-def test_it_gives_back_messages_with_their_offsets(tracking, sent, told):
-    decoded = tracking(sent[1], *told)
-    assert found(decoded) == as_set(sent[0])
+def test_tracking_returns_the_messages_with_their_offsets(tracking, offset_frame, told):
+    bits, y = offset_frame
+    decoded = tracking(y, *told)
+    assert found(decoded) == as_set(bits)
     order = tracking.codebook.indices_of(decoded.messages[decoded.valid]).argsort()
     torch.testing.assert_close(decoded.offsets[decoded.valid][order], CYCLES, atol=0.03, rtol=0)
 
 
-def test_it_decodes_users_whom_best_loses(tracking, codebook):
+def test_tracking_decodes_users_with_offsets_whom_best_misses(tracking, codebook):
     frames = [frame_of(codebook, 16, -4.0, 16, n, [HALF_CYCLE]) for n in range(3)]
-    y, best = torch.stack([frame.received for frame in frames]), Receiver.preset("best", codebook)
-    everyone = as_set(torch.cat([frame.messages for frame in frames]))
-    ours, theirs = (found(r(y, frames[0].noise_variance, 16)) & everyone for r in (tracking, best))
-    assert len(ours) >= max(42, len(theirs) + 3)
+    y = torch.stack([frame.received for frame in frames])
+    noise = frames[0].noise_variance
+    all_sent = as_set(torch.cat([frame.messages for frame in frames]))
+    by_tracking = found(tracking(y, noise, 16)) & all_sent
+    by_best = found(Receiver.preset("best", codebook)(y, noise, 16)) & all_sent
+    assert len(by_tracking) >= max(42, len(by_best) + 3)
 
 
 def test_the_untrained_beam_denoiser_changes_nothing():
-    one, precision = torch.ones(1), torch.full((4, 1), 2.0)
+    one = torch.ones(1)
+    precision = torch.full((4, 1), 2.0)
     matched = torch.randn(4, 16, dtype=torch.cfloat).cumsum(-1)
     fit = RayleighPrior()(Belief(None, one, one, 0 * one), matched, precision)
     fit = fit._replace(strength=matched.abs().square())
@@ -82,46 +87,37 @@ def test_the_untrained_beam_denoiser_changes_nothing():
     )
 
 
-def test_the_grid_and_the_offsets_travel_and_can_be_changed(tracking, codebook):
+def test_a_checkpoint_keeps_the_grid_and_loads_with_other_offset_limits(tracking, codebook):
     save_checkpoint(tracking, "mine.ckpt")
-    again = Receiver.preset("mine.ckpt", codebook, offset_cycles=(1, 0.25))
-    for stage in (again.detector, again.refiner, again.canceller):
+    reloaded = Receiver.preset("mine.ckpt", codebook, offset_cycles=(1, 0.25))
+    for stage in (reloaded.detector, reloaded.refiner, reloaded.canceller):
         assert (stage.grid, stage.offset_cycles) == (GRID.fields(), [1, 0.25])
-    assert torch.equal(again.refiner.log_steps, tracking.refiner.log_steps)
+    assert torch.equal(reloaded.refiner.log_steps, tracking.refiner.log_steps)
     with pytest.raises(InputError, match="tracks no offsets"):
         Receiver.preset("best", codebook, grid=GRID)
     with pytest.raises(InputError, match="does not hold a frame of 320"):
         Receiver.preset("tracking", codebook)(torch.ones(320, 2, dtype=torch.cfloat), 1.0, 1)
 
 
-def test_a_config_gives_it_a_grid_and_a_channel(command):
+def test_simulate_runs_tracking_with_a_grid_and_offsets_from_flags(command):
     arguments = {"timing_s": 2e-6, "carrier_hz": 300, "grid": {"subcarriers": 16, "symbols": 20}}
     channel = json.dumps({"class_path": "torchfasura.channel.Offsets", "init_args": arguments})
-    words = [
-        "--users",
-        4,
-        "--antennas",
-        16,
-        "--ebn0-db",
-        6,
-        "--frames",
-        1,
-        "--seed",
-        SEED,
-        "--json",
-    ]
+    words = ["--users", 4, "--antennas", 16, "--ebn0-db", 6, "--frames", 1]
+    words += ["--seed", SEED, "--json"]
     words += ["--channel", channel, "--receiver", "tracking", "--offset-cycles", 0.6]
     assert json.loads(command("simulate", *SMALL_GRID, *words, "--output", "r.jsonl"))["p_e"] == 0
 
 
-def rows_of(text):
+def parse_rows(text):
+    """Parse the CSV output of `decode` into rows, sorted by message."""
     return sorted(csv.DictReader(text.splitlines()), key=lambda row: row["message"])
 
 
 @pytest.mark.parametrize("kind", ["ours", "foreign", "raw", "conjugated"])
-def test_decode_reads_a_time_domain_capture(command, sent, kind):
-    bits, y = sent
-    samples, words = GRID.modulate(y.T).T + 0.3, ["c.sigmf-meta", "--scheme", "small"]
+def test_decode_reads_a_time_domain_capture(command, offset_frame, kind):
+    bits, y = offset_frame
+    samples = GRID.modulate(y.T).T + 0.3
+    words = ["c.sigmf-meta", "--scheme", "small"]
     write_capture("c.sigmf-meta", samples.conj() if kind == "conjugated" else samples, GRID)
     if kind == "foreign":
         metadata = json.loads(Path("c.sigmf-meta").read_text())
@@ -131,9 +127,9 @@ def test_decode_reads_a_time_domain_capture(command, sent, kind):
     if kind == "raw":
         np.pad(samples.numpy(), [(7, 0), (0, 0)]).tofile("c.cfile")
         words = ["c.cfile", "--antennas", 16, "--offset", 7, "--ofdm", *SMALL_GRID]
-    rows = rows_of(
-        command("decode", *words, *["--conjugate"] * (kind == "conjugated"), "--format", "csv")
-    )
+    if kind == "conjugated":
+        words.append("--conjugate")
+    rows = parse_rows(command("decode", *words, "--format", "csv"))
     assert [row["message"] for row in rows] == [*map(as_hex, bits)]
     offsets = torch.tensor(
         [[float(row["timing_us"]) * 1e-6, float(row["carrier_hz"])] for row in rows]
@@ -142,7 +138,9 @@ def test_decode_reads_a_time_domain_capture(command, sent, kind):
     torch.testing.assert_close(cycles, CYCLES, atol=0.03, rtol=0)
 
 
-def test_encode_writes_the_numerology_and_a_conflict_is_named(command, refusal, codebook):
+def test_encode_writes_the_numerology_and_decode_refuses_a_conflicting_one(
+    command, refusal, codebook
+):
     np.save("m.npy", np.ones((1, 40), int))
     command("encode", "m.npy", *SMALL_GRID, "--output", "s.sigmf-meta")
     expected = GRID.modulate(Transmitter(codebook)(torch.ones(1, 40)))[0]

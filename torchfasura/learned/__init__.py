@@ -1,11 +1,20 @@
 """Unfolded and neural stages. Untrained, each is the classical message-passing algorithm.
 
-AMP is approximate message passing, and MMV-AMP is AMP on all antennas together. A stage built from
-its class is untrained: `Receiver.preset` loads the shipped weights.
+AMP is approximate message passing, and MMV-AMP is AMP on all antennas together. An *unfolded* stage
+runs a fixed number of iterations, called *layers*, and each layer has a few trainable numbers. A
+stage built from its class is untrained: `Receiver.preset` loads the shipped weights.
+
+| Part | Holds |
+|---|---|
+| `amp` | The unfolded and neural detectors and refiners, their equations and their priors |
+| `tracking` | Stages that also estimate each user's timing offset, carrier offset and multipath |
+| `cell_free` | Priors and a canceller for antennas that are spread over many access points |
+| `codebook` | A codebook with trainable pilots and spreading sequences |
 
 In shapes, `...` stands for the frames of a batch, C for candidates, D for decoded users and M for
-antennas. The other letters are the sizes of `torchfasura.scheme.Scheme`. Logits and log odds are in
-nats.
+antennas. The other letters are the sizes of `torchfasura.scheme.Scheme`. A *row* is one candidate
+or one decoded user. Logits and log odds are in nats. A field or method named `level` is a
+residual's mean power per sample, which is τ in the equations.
 """
 
 from torchfasura.learned.amp.acceptance import Estimate

@@ -17,13 +17,16 @@ from torchfasura.core.tensors import lookup
 from torchfasura.scheme import Codebook, Pilots, Scheme
 from torchfasura.scheme.coding import Coding
 
-PARTS = ("pilots", "spreading", "energy_split")
-TRAINING_COPIES = 7  # of a weight: itself, two gradients, Adam's two, its step, and a checkpoint's
-LEAST_BOOST, MOST_BOOST = 0.01, 100.0
+PARTS = ("pilots", "spreading", "energy_split")  # The parts of a codebook that can be trained.
+# The copies of each weight that training holds in memory: the weight, two gradients, Adam's two
+# moments, Adam's step, and a checkpoint's copy.
+TRAINING_COPIES = 7
+MIN_BOOST = 0.01  # The lowest `pilot_boost` that can be learned, as a ratio of powers.
+MAX_BOOST = 100.0  # The highest `pilot_boost` that can be learned, as a ratio of powers.
 
 
 class LearnedCodebook(Codebook):
-    """A copy of a codebook in which the signals have parameters. Each keeps unit energy.
+    """A copy of a codebook whose signals have trainable parameters, and keep unit energy.
 
     The channel code, the interleavers and each symbol's choice of sequence stay as they are.
     `scheme.pilot_boost` follows the learned split of energy, so the stages always assume the true
@@ -43,51 +46,58 @@ class LearnedCodebook(Codebook):
 
     def __init__(self, start: Codebook, learn: Sequence[str] = PARTS) -> None:
         nn.Module.__init__(self)
-        self.learn, self.seed = tuple(as_list(learn)), None
-        _check(start, self.learn)
+        self.learn = tuple(as_list(learn))
+        self.seed = None
+        _check_learnable(start, self.learn)
         self.start = copy.deepcopy(start).requires_grad_(False)
-        scheme, shapes = self.start.scheme, self.start.pilots
+        scheme = self.start.scheme
+        pilots = self.start.pilots
         with preserve_state(self.start, start.device):
             if "pilots" in self.learn:
-                every = torch.arange(scheme.indices, device=start.device)
-                shapes = FreePilots(shapes(every), scheme.pilot_energy)
-            self.chips = _weights(self.start.sequences) if "spreading" in self.learn else None
+                all_indices = torch.arange(scheme.indices, device=start.device)
+                pilots = FreePilots(pilots(all_indices), scheme.pilot_energy)
+            self.chips = _to_parameter(self.start.sequences) if "spreading" in self.learn else None
         self.split = EnergySplit(scheme, start.device) if "energy_split" in self.learn else None
-        self.pilots = shapes if self.split is None else SplitPilots(shapes, self.split)
+        self.pilots = pilots if self.split is None else SplitPilots(pilots, self.split)
 
     @property
     def scheme(self) -> Scheme:  # type: ignore[override]
-        """That of the start, with the present split of energy."""
+        """The starting codebook's scheme, with the learned `pilot_boost`."""
         if self.split is None:
             return self.start.scheme
-        live = vars(self).get("live_scheme")
-        return live or _with_boost(self.start.scheme, float(self.split.boost().detach()))
+        live_scheme = vars(self).get("live_scheme")  # Only `for_gradients` sets it, on a copy.
+        return live_scheme or _with_boost(self.start.scheme, float(self.split.boost().detach()))
 
     @property
     def sequences(self) -> Tensor:
-        """The pool `[S, L]` as it is now, each of energy `scheme.symbol_energy`."""
-        sequences, scheme = self.start.sequences, self.start.scheme
+        """The learned spreading sequences `[S, L]`, each of energy `scheme.symbol_energy`."""
+        sequences = self.start.sequences
+        scheme = self.start.scheme
         if self.chips is not None:
             # A coupled sequence stays silent outside its window.
-            used = (sequences != 0) | (scheme.lanes == 1)
-            sequences = _at_energy(self.chips * used.unsqueeze(-1), scheme.symbol_energy)
+            is_used = (sequences != 0) | (scheme.lanes == 1)
+            sequences = _to_complex_rows(self.chips * is_used.unsqueeze(-1), scheme.symbol_energy)
         return sequences if self.split is None else sequences * self.split.data_gain()
 
     @property
     def coding(self) -> Coding:
-        """The start's channel code."""
+        """The starting codebook's channel code."""
         return self.start.coding
 
     def symbols(self, messages: Tensor) -> Tensor:
-        """The start's QPSK symbols `[..., T]` of uint8 messages `[..., B]`."""
+        """Encode uint8 `messages [..., B]` to QPSK symbols `[..., T]`, by the starting codebook."""
         return self.start.symbols(messages)
 
     def tables_checksum(self) -> str:
-        """That of the start."""
+        """Return the starting codebook's `tables_checksum`, which training does not change."""
         return self.start.tables_checksum()
 
     def for_gradients(self) -> Codebook:
-        """Itself, with a scheme whose energies are tensors, since the stages compute with them."""
+        """Return this codebook in a form whose `scheme` passes gradients to the split of energy.
+
+        The stages compute with the scheme's energies. If the split is learned, the result is a
+        shallow copy in which those energies are tensors.
+        """
         if self.split is None:
             return self
         scheme = copy.copy(self.start.scheme)
@@ -95,22 +105,30 @@ class LearnedCodebook(Codebook):
         return copy_with_changes(self, {"live_scheme": scheme})
 
     def __getattr__(self, name: str) -> Tensor | nn.Module:
-        is_starts = name in ("code", "choice_table", "frozen_table", "interleaver_table")
-        return getattr(self.start, name) if is_starts else super().__getattr__(name)
+        """Take the code and the tables that are never trained from the starting codebook."""
+        if name in ("code", "choice_table", "frozen_table", "interleaver_table"):
+            return getattr(self.start, name)
+        return super().__getattr__(name)
 
     def __repr__(self) -> str:
         return f"LearnedCodebook({self.start!r}, learn={self.learn})"
 
 
 class FreePilots(Pilots):
-    """Pilots of one `energy` whose every sample is a parameter, from complex `[count, length]`."""
+    """Pilots whose every sample is a parameter.
+
+    Args:
+        samples: Complex `[count, length]`: the pilots to start from.
+        energy: The energy to which each pilot is scaled whenever it is looked up.
+    """
 
     def __init__(self, samples: Tensor, energy: float) -> None:
         super().__init__(*samples.shape)
-        self.weight, self.energy = _weights(samples), energy
+        self.weight = _to_parameter(samples)
+        self.energy = energy
 
     def forward(self, indices: Tensor) -> Tensor:
-        return _at_energy(lookup(self.weight, indices), self.energy)
+        return _to_complex_rows(lookup(self.weight, indices), self.energy)
 
 
 class EnergySplit(nn.Module):
@@ -122,26 +140,32 @@ class EnergySplit(nn.Module):
         self.log_factor = nn.Parameter(torch.zeros((), dtype=torch.float32, device=device))
 
     def boost(self) -> Tensor:
-        """The present `pilot_boost`."""
+        """Return the learned `pilot_boost`: a pilot sample's power over a data sample's."""
         boost = self.scheme.pilot_boost * self.log_factor.double().exp()
-        return boost.clamp(LEAST_BOOST, MOST_BOOST)
+        return boost.clamp(MIN_BOOST, MAX_BOOST)
 
     def pilot_gain(self) -> Tensor:
-        """The factor on the scheme's pilots."""
+        """Return the factor on the pilots' amplitude that gives them the learned share."""
         return self.data_gain() * (self.boost() / self.scheme.pilot_boost).sqrt()
 
     def data_gain(self) -> Tensor:
-        """The factor on its spreading sequences."""
-        share = self.scheme.pilot_energy
-        return (share * self.boost() / self.scheme.pilot_boost + 1 - share).rsqrt()
+        """Return the factor on the sequences' amplitude that keeps each signal at unit energy."""
+        pilot_share = self.scheme.pilot_energy
+        return (pilot_share * self.boost() / self.scheme.pilot_boost + 1 - pilot_share).rsqrt()
 
 
 class SplitPilots(Pilots):
-    """Pilots of the given `shapes`, at the energy that a `split` leaves them."""
+    """Pilots that are scaled to a learned share of the signal's energy.
+
+    Args:
+        shapes: The pilots at the starting scheme's energy.
+        split: The learned split of energy between pilot and data.
+    """
 
     def __init__(self, shapes: Pilots, split: EnergySplit) -> None:
         super().__init__(shapes.count, shapes.length)
-        self.shapes, self.split = shapes, split
+        self.shapes = shapes
+        self.split = split
 
     def forward(self, indices: Tensor) -> Tensor:
         return self.shapes(indices) * self.split.pilot_gain()
@@ -150,42 +174,57 @@ class SplitPilots(Pilots):
         return self.shapes.scan(received, among) * self.split.pilot_gain().square()
 
 
-def _check(start: Codebook, learn: Sequence[str]) -> None:
+def _check_learnable(start: Codebook, learn: Sequence[str]) -> None:
+    """Raise an error unless the parts `learn` of the codebook `start` can be trained.
+
+    Training must fit in memory, and the codebook's tables alone must give its signals.
+    """
     if not isinstance(start, Codebook):
         raise InputError(f"LearnedCodebook starts from a Codebook, got {type(start).__name__}")
     for part in {*learn} - {*PARTS}:
         raise unknown_name_error("part of a codebook", part, PARTS)
-    if (scheme := start.scheme).pilots == "dft":
+    scheme = start.scheme
+    if scheme.pilots == "dft":
         raise InputError("DFT pilots are found by FFT, so they cannot be learned: use QPSK pilots")
-    samples = scheme.indices * scheme.pilot_length * ("pilots" in learn)
-    samples += start.sequences.numel() * ("spreading" in learn)
+    samples = 0
+    if "pilots" in learn:
+        samples += scheme.indices * scheme.pilot_length
+    if "spreading" in learn:
+        samples += start.sequences.numel()
     fix = "lower index_bits or pilot_length, or leave `pilots` out of `learn`"
     check_fits("training this codebook", 8 * TRAINING_COPIES * samples, start.device, fix)
     with preserve_state(start, start.device):
         messages = start.probe()
         signals = start.transmit(messages)
-        kept = start.tables_only().signals(start.indices_of(messages), start.symbols(messages))
-    if not torch.allclose(signals, kept.to(signals.dtype), atol=1e-6):
+        tables = start.tables_only()
+        table_signals = tables.signals(start.indices_of(messages), start.symbols(messages))
+    if not torch.allclose(signals, table_signals.to(signals.dtype), atol=1e-6):
         raise InputError(
             f"{type(start).__name__} makes its signals in its own way, which a LearnedCodebook "
             "would lose: give it parameters of its own, which are trained as they are"
         )
 
 
-def _weights(rows: Tensor) -> nn.Parameter:
-    """Real and imaginary parts of about ±1, so that one learning rate suits all sizes."""
+def _to_parameter(rows: Tensor) -> nn.Parameter:
+    """Turn complex `rows [count, length]` into a real parameter `[count, length, 2]`.
+
+    Its entries are scaled to about ±1, so that one learning rate suits all sizes.
+    """
     parts = torch.view_as_real(rows.resolve_conj())
-    return nn.Parameter(_scaled(parts, 2 * rows.shape[-1]).float())
+    return nn.Parameter(_scale_to_energy(parts, 2 * rows.shape[-1]).float())
 
 
-def _at_energy(parts: Tensor, wanted: float) -> Tensor:
-    return torch.view_as_complex(_scaled(parts, wanted))
+def _to_complex_rows(parts: Tensor, energy: float) -> Tensor:
+    """Turn real and imaginary `parts [..., length, 2]` into complex rows of the given energy."""
+    return torch.view_as_complex(_scale_to_energy(parts, energy))
 
 
-def _scaled(parts: Tensor, wanted: float) -> Tensor:
-    return parts * (wanted / parts.square().sum((-2, -1), keepdim=True).clamp_min(1e-30)).sqrt()
+def _scale_to_energy(parts: Tensor, energy: float) -> Tensor:
+    """Scale each row of real and imaginary `parts [..., length, 2]` to the given energy."""
+    return parts * (energy / parts.square().sum((-2, -1), keepdim=True).clamp_min(1e-30)).sqrt()
 
 
 @lru_cache(maxsize=16)
 def _with_boost(scheme: Scheme, boost: float) -> Scheme:
+    """Return `scheme` with another `pilot_boost`. It is cached, as stages ask at every step."""
     return replace(scheme, pilot_boost=boost)

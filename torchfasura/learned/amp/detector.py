@@ -8,53 +8,64 @@ from torch import Tensor, nn
 
 from torchfasura._compat import renamed_attributes
 from torchfasura.core.errors import check_integer
-from torchfasura.learned.amp.parts import MOST_LAYERS, PerLayer, damp
+from torchfasura.core.modules import format_arguments
+from torchfasura.functional import correlate, mix
+from torchfasura.learned.amp.parts import MAX_LAYERS, PerLayer, damp
 from torchfasura.learned.amp.priors import Belief, Fit, RayleighPrior, prior_odds
-from torchfasura.learned.amp.refill import refill
-from torchfasura.learned.amp.selective_prior import Adaptive, prior_for
-from torchfasura.scheme import correlate, mix
+from torchfasura.learned.amp.refill import refill_candidates
+from torchfasura.learned.amp.selective_prior import Adaptive, resolve_prior
 from torchfasura.stages import Candidates, Round
 
-PER_USER, SPARE = 2, 256  # the shortlist's size
-LEFTOVER_SHARE = 8  # of the users left, one in this many may be new to the refiner
+SHORTLIST_PER_USER = 2  # The shortlist's pilots for each user left.
+SHORTLIST_SPARE = 256  # The shortlist's further pilots, whatever the number of users.
+USERS_PER_NEWCOMER = 8  # The users left for each index to look for in a refiner's leftover.
 
 
 class PilotInputs(NamedTuple):
-    """What stays the same through a detector's layers."""
+    """The inputs that all layers of a detector share.
+
+    Attributes:
+        round: The `Round`.
+        received: Complex `[..., n_p, M]`: the pilot rows `R_p` of the round's residual, in the
+            belief's basis.
+        pilots: Complex `[..., C, n_p]`: the shortlist's pilots.
+        valid: bool `[..., C]`: which of the pilots count.
+        prior: The detector's prior, as its `given` returns it for these frames.
+        odds: `[..., 1]`: the prior log odds `log(K/J)` that a pilot is in use.
+    """
 
     round: Round
     received: Tensor
-    """`[..., n_p, M]`: the pilot rows `R_p`, in the belief's basis."""
     pilots: Tensor
-    """`[..., C, n_p]`: the shortlist's."""
     valid: Tensor
-    """bool `[..., C]`: which of those count."""
     prior: RayleighPrior
-    """The detector's, as given for these frames."""
     odds: Tensor
-    """`[..., 1]`: `log(K/J)`."""
 
 
 @renamed_attributes(memory="onsager")
 class PilotState(NamedTuple):
-    """What passes from layer to layer of a detector, in the belief's basis."""
+    """The state that passes from layer to layer of a detector, in the belief's basis.
+
+    Attributes:
+        belief: The prior's `Belief` about the distribution of the channels.
+        residual: Complex `[..., n_p, M]`: R, which includes the Onsager term.
+        onsager: Complex `[..., n_p, M]`: the Onsager term O.
+        channels: Complex `[..., C, M]`: the posterior mean channels ĥ.
+        matched: Complex `[..., C, M]`: the matched filter `b = g·h + CN(0, g)`.
+        precision: `[..., 1, M or 1]`: g, which is the SNR of b for a channel of unit gain.
+        logits: `[..., C]`: the log odds that each pilot is in use.
+        weighted: Complex `[..., n_p, M]`: `R/τ`, the residual over its power, from which b came.
+            None before the first layer.
+    """
 
     belief: Belief
-    """The prior's law of the channels."""
     residual: Tensor
-    """`[..., n_p, M]`, with its Onsager term."""
     onsager: Tensor
-    """`[..., n_p, M]`: that Onsager term."""
     channels: Tensor
-    """`[..., C, M]`: the mean channels."""
     matched: Tensor
-    """`[..., C, M]`: the matched filter b."""
     precision: Tensor
-    """`[..., 1, M or 1]`: its precision g."""
     logits: Tensor
-    """`[..., C]`: of activity."""
     weighted: Tensor | None = None
-    """`[..., n_p, M]`: the residual over its power, from which b came."""
 
 
 class UnfoldedDetector(nn.Module):
@@ -80,7 +91,8 @@ class UnfoldedDetector(nn.Module):
         adaptive: Estimate the users' gains and the antennas' covariance, too. With `auto`, do so
             only in frames that do not show the paper's channel.
         prior: A `RayleighPrior` or an object of a subclass, in place of `adaptive`.
-        short_rescan: Let the half-way scan keep to the first one's long list, while that holds.
+        short_rescan: Let the half-way scan try only the pilots that were strongest in the first
+            scan, unless the residual has changed too much since.
 
     Example:
         >>> import torch
@@ -90,12 +102,14 @@ class UnfoldedDetector(nn.Module):
         >>> codebook = Codebook(Scheme.small())
         >>> signals = Transmitter(codebook)(torch.randint(2, (4, 10, 40)))
         >>> y = RayleighChannel(antennas=8)(signals, noise_variance=0.01)
-        >>> found = UnfoldedDetector()(Round.first(codebook, y, noise_variance=0.01, users=10))
-        >>> found.indices.shape, found.scores.requires_grad
+        >>> round = Round.first(codebook, y, noise_variance=0.01, users=10)
+        >>> candidates = UnfoldedDetector()(round)
+        >>> candidates.indices.shape, candidates.scores.requires_grad
         (torch.Size([4, 10]), True)
     """
 
-    short_rescan = False  # for objects that were pickled without it
+    short_rescan = False  # Detectors that were pickled by an earlier version lack this attribute.
+    extra_repr = format_arguments
 
     def __init__(
         self,
@@ -106,11 +120,13 @@ class UnfoldedDetector(nn.Module):
         short_rescan: bool = False,
     ) -> None:
         super().__init__()
-        check_integer("layers", layers, 2, MOST_LAYERS)
-        self.layers, self.prior = layers, prior_for(adaptive, prior)
+        check_integer("layers", layers, 2, MAX_LAYERS)
+        self.layers = layers
+        self.prior = resolve_prior(adaptive, prior)
         self.short_rescan = short_rescan
         self.damping = PerLayer(layers, 0.8, first=1.0)
-        self.memory_gain, self.sharpness = PerLayer(layers), PerLayer(layers)
+        self.memory_gain = PerLayer(layers)
+        self.sharpness = PerLayer(layers)
         self.activity_bias = nn.Parameter(torch.zeros(layers))
 
     @property
@@ -119,25 +135,26 @@ class UnfoldedDetector(nn.Module):
         return self.prior.adaptive
 
     def forward(self, round: Round) -> Candidates:
-        """The likeliest indices `[..., C]`, one for each user left, scored by logits of activity.
+        """Return the likeliest indices `[..., C]`, one for each user left, scored by their logits.
 
-        If the last round's refiner gave a `leftover`, it searches that and returns one index for
-        every eight users left, rounded up. The result's `shortlist` holds all that it scored.
+        If the last round's refiner gave a `leftover`, the detector searches that and returns one
+        index for every eight users left, rounded up. The result's `shortlist` holds all the
+        indices that were scored.
         """
         leftover = round.last.refined.leftover if round.last else None
         if leftover is not None:
-            newcomers = -(-round.remaining // LEFTOVER_SHARE)
+            newcomers = -(-round.remaining // USERS_PER_NEWCOMER)  # This rounds up.
             round = replace(
                 round,
                 residual=leftover,
                 remaining=newcomers,
                 spare=round.spare + newcomers - round.remaining,
-                most_remaining=-(-round.most_remaining // LEFTOVER_SHARE),
+                most_remaining=-(-round.most_remaining // USERS_PER_NEWCOMER),
             )
-        shortlist = self.prior.shortlist(round, PER_USER, SPARE)
+        shortlist = self.prior.shortlist(round, SHORTLIST_PER_USER, SHORTLIST_SPARE)
         state = self.unfold(round, shortlist, self.start(round, shortlist), 0, self.layers // 2)
         if leftover is None:
-            shortlist, state = self._rescan(round, shortlist, state)
+            shortlist, state = self._rescan_pilots(round, shortlist, state)
             state = self.unfold(round, shortlist, state, self.layers // 2, self.layers)
         scored = replace(shortlist, scores=self.score(round, shortlist, state))
         return scored.best(round.remaining, round.most_remaining)
@@ -146,8 +163,10 @@ class UnfoldedDetector(nn.Module):
         self, round: Round, shortlist: Candidates, state: PilotState, start: int, stop: int
     ) -> PilotState:
         """Run layers `start` to `stop − 1` on the shortlist, and return the state after them."""
-        received, prior = state.belief.rotate(round.pilot_residual), self.prior.given(state.belief)
-        pilots, odds = round.pilots(shortlist), prior_odds(round)
+        received = state.belief.rotate(round.pilot_residual)
+        prior = self.prior.given(state.belief)
+        pilots = round.pilots(shortlist)
+        odds = prior_odds(round)
         inputs = PilotInputs(round, received, pilots, shortlist.valid, prior, odds)
         for layer in range(start, stop):
             state = self.observe_channels(inputs, state)
@@ -167,9 +186,10 @@ class UnfoldedDetector(nn.Module):
         Reads `residual` (R) and `channels` (ĥ). Writes `matched` (b), `precision` (g) and
         `weighted` (R/τ).
         """
-        level = inputs.prior.level(state.residual, inputs.round)
-        inverse = level.reciprocal()  # a complex division is slow
-        weighted, precision = state.residual * inverse, inputs.round.scheme.pilot_energy * inverse
+        residual_power = inputs.prior.level(state.residual, inputs.round)
+        inverse_power = residual_power.reciprocal()  # A complex division would be slow.
+        weighted = state.residual * inverse_power
+        precision = inputs.round.scheme.pilot_energy * inverse_power
         matched = correlate(inputs.pilots, weighted) + precision * state.channels
         return state._replace(matched=matched, precision=precision, weighted=weighted)
 
@@ -209,41 +229,56 @@ class UnfoldedDetector(nn.Module):
         `onsager` (O), damped, and `residual`.
         """
         scheme = inputs.round.scheme
-        share = variances.sum(-2, keepdim=True) * scheme.pilot_energy / scheme.pilot_length
-        onsager = self.memory_gain(layer) * share * state.weighted
+        error_power = variances.sum(-2, keepdim=True) * scheme.pilot_energy / scheme.pilot_length
+        onsager = self.memory_gain(layer) * error_power * state.weighted
         onsager = damp(state.onsager, onsager, self.damping(layer))
         residual = inputs.received - mix(inputs.pilots, state.channels) + onsager
         return state._replace(onsager=onsager, residual=residual)
 
     def score(self, round: Round, shortlist: Candidates, state: PilotState) -> Tensor:
-        """The logits `[..., C]` by which to rank the shortlist: here, those of the last layer.
+        """Return the logits `[..., C]` by which to rank the shortlist: here, the last layer's.
 
-        Override it to rescore the candidates.
+        Override this method to rescore the candidates.
         """
         return state.logits
 
     def start(self, round: Round, shortlist: Candidates) -> PilotState:
-        """The state before the first layer: zero channels, and the pilot rows as the residual."""
+        """Return the state before the first layer: zero channels, and the pilot rows as R."""
         belief = self.prior.start(round)
         residual = belief.rotate(round.pilot_residual)
-        nothing = residual.new_zeros(*shortlist.valid.shape, round.antennas)
-        zeros = torch.zeros_like(shortlist.scores)
-        return PilotState(belief, residual, 0 * residual, nothing, nothing, zeros, zeros)
+        zero_channels = residual.new_zeros(*shortlist.valid.shape, round.antennas)
+        zero_scores = torch.zeros_like(shortlist.scores)
+        return PilotState(
+            belief=belief,
+            residual=residual,
+            onsager=0 * residual,
+            channels=zero_channels,
+            matched=zero_channels,
+            precision=zero_scores,
+            logits=zero_scores,
+        )
 
-    def _rescan(
+    def _rescan_pilots(
         self, round: Round, shortlist: Candidates, state: PilotState
     ) -> tuple[Candidates, PilotState]:
-        scanned = shortlist.memory if self.short_rescan else None
-        unheard = replace(round, residual=state.residual.detach(), last=None, scanned=scanned)
-        newcomers = self.prior.shortlist(unheard, PER_USER, SPARE)
-        # Half as many places per user now suffice, since the strong users no longer hide the weak.
-        keep, most = round.remaining + SPARE // 2, round.most_remaining * 3 // 2 + SPARE
-        places = round.remaining * 3 // 2 + SPARE
-        rows = refill(replace(shortlist, scores=state.logits), newcomers, keep, places, most)
-        shortlist = Candidates(
-            rows.indices, rows.valid, rows.carry(state.logits), memory=shortlist.memory
+        """Replace the shortlist's unlikely pilots by those that are strongest in `state.residual`.
+
+        Returns the new shortlist, and the state with `channels` and `residual` updated to match.
+        """
+        first_scan = shortlist.memory if self.short_rescan else None
+        rescan = replace(round, residual=state.residual.detach(), last=None, scanned=first_scan)
+        newcomers = self.prior.shortlist(rescan, SHORTLIST_PER_USER, SHORTLIST_SPARE)
+        # Fewer places per user now suffice, since the strong users no longer hide the weak.
+        moves = refill_candidates(
+            replace(shortlist, scores=state.logits),
+            newcomers,
+            keep=round.remaining + SHORTLIST_SPARE // 2,
+            places=round.remaining * 3 // 2 + SHORTLIST_SPARE,
+            most=round.most_remaining * 3 // 2 + SHORTLIST_SPARE,
         )
-        channels = rows.carry(state.channels)
+        logits = moves.carry(state.logits)
+        shortlist = Candidates(moves.indices, moves.valid, logits, memory=shortlist.memory)
+        channels = moves.carry(state.channels)
         explained = mix(round.pilots(shortlist), channels)
         residual = state.belief.rotate(round.pilot_residual) - explained + state.onsager
         return shortlist, state._replace(channels=channels, residual=residual)

@@ -1,60 +1,93 @@
-"""The power of the data residual, which under spatial coupling differs from lane to lane."""
+"""The power of the data residual, which under spatial coupling differs from lane to lane.
+
+In a spatially coupled scheme, chip l of all symbols forms *lane* l, and each user transmits in only
+some of the lanes. The paper's scheme has a single lane. Values by lane are `[..., lanes, M or 1]`.
+"""
 
 import torch
 from torch import Tensor
 
+from torchfasura._compat import renamed_attributes
 from torchfasura.core.tensors import lookup, power
 from torchfasura.learned.amp.priors import RayleighPrior
 from torchfasura.stages import Round
 
 
+@renamed_attributes(
+    level="measure_power",
+    on_samples="expand_to_samples",
+    met="effective_power",
+    crowd="sum_per_lane",
+)
 class Lanes:
-    """One lane, which every user fills. Values by lane are `[..., lanes, M or 1]`."""
+    """Converts between values by lane, by sample and by user, for a scheme with a single lane.
 
-    def level(self, prior: RayleighPrior, data: Tensor, round: Round) -> Tensor:
-        """The power of data samples, by lane."""
+    The users are the decoded ones and then the candidates. A method that is given fewer rows than
+    that takes them to be the last users, which are the candidates.
+    """
+
+    def measure_power(self, prior: RayleighPrior, data: Tensor, round: Round) -> Tensor:
+        """Return the power of `data [..., T·L, M]` in each lane, as `prior.level` measures it."""
         return prior.level(data, round)
 
-    def on_samples(self, values: Tensor) -> Tensor:
-        """Values by lane, to multiply data samples with."""
+    def expand_to_samples(self, values: Tensor) -> Tensor:
+        """Repeat values by lane, so that they broadcast to the data samples `[..., T·L, M]`."""
         return values
 
-    def met(self, level: Tensor, rows: int) -> Tensor:
-        """The power that each of the last `rows` users meets: the harmonic mean over its lanes."""
+    def effective_power(self, level: Tensor, rows: int) -> Tensor:
+        """Return the power of the noise and interference that each of the last `rows` users sees.
+
+        That is the harmonic mean of the powers `level [..., lanes, M or 1]` over the user's lanes.
+        The result is `[..., rows or 1, M or 1]`.
+        """
         return level
 
-    def crowd(self, values: Tensor) -> Tensor:
-        """Sum values `[..., rows, M or 1]` of the last users, by how densely each fills a lane."""
+    def sum_per_lane(self, values: Tensor) -> Tensor:
+        """Sum the last users' `values [..., rows, M or 1]` in each lane, to values by lane.
+
+        A user's weight is its power in the lane, over its mean power in all lanes.
+        """
         return values.sum(-2, keepdim=True)
 
 
 class CoupledLanes(Lanes):
-    """A lane for each chip of a symbol. The users are the decoded ones, and then `indices`."""
+    """`Lanes` for a spatially coupled scheme, which has a lane for each chip of a symbol.
+
+    Args:
+        round: Gives the codebook and the decoded users.
+        indices: int64 `[..., C]`: the candidates' codebook indices.
+
+    Attributes:
+        shares: `[..., D + C, L]`: the share of each user's data energy that lies in each lane.
+    """
 
     def __init__(self, round: Round, indices: Tensor) -> None:
-        codebook, self.symbols = round.codebook, round.scheme.symbols
-        everyone = torch.cat([codebook.indices_of(round.known.messages), indices], -1)
-        used = power(lookup(codebook.sequences, codebook.choices(everyone)[..., 0])) > 0
-        self.shares = (used / used.sum(-1, keepdim=True)).to(round.noise_variance.dtype)
+        codebook = round.codebook
+        self.symbols = round.scheme.symbols
+        all_indices = torch.cat([codebook.indices_of(round.known.messages), indices], -1)
+        # All of a user's sequences use the same lanes, so the first symbol's sequence shows them.
+        is_used = power(lookup(codebook.sequences, codebook.choices(all_indices)[..., 0])) > 0
+        self.shares = (is_used / is_used.sum(-1, keepdim=True)).to(round.noise_variance.dtype)
 
-    def level(self, prior: RayleighPrior, data: Tensor, round: Round) -> Tensor:
+    def measure_power(self, prior: RayleighPrior, data: Tensor, round: Round) -> Tensor:
         lanes = data.unflatten(-2, (self.symbols, -1)).unbind(-2)
         return torch.cat([prior.level(lane, round) for lane in lanes], -2)
 
-    def on_samples(self, values: Tensor) -> Tensor:
+    def expand_to_samples(self, values: Tensor) -> Tensor:
         return values.tile(self.symbols, 1)
 
-    def met(self, level: Tensor, rows: int) -> Tensor:
+    def effective_power(self, level: Tensor, rows: int) -> Tensor:
         by_lane = level.expand(*level.shape[:-2], self.shares.shape[-1], -1)
-        return (self._of(rows) @ by_lane.reciprocal()).reciprocal()
+        return (self._last_shares(rows) @ by_lane.reciprocal()).reciprocal()
 
-    def crowd(self, values: Tensor) -> Tensor:
-        return self.shares.shape[-1] * self._of(values.shape[-2]).mT @ values
+    def sum_per_lane(self, values: Tensor) -> Tensor:
+        return self.shares.shape[-1] * self._last_shares(values.shape[-2]).mT @ values
 
-    def _of(self, rows: int) -> Tensor:
+    def _last_shares(self, rows: int) -> Tensor:
+        """Return the `shares` of the last `rows` users, `[..., rows, L]`."""
         return self.shares[..., self.shares.shape[-2] - rows :, :]
 
 
-def lanes_of(round: Round, indices: Tensor) -> Lanes:
-    """The lanes of a round's scheme, for a pool of candidates."""
+def build_lanes(round: Round, indices: Tensor) -> Lanes:
+    """Build the `Lanes` that suit a round's scheme, for the candidates `indices [..., C]`."""
     return Lanes() if round.scheme.lanes == 1 else CoupledLanes(round, indices)

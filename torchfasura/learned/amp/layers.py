@@ -1,22 +1,28 @@
-"""One layer of bilinear message passing, step by step."""
+"""The equations of one layer of the refiner, each as a method.
+
+The message passing is *bilinear*: the symbols and the channels are both unknown, and the received
+signal holds their products.
+"""
 
 import torch
 from torch import Tensor, nn
 
 from torchfasura.core.tensors import energy, power, real_imag_pairs
+from torchfasura.functional import correlate, mix
+from torchfasura.functional.modulation import llrs_of, symbols_of
 from torchfasura.learned.amp.inputs import LayerInputs, Observation
 from torchfasura.learned.amp.parts import damp
 from torchfasura.learned.amp.pool import CandidateEstimates, Pool
 from torchfasura.learned.amp.priors import Fit, RayleighPrior
-from torchfasura.scheme import correlate, llrs_of, mix, symbols_of
 from torchfasura.stages import Round
 
-TEMPERED_STEP, DIVERGED_STEP = 0.65, 0.3
-MOST_GROWTH = 1.1  # in power
+TEMPERED_STEP = 0.65  # The factor on the channels' damping in a frame with `small_steps`.
+DIVERGED_STEP = 0.3  # The factor on the channels' damping once a frame's layers have diverged.
+MAX_POWER_GROWTH = 1.1  # The residual's power over the received power that counts as diverging.
 
 
 class RefinerSteps:
-    """The equations of one layer of `UnfoldedRefiner`. A subclass of that may override any of them.
+    """The equations of one layer of `UnfoldedRefiner`, whose subclasses may override any of them.
 
     Each user k has a soft signal `x_k`: its pilot `p_k`, then its data `d_k`, which is each soft
     symbol `s_kt` times its sequence `a_kt`. Its channel estimate is `h̃_k` supposing that it is a
@@ -54,32 +60,35 @@ class RefinerSteps:
             o_k = v_k·E_d·h̃_k/τ_d
             O_s = γ_s·(E_s/L)·Σ_k v_k·Re(ĥ_k h̃_kᴴ)/M · R_d/τ_d
 
-        The layer learns `γ_s`, and `inputs.feedback` scales `v_k`. In a tempered frame, `o_k` is
-        scaled by the share of `τ_d` that is really there.
+        The layer learns `γ_s`, and `inputs.feedback` scales `v_k`. Where `τ_d` has been raised to a
+        noise floor, `o_k` is scaled by the measured power over `τ_d`.
 
         Reads `rows.channels` (ĥ), `rows.if_active` (h̃), `pool.weighted` (`R_d/τ_d`) and
         `pool.level` (`τ_d`). Writes `rows.symbols` (s), `rows.channel_onsager` (`o_k`) and
         `pool.onsager_of_symbols` (`O_s`), all damped.
         """
-        scheme, schedule, rows = inputs.round.scheme, inputs.schedule, pool.rows
+        scheme = inputs.round.scheme
+        schedule = inputs.schedule
+        rows = pool.rows
         symbols = self.soft_symbols(inputs, pool, layer)
         symbol_variance = (1 - energy(symbols) / scheme.symbols).unsqueeze(-1)
         symbol_variance = inputs.feedback.variance_scale * symbol_variance
 
-        picked_up = (1 - scheme.pilot_energy) * _real_share(inputs, pool.weighted, pool.level)
-        onsager = symbol_variance * picked_up / inputs.met_by(pool) * rows.if_active
-        uncancelled = inputs.lanes.on_samples(
-            inputs.lanes.crowd(symbol_variance * prior.pool(_overlap(rows)))
+        measured_ratio = _measured_power_ratio(inputs, pool.weighted, pool.level)
+        data_energy = (1 - scheme.pilot_energy) * measured_ratio
+        onsager = symbol_variance * data_energy / inputs.effective_power(pool) * rows.if_active
+        uncancelled = inputs.lanes.expand_to_samples(
+            inputs.lanes.sum_per_lane(symbol_variance * prior.pool(_channel_overlap(rows)))
         )
         gain = schedule.symbol_memory_gain(layer) * scheme.symbol_energy / scheme.spreading_length
-        share = schedule.symbol_damping(layer)
+        damping = schedule.symbol_damping(layer)
         return pool._replace(
             rows=rows._replace(
-                symbols=damp(rows.symbols, symbols, share),
-                channel_onsager=damp(rows.channel_onsager, onsager, share),
+                symbols=damp(rows.symbols, symbols, damping),
+                channel_onsager=damp(rows.channel_onsager, onsager, damping),
             ),
             onsager_of_symbols=damp(
-                pool.onsager_of_symbols, gain * uncancelled * pool.weighted, share
+                pool.onsager_of_symbols, gain * uncancelled * pool.weighted, damping
             ),
         )
 
@@ -123,29 +132,33 @@ class RefinerSteps:
         noise variance.
 
         Reads `rows.symbols`, `rows.channel_onsager` (`o_k`), `rows.channels` and
-        `pool.known_channels`. Returns b and g, with the weighted residual from which they came.
+        `pool.known_channels`. Returns an `Observation` of b, g and the weighted residual.
         """
-        round, rows, lanes = inputs.round, pool.rows, inputs.lanes
-        scheme, known = round.scheme, round.known
-        parts = residual.split([scheme.pilot_length, scheme.data_length], -2)
-        pilot_level, data_level = prior.level(parts[0], round), lanes.level(prior, parts[1], round)
-        on_pilots = parts[0] * pilot_level.reciprocal()  # a complex division is slow
-        on_data = parts[1] * lanes.on_samples(data_level.reciprocal())
+        round = inputs.round
+        scheme = round.scheme
+        known = round.known
+        lanes = inputs.lanes
+        rows = pool.rows
+        pilot_rows, data_rows = residual.split([scheme.pilot_length, scheme.data_length], -2)
+        pilot_power = prior.level(pilot_rows, round)
+        data_power = lanes.measure_power(prior, data_rows, round)
+        on_pilots = pilot_rows * pilot_power.reciprocal()  # A complex division would be slow.
+        on_data = data_rows * lanes.expand_to_samples(data_power.reciprocal())
 
-        certainty = (energy(rows.symbols) / scheme.symbols).unsqueeze(-1)
+        certainty = (energy(rows.symbols) / scheme.symbols).unsqueeze(-1)  # This is 1 − v_k.
         certainty = nn.functional.pad(certainty, (0, 0, known.valid.shape[-1], 0), value=1.0)
         data_energy = (1 - scheme.pilot_energy) * certainty
-        precision = scheme.pilot_energy / pilot_level + data_energy / lanes.met(
-            data_level, certainty.shape[-2]
-        )
+        pilot_precision = scheme.pilot_energy / pilot_power
+        data_precision = data_energy / lanes.effective_power(data_power, certainty.shape[-2])
+        precision = pilot_precision + data_precision
 
         matched = correlate(inputs.pilots, on_pilots) + inputs.products.correlate(data, on_data)
         matched = matched - rows.channel_onsager
         if known.valid.shape[-1]:
-            decoded = correlate(known.signals, torch.cat([on_pilots, on_data], -2))
-            matched = torch.cat([decoded, matched], -2)
+            matched_decoded = correlate(known.signals, torch.cat([on_pilots, on_data], -2))
+            matched = torch.cat([matched_decoded, matched], -2)
         matched = matched.addcmul(precision, _all_channels(pool))
-        return Observation(matched, precision, data_energy, on_pilots, on_data, data_level)
+        return Observation(matched, precision, data_energy, on_pilots, on_data, data_power)
 
     def update_activity(
         self, inputs: LayerInputs, pool: Pool, logits: Tensor, layer: int
@@ -160,7 +173,8 @@ class RefinerSteps:
         Reads `pool.valid`, and writes `rows.logits` (`α·λ + β`). Returns the pool and π
         `[..., D + C]`, which is 1 for a decoded user and 0 for a row that is not valid.
         """
-        schedule, known = inputs.schedule, inputs.round.known
+        schedule = inputs.schedule
+        known = inputs.round.known
         logits = schedule.sharpness(layer) * logits[..., known.valid.shape[-1] :]
         logits = logits + schedule.activity_bias[layer]
         active = torch.cat([known.valid.to(logits.dtype), logits.sigmoid() * pool.valid], -1)
@@ -181,25 +195,30 @@ class RefinerSteps:
             ĥ_k  = π_k·h̃_k
             o_kt = M·E_s·s_kt/((1 + g_k)·τ_d)
 
-        `1/(1 + g_k)` comes in as `fit.shrink`, and `π_k` times that as `shrink`. In a tempered
-        frame, `o_kt` is scaled by the share of `τ_d` that is really there.
+        `1/(1 + g_k)` comes in as `fit.shrink`, and `π_k` times that as `shrink`. Where `τ_d` has
+        been raised to a noise floor, `o_kt` is scaled by the measured power over `τ_d`.
 
         Reads `seen.matched` (b), `seen.data_level`, `seen.on_data`, `rows.symbols` and
         `pool.valid`. Writes `rows.if_active` (h̃), `rows.channels` and `pool.known_channels` (ĥ),
         and `rows.symbol_onsager` (`o_kt`), all damped.
         """
-        round, rows, share = inputs.round, pool.rows, _channel_damping(inputs, pool, layer)
+        round = inputs.round
+        rows = pool.rows
+        damping = _channel_damping(inputs, pool, layer)
         decoded = round.known.valid.shape[-1]
-        channels = damp(_all_channels(pool), shrink * seen.matched, share)
+        channels = damp(_all_channels(pool), shrink * seen.matched, damping)
         shrink_if_active = fit.shrink[..., decoded:, :] * pool.valid.unsqueeze(-1)
-        if_active = damp(rows.if_active, shrink_if_active * seen.matched[..., decoded:, :], share)
-        onsager = (shrink_if_active / inputs.met_by(pool, seen.data_level)).mean(-1, keepdim=True)
-        onsager = onsager * _real_share(inputs, seen.on_data, seen.data_level)
+        if_active = shrink_if_active * seen.matched[..., decoded:, :]
+        if_active = damp(rows.if_active, if_active, damping)
+
+        data_power = inputs.effective_power(pool, seen.data_level)
+        onsager = (shrink_if_active / data_power).mean(-1, keepdim=True)
+        onsager = onsager * _measured_power_ratio(inputs, seen.on_data, seen.data_level)
         onsager = onsager * (round.antennas * round.scheme.symbol_energy) * rows.symbols
         rows = rows._replace(
             channels=channels[..., decoded:, :],
             if_active=if_active,
-            symbol_onsager=damp(rows.symbol_onsager, onsager, share),
+            symbol_onsager=damp(rows.symbol_onsager, onsager, damping),
         )
         return pool._replace(rows=rows, known_channels=channels[..., :decoded, :])
 
@@ -217,16 +236,17 @@ class RefinerSteps:
         Reads `seen.on_pilots`, `seen.on_data` and `seen.data_energy`. Writes
         `pool.onsager_of_channels` (`O_h`), damped.
         """
-        scheme, schedule = inputs.round.scheme, inputs.schedule
+        scheme = inputs.round.scheme
         pilot_error = variances.sum(-2, keepdim=True) * scheme.pilot_energy / scheme.pilot_length
-        data_error = inputs.lanes.on_samples(
-            inputs.lanes.crowd(variances * seen.data_energy) / scheme.data_length
+        data_error = inputs.lanes.expand_to_samples(
+            inputs.lanes.sum_per_lane(variances * seen.data_energy) / scheme.data_length
         )
-        share, gain = _channel_damping(inputs, pool, layer), schedule.channel_memory_gain(layer)
-        memory = torch.cat(
+        damping = _channel_damping(inputs, pool, layer)
+        gain = inputs.schedule.channel_memory_gain(layer)
+        onsager = torch.cat(
             [gain * pilot_error * seen.on_pilots, gain * data_error * seen.on_data], -2
         )
-        return pool._replace(onsager_of_channels=damp(pool.onsager_of_channels, memory, share))
+        return pool._replace(onsager_of_channels=damp(pool.onsager_of_channels, onsager, damping))
 
     def update_llrs(
         self, inputs: LayerInputs, pool: Pool, prior: RayleighPrior, residual: Tensor
@@ -241,56 +261,72 @@ class RefinerSteps:
         Writes `rows.llrs`, `pool.weighted` (`R_d/τ_d`) and `pool.level` (`τ_d`), none of them
         damped.
         """
-        scheme, rows = inputs.round.scheme, pool.rows
-        data = residual[..., scheme.pilot_length :, :]
-        level = inputs.lanes.level(prior, data, inputs.round)
-        weighted = data * inputs.lanes.on_samples(level.reciprocal())
-        own = scheme.symbol_energy * (_overlap(rows) / inputs.met_by(pool, level)).sum(
-            -1, keepdim=True
-        )
+        scheme = inputs.round.scheme
+        rows = pool.rows
+        data_rows = residual[..., scheme.pilot_length :, :]
+        data_power = inputs.lanes.measure_power(prior, data_rows, inputs.round)
+        weighted = data_rows * inputs.lanes.expand_to_samples(data_power.reciprocal())
+        overlap = _channel_overlap(rows) / inputs.effective_power(pool, data_power)
+        own_gain = scheme.symbol_energy * overlap.sum(-1, keepdim=True)
         matched = inputs.products.despread(inputs.spreading, rows.if_active, weighted)
-        llrs = llrs_of(matched.addcmul(own, rows.symbols) - rows.symbol_onsager)
-        return pool._replace(rows=rows._replace(llrs=llrs), weighted=weighted, level=level)
+        llrs = llrs_of(matched.addcmul(own_gain, rows.symbols) - rows.symbol_onsager)
+        return pool._replace(rows=rows._replace(llrs=llrs), weighted=weighted, level=data_power)
 
     def limit_step(self, inputs: LayerInputs, pool: Pool, residual: Tensor) -> Pool:
-        """Take small steps for the rest of a frame, once `residual` outgrows the samples.
+        """Take small steps for the rest of a frame, once its residual has more power than Y.
 
-        The dampings were learned at the paper's sizes, and can diverge with short pilots. Writes
-        `pool.step`, which scales the damping of equations 6 and 7.
+        The dampings were learned at the paper's sizes, and can diverge with short pilots. Reads
+        `residual [..., n, M]`, which may exceed Y's power by a tenth. Writes `pool.step`, which
+        scales the damping of equations 6 and 7.
         """
-        grown = _norm(residual) > inputs.round.once(_most_norm)
-        return pool._replace(step=torch.where(grown, DIVERGED_STEP, pool.step))
+        has_diverged = _frobenius_norm(residual) > inputs.round.once(_max_residual_norm)
+        return pool._replace(step=torch.where(has_diverged, DIVERGED_STEP, pool.step))
 
 
 def _channel_damping(inputs: LayerInputs, pool: Pool, layer: int) -> Tensor:
-    """Steps that were learned near the threshold can diverge at a high SNR."""
-    share = inputs.schedule.channel_damping(layer).to(inputs.round.noise_variance.dtype)
-    share = share * pool.step
-    if inputs.tempered is None:
-        return share
-    return torch.where(inputs.tempered[..., None, None], TEMPERED_STEP * share, share)
+    """Return the share `[..., 1, 1]` of each update that equations 6 and 7 take in a layer.
+
+    It is the learned damping, reduced in frames that have diverged or that have `small_steps`.
+    Steps that were learned near the threshold can diverge at a high SNR.
+    """
+    damping = inputs.schedule.channel_damping(layer).to(inputs.round.noise_variance.dtype)
+    damping = damping * pool.step
+    if inputs.small_steps is None:
+        return damping
+    return torch.where(inputs.small_steps[..., None, None], TEMPERED_STEP * damping, damping)
 
 
-def _most_norm(round: Round) -> Tensor:
-    return MOST_GROWTH**0.5 * _norm(round.received)
+def _max_residual_norm(round: Round) -> Tensor:
+    """Return the residual's norm `[..., 1, 1]` above which a frame counts as diverging."""
+    return MAX_POWER_GROWTH**0.5 * _frobenius_norm(round.received)
 
 
-def _norm(samples: Tensor) -> Tensor:
+def _frobenius_norm(samples: Tensor) -> Tensor:
+    """Return the norm `[..., 1, 1]` of each frame's `samples [..., n, M]`, with no gradient."""
     return torch.linalg.vector_norm(real_imag_pairs(samples.detach()), dim=(-2, -1), keepdim=True)
 
 
-def _real_share(inputs: LayerInputs, weighted: Tensor, level: Tensor) -> Tensor | float:
-    """How much of the assumed power is really there. An estimate can pick up only that much."""
-    if inputs.tempered is None:
+def _measured_power_ratio(inputs: LayerInputs, weighted: Tensor, assumed: Tensor) -> Tensor | float:
+    """Return the data residual's measured power over its assumed power `τ_d`, at most 1.
+
+    A noise floor can make `τ_d` the larger, and an Onsager term must take out only the noise that
+    is really there. `weighted` is `R_d/τ_d`, and `assumed` is `τ_d`. The result is `[..., 1, 1]`,
+    and is 1 for frames without `small_steps`.
+    """
+    if inputs.small_steps is None:
         return 1.0
-    share = (power(weighted).mean(-2, keepdim=True) * level).mean((-2, -1), keepdim=True)
-    return torch.where(inputs.tempered[..., None, None], share.clamp_max(1), 1)
+    ratio = (power(weighted).mean(-2, keepdim=True) * assumed).mean((-2, -1), keepdim=True)
+    return torch.where(inputs.small_steps[..., None, None], ratio.clamp_max(1), 1)
 
 
 def _all_channels(pool: Pool) -> Tensor:
+    """Return the channels ĥ of the decoded users and then of the candidates, `[..., D + C, M]`."""
     return torch.cat([pool.known_channels, pool.rows.channels], -2)
 
 
-def _overlap(rows: CandidateEstimates) -> Tensor:
-    """How much of a candidate's own signal is both taken out and listened for, `[..., C, M]`."""
+def _channel_overlap(rows: CandidateEstimates) -> Tensor:
+    """Return `Re(ĥ·conj(h̃))` at each antenna, `[..., C, M]`.
+
+    ĥ is the channel used for cancelling, and h̃ the channel used in the symbols' matched filter.
+    """
     return (rows.channels * rows.if_active.conj()).real

@@ -11,14 +11,14 @@ from torchfasura.functional.modulation import HALF_ROOT
 from torchfasura.learned.amp.acceptance import Estimate
 from torchfasura.learned.amp.inputs import FeedbackWeights, LayerInputs
 from torchfasura.learned.amp.parts import Correction
-from torchfasura.learned.amp.pool import SPARE, Pool
+from torchfasura.learned.amp.pool import SPARE_PLACES, Pool
 from torchfasura.learned.amp.priors import Fit, RayleighPrior
 from torchfasura.learned.amp.refiner import UnfoldedRefiner
 from torchfasura.learned.amp.selective_prior import Adaptive
 from torchfasura.stages import Candidates, Round, Words
 
-NATS = 4.0  # of correction for a network output of 1
-TINY = 1e-6
+NATS_PER_OUTPUT = 4.0  # The correction of a logit, in nats, for a network output of 1.
+TINY = 1e-6  # Added to a power, so that dividing by it and its logarithm are finite.
 
 
 class NeuralRefiner(UnfoldedRefiner):
@@ -28,8 +28,10 @@ class NeuralRefiner(UnfoldedRefiner):
     - The adviser feeds the decoder's list back into the soft symbols, in `resume`.
     - The judge corrects the test for accepting a word, in `verdict`.
 
-    The list of a word that failed is still mostly right. Fed back, it sharpens that user's channel
-    and takes more of its signal away from the others.
+    Even if no word in the decoder's list passes the CRC, most of the list's bits are right. Fed
+    back, they improve that user's channel estimate, and cancel more of that user's interference.
+
+    Each input of a network is shifted and scaled by fixed numbers, to lie within about ±1.
 
     Args:
         opening_layers: Layers in the first round.
@@ -60,7 +62,7 @@ class NeuralRefiner(UnfoldedRefiner):
         3
     """
 
-    # Trained on its later LLRs, it would learn to echo the decoder's errors.
+    # A loss on the later rounds' LLRs would teach the adviser to repeat the decoder's errors.
     loss_weights: ClassVar = {"later_bits": 0.0}
 
     def __init__(
@@ -74,7 +76,7 @@ class NeuralRefiner(UnfoldedRefiner):
         prior: RayleighPrior | None = None,
         extra_margin: float | None = None,
         small_steps: bool | None = None,
-        spare_places: int = SPARE,
+        spare_places: int = SPARE_PLACES,
     ) -> None:
         super().__init__(
             opening_layers,
@@ -86,7 +88,8 @@ class NeuralRefiner(UnfoldedRefiner):
             small_steps=small_steps,
             spare_places=spare_places,
         )
-        self.denoiser, self.adviser = Correction(8, width, 2), Correction(7, width, 6)
+        self.denoiser = Correction(8, width, 2)
+        self.adviser = Correction(7, width, 6)
         self.judge = Correction(8, width, 1)
 
     @property
@@ -109,84 +112,95 @@ class NeuralRefiner(UnfoldedRefiner):
         """
         assert round.last is not None
         pool, moves = pool.carried(round, candidates, self.spare_places)
-        words, rows = round.last.words, pool.rows
-        heard = moves.carry(round.last.refined.candidates.valid).unsqueeze(-1)
-        scale = heard.to(rows.llrs.dtype) / HALF_ROOT
-        means = real_imag_pairs(moves.carry(words.means)) * scale
-        signs = real_imag_pairs(moves.carry(words.symbols)) * scale
+        words = round.last.words
+        rows = pool.rows
+        has_list = moves.carry(round.last.refined.candidates.valid).unsqueeze(-1)
+        to_signs = has_list.to(rows.llrs.dtype) / HALF_ROOT
+        list_signs = real_imag_pairs(moves.carry(words.means)) * to_signs
+        word_signs = real_imag_pairs(moves.carry(words.symbols)) * to_signs
         evidence = moves.carry(words.evidence) / round.scheme.payload_nats
-        # Here and in the other two networks, each feature is shifted and scaled to about ±1.
-        list_certainty = 3 * means.square().mean(-1) - 2
-        list_with_word = 3 * (means * signs).mean(-1) - 2
-        list_with_prior = 4 * (rows.decoder_prior.tanh() * means).mean(-1)
-        list_with_llrs = 4 * (rows.llrs / 2).tanh().mul(means).mean(-1) - 1
-        of_list = [
+
+        list_certainty = 3 * list_signs.square().mean(-1) - 2
+        list_with_word = 3 * (list_signs * word_signs).mean(-1) - 2
+        list_with_prior = 4 * (rows.decoder_prior.tanh() * list_signs).mean(-1)
+        list_with_llrs = 4 * (rows.llrs / 2).tanh().mul(list_signs).mean(-1) - 1
+        statistics = [
             list_certainty,
             list_with_word,
             5 * (evidence - 0.8),
             list_with_prior,
             list_with_llrs,
+            _log_llr_power(rows.llrs),
+            rows.logits / 8,
         ]
-        weights = self.adviser([*of_list, _log_power(rows.llrs), rows.logits / 8])
-        new, word, old, counted, weight, variance = (weights * heard).split(1, -1)
-        # The list has already counted these LLRs once, and the old prior must fade.
+        outputs = (self.adviser(statistics) * has_list).split(1, -1)
+        list_weight, word_weight, old_weight, llr_weight, llr_change, variance_change = outputs
+        # The old prior must fade, so its weight stays within ±1. The last term lets the adviser
+        # take out the LLRs, which the list has already counted once.
         decoder_prior = (
-            new * means + word * signs + old.tanh() * rows.decoder_prior + counted * rows.llrs / 2
+            list_weight * list_signs
+            + word_weight * word_signs
+            + old_weight.tanh() * rows.decoder_prior
+            + llr_weight * rows.llrs / 2
         )
-        feedback = FeedbackWeights(1 + weight.tanh(), 1 + variance.tanh())
+        feedback = FeedbackWeights(1 + llr_change.tanh(), 1 + variance_change.tanh())
         return pool._replace(rows=rows._replace(decoder_prior=decoder_prior)), feedback
 
     @renamed_arguments(scene="inputs")
     def denoise(
         self, inputs: LayerInputs, pool: Pool, fit: Fit, precision: Tensor
     ) -> tuple[Tensor, Fit]:
-        """As `UnfoldedRefiner.denoise`, with the denoiser's corrections to the candidates.
+        """Return the logits and the fit of `UnfoldedRefiner.denoise`, corrected by the denoiser.
 
-        It shifts each logit, and scales each channel's shrinkage by 0.75 to 1.25. Decoded users are
-        left as they are.
+        The denoiser shifts each candidate's logit, and scales its channel's shrinkage by 0.75 to
+        1.25. Decoded users are left as they are.
         """
         logits, fit = super().denoise(inputs, pool, fit, precision)
-        round, rows = inputs.round, pool.rows
-        known = logits.shape[-1] - rows.logits.shape[-1]
+        scheme = inputs.round.scheme
+        rows = pool.rows
+        decoded = logits.shape[-1] - rows.logits.shape[-1]
 
-        def pooled(values: Tensor) -> Tensor:
-            return values[..., known:]
+        def drop_decoded(values: Tensor) -> Tensor:
+            """Keep the candidates' part `[..., C]` of `values [..., D + C]`."""
+            return values[..., decoded:]
 
         # The LLRs of a user hold its signal's power too, and a false candidate's only noise.
-        snr = round.scheme.symbol_energy * (power(rows.if_active) / inputs.met_by(pool)).sum(-1)
-        excess = (rows.llrs.square().mean(-1) / 4 + TINY) / (snr + TINY) - 1
-        changes = self.denoiser(
-            [
-                pooled(logits) / 8,
-                rows.logits / 8,
-                pooled((fit.strength * fit.shrink / precision).mean(-1) + TINY).log() * 2,
-                pooled((fit.shrink * precision).mean(-1)) * 4 - 2,
-                4 * energy(rows.symbols) / round.scheme.symbols - 1,
-                4 * snr,
-                excess * round.scheme.symbols**0.5 / 4,
-                4 * rows.decoder_prior.square().mean(-1),
-            ]
-        )
-        shift, scale = nn.functional.pad(changes, (0, 0, known, 0)).split(1, -1)
+        antenna_snrs = power(rows.if_active) / inputs.effective_power(pool)
+        symbol_snr = scheme.symbol_energy * antenna_snrs.sum(-1)
+        llr_excess = (rows.llrs.square().mean(-1) / 4 + TINY) / (symbol_snr + TINY) - 1
+        statistics = [
+            drop_decoded(logits) / 8,
+            rows.logits / 8,
+            drop_decoded((fit.strength * fit.shrink / precision).mean(-1) + TINY).log() * 2,
+            drop_decoded((fit.shrink * precision).mean(-1)) * 4 - 2,
+            4 * energy(rows.symbols) / scheme.symbols - 1,
+            4 * symbol_snr,
+            llr_excess * scheme.symbols**0.5 / 4,
+            4 * rows.decoder_prior.square().mean(-1),
+        ]
+        corrections = nn.functional.pad(self.denoiser(statistics), (0, 0, decoded, 0))
+        shift, scale = corrections.split(1, -1)
         scale = 1 + scale.tanh() / 4
         fit = fit._replace(shrink=fit.shrink * scale, spread=fit.spread * scale.square())
-        return logits + NATS * shift.squeeze(-1), fit
+        return logits + NATS_PER_OUTPUT * shift.squeeze(-1), fit
 
     def verdict(self, estimate: Estimate, words: Words, odds: Tensor, agreement: Tensor) -> Tensor:
-        """The log odds `[..., C]` that each word was sent: `odds` plus the judge's correction."""
-        rows, count = estimate.rows, words.symbols.shape[-1]
+        """Return the log odds `[..., C]` that each word was sent: `odds` plus the judge's term."""
+        rows = estimate.rows
+        symbol_count = words.symbols.shape[-1]
         statistics = [
             odds / 10,
             agreement / 8,
-            3 * energy(words.means) / count - 2,
+            3 * energy(words.means) / symbol_count - 2,
             3 * (words.means * words.symbols.conj()).real.mean(-1) - 2,
-            4 * energy(rows.symbols) / count - 1,
+            4 * energy(rows.symbols) / symbol_count - 1,
             4 * (rows.decoder_prior.tanh() * real_imag_pairs(words.symbols)).mean(-1),
-            _log_power(rows.llrs),
+            _log_llr_power(rows.llrs),
             rows.logits / 8,
         ]
-        return odds + NATS * self.judge(statistics).squeeze(-1)
+        return odds + NATS_PER_OUTPUT * self.judge(statistics).squeeze(-1)
 
 
-def _log_power(llrs: Tensor) -> Tensor:
+def _log_llr_power(llrs: Tensor) -> Tensor:
+    """Return `2·log(mean(ℓ²)/2)` `[..., C]`: how reliable each row of `llrs [..., C, n_c]` is."""
     return 2 * torch.log(llrs.square().mean(-1) / 2 + TINY)

@@ -1,4 +1,7 @@
-"""The state of bilinear message passing, and how it carries from round to round."""
+"""The state that a refiner's layers update, and how that state passes from round to round.
+
+The symbols are those of `RefinerSteps`.
+"""
 
 from typing import NamedTuple, TypeVar
 
@@ -8,10 +11,10 @@ from torch import Tensor
 from torchfasura._compat import renamed_attributes
 from torchfasura.core.tensors import take_rows
 from torchfasura.learned.amp.priors import Belief
-from torchfasura.learned.amp.refill import Refill, refill
+from torchfasura.learned.amp.refill import Refill, refill_candidates
 from torchfasura.stages import Candidates, Round
 
-SPARE = 30  # places beyond 1.15 for each user left
+SPARE_PLACES = 30  # A pool's default number of candidates beyond 1.15 for each user left.
 Count = TypeVar("Count", int, Tensor)
 
 
@@ -19,111 +22,163 @@ Count = TypeVar("Count", int, Tensor)
     channel_echo="channel_onsager", symbol_echo="symbol_onsager", advice="decoder_prior"
 )
 class CandidateEstimates(NamedTuple):
-    """The estimates of each candidate. A newcomer's are all zero."""
+    """A refiner's estimates for each candidate. For a new candidate they are all zero.
+
+    The symbols and the LLRs suppose that the candidate is a user. So a doubtful candidate's data
+    still counts as evidence that it is one.
+
+    Attributes:
+        logits: `[..., C]`: the log odds that the candidate is a user.
+        channels: Complex `[..., C, M]`: the mean channel ĥ, which before damping is `if_active`
+            times the probability that the candidate is a user.
+        if_active: Complex `[..., C, M]`: the mean channel h̃, supposing that it is a user.
+        symbols: Complex `[..., C, T]`: the soft symbols s.
+        llrs: `[..., C, n_c]`: the LLRs of the coded bits, in the order sent.
+        channel_onsager: Complex `[..., C, M]`: `o_k`, which the noise in the soft symbols adds to
+            the matched filter of the channel.
+        symbol_onsager: Complex `[..., C, T]`: `o_kt`, which the noise in the channel estimate adds
+            to the matched filter of the symbols.
+        decoder_prior: `[..., C, n_c]`: q, the decoder's prior on each coded bit, as half an LLR.
+    """
 
     logits: Tensor
-    """`[..., C]`: the log odds that it is a user."""
     channels: Tensor
-    """`[..., C, M]`: its mean channel, which is `if_active` times the chance that it is a user."""
     if_active: Tensor
-    """`[..., C, M]`: its channel, supposing that it is a user."""
     symbols: Tensor
-    """`[..., C, T]`: its soft symbols, also supposing so. A doubtful user can thus show itself."""
     llrs: Tensor
-    """`[..., C, n_c]`: in the order sent, on the same supposition."""
     channel_onsager: Tensor
-    """`[..., C, M]`: what its own symbols' noise adds to its channel's matched filter."""
     symbol_onsager: Tensor
-    """`[..., C, T]`: what its own channel's noise adds to its symbols' matched filter."""
     decoder_prior: Tensor
-    """`[..., C, n_c]`: the decoder's prior on each bit, as half an LLR."""
 
 
 class Track(NamedTuple):
-    """What a tracking refiner holds of each user's response over the grid."""
+    """A `TrackingRefiner`'s estimate of each user's response over the OFDM grid.
+
+    Attributes:
+        indices: int64 `[..., C]`: the pool's candidates at the time of the estimate.
+        valid: bool `[..., C]`: which of those candidates count.
+        shapes: `[..., D + C, 5]`: the numbers that describe each response, for the decoded users
+            and then those candidates. `torchfasura.learned.tracking.ramps` defines them.
+    """
 
     indices: Tensor
     valid: Tensor
-    """Both are the pool's, when the shapes were estimated."""
     shapes: Tensor
-    """`[..., D + C, 5]`: of the decoded users, and then of that pool."""
 
 
 @renamed_attributes(channel_memory="onsager_of_channels", symbol_memory="onsager_of_symbols")
 class Pool(NamedTuple):
-    """The candidates, the decoded users and the Onsager terms, in the belief's basis."""
+    """A refiner's state: its candidates, its estimates and its Onsager terms.
+
+    Channels and residuals are in the belief's basis.
+
+    Attributes:
+        indices: int64 `[..., C]`: the candidates' codebook indices.
+        valid: bool `[..., C]`: which candidates count.
+        rows: The `CandidateEstimates`.
+        known_channels: Complex `[..., D, M]`: the channels of the decoded users.
+        belief: The prior's `Belief` about the distribution of the channels.
+        onsager_of_channels: Complex `[..., n, M]`: `O_h`, the Onsager term that the channel
+            estimates bring to the residual.
+        onsager_of_symbols: Complex `[..., T·L, M]`: `O_s`, the Onsager term that the soft symbols
+            bring to the residual's data rows.
+        weighted: Complex `[..., T·L, M]`: `R_d/τ_d`, the data residual over its power, from which
+            the LLRs came.
+        level: `[..., lanes, M or 1]`: the data residual's power `τ_d`.
+        track: The `Track` of a `TrackingRefiner`, and otherwise None.
+        step: `[..., 1, 1]`: a factor on the channels' damping, which falls if the layers diverge.
+    """
 
     indices: Tensor
-    """int64 `[..., C]`: the candidates."""
     valid: Tensor
-    """bool `[..., C]`: which of them count."""
     rows: CandidateEstimates
-    """What is estimated of each."""
     known_channels: Tensor
-    """`[..., D, M]`: of the decoded users."""
     belief: Belief
-    """The prior's law of the channels."""
     onsager_of_channels: Tensor
-    """`[..., n, M]`: the Onsager term that the channel estimates bring to the residual."""
     onsager_of_symbols: Tensor
-    """`[..., T·L, M]`: the Onsager term that the soft symbols bring to its data rows."""
     weighted: Tensor
-    """`[..., T·L, M]`: the data residual over its power, from which the LLRs came."""
     level: Tensor
-    """`[..., lanes, M or 1]`: that power."""
     track: Track | None = None
-    """Set only by `TrackingRefiner`."""
     step: Tensor | float = 1.0
-    """`[..., 1, 1]`: a factor on the channels' damping, which falls if the layers diverge."""
 
     @classmethod
     def first(
-        cls, round: Round, candidates: Candidates, belief: Belief, spare: int = SPARE
+        cls, round: Round, candidates: Candidates, belief: Belief, spare: int = SPARE_PLACES
     ) -> "Pool":
-        """A pool of the detector's `1.15·K + spare` best candidates, with every estimate zero."""
-        places = _places(round.remaining, spare), _places(round.most_remaining, spare)
-        chosen = (candidates.shortlist or candidates).best(*places)
-        shape, received, data = chosen.valid.shape, round.received, round.data_residual
+        """Build the first round's pool: the detector's best candidates, with every estimate zero.
+
+        It has `1.15·K + spare` places for K users left, and fills them from `candidates.shortlist`
+        if there is one.
+        """
+        places = _pool_size(round.remaining, spare)
+        most_places = _pool_size(round.most_remaining, spare)
+        chosen = (candidates.shortlist or candidates).best(places, most_places)
+        shape = chosen.valid.shape
+        received = round.received
         channels = received.new_zeros(*shape, round.antennas)
         symbols = received.new_zeros(*shape, round.scheme.symbols)
         llrs = round.noise_variance.new_zeros(*shape, round.scheme.code_length)
-        rows = llrs.new_zeros(shape), channels, channels, symbols, llrs, channels, symbols, llrs
+        rows = CandidateEstimates(
+            logits=llrs.new_zeros(shape),
+            channels=channels,
+            if_active=channels,
+            symbols=symbols,
+            llrs=llrs,
+            channel_onsager=channels,
+            symbol_onsager=symbols,
+            decoder_prior=llrs,
+        )
         return cls(
-            chosen.indices,
-            chosen.valid,
-            CandidateEstimates(*rows),
-            received.new_zeros(*round.known.valid.shape, round.antennas),
-            belief,
-            torch.zeros_like(received),
-            torch.zeros_like(data),
-            torch.zeros_like(data),
-            llrs.new_ones(*shape[:-1], 1, 1),
+            indices=chosen.indices,
+            valid=chosen.valid,
+            rows=rows,
+            known_channels=received.new_zeros(*round.known.valid.shape, round.antennas),
+            belief=belief,
+            onsager_of_channels=torch.zeros_like(received),
+            onsager_of_symbols=torch.zeros_like(round.data_residual),
+            weighted=torch.zeros_like(round.data_residual),
+            level=llrs.new_ones(*shape[:-1], 1, 1),
             step=llrs.new_ones(*shape[:-1], 1, 1),
         )
 
     def carried(
-        self, round: Round, candidates: Candidates, spare: int = SPARE
+        self, round: Round, candidates: Candidates, spare: int = SPARE_PLACES
     ) -> tuple["Pool", Refill]:
-        """Move the newly decoded out, drop the unlikely, and take in the detector's newcomers."""
-        earlier = self.known_channels.shape[-2]
-        decoded = round.codebook.indices_of(round.known.messages[..., earlier:, :])
-        same = decoded.unsqueeze(-1) == self.indices.unsqueeze(-2)
-        same = same & round.known.valid[..., earlier:].unsqueeze(-1)
-        same = same & self.valid.unsqueeze(-2)
-        moved = take_rows(self.rows.channels, same.byte().argmax(-1)) * same.any(-1, keepdim=True)
+        """Carry this pool, from the last round, into `round`.
 
-        old = Candidates(self.indices, self.valid & ~same.any(-2), self.rows.logits)
-        places, most = _places(round.remaining, spare), _places(round.most_remaining, spare)
-        keep = (round.remaining + places) // 2
-        moves = refill(old, candidates.shortlist or candidates, keep, places, most)
+        The candidates that were just decoded move to `known_channels`, and unlikely ones are
+        dropped. The detector's `candidates` then fill the pool to `1.15·K + spare` places.
+
+        Returns:
+            The new pool, and a `Refill` whose `carry` reorders other values of the old candidates.
+        """
+        earlier_decoded = self.known_channels.shape[-2]
+        new_indices = round.codebook.indices_of(round.known.messages[..., earlier_decoded:, :])
+        # `is_same[..., d, c]` says whether newly decoded user d was candidate c.
+        is_same = new_indices.unsqueeze(-1) == self.indices.unsqueeze(-2)
+        is_same = is_same & round.known.valid[..., earlier_decoded:].unsqueeze(-1)
+        is_same = is_same & self.valid.unsqueeze(-2)
+        new_channels = take_rows(self.rows.channels, is_same.byte().argmax(-1))
+        new_channels = new_channels * is_same.any(-1, keepdim=True)
+
+        undecoded = Candidates(self.indices, self.valid & ~is_same.any(-2), self.rows.logits)
+        places = _pool_size(round.remaining, spare)
+        moves = refill_candidates(
+            undecoded,
+            candidates.shortlist or candidates,
+            keep=(round.remaining + places) // 2,
+            places=places,
+            most=_pool_size(round.most_remaining, spare),
+        )
         pool = self._replace(
             indices=moves.indices,
             valid=moves.valid,
             rows=CandidateEstimates(*map(moves.carry, self.rows)),
-            known_channels=torch.cat([self.known_channels, moved], -2),
+            known_channels=torch.cat([self.known_channels, new_channels], -2),
         )
         return pool, moves
 
 
-def _places(users: Count, spare: int) -> Count:
+def _pool_size(users: Count, spare: int) -> Count:
+    """Return a pool's number of places: `⌊1.15·users⌋ + spare`, or 0 if no users are left."""
     return (users * 23 // 20 + spare) * (users > 0)

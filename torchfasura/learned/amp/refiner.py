@@ -10,19 +10,21 @@ from torchfasura._compat import renamed_arguments
 from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.fast_path import on_fast_path
 from torchfasura.core.limits import MAX_USERS
+from torchfasura.core.modules import format_arguments
 from torchfasura.core.plain import or_default
-from torchfasura.learned.amp.acceptance import Estimate, caution, channel_agreement
+from torchfasura.functional import spread
+from torchfasura.learned.amp.acceptance import Estimate, channel_agreement, threshold_offset
 from torchfasura.learned.amp.inputs import FeedbackWeights, LayerInputs, Observation, Schedule
-from torchfasura.learned.amp.lanes import lanes_of
+from torchfasura.learned.amp.lanes import build_lanes
 from torchfasura.learned.amp.layers import RefinerSteps
-from torchfasura.learned.amp.pool import SPARE, Pool
-from torchfasura.learned.amp.priors import Fit, RayleighPrior, prior_odds, tempered
+from torchfasura.learned.amp.pool import SPARE_PLACES, Pool
+from torchfasura.learned.amp.priors import Fit, RayleighPrior, prior_odds, with_noise_floor
 from torchfasura.learned.amp.products import WindowedProducts
-from torchfasura.learned.amp.selective_prior import Adaptive, prior_for
-from torchfasura.scheme import spread
+from torchfasura.learned.amp.selective_prior import Adaptive, resolve_prior
 from torchfasura.stages import Candidates, Channels, Refined, Round, Words
 
-DECODE_ABOVE = -4.6  # logit of activity
+MIN_DECODED_LOGIT = -4.6  # The logit of activity (1%) that a candidate must exceed to be decoded.
+# The type of the extra step that `run_layers` may call in each layer.
 Retune = Callable[[LayerInputs, Pool, Observation, Tensor, int], tuple[LayerInputs, Pool]]
 
 
@@ -53,9 +55,11 @@ class UnfoldedRefiner(RefinerSteps, nn.Module):
 
     makes_own_estimates = True
     """Tells the receiver's loop to skip the two estimators."""
+    # Refiners that were pickled by an earlier version lack these three attributes.
     extra_margin: float | None = None
     small_steps: bool | None = None
-    spare_places: int = SPARE
+    spare_places: int = SPARE_PLACES
+    extra_repr = format_arguments
 
     def __init__(
         self,
@@ -67,18 +71,21 @@ class UnfoldedRefiner(RefinerSteps, nn.Module):
         prior: RayleighPrior | None = None,
         extra_margin: float | None = None,
         small_steps: bool | None = None,
-        spare_places: int = SPARE,
+        spare_places: int = SPARE_PLACES,
     ) -> None:
         super().__init__()
         check_number("margin", margin, -1e6, 1e6)
-        self.opening, self.later = Schedule(opening_layers, 1.0), Schedule(layers, 0.8)
+        self.opening = Schedule(opening_layers, first_channel_damping=1.0)
+        self.later = Schedule(layers, first_channel_damping=0.8)
         check_number("extra_margin", extra_margin or 0, -1e6, 1e6)
         if small_steps not in (None, False, True):
             raise InputError(f"small_steps must be true or false, got {small_steps!r}")
         check_integer("spare_places", spare_places, 0, MAX_USERS)
         self.spare_places = spare_places
-        self.prior, self.margin = prior_for(adaptive, prior), margin
-        self.extra_margin, self.small_steps = extra_margin, small_steps
+        self.prior = resolve_prior(adaptive, prior)
+        self.margin = margin
+        self.extra_margin = extra_margin
+        self.small_steps = small_steps
 
     @property
     def opening_layers(self) -> int:
@@ -100,54 +107,75 @@ class UnfoldedRefiner(RefinerSteps, nn.Module):
 
         Args:
             round: The pool is taken from `round.last.refined.memory`, if one is there.
-            candidates: The detector's. Their `shortlist`, or else they, fill the free places.
+            candidates: The detector's output, which fills the pool's free places. Its `shortlist`
+                is used if it has one.
 
         Returns:
             The pool's C candidates, scored by their logits of activity, with channels `[..., C, M]`
             and LLRs `[..., C, n_c]`. Those under 1% likely are marked not valid, so that the
             decoder skips them. `review`, `layers`, `memory` and `leftover` are set.
         """
-        as_told, round = round, tempered(round)
-        memory = round.last.refined.memory if round.last else None
-        if isinstance(memory, Pool):
-            pool, feedback = self.resume(round, candidates, memory)
+        original_round = round
+        round = with_noise_floor(original_round)
+        last_pool = round.last.refined.memory if round.last else None
+        if isinstance(last_pool, Pool):
+            pool, feedback = self.resume(round, candidates, last_pool)
+            schedule = self.later
         else:
-            pool = Pool.first(round, candidates, self.prior.start(as_told), self.spare_places)
+            belief = self.prior.start(original_round)
+            pool = Pool.first(round, candidates, belief, self.spare_places)
             feedback = FeedbackWeights()
-        held = Candidates(pool.indices, pool.valid, pool.rows.logits)
-        schedule = self.later if isinstance(memory, Pool) else self.opening
-        received = pool.belief.rotate(round.received)
-        tables = round.pilots(held), round.spreading(held)
-        always = or_default(self.small_steps, round.scheme.receiver_defaults.small_steps)
-        is_tempered = (round.noise_variance > as_told.noise_variance) | bool(always)
-        # Looking would make a GPU wait.
-        small = None if on_fast_path(received) and not is_tempered.any() else is_tempered
-        lanes = lanes_of(round, pool.indices)
-        inputs = LayerInputs(round, received, *tables, schedule, feedback, small, lanes)
-        pool, estimate, leftover, estimates = self.unfold(inputs, pool)
-        *earlier, last = estimates
-        likely = last.candidates.valid & (last.candidates.scores > DECODE_ABOVE)
+            schedule = self.opening
+
+        pool_candidates = Candidates(pool.indices, pool.valid, pool.rows.logits)
+        inputs = LayerInputs(
+            round=round,
+            received=pool.belief.rotate(round.received),
+            pilots=round.pilots(pool_candidates),
+            spreading=round.spreading(pool_candidates),
+            schedule=schedule,
+            feedback=feedback,
+            small_steps=self._frames_with_small_steps(round, original_round.noise_variance),
+            lanes=build_lanes(round, pool.indices),
+        )
+        pool, estimate, leftover, layer_outputs = self.unfold(inputs, pool)
+        last = layer_outputs[-1]
+        is_likely = last.candidates.valid & (last.candidates.scores > MIN_DECODED_LOGIT)
         return replace(
             last,
-            candidates=replace(last.candidates, valid=likely),
-            # Without its past, or each round would keep all earlier ones alive.
+            candidates=replace(last.candidates, valid=is_likely),
+            # If the review held `round.last`, each round would keep all earlier ones in memory.
             review=partial(self.review, replace(round, last=None), estimate),
-            layers=(*earlier, last),
+            layers=tuple(layer_outputs),
             memory=pool,
             leftover=pool.belief.restore(leftover),
         )
 
+    def _frames_with_small_steps(self, round: Round, true_noise_variance: Tensor) -> Tensor | None:
+        """Return `LayerInputs.small_steps`: bool `[...]`, or None if no frame takes small steps.
+
+        A frame takes them if its noise variance in `round` was raised to a floor, or if the
+        refiner's `small_steps` asks for them in every frame.
+        """
+        in_every_frame = or_default(self.small_steps, round.scheme.receiver_defaults.small_steps)
+        frames = (round.noise_variance > true_noise_variance) | bool(in_every_frame)
+        # Only the CPU's fast path looks at the mask, since `any` would make a GPU wait.
+        if on_fast_path(round.received) and not frames.any():
+            return None
+        return frames
+
     def resume(
         self, round: Round, candidates: Candidates, pool: Pool
     ) -> tuple[Pool, FeedbackWeights]:
-        """Carry the estimates into the next round.
+        """Carry the last round's `pool` into `round`, and add the detector's new `candidates`.
 
-        Override it to feed the decoder's output, `round.last.words`, back.
+        Override this method to feed the decoder's output, `round.last.words`, back.
 
         Returns:
-            The new pool, and the weights of its LLRs.
+            The new pool, and the `FeedbackWeights` of its soft symbols.
         """
-        return pool.carried(round, candidates, self.spare_places)[0], FeedbackWeights()
+        pool, _ = pool.carried(round, candidates, self.spare_places)
+        return pool, FeedbackWeights()
 
     @renamed_arguments(scene="inputs")
     def unfold(
@@ -167,7 +195,7 @@ class UnfoldedRefiner(RefinerSteps, nn.Module):
     def run_layers(
         self, inputs: LayerInputs, pool: Pool, retune: Retune | None = None
     ) -> tuple[Pool, Estimate, Tensor, list[Refined]]:
-        """The loop over the layers. Returns what `unfold` does.
+        """Run the equations of `RefinerSteps` once for each layer. Returns what `unfold` does.
 
         Args:
             inputs: The received samples, the pool's pilots and sequences, and the learned numbers.
@@ -177,39 +205,40 @@ class UnfoldedRefiner(RefinerSteps, nn.Module):
                 inputs and a new pool, and so may change the users' signals.
         """
         prior = self.prior.given(pool.belief)
-        partial_residual, estimates = self.cancel_pilots_and_decoded(inputs, pool), []
+        partial_residual = self.cancel_pilots_and_decoded(inputs, pool)
+        layer_outputs = []
         for layer in range(inputs.schedule.layers):
             pool = self.update_symbols(inputs, pool, prior, layer)
             data = spread(inputs.spreading, pool.rows.symbols)
             residual = self.cancel_data(inputs, pool, partial_residual, data)
 
-            seen = self.observe_channels(inputs, pool, prior, residual, data)
-            fit = prior(pool.belief, seen.matched, seen.precision)
-            logits, fit = self.denoise(inputs, pool, fit, seen.precision)
+            observation = self.observe_channels(inputs, pool, prior, residual, data)
+            fit = prior(pool.belief, observation.matched, observation.precision)
+            logits, fit = self.denoise(inputs, pool, fit, observation.precision)
             pool, active = self.update_activity(inputs, pool, logits, layer)
             shrink, variances = fit.moments(active)
-            pool = self.update_channels(inputs, pool, seen, fit, shrink, layer)
-            pool = self.update_onsager(inputs, pool, seen, variances, layer)
+            pool = self.update_channels(inputs, pool, observation, fit, shrink, layer)
+            pool = self.update_onsager(inputs, pool, observation, variances, layer)
             pool = pool._replace(belief=prior.adapt(pool.belief, fit, active))
             if retune is not None:
-                inputs, pool = retune(inputs, pool, seen, data, layer)
+                inputs, pool = retune(inputs, pool, observation, data, layer)
                 data = spread(inputs.spreading, pool.rows.symbols)
 
             partial_residual = self.cancel_pilots_and_decoded(inputs, pool)
             residual = self.cancel_data(inputs, pool, partial_residual, data)
             pool = self.update_llrs(inputs, pool, prior, residual)
             pool = self.limit_step(inputs, pool, residual)
-            variances = variances[..., inputs.round.known.valid.shape[-1] :, :]
-            estimates.append(_refined(pool, variances))
+            candidate_variances = variances[..., inputs.round.known.valid.shape[-1] :, :]
+            layer_outputs.append(_pool_to_refined(pool, candidate_variances))
         estimate = Estimate(
-            pool.rows,
-            inputs.spreading,
-            pool.weighted,
-            inputs.met_by(pool),
-            variances,
-            inputs.products,
+            rows=pool.rows,
+            spreading=inputs.spreading,
+            weighted=pool.weighted,
+            level=inputs.effective_power(pool),
+            variances=candidate_variances,
+            products=inputs.products,
         )
-        return pool, estimate, residual, estimates
+        return pool, estimate, residual, layer_outputs
 
     @renamed_arguments(scene="inputs")
     def denoise(
@@ -224,7 +253,7 @@ class UnfoldedRefiner(RefinerSteps, nn.Module):
             inputs: The layer's inputs.
             pool: The estimates before this layer's channel update.
             fit: Each row's posterior under the prior.
-            precision: `[..., D + C, M or 1]`: of each row's matched filter.
+            precision: `[..., D + C, M or 1]`: the precision g of each row's matched filter.
 
         Returns:
             The logits of activity `[..., D + C]`, and the fit from which to estimate the channels.
@@ -232,12 +261,12 @@ class UnfoldedRefiner(RefinerSteps, nn.Module):
         return fit.log_ratio + prior_odds(inputs.round), fit
 
     def verdict(self, estimate: Estimate, words: Words, odds: Tensor, agreement: Tensor) -> Tensor:
-        """The log odds `[..., C]`, in nats, that each word was sent. Here they are `odds`.
+        """Return the log odds `[..., C]` that each word was sent: here, `odds` unchanged.
 
         Override it to learn the acceptance test.
 
         Args:
-            estimate: Where the round's message passing ended.
+            estimate: The state after the round's last layer.
             words: The decoder's output.
             odds: `[..., C]`: the classical log odds, which `review` defines.
             agreement: `[..., C]`: the part of `odds` that comes from the channel estimate.
@@ -253,26 +282,30 @@ class UnfoldedRefiner(RefinerSteps, nn.Module):
 
         where `agreement` measures how well the word explains the channel estimate's error.
         `verdict` may correct them, and they must then exceed `margin + extra_margin`. That is
-        raised while under a quarter of the users are decoded, and after an easy first round.
+        raised while under a quarter of the users are decoded, and in an easy first round.
 
         Returns:
             `words`, with the rejected ones cleared in `passed`, and with
             `odds + payload_bits·log 2` as their `evidence`.
         """
-        rivals = round.scheme.payload_nats
+        payload_nats = round.scheme.payload_nats
         agreement = channel_agreement(round.scheme, estimate, words.symbols)
-        present = nn.functional.logsigmoid(estimate.rows.logits)
-        odds = self.verdict(
-            estimate, words, words.evidence + agreement + present - rivals, agreement
-        )
-        extra = or_default(self.extra_margin, round.scheme.receiver_defaults.extra_margin)
-        margin = self.margin + extra
-        bar = margin + caution(round, words.passed & (odds > margin))
-        passed = words.passed & (odds > bar)
-        return replace(words, passed=passed, evidence=odds + rivals)
+        log_active = nn.functional.logsigmoid(estimate.rows.logits)
+        classical_odds = words.evidence + agreement + log_active - payload_nats
+        odds = self.verdict(estimate, words, classical_odds, agreement)
+
+        extra_margin = or_default(self.extra_margin, round.scheme.receiver_defaults.extra_margin)
+        margin = self.margin + extra_margin
+        threshold = margin + threshold_offset(round, words.passed & (odds > margin))
+        passed = words.passed & (odds > threshold)
+        return replace(words, passed=passed, evidence=odds + payload_nats)
 
 
-def _refined(pool: Pool, variances: Tensor) -> Refined:
+def _pool_to_refined(pool: Pool, variances: Tensor) -> Refined:
+    """Convert a pool's estimates to a `Refined`, with the channels in the antennas' own basis.
+
+    `variances [..., C, M or 1]` are the posterior variances of the channels' entries.
+    """
     rows = pool.rows
     channels = Channels(pool.belief.restore(rows.channels), variances.mean(-1))
     return Refined(Candidates(pool.indices, pool.valid, rows.logits), channels, rows.llrs)

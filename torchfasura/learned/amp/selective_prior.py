@@ -19,35 +19,44 @@ from torchfasura.learned.amp.priors import (
 )
 from torchfasura.stages import Round
 
-MOST_SPREAD = 1.4  # the users' mean squared gain over their squared mean gain: 2.5 dB if log-normal
-MOST_GAIN_ERROR = 0.2
-IMPOSSIBLE = -1e30
+# The largest mean squared gain over squared mean gain that counts as equal gains. Log-normal gains
+# reach it at a spread of 2.5 dB.
+MAX_GAIN_SPREAD = 1.4
+MAX_GAIN_ERROR = 0.2  # The furthest that the users' mean power gain may lie from 1.
+LOG_OF_ZERO = -1e30  # The log probability of an impossible gain, kept finite to avoid NaNs.
 _RAYLEIGH = RayleighPrior()
 
 
-def looks_ideal(round: Round) -> Tensor:
-    """Whether frames `[...]` show users of unit gain on independent antennas, beyond doubt.
+def has_ideal_channel(round: Round) -> Tensor:
+    """Return which frames, bool `[...]`, clearly show users of unit gain on independent antennas.
 
-    K such users make the antennas' covariance depart from its mean by M/K, in relative square.
-    Unequal gains and correlated antennas both make it depart further.
+    K such users make the antennas' covariance deviate from a multiple of the identity by M/K, in
+    relative square. Unequal gains and correlated antennas both make it deviate further.
     """
     samples, antennas = round.received.shape[-2:]
     users = (round.remaining - round.spare + round.known.valid.sum(-1)).clamp_min(1)
     covariance = round.once(antenna_covariance)
-    level = covariance.diagonal(dim1=-2, dim2=-1).real.mean(-1)
-    signal = (level - round.noise_variance).clamp_min(TINY)
-    departure = power(covariance).sum((-2, -1)) / antennas - level.square()
-    of_sampling, of_users = antennas * level.square() / samples, antennas * signal.square() / users
-    uncertainty = 2 * (of_sampling + of_users) / antennas
-    even = departure - of_sampling + uncertainty < MOST_SPREAD * of_users
-    return even & ((signal * samples / users - 1).abs() < MOST_GAIN_ERROR)
+    mean_power = covariance.diagonal(dim1=-2, dim2=-1).real.mean(-1)
+    signal_power = (mean_power - round.noise_variance).clamp_min(TINY)
+    # This is the variance of the covariance's eigenvalues. The next two terms are its ideal value.
+    variance = power(covariance).sum((-2, -1)) / antennas - mean_power.square()
+    from_sampling = antennas * mean_power.square() / samples
+    from_users = antennas * signal_power.square() / users
+    uncertainty = 2 * (from_sampling + from_users) / antennas
+    is_even = variance - from_sampling + uncertainty < MAX_GAIN_SPREAD * from_users
+    has_unit_gain = (signal_power * samples / users - 1).abs() < MAX_GAIN_ERROR
+    return is_even & has_unit_gain
 
 
 class SelectivePrior(AdaptivePrior):
-    """Chooses for each frame. It has no weights, so it takes those trained with the plain prior."""
+    """Acts as `RayleighPrior` in frames that show the paper's channel, else as `AdaptivePrior`.
+
+    It has no weights, so a stage with this prior takes weights trained with `RayleighPrior`.
+    """
 
     adaptive: ClassVar[Adaptive] = "auto"
     ideal: Tensor | None
+    """`Belief.ideal`, on the copy that `given` returns. None means that all frames are ideal."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -55,45 +64,50 @@ class SelectivePrior(AdaptivePrior):
         self.register_buffer("log_scepticism", torch.zeros(1), persistent=False)
 
     def start(self, round: Round) -> Belief:
-        ideal, all_ideal = round.once(self._judge)
+        """Return `RayleighPrior`'s belief for ideal frames, and `AdaptivePrior`'s for others."""
+        ideal, all_ideal = round.once(self._find_ideal_frames)
         if all_ideal:
             return _RAYLEIGH.start(round)
         belief = super().start(round)
         assert belief.basis is not None
         identity = torch.eye(round.antennas, dtype=belief.basis.dtype, device=ideal.device)
-        unit_gain = IMPOSSIBLE * (belief.gains.log().abs() > 0.1).to(belief.gains.dtype)
+        only_unit_gain = LOG_OF_ZERO * (belief.gains.log().abs() > 0.1).to(belief.gains.dtype)
         return Belief(
-            torch.where(ideal, identity, belief.basis),
-            torch.where(ideal, 1, belief.profile),
-            belief.gains,
-            torch.where(ideal, unit_gain, belief.log_shares),
-            ideal,
+            basis=torch.where(ideal, identity, belief.basis),
+            profile=torch.where(ideal, 1, belief.profile),
+            gains=belief.gains,
+            log_shares=torch.where(ideal, only_unit_gain, belief.log_shares),
+            ideal=ideal,
         )
 
-    def _judge(self, round: Round) -> tuple[Tensor, bool]:
-        """Which frames look ideal, `[..., 1, 1]`, and whether all do.
+    def _find_ideal_frames(self, round: Round) -> tuple[Tensor, bool]:
+        """Return which frames show the paper's channel, bool `[..., 1, 1]`, and whether all do.
 
-        Reading the latter synchronises CUDA once, and can spare it a third of its calls.
+        Reading whether all do synchronises CUDA once, and can save a third of the kernel calls.
         """
-        ideal = looks_ideal(round)[..., None, None]
+        ideal = has_ideal_channel(round)[..., None, None]
         return ideal, bool(ideal.all())
 
     def given(self, belief: Belief) -> RayleighPrior:
-        bound = copy.copy(self)
-        bound.ideal = belief.ideal
-        return bound
+        """Return a shallow copy of this prior that knows which frames of `belief` are ideal."""
+        prior = copy.copy(self)
+        prior.ideal = belief.ideal
+        return prior
 
     def pool(self, values: Tensor) -> Tensor:
-        pooled = _RAYLEIGH.pool(values)
-        return pooled if self.ideal is None else torch.where(self.ideal, pooled, values)
+        """Average `values [..., M]` over the antennas, in the ideal frames only."""
+        mean = _RAYLEIGH.pool(values)
+        return mean if self.ideal is None else torch.where(self.ideal, mean, values)
 
     def level(self, residual: Tensor, round: Round) -> Tensor:
-        pooled = _RAYLEIGH.level(residual, round)
+        """Return the residual's power `[..., 1, M or 1]`: by direction, unless a frame is ideal."""
+        mean_power = _RAYLEIGH.level(residual, round)
         if self.ideal is None:
-            return pooled
-        return torch.where(self.ideal, pooled, super().level(residual, round))
+            return mean_power
+        return torch.where(self.ideal, mean_power, super().level(residual, round))
 
     def adapt(self, belief: Belief, fit: Fit, active: Tensor) -> Belief:
+        """Re-estimate the belief as `AdaptivePrior` does, in the frames that are not ideal."""
         if self.ideal is None:
             return belief
         adapted = super().adapt(belief, fit, active)
@@ -103,8 +117,12 @@ class SelectivePrior(AdaptivePrior):
         )
 
 
-def prior_for(adaptive: Adaptive, prior: RayleighPrior | None = None) -> RayleighPrior:
-    """A stage's `prior`, or else the one that its `adaptive` is short for."""
+def resolve_prior(adaptive: Adaptive, prior: RayleighPrior | None = None) -> RayleighPrior:
+    """Return a stage's prior from its two arguments: `prior`, or else the one `adaptive` names.
+
+    Raises:
+        InputError: If either argument is of the wrong kind, or if the two contradict each other.
+    """
     kinds = {kind.adaptive: kind for kind in (RayleighPrior, AdaptivePrior, SelectivePrior)}
     if adaptive not in [*kinds]:
         raise InputError(f"adaptive must be true, false or 'auto', got {adaptive!r}")

@@ -1,15 +1,19 @@
-"""Each user's response over an OFDM grid, as a few numbers: its *shape*.
+"""Each user's response over an OFDM grid, described by five numbers: the user's *shape*.
 
-The first two are the timing and the carrier offset, in cycles over the grid. Each is a phase ramp.
-The other three bend the response over the subcarriers, as multipath does.
+A response is a complex gain on each sample, the same at all antennas. The first two numbers are the
+timing offset and the carrier offset, in cycles over the grid. They give a phase *ramp* across the
+subcarriers, and one along the symbols. The other three are *bends* across the subcarriers, as
+multipath makes them: a slope of the amplitude, a curvature of the phase, and one of the amplitude.
 """
 
 import math
 from collections.abc import Sequence
+from itertools import product
 
 import torch
 from torch import Tensor, nn
 
+from torchfasura._compat import renamed_attributes
 from torchfasura.core.errors import InputError, check_number
 from torchfasura.core.tensors import (
     as_integers,
@@ -22,11 +26,12 @@ from torchfasura.core.tensors import (
 from torchfasura.scheme import Scheme
 from torchfasura.scheme.grid import GridLike, ResourceGrid
 
-Cycles = float | Sequence[float]
-SHAPE = 5
-MOST_CYCLES = 4.0
+Cycles = float | Sequence[float]  # One limit for both offsets, or the timing's and the carrier's.
+SHAPE = 5  # The count of numbers in a shape.
+MAX_OFFSET_CYCLES = 4.0  # The largest limit that an offset may be given, in cycles over the grid.
 
 
+@renamed_attributes(slope="likelihood_gradient")
 class Ramps(nn.Module):
     """Turns shapes `[..., 5]` into responses on one grid, and gives their gradients.
 
@@ -48,16 +53,19 @@ class Ramps(nn.Module):
         if len(limits) != 2:
             raise InputError("offset_cycles is one number, or two: for timing and for the carrier")
         for limit in limits:
-            check_number("offset_cycles", limit, 0, MOST_CYCLES)
+            check_number("offset_cycles", limit, 0, MAX_OFFSET_CYCLES)
         self.limits = [float(limit) for limit in limits]
-        (u, v), cells = self.grid.axes(), self.grid.cells
-        bend, turn = 12 * (u.square() - u.square().mean()), 2j * math.pi
+        across, along = self.grid.axes()
+        cells = self.grid.cells
+        parabola = 12 * (across.square() - across.square().mean())
+        cycle = 2j * math.pi
+        # Row i of a pattern is what one unit of a shape's number i adds to the response's log.
+        across_patterns = [-cycle * across, 0 * across, 4 * across, 1j * parabola, parabola]
         tables = {
             "subcarrier_of": cells % self.grid.subcarriers,
             "symbol_of": cells // self.grid.subcarriers,
-            # What one unit of each number adds to the response's logarithm.
-            "across_patterns": as_integers(torch.stack([-turn * u, 0 * u, 4 * u, 1j * bend, bend])),
-            "along_patterns": as_integers(turn * v * torch.eye(SHAPE)[1].unsqueeze(-1)),
+            "across_patterns": as_integers(torch.stack(across_patterns)),
+            "along_patterns": as_integers(cycle * along * torch.eye(SHAPE)[1].unsqueeze(-1)),
         }
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
@@ -66,51 +74,69 @@ class Ramps(nn.Module):
         return f"{self.grid}, offset_cycles={self.limits}"
 
     def forward(self, shapes: Tensor, samples: int | None = None) -> Tensor:
-        """Responses of unit mean power on the first samples, `[..., samples]`, from `[..., 5]`."""
+        """Return the complex responses `[..., n]` of `shapes [..., 5]`, each of unit mean power.
+
+        With `samples`, only that many first samples are returned, such as those of the pilot.
+        """
         shapes = torch.complex(shapes, torch.zeros_like(shapes))
-        across, along = ((shapes @ each.to(shapes.dtype)).exp() for each in self._axes())
+        across_patterns, along_patterns = self._complex_patterns()
+        across = (shapes @ across_patterns.to(shapes.dtype)).exp()
+        along = (shapes @ along_patterns.to(shapes.dtype)).exp()
         across = across * (across.shape[-1] / energy(across)).sqrt().unsqueeze(-1)
-        across = _columns(across, self.subcarrier_of[:samples])
-        return across * _columns(along, self.symbol_of[:samples])
+        across = _take_columns(across, self.subcarrier_of[:samples])
+        return across * _take_columns(along, self.symbol_of[:samples])
 
     def hypotheses(self, spacing: float, like: Tensor) -> Tensor:
-        """Shapes `[H, 5]` at most `spacing` cycles apart that cover the offsets, zero first."""
-        counts = [max(math.ceil(2 * limit / spacing - 1e-9), 1) for limit in self.limits]
-        timings, carriers = (
-            [limit * (2 * step + 1 - count) / count for step in range(count)]
-            for limit, count in zip(self.limits, counts, strict=True)
-        )
-        pairs = dict.fromkeys([(0.0, 0.0), *((t, c) for t in timings for c in carriers)])
-        return cached_constant(tuple((*pair, *[0.0] * (SHAPE - 2)) for pair in pairs), like.real)
+        """Return trial shapes `[H, 5]` that cover all allowed offsets, and have no bends.
+
+        They lie at most `spacing` cycles apart, and the first is zero. They have the real dtype and
+        the device of `like`.
+        """
+        timings, carriers = (_trial_offsets(limit, spacing) for limit in self.limits)
+        pairs = dict.fromkeys(
+            [(0.0, 0.0), *product(timings, carriers)]
+        )  # This drops a second zero.
+        no_bends = (0.0,) * (SHAPE - 2)
+        return cached_constant(tuple(pair + no_bends for pair in pairs), like.real)
 
     def prior_precision(self, like: Tensor, of_bends: float) -> Tensor:
-        """`[5]`: one over the variances, with offsets that are uniform within the limits."""
+        """Return one over the prior variance of each number of a shape, `[5]`.
+
+        The two offsets are uniform within their limits, and `of_bends` is the value for the three
+        bends. The result has the real dtype and the device of `like`.
+        """
         of_offsets = [3 / max(limit, 1e-3) ** 2 for limit in self.limits]
         return cached_constant((*of_offsets, *[of_bends] * (SHAPE - 2)), like.real)
 
-    def slope(self, signals: Tensor, weighted: Tensor, channels: Tensor) -> tuple[Tensor, Tensor]:
-        """The log-likelihood's gradient `[..., C, 5]` in each shape, and the patterns' powers.
+    def likelihood_gradient(
+        self, signals: Tensor, weighted: Tensor, channels: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the gradient of the log-likelihood with respect to each user's shape.
 
         Args:
-            signals: `[..., C, n]`, with their responses so far.
+            signals: `[..., C, n]`: the users' signals, times their present responses.
             weighted: `[..., n, M]`: the residual over its power.
-            channels: `[..., C, M]`.
-        """
-        across, along = self._axes()
-        patterns = _columns(across, self.subcarrier_of) + _columns(along, self.symbol_of)
-        patterns = patterns.to(signals.dtype)
-        # Re Σ_i (pattern_i·x_i·h)* R_i, by way of its conjugate.
-        products = (channels @ weighted.conj_physical().mT) * signals
-        return 2 * real_imag_pairs(products) @ real_imag_pairs(patterns.conj()).mT, power(
-            patterns
-        ).mean(-1)
+            channels: `[..., C, M]`: the users' channels.
 
-    def _axes(self) -> tuple[Tensor, Tensor]:
+        Returns:
+            The gradient `[..., C, 5]`, and the mean power `[5]` of each number's pattern. Twice
+            that power, times a user's SNR, is the curvature for `gauss_newton_step`.
+        """
+        across, along = self._complex_patterns()
+        patterns = _take_columns(across, self.subcarrier_of) + _take_columns(along, self.symbol_of)
+        patterns = patterns.to(signals.dtype)
+        # The gradient is 2·Re Σ_i (pattern_i·x_i·h)* R_i, computed here by way of its conjugate.
+        products = (channels @ weighted.conj_physical().mT) * signals
+        gradient = 2 * real_imag_pairs(products) @ real_imag_pairs(patterns.conj()).mT
+        return gradient, power(patterns).mean(-1)
+
+    def _complex_patterns(self) -> tuple[Tensor, Tensor]:
+        """Return the patterns across the grid `[5, subcarriers]` and along it `[5, symbols]`."""
         return from_integers(self.across_patterns), from_integers(self.along_patterns)
 
 
 class Tracks:
-    """What the tracking stages share: their `ramps`, and the arguments that rebuild them."""
+    """The base class of the tracking stages, which reads their grid and limits from `ramps`."""
 
     ramps: Ramps
 
@@ -132,12 +158,29 @@ class Tracks:
         return Scheme(40, 10, length, length - 64 * chips, chips, 128, 12)
 
 
-def stepped(
+def gauss_newton_step(
     shapes: Tensor, gradient: Tensor, curvature: Tensor, prior: Tensor, size: Tensor | float = 1.0
 ) -> Tensor:
-    """`shapes` after a Gauss-Newton step, which is short enough to stay on its side of the peak."""
+    """Return `shapes [..., C, 5]` after one Gauss-Newton step towards the posterior's peak.
+
+    No number moves by more than 0.25, since the quadratic model holds only near the peak.
+
+    Args:
+        shapes: The present estimates.
+        gradient: `[..., C, 5]`: the gradient of the log-likelihood.
+        curvature: `[..., C, 5]`: the diagonal of minus the log-likelihood's Hessian.
+        prior: `[5]`: one over the variances of a Gaussian prior of zero mean.
+        size: The share of the full step to take.
+    """
     return shapes + (size * (gradient - prior * shapes) / (curvature + prior)).clamp(-0.25, 0.25)
 
 
-def _columns(values: Tensor, picks: Tensor) -> Tensor:
-    return values.gather(-1, picks.expand(*values.shape[:-1], -1))
+def _trial_offsets(limit: float, spacing: float) -> list[float]:
+    """Cut `[−limit, limit]` into equal parts no wider than `spacing`, and return their centres."""
+    count = max(math.ceil(2 * limit / spacing - 1e-9), 1)
+    return [limit * (2 * part + 1 - count) / count for part in range(count)]
+
+
+def _take_columns(values: Tensor, columns: Tensor) -> Tensor:
+    """Return `values[..., columns]`, for int64 `columns [N]`."""
+    return values.gather(-1, columns.expand(*values.shape[:-1], -1))

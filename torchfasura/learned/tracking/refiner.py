@@ -14,13 +14,13 @@ from torchfasura.learned.amp.neural_refiner import NeuralRefiner
 from torchfasura.learned.amp.pool import Pool, Track
 from torchfasura.learned.amp.priors import Fit, RayleighPrior
 from torchfasura.learned.tracking.beams import BeamDenoiser, BeamPrior
-from torchfasura.learned.tracking.detector import RampedPilots, unexplained
-from torchfasura.learned.tracking.ramps import SHAPE, Cycles, Ramps, Tracks, stepped
+from torchfasura.learned.tracking.detector import RampedPilots, unexplained_samples
+from torchfasura.learned.tracking.ramps import SHAPE, Cycles, Ramps, Tracks, gauss_newton_step
 from torchfasura.scheme.grid import GridLike
 from torchfasura.stages import Refined
 
-STEP = 0.7  # of a full Gauss-Newton step, before training
-BEND_PRECISION = 400.0  # one over the variance of each bend, before training
+STEP_SIZE = 0.7  # The share of a full Gauss-Newton step that a layer takes, before training.
+BEND_PRECISION = 400.0  # One over the prior variance of each of a shape's bends, before training.
 
 
 class TrackingRefiner(Tracks, NeuralRefiner):
@@ -47,6 +47,7 @@ class TrackingRefiner(Tracks, NeuralRefiner):
             scheme is coupled.
     """
 
+    # `log_steps` spans both schedules. This lets its weights load into other numbers of layers.
     per_layer: ClassVar = {"log_steps": ("opening.activity_bias", "later.activity_bias")}
 
     def __init__(
@@ -72,77 +73,112 @@ class TrackingRefiner(Tracks, NeuralRefiner):
             extra_margin=extra_margin,
             small_steps=small_steps,
         )
-        self.beams, self.ramps = BeamDenoiser(), Ramps(grid, offset_cycles)
+        self.beams = BeamDenoiser()
+        self.ramps = Ramps(grid, offset_cycles)
         self.log_steps = nn.Parameter(torch.zeros(opening_layers + layers))
         self.log_precisions = nn.Parameter(torch.zeros(SHAPE))
 
     def unfold(
         self, inputs: LayerInputs, pool: Pool
     ) -> tuple[Pool, Estimate, Tensor, list[Refined]]:
-        """As `UnfoldedRefiner.unfold`, with each signal multiplied by its user's response.
+        """Run a round's layers on `pool`, with each signal multiplied by its user's response.
 
-        The responses are updated in every layer, and returned in the pool's `track`.
+        The responses are updated in every layer, and returned in the pool's `track`. The results
+        are those of `UnfoldedRefiner.unfold`.
         """
-        pool = pool._replace(track=Track(pool.indices, pool.valid, self._shapes(inputs, pool)))
-        return self.run_layers(self._bent(inputs, pool), pool, partial(self._step, inputs))
+        shapes = self._starting_shapes(inputs, pool)
+        pool = pool._replace(track=Track(pool.indices, pool.valid, shapes))
+        update_responses = partial(self._update_responses, inputs)
+        return self.run_layers(self._apply_responses(inputs, pool), pool, update_responses)
 
     def denoise(
         self, inputs: LayerInputs, pool: Pool, fit: Fit, precision: Tensor
     ) -> tuple[Tensor, Fit]:
-        """As `NeuralRefiner.denoise`, then corrected for how each user's power falls on beams."""
+        """Return the logits and the fit of `NeuralRefiner.denoise`, corrected beam by beam."""
         logits, fit = super().denoise(inputs, pool, fit, precision)
         valid = torch.cat([inputs.round.known.valid, pool.valid], -1)
         return self.beams(fit, precision, logits, valid)
 
-    def _shapes(self, inputs: LayerInputs, pool: Pool) -> Tensor:
-        """Of the decoded users and then the pool: from the last round, or else from the pilots."""
-        round, track = inputs.round, pool.track
-        fresh = RampedPilots(round, self.ramps, unexplained(round)).shapes(pool.indices)
-        decoded = round.codebook.indices_of(round.known.messages)
-        if track is None:
-            return torch.cat([fresh.new_zeros(*decoded.shape, SHAPE), fresh], -2)
-        earlier = track.shapes.shape[-2] - track.indices.shape[-1]
-        known, held = track.shapes.split([earlier, track.indices.shape[-1]], -2)
+    def _starting_shapes(self, inputs: LayerInputs, pool: Pool) -> Tensor:
+        """Return the shapes `[..., D + C, 5]` with which a round's layers start.
 
-        def carried(indices: Tensor) -> Tensor:
-            same = indices.unsqueeze(-1) == track.indices.unsqueeze(-2)
-            return take_rows(held, (same & track.valid.unsqueeze(-2)).byte().argmax(-1))
+        Decoded users and old candidates keep their shapes from the last round's `pool.track`. A new
+        candidate's shape is estimated from its pilot.
+        """
+        round = inputs.round
+        track = pool.track
+        pilots = RampedPilots(round, self.ramps, unexplained_samples(round))
+        from_pilots = pilots.shapes(pool.indices)
+        decoded_indices = round.codebook.indices_of(round.known.messages)
+        if track is None:
+            return torch.cat(
+                [from_pilots.new_zeros(*decoded_indices.shape, SHAPE), from_pilots], -2
+            )
+        old_candidates = track.indices.shape[-1]
+        earlier_decoded = track.shapes.shape[-2] - old_candidates
+        earlier_shapes, old_shapes = track.shapes.split([earlier_decoded, old_candidates], -2)
+
+        def look_up_shapes(indices: Tensor) -> Tensor:
+            """Return the shapes `[..., N, 5]` that `indices [..., N]` had in the old pool."""
+            is_same = indices.unsqueeze(-1) == track.indices.unsqueeze(-2)
+            return take_rows(old_shapes, (is_same & track.valid.unsqueeze(-2)).byte().argmax(-1))
 
         is_new = (energy(pool.rows.if_active) == 0).unsqueeze(-1)
-        pooled = torch.where(is_new, fresh, carried(pool.indices))
-        return torch.cat([known, carried(decoded[..., earlier:]), pooled], -2)
+        candidate_shapes = torch.where(is_new, from_pilots, look_up_shapes(pool.indices))
+        newly_decoded_shapes = look_up_shapes(decoded_indices[..., earlier_decoded:])
+        return torch.cat([earlier_shapes, newly_decoded_shapes, candidate_shapes], -2)
 
-    def _bent(self, plain: LayerInputs, pool: Pool) -> LayerInputs:
-        """The inputs, with every signal multiplied by its user's response."""
+    def _apply_responses(self, plain: LayerInputs, pool: Pool) -> LayerInputs:
+        """Multiply every signal in the `plain` inputs by its user's response in `pool.track`."""
         assert pool.track is not None
-        round, known = plain.round, plain.round.known
-        rows = [known.valid.shape[-1], pool.valid.shape[-1]]
-        decoded, pooled = self.ramps(pool.track.shapes).split(rows, -2)
-        on_pilots, on_data = pooled.split([round.scheme.pilot_length, round.scheme.data_length], -1)
+        round = plain.round
+        known = round.known
+        row_counts = [known.valid.shape[-1], pool.valid.shape[-1]]
+        of_decoded, of_candidates = self.ramps(pool.track.shapes).split(row_counts, -2)
+        lengths = [round.scheme.pilot_length, round.scheme.data_length]
+        on_pilots, on_data = of_candidates.split(lengths, -1)
         return plain._replace(
-            round=replace(round, known=replace(known, signals=known.signals * decoded)),
+            round=replace(round, known=replace(known, signals=known.signals * of_decoded)),
             pilots=plain.pilots * on_pilots,
             spreading=plain.spreading * on_data.unflatten(-1, plain.spreading.shape[-2:]),
         )
 
-    def _step(
+    def _update_responses(
         self,
         plain: LayerInputs,
         inputs: LayerInputs,
         pool: Pool,
-        seen: Observation,
+        observation: Observation,
         data: Tensor,
         layer: int,
     ) -> tuple[LayerInputs, Pool]:
+        """Take one Gauss-Newton step on every user's shape, as the `retune` of `run_layers`.
+
+        Args:
+            plain: The inputs without any responses.
+            inputs: The inputs with the present responses.
+            pool: The estimates after this layer's channel update.
+            observation: This layer's weighted residual and precisions.
+            data: `[..., C, T·L]`: the candidates' soft data, with the present responses.
+            layer: The layer's number within the round.
+
+        Returns:
+            The inputs with the new responses, and the pool with the new shapes in its `track`.
+        """
         assert pool.track is not None
         signals = torch.cat([inputs.round.known.signals, torch.cat([inputs.pilots, data], -1)], -2)
         channels = torch.cat([pool.known_channels, pool.rows.if_active], -2)
-        weighted, shapes = torch.cat([seen.on_pilots, seen.on_data], -2), pool.track.shapes
-        gradient, reach = self.ramps.slope(signals, weighted, channels)
-        curvature = 2 * reach * (power(channels) * seen.precision).sum(-1, keepdim=True)
+        weighted = torch.cat([observation.on_pilots, observation.on_data], -2)
+        gradient, pattern_powers = self.ramps.likelihood_gradient(signals, weighted, channels)
+        snr = (power(channels) * observation.precision).sum(-1, keepdim=True)
+        curvature = 2 * pattern_powers * snr
+
+        shapes = pool.track.shapes
         prior = self.ramps.prior_precision(shapes, BEND_PRECISION)
         prior = prior * (2 * self.log_precisions).exp().to(shapes.dtype)
-        layer += self.opening_layers * (inputs.schedule is self.later)
-        shapes = stepped(shapes, gradient, curvature, prior, STEP * self.log_steps[layer].exp())
+        if inputs.schedule is self.later:  # In `log_steps`, the opening layers come first.
+            layer += self.opening_layers
+        step_size = STEP_SIZE * self.log_steps[layer].exp()
+        shapes = gauss_newton_step(shapes, gradient, curvature, prior, step_size)
         pool = pool._replace(track=pool.track._replace(shapes=shapes))
-        return self._bent(plain, pool), pool
+        return self._apply_responses(plain, pool), pool

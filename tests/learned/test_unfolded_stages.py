@@ -1,3 +1,5 @@
+"""The unfolded and neural detectors and refiners, and their shipped weights."""
+
 import weakref
 from dataclasses import replace
 from itertools import product
@@ -32,8 +34,8 @@ STAGES = {
 every_stage = pytest.mark.parametrize(("slot", "make"), STAGES.values(), ids=STAGES)
 
 
-def two_rounds(codebook, slot, stage):
-    """What the stage is given in the first and the second round of a hard frame."""
+def arguments_in_two_rounds(codebook, slot, stage):
+    """Return the arguments that the stage gets in the first two rounds of a hard frame."""
     frame = frame_of(codebook, 16, -3.5)
     receiver = Receiver(codebook, **{slot: stage}, max_rounds=2, patience=1)
     with torch.no_grad(), watching(receiver) as calls:
@@ -42,42 +44,52 @@ def two_rounds(codebook, slot, stage):
     return first, second
 
 
-def soft_outputs(output, words):
+def differentiable_outputs(output, words):
+    """Return a detector's scores, or a refiner's LLRs, scores and evidence for its `words`."""
     if words is None:
-        return output.shortlist.scores.sort().values  # near ties may swap rows
-    reviewed = output.review(words).evidence
-    return torch.cat([output.llrs.flatten(), output.candidates.scores[0], reviewed[0]])
+        return output.shortlist.scores.sort().values  # Near ties may swap rows.
+    evidence = output.review(words).evidence
+    return torch.cat([output.llrs.flatten(), output.candidates.scores[0], evidence[0]])
 
 
-def objective(codebook, slot, stage):
-    """A function of the stage's parameters that reaches all its outputs in two rounds."""
-    rounds, names = two_rounds(codebook, slot, stage), dict(stage.named_parameters())
-    words = [None, None]
+def decode_refiner_output(refiner, arguments):
+    """Run a refiner on its slot's `arguments`, and return the decoder's words for its output."""
+    round, *_, decoder = arguments
+    refined = refiner(*arguments)
+    return decoder(round, refined.candidates, refined.llrs)
+
+
+def as_function_of_parameters(codebook, slot, stage):
+    """Return a function from the stage's parameters to its outputs in two rounds."""
+    rounds = arguments_in_two_rounds(codebook, slot, stage)
+    names = dict(stage.named_parameters())
+    words_by_round = [None, None]
     if slot == "refiner":
-        outputs = [stage(*given) for given in rounds]
-        words = [g[-1](g[0], o.candidates, o.llrs) for g, o in zip(rounds, outputs, strict=True)]
+        words_by_round = [decode_refiner_output(stage, arguments) for arguments in rounds]
 
     def function(*values):
         parameters = dict(zip(names, values, strict=True))
         with torch.nn.utils.stateless._reparametrize_module(stage, parameters):
-            pairs = zip(rounds, words, strict=True)
-            return tuple(soft_outputs(stage(*given), heard) for given, heard in pairs)
+            return tuple(
+                differentiable_outputs(stage(*arguments), words)
+                for arguments, words in zip(rounds, words_by_round, strict=True)
+            )
 
     return function
 
 
 @every_stage
-def test_each_stage_fits_its_slot_alone(codebook, slot, make):
+def test_each_learned_stage_decodes_among_the_papers_other_stages(codebook, slot, make):
     frame = frame_of(codebook, 15, 3.0)
     decoded = Receiver(codebook, **{slot: make()})(frame.received, frame.noise_variance, 15)
     assert found(decoded) == as_set(frame.messages)
 
 
 @every_stage
-def test_gradcheck_and_every_parameter_has_a_gradient(codebook, slot, make):
+def test_gradients_are_correct_and_reach_every_parameter(codebook, slot, make):
     stage = perturbed(make().double())
     with pure_torch():
-        function = objective(codebook, slot, stage)
+        function = as_function_of_parameters(codebook, slot, stage)
         values = [value.detach().clone().requires_grad_() for value in stage.parameters()]
         assert torch.autograd.gradcheck(function, values, eps=1e-8, atol=1e-3, fast_mode=True)
         gradients = torch.autograd.grad(
@@ -86,35 +98,40 @@ def test_gradcheck_and_every_parameter_has_a_gradient(codebook, slot, make):
     assert all(gradient.isfinite().all() and gradient.any() for gradient in gradients)
 
 
-def test_earlier_rounds_are_let_go(codebook):
-    frame, receiver = frame_of(codebook, 30, -4.0), Receiver.preset("neural", codebook, patience=8)
-    rounds, alive = [], []
+def test_residuals_of_earlier_rounds_are_freed(codebook):
+    frame = frame_of(codebook, 30, -4.0)
+    receiver = Receiver.preset("neural", codebook, patience=8)
+    residuals = []
+    alive = []
 
-    def count(_, arguments):
-        rounds.append(weakref.ref(arguments[0].residual))
-        alive.append(len({id(residual()) for residual in rounds if residual() is not None}))
+    def count_live_residuals(_, arguments):
+        residuals.append(weakref.ref(arguments[0].residual))
+        alive.append(len({id(residual()) for residual in residuals if residual() is not None}))
 
-    receiver.detector.register_forward_pre_hook(count)
+    receiver.detector.register_forward_pre_hook(count_live_residuals)
     with torch.no_grad():
-        receiver(frame.received, frame.noise_variance, 35)  # too many, so that it cannot finish
+        receiver(frame.received, frame.noise_variance, 35)  # With 5 too many, it never finishes.
     assert len(alive) > 5
-    assert max(alive) <= 3  # the signal itself, this round's residual and the last one's
+    assert max(alive) <= 3  # These are the signal itself, and the last two rounds' residuals.
 
 
 def test_untrained_networks_change_nothing(codebook):
     round = first_round(codebook, frame_of(codebook, 16, -2.0))
     assert_close(NeuralDetector()(round).scores, UnfoldedDetector()(round).scores)
-    for given in two_rounds(codebook, "refiner", UnfoldedRefiner()):
-        assert_close(NeuralRefiner()(*given).llrs, UnfoldedRefiner()(*given).llrs)
+    for arguments in arguments_in_two_rounds(codebook, "refiner", UnfoldedRefiner()):
+        assert_close(NeuralRefiner()(*arguments).llrs, UnfoldedRefiner()(*arguments).llrs)
 
 
 def test_untrained_layers_are_mmv_amp(codebook):
     round = first_round(codebook, frame_of(codebook, 16, -2.0), torch.complex128)
-    shortlist, detector = strongest_pilots(round), UnfoldedDetector()
-    pilots, y = round.pilots(shortlist)[0].mT, round.pilot_residual[0]
-    channels, memory = torch.zeros(pilots.shape[1], 8, dtype=y.dtype), 0
+    shortlist = strongest_pilots(round)
+    detector = UnfoldedDetector()
+    pilots = round.pilots(shortlist)[0].mT
+    y = round.pilot_residual[0]
+    channels = torch.zeros(pilots.shape[1], 8, dtype=y.dtype)
+    onsager = 0
     for damping in (1, 0.8, 0.8):
-        residual = y - pilots @ channels + memory
+        residual = y - pilots @ channels + onsager
         tau = max(residual.abs().square().mean(), round.noise_variance[0])
         g = 0.4 / tau
         b = pilots.mH @ residual / tau + g * channels
@@ -123,19 +140,19 @@ def test_untrained_layers_are_mmv_amp(codebook):
         pi = logits.sigmoid()
         variances = pi / (1 + g) + pi * (1 - pi) * strength / (1 + g) ** 2 / 8
         channels = channels + damping * (pi[:, None] * b / (1 + g) - channels)
-        memory = memory + damping * (residual / tau * variances.sum() / 320 - memory)
+        onsager = onsager + damping * (residual / tau * variances.sum() / 320 - onsager)
     state = detector.unfold(round, shortlist, detector.start(round, shortlist), 0, 3)
     assert_close(state.logits[0], logits, rtol=1e-5, atol=1e-5)
 
 
 def test_the_neural_detector_is_permutation_equivariant(codebook):
     round = first_round(codebook, frame_of(codebook, 16, -2.0), torch.complex128)
-    shortlist, detector = strongest_pilots(round), perturbed(NeuralDetector().double())
+    shortlist = strongest_pilots(round)
+    detector = perturbed(NeuralDetector().double())
 
-    def scores(rows):
-        return detector.score(
-            round, rows, detector.unfold(round, rows, detector.start(round, rows), 0, 2)
-        )
+    def scores(candidates):
+        state = detector.unfold(round, candidates, detector.start(round, candidates), 0, 2)
+        return detector.score(round, candidates, state)
 
     order = torch.randperm(shortlist.indices.shape[-1])
     shuffled = replace(shortlist, indices=shortlist.indices[:, order])
@@ -146,23 +163,26 @@ def test_the_neural_detector_is_permutation_equivariant(codebook):
 def test_shipped_detectors_miss_fewer_than_the_energy_detector(preset):
     codebook = Codebook(Scheme.paper(800))
     frame = frame_of(codebook, 800, -11.0, antennas=50)
-    round, truth = first_round(codebook, frame), Truth.of([frame])
+    round = first_round(codebook, frame)
+    truth = Truth.of([frame])
     with torch.no_grad():
-        ours = 1 - truth.recall(round, Receiver.preset(preset, codebook).detector(round))
-    assert ours < (1 - truth.recall(round, EnergyDetector()(round))) / 5
+        missed = 1 - truth.recall(round, Receiver.preset(preset, codebook).detector(round))
+    assert missed < (1 - truth.recall(round, EnergyDetector()(round))) / 5
 
 
 @pytest.mark.parametrize("deviation", [0, 8])
 def test_the_adaptive_prior_finds_the_spread_of_the_gains(codebook, deviation):
-    receiver, errors = Receiver(codebook, refiner=UnfoldedRefiner(adaptive=True)), []
-    for number in range(5):  # compares the share of users within 4.5 dB of unit gain
+    """The measure is the share of the users who are within 4.5 dB of unit gain."""
+    receiver = Receiver(codebook, refiner=UnfoldedRefiner(adaptive=True))
+    errors = []
+    for number in range(5):
         frame = frame_of(codebook, 30, 10.0, 32, number, [PowerSpread(deviation)])
         with watching(receiver) as calls:
             receiver(frame.received, frame.noise_variance, 30)
-        *_, last = (call.output.memory.belief for call in calls if call.slot == "refiner")
-        share = (last.log_shares.exp() * (last.gains.log10().abs() < 0.4)).sum()
-        true = (frame.channels.abs().square().mean(-1).log10().abs() < 0.45).float().mean()
-        errors.append((share - true).item())
+        *_, belief = (call.output.memory.belief for call in calls if call.slot == "refiner")
+        share = (belief.log_shares.exp() * (belief.gains.log10().abs() < 0.4)).sum()
+        true_share = (frame.channels.abs().square().mean(-1).log10().abs() < 0.45).float().mean()
+        errors.append((share - true_share).item())
     assert sum(errors) / len(errors) == pytest.approx(0, abs=0.2)
 
 
@@ -171,8 +191,8 @@ def test_the_adaptive_prior_estimates_correlated_channels_better(codebook):
     for adaptive, number in product(errors, range(4)):
         frame = frame_of(codebook, 24, -3.0, 16, number, [AntennaCorrelation(0.9)])
         round = first_round(codebook, frame)
-        found = UnfoldedDetector(adaptive=adaptive)(round)
-        refined = UnfoldedRefiner(adaptive=adaptive)(round, found)
+        candidates = UnfoldedDetector(adaptive=adaptive)(round)
+        refined = UnfoldedRefiner(adaptive=adaptive)(round, candidates)
         matched = Truth.of([frame]).aligned_with(round, refined.candidates)
         errors[adaptive] += matched.channel_error(refined.channels.means)
     assert errors[True] < 0.5 * errors[False]
@@ -182,31 +202,34 @@ def test_the_adaptive_prior_estimates_correlated_channels_better(codebook):
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="older compilers break the graph")
 def test_the_layers_compile_to_one_graph(codebook, adaptive):
     round = first_round(codebook, frame_of(codebook))
-    detector, refiner = UnfoldedDetector(2, adaptive), NeuralRefiner(1, 1, adaptive)
+    detector = UnfoldedDetector(2, adaptive)
+    refiner = NeuralRefiner(1, 1, adaptive)
     shortlist = strongest_pilots(round)
     pool = Pool.first(round, shortlist, refiner.prior.start(round))
     rows = replace(shortlist, indices=pool.indices)
-    pilots, spreading = round.pilots(rows), round.spreading(rows)
+    pilots = round.pilots(rows)
+    spreading = round.spreading(rows)
     inputs = LayerInputs(
         round, round.received, pilots, spreading, refiner.opening, FeedbackWeights()
     )
 
-    def layers():
+    def run_layers():
         state = detector.unfold(round, shortlist, start, 0, 2)
         return state.logits, refiner.unfold(inputs, pool)[0].rows.llrs
 
     start = detector.start(round, shortlist)
     with torch.no_grad():
-        compiled = torch.compile(layers, fullgraph=True, backend="aot_eager")
-        assert_close(compiled(), layers(), rtol=1e-3, atol=1e-3)
+        compiled = torch.compile(run_layers, fullgraph=True, backend="aot_eager")
+        assert_close(compiled(), run_layers(), rtol=1e-3, atol=1e-3)
 
 
 def test_shipped_weights_are_small_and_each_has_its_config():
     paths = list(SHIPPED.glob("*.pt"))
     assert len(paths) == 9
     assert sum(path.stat().st_size for path in paths) < 5e6
-    for path in {*paths} - {SHIPPED / "tracking-refiner.pt"}:  # train/tracking.py makes that one
+    for path in {*paths} - {SHIPPED / "tracking-refiner.pt"}:  # train/tracking.py makes that one.
         config = read_config(ROOT / "configs" / "train" / f"{path.stem}.yaml")
-        stage, slot = split_weights(config["model"]["stage"])[0], path.stem.rpartition("-")[2]
+        stage = split_weights(config["model"]["stage"])[0]
+        slot = path.stem.rpartition("-")[2]
         built = load_weights(build_stage(stage, slot), path, slot)
         assert fingerprint(built) == fingerprint(load_stage(path, slot))
