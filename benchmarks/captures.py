@@ -15,14 +15,20 @@ from torchfasura.experiments.formatting import table
 from torchfasura.files import open_recording
 from torchfasura.radio import acquire
 
-GRID, ANTENNAS, USERS, EBN0_DB, GAP = ResourceGrid(), 50, 100, -12.0, 20000
+GRID = ResourceGrid()
+ANTENNAS = 50
+USERS = 100
+EBN0_DB = -12.0
+GAP = 20000  # The samples of noise before each frame.
 
 
 def run(bench: Bench) -> str:
+    """Search each capture in a process of its own, and return a table of time and peak memory."""
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         for frames in (3, 30):
-            _write(path := Path(folder, f"{frames}.cfile"), frames)
+            path = Path(folder, f"{frames}.cfile")
+            _write_capture(path, frames)
             peak, output = peak_of([sys.executable, "-m", __name__, str(path), str(bench.device)])
             found, seconds = output.split()
             scans = float(seconds) / bench.scan / frames
@@ -30,23 +36,28 @@ def run(bench: Bench) -> str:
     return table(("frames in the capture", "found", "scans a frame", "peak GB"), rows)
 
 
-def _write(path: Path, frames: int) -> None:
+def _write_capture(path: Path, frames: int) -> None:
+    """Write a raw cf32 capture of so many OFDM frames, with a gap before each."""
     codebook = Codebook(Scheme.paper())
-    channel, noise = RayleighChannel(ANTENNAS, [Offsets()]), codebook.scheme.noise_variance(EBN0_DB)
+    channel = RayleighChannel(ANTENNAS, [Offsets()])
+    noise_variance = codebook.scheme.noise_variance(EBN0_DB)
     with path.open("wb") as file:
         for _ in range(frames):
             cells = channel(Transmitter(codebook)(torch.randint(2, (USERS, 100))), 0.0)
-            air = torch.nn.functional.pad(GRID.modulate(cells.T), (GAP, 0)).T
-            (air + noise**0.5 * torch.randn(air.shape, dtype=air.dtype)).numpy().tofile(file)
+            samples = torch.nn.functional.pad(GRID.modulate(cells.T), (GAP, 0)).T
+            noise = noise_variance**0.5 * torch.randn(samples.shape, dtype=samples.dtype)
+            (samples + noise).numpy().tofile(file)
 
 
-def _search(path: str, device: str) -> None:
+def _time_search(path: str, device: str) -> None:
+    """Search a capture, and print the number of frames found and the seconds taken."""
     codebook = Codebook(Scheme.paper()).to(device)
-    codebook.pilots.scan(codebook.transmit(codebook.probe()).T[:896])  # loads the kernel
+    # A first scan loads the kernel, which should not be timed.
+    codebook.pilots.scan(codebook.transmit(codebook.probe()).T[:896])
     with open_recording(path, GRID.waveform_length, antennas=ANTENNAS) as recording:
         started = time.perf_counter()
         print(len(acquire(codebook, recording, GRID)), time.perf_counter() - started)
 
 
 if __name__ == "__main__":
-    _search(*sys.argv[1:])
+    _time_search(*sys.argv[1:])

@@ -14,12 +14,18 @@ from torchfasura.files import Recording
 from torchfasura.radio import Capture, acquire, decode_recording
 from torchfasura.scheme import Messages, System
 
-GRID, CAPTURED = ResourceGrid(), 32000
-START, CARRIER_HZ, TONE_HZ = 9001, -6350.0, 47e3
-MOST_LATE_S, MOST_OFF_HZ = 1.04e-6, 70.0
+GRID = ResourceGrid()
+CAPTURED = 32000  # The samples in a capture.
+START = 9001  # The frame's first sample.
+CARRIER_HZ = -6350.0  # The carrier offset that all users share.
+TONE_HZ = 47e3  # The frequency of the interfering tone.
+MOST_LATE_S = 1.04e-6  # The largest timing offset of one user, early or late.
+MOST_OFF_HZ = 70.0  # The largest carrier offset of one user, beyond the shared offset.
 SECONDS = torch.arange(CAPTURED, dtype=torch.float64) / GRID.sample_rate
 
 
+# The stored results hold a fingerprint of `turn` and of the three classes. After any edit to them,
+# those results no longer count as theirs.
 def turn(cycles: Tensor) -> Tensor:
     return torch.exp(2j * math.pi * cycles).to(torch.complex64)
 
@@ -71,6 +77,7 @@ class GenieTold(Searching):
 
 
 def main() -> None:
+    """Compare the told and the searching receiver, at 100 users and at 10."""
     systems = {"told": GenieTold(), "searching": Searching(), "with a tone": Searching(tone=True)}
     receivers = [{"name": name, "system": system} for name, system in systems.items()]
     for name, users, ebn0_db in (("hundred", 100, -13.0), ("ten", 10, -7.3)):

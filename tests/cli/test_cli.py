@@ -1,3 +1,5 @@
+"""The command line: its options, config files, help and error messages."""
+
 import json
 import subprocess
 import sys
@@ -23,11 +25,12 @@ channel:
 """
 
 
-def rates(output):
+def error_rates(output):
+    """Return the error rates and their intervals from the JSON that `simulate` prints."""
     return {key: value for key, value in json.loads(output).items() if key.startswith("p_")}
 
 
-def test_simulate_prints_json_alone(command):
+def test_simulate_with_json_prints_only_json(command):
     words = ["--users", 5, "--ebn0-db", 3, "--frames", 2, "--receiver", "paper", "--seed", 1]
     result = json.loads(command("simulate", *SMALL, *words, "--device", "cpu", "--json"))
     assert [result[key] for key in ("p_md", "p_fa", "p_e", "frames")] == [0, 0, 0, 2]
@@ -35,7 +38,7 @@ def test_simulate_prints_json_alone(command):
     assert result["seconds_per_frame"] > 0
 
 
-def test_the_rival_brings_its_own_transmitter(command):
+def test_the_pilot_based_receiver_is_simulated_with_its_own_transmitter(command):
     words = ["--receiver", "pilot-based", "--users", 20, "--ebn0-db", -2, "--antennas", 16]
     assert json.loads(command("simulate", *words, "--frames", 1, "--json"))["p_e"] == 0
 
@@ -47,7 +50,7 @@ def test_the_rival_brings_its_own_transmitter(command):
         ("from torchfasura import Receiver, Transmitter", ["lightning", "matplotlib", "sionna"]),
     ],
 )
-def test_imports_stay_light(program, absent):
+def test_help_and_basic_imports_load_no_heavy_package(program, absent):
     check = f"{program}; import sys; sys.exit(any(name in sys.modules for name in {absent}))"
     assert subprocess.run([sys.executable, "-c", check], capture_output=True).returncode == 0
 
@@ -71,14 +74,14 @@ def test_every_command_has_help(name, capsys):
         ("utf-8", lambda text: text.replace("-4e0", "−4").replace("12", "012")),
     ],
 )
-def test_a_config_as_people_save_it(command, encoding, change):
+def test_a_config_gives_the_same_result_in_any_encoding_and_spelling(command, encoding, change):
     Path("clean.yaml").write_text(CONFIG)
     Path("SAVED.YML").write_bytes(change(CONFIG).encode(encoding))
     clean, saved = (
         command("simulate", "--config", p, "--json") for p in ("clean.yaml", "SAVED.YML")
     )
-    assert rates(saved) == rates(clean)
-    assert rates(clean)["p_e"] > 0
+    assert error_rates(saved) == error_rates(clean)
+    assert error_rates(clean)["p_e"] > 0
 
 
 def test_an_empty_value_in_a_receiver_file_is_the_default(command):
@@ -87,20 +90,20 @@ def test_an_empty_value_in_a_receiver_file_is_the_default(command):
     assert json.loads(command("simulate", *words))["receiver"] == "mine"
 
 
-def test_a_value_in_a_legacy_code_page_is_named(refusal):
+def test_a_value_in_a_legacy_code_page_is_refused_with_its_line(refusal):
     Path("mine.yaml").write_text("preset: paper\nname: Jürgen", "cp1252")
     assert "line 2 is not UTF-8" in refusal("simulate", "--receiver", "mine.yaml")
 
 
-def test_flags_win_and_a_config_can_name_the_user_s_own_stage(command):
-    Path("deaf_stage.py").write_text(
+def test_flags_win_over_a_config_and_a_config_can_name_a_custom_stage(command):
+    Path("zero_llrs.py").write_text(
         "import torch\n"
-        "class Deaf(torch.nn.Module):\n"
+        "class ZeroLlrs(torch.nn.Module):\n"
         "    def forward(self, round, candidates, channels):\n"
         "        return torch.zeros(*candidates.valid.shape, round.scheme.code_length)\n"
     )
     Path("run.yaml").write_text(
-        "symbol_estimator: deaf_stage.Deaf\nusers: 3\nebn0_db: 9\nframes: 9"
+        "symbol_estimator: zero_llrs.ZeroLlrs\nusers: 3\nebn0_db: 9\nframes: 9"
     )
     result = json.loads(
         command("simulate", "--config", "run.yaml", *SMALL, "--frames", 2, "--json")
@@ -128,7 +131,7 @@ def test_flags_win_and_a_config_can_name_the_user_s_own_stage(command):
         (["decode"], "no file"),
     ],
 )
-def test_bad_commands_get_one_line(refusal, words, cause):
+def test_a_bad_command_is_refused_in_one_line_that_names_the_cause(refusal, words, cause):
     assert cause in refusal(*words)
 
 
@@ -150,12 +153,12 @@ def test_bad_commands_get_one_line(refusal, words, cause):
     ],
     ids=lambda text: text[:20],
 )
-def test_bad_configs_get_one_line(refusal, text, cause):
+def test_a_bad_config_is_refused_in_one_line_that_names_the_cause(refusal, text, cause):
     Path("bad.yaml").write_text(text)
     assert cause in refusal("simulate", *SMALL, "--config", "bad.yaml")
 
 
-def test_a_version_in_quotes_is_the_same_version(command):
+def test_a_config_may_give_its_version_in_quotes(command):
     Path("quoted.yaml").write_text('version: "1"\nusers: 2\nframes: 1')
     command("simulate", *SMALL, "--config", "quoted.yaml", "--output", "run.jsonl")
     assert '"sent":2' in Path("run.jsonl").read_text()
@@ -168,7 +171,7 @@ def test_a_receiver_given_in_line_may_hold_a_stage_with_arguments(command):
     assert '"list_size": 2' in Path("run.jsonl").read_text()
 
 
-def test_help_reads_plainly(capsys):
+def test_help_prints_percent_signs_and_lists_the_stage_option_early(capsys):
     for words in (["sweep"], ["train", "refiner", "fit"]):
         with pytest.raises(SystemExit, match="0"):
             main([*words, "--help"])

@@ -1,3 +1,5 @@
+"""Decoding recordings in any layout and scale, and refusing those that cannot be read."""
+
 import json
 import tarfile
 import tracemalloc
@@ -18,13 +20,15 @@ PARTS = np.stack([Y.real, Y.imag], -1)
 INTEGERS = np.round(PARTS * 8000).astype(np.int16)
 
 
-def save(values, name="y.npy"):
+def save_npy(values, name="y.npy"):
+    """Write a .npy file under exactly this name, and return the name."""
     with open(name, "wb") as file:
         np.save(file, values)
     return name
 
 
 def save_matlab_7_3(values, name="y.mat"):
+    """Write complex values as the variable `y` of a version 7.3 .mat file, and return its name."""
     with h5py.File(name, "w", userblock_size=512) as file:
         pairs = np.ascontiguousarray(values.T).view([("real", "<f4"), ("imag", "<f4")])
         file.create_dataset("y", data=pairs, compression="gzip").attrs["MATLAB_class"] = b"single"
@@ -34,6 +38,7 @@ def save_matlab_7_3(values, name="y.mat"):
 
 
 def save_sigmf(values, datatype, encoding="utf-8"):
+    """Write the bytes of `values` as a SigMF recording of 12 channels, and return its name."""
     fields = {"core:datatype": datatype, "core:num_channels": 12, "core:version": "1.2.0"}
     Path("y.sigmf-meta").write_text(json.dumps({"global": fields, "captures": []}), encoding)
     values.tofile("y.sigmf-data")
@@ -41,6 +46,7 @@ def save_sigmf(values, datatype, encoding="utf-8"):
 
 
 def save_sigmf_archive():
+    """Write the three frames as a SigMF archive, and return its name."""
     save_sigmf(Y, "cf32_le")
     with tarfile.open("y.sigmf", "w") as archive:
         for name in ("y.sigmf-meta", "y.sigmf-data"):
@@ -48,22 +54,23 @@ def save_sigmf_archive():
     return "y.sigmf"
 
 
+# For each form, a function that writes the file and returns the arguments for `decode`.
 FORMS = {
-    "clean": lambda: [save(Y), "--axes", "fsa"],
-    "antennas first": lambda: [save(Y.transpose(0, 2, 1))],
-    "frames last": lambda: [save(Y.transpose(1, 2, 0))],
-    "reversed": lambda: [save(Y.T), "--axes", "asf"],
-    "one long run": lambda: [save(Y.reshape(-1, 12))],
-    "one long run, antennas first": lambda: [save(Y.reshape(-1, 12).T)],
-    "parts": lambda: [save(PARTS.astype(float).reshape(-1, 12, 2))],
-    "integers": lambda: [save(INTEGERS.reshape(-1, 12, 2))],
-    "big-endian": lambda: [save(Y.astype(">c16").reshape(-1, 12))],
-    "Fortran": lambda: [save(np.asfortranarray(Y.transpose(1, 2, 0)))],
-    "upper case": lambda: [save(Y.reshape(-1, 12), "Y.NPY")],
-    "tiny": lambda: [save(1e-6 * Y.reshape(-1, 12))],
-    "huge": lambda: [save(1e6 * Y.reshape(-1, 12))],
-    "offset": lambda: [save(np.pad(Y.reshape(-1, 12), [(7, 3), (0, 0)])), "--offset", 7],
-    "conjugated": lambda: [save(Y.conj().reshape(-1, 12)), "--conjugate"],
+    "clean": lambda: [save_npy(Y), "--axes", "fsa"],
+    "antennas first": lambda: [save_npy(Y.transpose(0, 2, 1))],
+    "frames last": lambda: [save_npy(Y.transpose(1, 2, 0))],
+    "reversed": lambda: [save_npy(Y.T), "--axes", "asf"],
+    "one long run": lambda: [save_npy(Y.reshape(-1, 12))],
+    "one long run, antennas first": lambda: [save_npy(Y.reshape(-1, 12).T)],
+    "parts": lambda: [save_npy(PARTS.astype(float).reshape(-1, 12, 2))],
+    "integers": lambda: [save_npy(INTEGERS.reshape(-1, 12, 2))],
+    "big-endian": lambda: [save_npy(Y.astype(">c16").reshape(-1, 12))],
+    "Fortran": lambda: [save_npy(np.asfortranarray(Y.transpose(1, 2, 0)))],
+    "upper case": lambda: [save_npy(Y.reshape(-1, 12), "Y.NPY")],
+    "tiny": lambda: [save_npy(1e-6 * Y.reshape(-1, 12))],
+    "huge": lambda: [save_npy(1e6 * Y.reshape(-1, 12))],
+    "offset": lambda: [save_npy(np.pad(Y.reshape(-1, 12), [(7, 3), (0, 0)])), "--offset", 7],
+    "conjugated": lambda: [save_npy(Y.conj().reshape(-1, 12)), "--conjugate"],
     "npz": lambda: np.savez("y.npz", rate=1e6, y=Y.reshape(-1, 12)) or ["y.npz"],
     "compressed": lambda: np.savez_compressed("y.npz", Y.reshape(-1, 12)) or ["y.npz"],
     "mat 5": lambda: savemat("y.mat", {"y": Y.transpose(1, 2, 0), "note": "hi"}) or ["y.mat"],
@@ -76,17 +83,17 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_form_gives_the_same_messages(heard, form):
+def test_every_layout_and_scale_gives_the_same_messages(heard, form):
     assert heard(*FORMS[form](), "--receiver", "paper") == SENT
 
 
-def test_told_values_are_in_the_file_s_units(heard):
+def test_a_given_noise_variance_is_in_the_units_of_the_file(heard):
     told = ["--users", 6, "--noise-variance", 1e6 * FRAMES[0].noise_variance]
-    assert heard(save(1e3 * Y.reshape(-1, 12)), *told) == SENT
+    assert heard(save_npy(1e3 * Y.reshape(-1, 12)), *told) == SENT
 
 
-def test_ambiguity_lists_the_choices(refusal, heard):
-    line = refusal(*DECODE, save(Y))
+def test_ambiguous_axes_or_arrays_are_refused_with_a_list_of_the_choices(refusal, heard):
+    line = refusal(*DECODE, save_npy(Y))
     assert "--axes asf (12 frames, 3 antennas) or --axes fsa (3 frames, 12 antennas)" in line
     np.savez("y.npz", first=Y[0], second=Y[1])
     assert "--variable from first [320, 12], second" in refusal(*DECODE, "y.npz")
@@ -101,10 +108,10 @@ def test_a_truncated_file_is_refused(refusal, form):
     assert "truncated" in refusal(*DECODE, name)
 
 
-def test_unsafe_and_senseless_arrays_are_refused(refusal):
-    assert "object array" in refusal(*DECODE, save(np.array([{}], object)))
-    assert "is real" in refusal(*DECODE, save(Y[0].real))
-    assert "no axis of 320" in refusal(*DECODE, save(Y[0, :100]))
+def test_object_real_short_and_oversized_arrays_are_refused(refusal):
+    assert "object array" in refusal(*DECODE, save_npy(np.array([{}], object)))
+    assert "is real" in refusal(*DECODE, save_npy(Y[0].real))
+    assert "no axis of 320" in refusal(*DECODE, save_npy(Y[0, :100]))
     with open("y.npy", "wb") as file:
         header = {"descr": "<c8", "fortran_order": False, "shape": (10**9, 320, 12)}
         npy.write_array_header_1_0(file, header)
@@ -112,7 +119,7 @@ def test_unsafe_and_senseless_arrays_are_refused(refusal):
 
 
 def test_a_failed_decode_leaves_no_output(refusal):
-    assert "frame 0 holds NaN" in refusal(*DECODE, save(np.nan * Y[0]), "--output", "out.csv")
+    assert "frame 0 holds NaN" in refusal(*DECODE, save_npy(np.nan * Y[0]), "--output", "out.csv")
     assert [path.name for path in Path().iterdir()] == ["y.npy"]
 
 
@@ -125,8 +132,8 @@ def test_a_failed_decode_leaves_no_output(refusal):
     ],
     ids=["conjugation", "offset", "codebook"],
 )
-def test_silence_is_explained(command, values, words, hint):
-    command(*DECODE, save(values), *words)
+def test_decode_gives_a_hint_when_nothing_is_decoded(command, values, words, hint):
+    command(*DECODE, save_npy(values), *words)
     assert hint in command.errors
 
 
@@ -143,14 +150,14 @@ def test_saved_frames_decode_and_score_as_they_were_simulated(command, name):
 
 
 def test_the_table_and_csv_give_snr_and_round(command):
-    assert "SNR (dB)" in command(*DECODE, save(Y[0]))
+    assert "SNR (dB)" in command(*DECODE, save_npy(Y[0]))
     header, *rows = command(*DECODE, "y.npy", "--format", "CSV").splitlines()
     assert (header, len(rows)) == ("frame,message,snr_db,round,confidence", 6)
 
 
-def test_the_paper_s_longer_crc_is_recognised(command):
+def test_decode_recognises_the_longer_crc_of_the_paper(command):
     frame = frame_of(Codebook(Scheme.paper(101)), 20, -5.0, antennas=16)
-    rows = command("decode", save(frame.received.numpy()), "--format", "csv").splitlines()[1:]
+    rows = command("decode", save_npy(frame.received.numpy()), "--format", "csv").splitlines()[1:]
     assert {row.split(",")[1] for row in rows} == {as_hex(bits) for bits in frame.messages}
 
 
@@ -164,9 +171,9 @@ def test_a_long_recording_is_read_a_piece_at_a_time():
     assert peak < Path("long.npy").stat().st_size / 4
 
 
-def test_decode_defaults_to_best(command):
+def test_decode_uses_the_best_preset_by_default(command):
     default, best = (
-        command("decode", "--scheme", "small", save(Y[0]), "--json", *words)
+        command("decode", "--scheme", "small", save_npy(Y[0]), "--json", *words)
         for words in ([], ["--receiver", "best"])
     )
     assert default == best

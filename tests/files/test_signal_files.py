@@ -21,6 +21,7 @@ ENCODE = ["encode", "--scheme", "small", "--output"]
 
 @pytest.fixture
 def waveforms(codebook):
+    """The signals of `BITS`, which `encode` must write."""
     return Transmitter(codebook)(torch.from_numpy(BITS)).numpy()
 
 
@@ -35,14 +36,16 @@ def waveforms(codebook):
     ],
     ids=["bits", "bom", "utf-16", "commas", "cp1252"],
 )
-def test_messages_as_people_save_them(command, waveforms, content):
+def test_encode_reads_bits_or_hex_in_any_common_text_encoding(command, waveforms, content):
     Path("SENT.TXT").write_bytes(content)
     command(*ENCODE, "x.npy", "SENT.TXT")
     assert (np.load("x.npy") == waveforms).all()
 
 
 @pytest.mark.parametrize("output", ["x.npy", "x.npz", "x.MAT", "x.sigmf-meta"])
-def test_an_array_of_messages_to_every_format(command, refusal, waveforms, output):
+def test_encode_writes_an_array_of_messages_to_every_format_and_never_overwrites(
+    command, refusal, waveforms, output
+):
     savemat("sent.mat", {"bits": BITS.T.astype(float)})
     command(*ENCODE, output, "sent.mat")
     with open_arrays(output) as arrays:
@@ -55,7 +58,7 @@ def test_an_array_of_messages_to_every_format(command, refusal, waveforms, outpu
     ("text", "cause"),
     [(f"{HEX[0]}\nabc", "line 2"), ("0x1" + HEX[0], "below 2^40"), ("\n", "must hold 1 to")],
 )
-def test_bad_messages_are_named(refusal, text, cause):
+def test_encode_refuses_bad_messages_with_the_reason(refusal, text, cause):
     Path("sent.txt").write_text(text)
     assert cause in refusal(*ENCODE, "x.npy", "sent.txt")
     assert not Path("x.npy").exists()
@@ -77,14 +80,15 @@ def test_a_numpy_transmitter_needs_only_the_exported_file(command, name, load, c
 
 @pytest.mark.parametrize("name", ["book.npz", "book.mat"])
 @pytest.mark.parametrize("pilots", ["qpsk", "dft"])
-def test_a_codebook_round_trip(name, pilots):
+def test_a_saved_and_loaded_codebook_sends_the_same_signals(name, pilots):
     codebook = Codebook(Scheme(40, 10, 192, 128, 1, 128, 12, pilots=pilots), seed=3)
     save_codebook(codebook, name)
-    books, bits = (codebook, load_codebook(name)), torch.from_numpy(BITS)
-    assert books[1].scheme == codebook.scheme
-    torch.testing.assert_close(*(Transmitter(book)(bits) for book in books))
+    loaded = load_codebook(name)
+    bits = torch.from_numpy(BITS)
+    assert loaded.scheme == codebook.scheme
+    torch.testing.assert_close(Transmitter(codebook)(bits), Transmitter(loaded)(bits))
 
 
-def test_a_file_that_is_no_codebook_is_named(refusal):
+def test_a_file_that_is_no_codebook_is_refused(refusal):
     np.savez("other.npz", values=np.ones(3))
     assert "not a codebook" in refusal("simulate", "--codebook", "other.npz")

@@ -9,6 +9,7 @@ from importlib import import_module
 from torchfasura import __version__
 from torchfasura.core.errors import MEMORY_ADVICE, InputError, is_out_of_memory, unknown_name_error
 
+# For each command, the module of this package that defines it, and its line in the help.
 COMMANDS = {
     "simulate": ("experiments", "measure a receiver's error rates at one Eb/N0"),
     "sweep": ("experiments", "measure a grid, or search for the Eb/N0 that meets a target"),
@@ -23,55 +24,63 @@ COMMANDS = {
     "decode": ("decoding", "turn a recording into messages"),
     "codebook": ("signals", "export the codebook"),
 }
-INTERRUPTED = 130
+INTERRUPTED = 130  # The exit status after Ctrl-C.
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    return exit_status(lambda: _dispatch(name, rest))
+    return exit_status(lambda: _run_command(name, rest))
 
 
 def exit_status(command: Callable[[], object]) -> int:
-    """Run `command`. Bad input gives one line and status 2, and no traceback."""
+    """Call `command`, and return its exit status, with one line in place of a traceback.
+
+    Bad input gives status 2. Errors of the system, of arithmetic and of memory give status 1.
+    """
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             status = command()
     except KeyboardInterrupt:
         return INTERRUPTED
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (InputError, OSError, FloatingPointError) as error:
-        note(f"error: {error}")
+        print_note(f"error: {error}")
         return 2 if isinstance(error, InputError) else 1
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
             raise
-        note(f"error: out of memory: {MEMORY_ADVICE}")
+        print_note(f"error: out of memory: {MEMORY_ADVICE}")
         return 1
     return status if isinstance(status, int) else 0
 
 
-def note(text: object) -> None:
-    """Tell the user something, in one line and apart from the output."""
+def print_note(text: object) -> None:
+    """Print `text` as one line on standard error, after the program's name."""
     print("torchfasura:", *str(text).split(), file=sys.stderr)
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:
-    note(f"warning: {message}")
+    """Print a warning as a note, without the file and line that Python would add."""
+    print_note(f"warning: {message}")
 
 
-def _dispatch(name: str, arguments: Sequence[str]) -> object:
+def _run_command(name: str, arguments: Sequence[str]) -> object:
+    """Import and run the command `name`, or else print help or the version."""
     if name in ("-h", "--help", "--version"):
-        return print(__version__ if name == "--version" else _usage())
+        return print(__version__ if name == "--version" else _format_usage())
     if name not in COMMANDS:
         raise unknown_name_error("command", name, COMMANDS)
-    return getattr(import_module(f"{__name__}.{COMMANDS[name][0]}"), name)(arguments)
+    module_name, _ = COMMANDS[name]
+    command = getattr(import_module(f"{__name__}.{module_name}"), name)
+    return command(arguments)
 
 
-def _usage() -> str:
+def _format_usage() -> str:
+    """Return the text of `torchfasura --help`."""
     commands = "\n".join(f"  {name:10}{summary}" for name, (_, summary) in COMMANDS.items())
     return (
         "usage: torchfasura COMMAND [options]\n\n"

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from torchfasura.cli import INTERRUPTED, findings, note
-from torchfasura.cli.experiments import add_stages, recipe_of
-from torchfasura.cli.options import Described, Options
-from torchfasura.cli.reports import FORMATS, write_report
-from torchfasura.cli.signals import add_codebook, codebook_of
+from torchfasura.cli import INTERRUPTED, findings, print_note
+from torchfasura.cli.experiments import add_receiver_options, recipe_from_options
+from torchfasura.cli.options import NameOrMapping, Options
+from torchfasura.cli.reports import HEADERS, write_report
+from torchfasura.cli.signals import add_codebook_options, codebook_from_options
 from torchfasura.core.checks import resolve_device
 from torchfasura.core.errors import InputError, check_number, unknown_name_error
 from torchfasura.core.tensors import on_device
@@ -22,7 +22,7 @@ from torchfasura.files.captures import capture_grid
 from torchfasura.files.saved_frames import check_sent_with, read_origin, read_probe, read_truth
 from torchfasura.files.text import atomically, check_writable
 from torchfasura.radio import Capture, acquire, decode_recording, explain
-from torchfasura.radio.crc_detection import OTHER_CRC, with_recorded_crc
+from torchfasura.radio.crc_detection import SCHEME_WITH_OTHER_CRC, choose_receiver_by_crc
 from torchfasura.receiver import Receiver
 from torchfasura.scheme import Codebook, ResourceGrid, Scheme
 from torchfasura.serialization.recipes import Recipe
@@ -31,25 +31,29 @@ from torchfasura.stages import SLOTS
 
 def decode(arguments: Sequence[str]) -> int:
     """Find the frames in a recording and give their messages, with SNR and confidence."""
-    options = _options().parse(arguments).require("file")
-    form, named = _format(options), options["receiver"]
-    scheme = _scheme(options, Recipe.of(named or "paper"))
+    options = _decode_options().parse(arguments).require("file")
+    _check_options(options)
+    report_format = _choose_format(options)
+    named_receiver = options["receiver"]
+    scheme = _choose_scheme(options, Recipe.of(named_receiver or "paper"))
     grid = capture_grid(options["file"], options["grid"] or {}, options["ofdm"])
-    options.values["receiver"] = named or _default_receiver(options, scheme, grid)
+    options.values["receiver"] = named_receiver or _default_receiver(options, scheme, grid)
     if grid is not None:
         grid.check_fits(scheme.channel_uses)
         options.values["grid"] = None
-    recipe = recipe_of(options)
+    recipe = recipe_from_options(options)
     if grid is not None and recipe.tracking_slots:
         recipe = recipe.changed(grid=grid)
     truth = options["truth"] and read_truth(options["truth"], scheme.message_bits)
     with ExitStack() as stack:
         length = grid.waveform_length if grid else scheme.channel_uses
-        where = {"path": options["file"], "length": length, "offset": options["offset"] or 0}
-        opened = stack.enter_context(options.call(open_recording, **where))
-        recording = _frames(options, recipe, options.call(Capture, **vars(opened), grid=grid))
-        for text in (*recording.notes, *findings.of_search(recording)):
-            note(text)
+        location = {"path": options["file"], "length": length, "offset": options["offset"] or 0}
+        opened = stack.enter_context(options.call(open_recording, **location))
+        recording = _locate_frames(
+            options, recipe, options.call(Capture, **vars(opened), grid=grid)
+        )
+        for text in (*recording.notes, *findings.notes_on_search(recording)):
+            print_note(text)
         if truth and len(truth) != len(recording):
             raise InputError(
                 f"the truth has {len(truth)} frames and the recording {len(recording)}: if they "
@@ -59,47 +63,58 @@ def decode(arguments: Sequence[str]) -> int:
         if options["output"] is not None:
             scratch = stack.enter_context(atomically(options["output"], options["overwrite"]))
             output = stack.enter_context(scratch.open("w", encoding="utf-8"))
-        receiver = _receiver(options, recipe, recording)
+        receiver = _build_receiver(options, recipe, recording)
         frames = options.call(decode_recording, receiver=receiver, recording=recording)
-        shown = tqdm(frames, total=len(recording), unit="frame", leave=False, disable=None)
-        tracks = "canceller" in recipe.tracking_slots
-        totals = write_report(shown, truth, form, output, tracks, recording.unmatched)
-        if totals.rates is not None and form != "json":
-            print(totals.rates, file=sys.stdout if form == "table" else sys.stderr)
+        progress = tqdm(frames, total=len(recording), unit="frame", leave=False, disable=None)
+        has_offsets = "canceller" in recipe.tracking_slots
+        totals = write_report(
+            progress, truth, report_format, output, has_offsets, recording.unmatched
+        )
+        if totals.rates is not None and report_format != "json":
+            print(totals.rates, file=sys.stdout if report_format == "table" else sys.stderr)
         if totals.frames < len(recording):
             return INTERRUPTED
-        causes = partial(options.call, explain, receiver=receiver, recording=recording)
-        for text in findings.of_decoding(recording, totals, causes, options["codebook"]):
-            note(text)
+        explain_place = partial(options.call, explain, receiver=receiver, recording=recording)
+        for text in findings.notes_on_decoding(
+            recording, totals, explain_place, options["codebook"]
+        ):
+            print_note(text)
     return 0
 
 
-def _frames(options: Options, recipe: Recipe, capture: Capture) -> Capture:
-    """With --offset they follow each other from there. Otherwise they are searched for."""
+def _locate_frames(options: Options, recipe: Recipe, capture: Capture) -> Capture:
+    """Return the capture with the places of its frames.
+
+    With --offset, frames follow each other from there. Otherwise they are searched for. If the
+    search finds none, back-to-back frames are assumed, provided that one of them decodes or
+    --truth is given.
+    """
     if options["offset"] is not None:
         return capture
-    found = acquire(_codebook(options, recipe), capture)
-    if len(found):
-        return found
-    # A receiver can decode frames in which the search sees nothing: one faint user, or a crowd.
-    receiver = Receiver.preset(recipe, _codebook(options, recipe)).eval()
+    searched = acquire(_codebook_on_device(options, recipe), capture)
+    if len(searched):
+        return searched
+    # A receiver can decode frames in which the search sees nothing: one faint user, or very many.
+    receiver = Receiver.preset(recipe, _codebook_on_device(options, recipe)).eval()
     frames = options.call(decode_recording, receiver=receiver, recording=capture)
-    is_heard = options["truth"] or any(len(frame.messages) for frame in frames)
-    return replace(found, found=capture.places, unmatched=()) if is_heard else found
+    has_messages = options["truth"] or any(len(frame.messages) for frame in frames)
+    return replace(searched, found=capture.places, unmatched=()) if has_messages else searched
 
 
-def _codebook(options: Options, recipe: Recipe) -> Codebook:
-    return on_device(codebook_of(options, recipe), resolve_device(options["device"]))
+def _codebook_on_device(options: Options, recipe: Recipe) -> Codebook:
+    """Return the codebook that the options choose, on the device that they choose."""
+    return on_device(codebook_from_options(options, recipe), resolve_device(options["device"]))
 
 
-def _options() -> Options:
+def _decode_options() -> Options:
+    """Declare the options of `torchfasura decode`."""
     options = Options("decode", decode)
     options.add(
         "file", list[str], None, "A .npy, .npz, .mat, SigMF or raw file, or one an antenna.", True
     )
     options.add(
         "receiver",
-        Described | None,
+        NameOrMapping | None,
         None,
         "A preset, YAML file or checkpoint. By default best, or tracking for OFDM.",
     )
@@ -121,55 +136,76 @@ def _options() -> Options:
     options.add("output", str | None, None, "A file to write, in place of standard output.")
     options.add("overwrite", bool, False, "Replace that file if it exists.")
     options.add("device", str | None, None, "cpu, cuda or cuda:N. By default CUDA if it exists.")
-    return add_stages(add_codebook(options))
+    return add_receiver_options(add_codebook_options(options))
 
 
-def _format(options: Options) -> str:
+def _check_options(options: Options) -> None:
+    """Refuse a bad noise variance or output path before any work is done."""
     if options["noise_variance"] is not None:
         check_number("noise_variance", options["noise_variance"], 0, 1e300)
     if options["output"] is not None:
         check_writable(options["output"], options["overwrite"])
+
+
+def _choose_format(options: Options) -> str:
+    """Return the report's format: from --format, --json or the suffix of --output, else table."""
     implied = "json" if options["json"] else Path(options["output"] or "").suffix.lower()[1:]
-    form = (options["format"] or (implied if implied in FORMATS else "table")).lower()
-    if form not in FORMATS:
-        raise unknown_name_error("format", form, FORMATS)
-    return str(form)
+    default = implied if implied in HEADERS else "table"
+    report_format = (options["format"] or default).lower()
+    if report_format not in HEADERS:
+        raise unknown_name_error("format", report_format, HEADERS)
+    return str(report_format)
 
 
-def _scheme(options: Options, recipe: Recipe) -> Scheme:
-    """Unless the options choose a codebook, a file of ours names its own."""
-    chosen = any(options[key] is not None for key in ("scheme", "codebook_seed", "codebook"))
-    if not chosen and (origin := read_origin(options["file"][0])):
+def _choose_scheme(options: Options, recipe: Recipe) -> Scheme:
+    """Return the scheme of the codebook to decode with.
+
+    Unless the options choose a codebook, a file that torchfasura saved names its own, which is then
+    written into the options. A file that holds a probe signal must match the codebook.
+    """
+    is_chosen = any(options[key] is not None for key in ("scheme", "codebook_seed", "codebook"))
+    origin = None if is_chosen else read_origin(options["file"][0])
+    if origin is not None:
         options.values |= {"scheme": asdict(origin.scheme), "codebook_seed": origin.codebook_seed}
-    codebook = codebook_of(options, recipe)
+    codebook = codebook_from_options(options, recipe)
     if read_probe(options["file"][0]) is not None:
         check_sent_with(options["file"][0], codebook)
     return codebook.scheme
 
 
 def _default_receiver(options: Options, scheme: Scheme, grid: ResourceGrid | None) -> str:
-    """The paper's for the rival's codebook, or if a stage is to be put among the paper's."""
+    """Name the preset to use when --receiver is not given.
+
+    That is `paper` for the rival's DFT pilots or if an option replaces a stage, `tracking` for OFDM
+    or offsets, and otherwise `best`.
+    """
     if scheme.pilots == "dft" or any(options[slot] for slot in SLOTS):
         return "paper"
     return "tracking" if grid or options["grid"] or options["offset_cycles"] else "best"
 
 
-def _receiver(options: Options, recipe: Recipe, recording: Recording) -> Receiver:
-    """The paper's scheme has two CRCs. Where nothing says which, the first busy frame decides."""
-    device, codebook = resolve_device(options["device"]), codebook_of(options, recipe)
+def _build_receiver(options: Options, recipe: Recipe, recording: Recording) -> Receiver:
+    """Build the receiver that the options describe, with the CRC that the recording uses.
 
-    def on(book: Codebook) -> Receiver:
-        return Receiver.preset(recipe, on_device(book, device)).eval()
+    The paper's scheme has two CRCs. Unless the options settle which, the first frame that holds
+    users decides.
+    """
+    device = resolve_device(options["device"])
+    codebook = codebook_from_options(options, recipe)
 
-    receiver = on(codebook)
-    is_settled = isinstance(options["scheme"], dict) or codebook.scheme not in OTHER_CRC
+    def build_for(codebook: Codebook) -> Receiver:
+        """Build the recipe's receiver for a codebook, on the chosen device."""
+        return Receiver.preset(recipe, on_device(codebook, device)).eval()
+
+    receiver = build_for(codebook)
+    is_settled = isinstance(options["scheme"], dict) or codebook.scheme not in SCHEME_WITH_OTHER_CRC
     if is_settled or codebook.seed is None or not codebook.is_stock:
         return receiver
-    chosen = with_recorded_crc(
+    chosen = choose_receiver_by_crc(
         receiver,
-        lambda scheme: on(Codebook(scheme, codebook.seed or 0)),
-        lambda each: options.call(decode_recording, receiver=each, recording=recording),
+        lambda scheme: build_for(Codebook(scheme, codebook.seed or 0)),
+        lambda trial: options.call(decode_recording, receiver=trial, recording=recording),
     )
     if chosen is not receiver:
-        note(f"the recording has the paper's {chosen.codebook.scheme.crc_bits}-bit CRC")
+        print_note(f"the recording has the paper's {chosen.codebook.scheme.crc_bits}-bit CRC")
     return chosen

@@ -7,7 +7,7 @@ from torchfasura.reports import plots
 
 
 def plot(arguments: Sequence[str]) -> None:
-    """`torchfasura plot`."""
+    """Run `torchfasura plot`, which draws result files and can log the figure to TensorBoard."""
     options = Options("plot", plots.plot).add_all(plots.plot, positional="results")
     options.add("tensorboard", str | None, None, "A folder in which to log the figure.")
     figure = options.parse(arguments).call(plots.plot)

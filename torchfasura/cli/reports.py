@@ -14,17 +14,18 @@ from torchfasura.radio.decoding import DecodedFrame
 from torchfasura.radio.demodulation import Place
 from torchfasura.radio.tones import Tone
 
-REPORT_VERSION = 1
-FORMATS = {
+REPORT_VERSION = 1  # The version of the JSON report's format.
+HEADERS = {
     "table": "frame  round  SNR (dB)  message  confidence\n",
     "csv": "frame,message,snr_db,round,confidence\n",
     "json": f'{{"version": {REPORT_VERSION}, "frames": [',
 }
-"""How each begins."""
-ROWS = {
+"""The text with which a report of each format begins."""
+ROW_TEMPLATES = {
     "table": "{frame:5}  {round:5}  {snr_db:8.2f}  {message}  {confidence:.4f}\n",
     "csv": "{frame},{message},{snr_db},{round},{confidence}\n",
 }
+"""The line for one message, to be filled from a row of `DecodedFrame.rows`."""
 OFFSET_COLUMNS = {
     "table": ("  timing (us)  carrier (Hz)", "  {timing_us:11.3f}  {carrier_hz:12.1f}"),
     "csv": (",timing_us,carrier_hz", ",{timing_us},{carrier_hz}"),
@@ -34,30 +35,40 @@ OFFSET_COLUMNS = {
 
 @dataclass
 class Totals:
-    """What is kept of the frames written."""
+    """A summary of the frames written so far.
+
+    Attributes:
+        frames: The number of frames.
+        messages: The number of messages in all frames.
+        users: The sum of the frames' numbers of users, told or estimated.
+        rates: The error rates, if the messages sent are known.
+        tones: The strongest tone of each frame, where that tone was steady.
+        troubled_frames: The numbers of the frames that have a complaint.
+        worst_frame: The frame with a complaint that seems to have lost the most.
+    """
 
     frames: int = 0
     messages: int = 0
     users: int = 0
     rates: Rates | None = None
     tones: list[Tone] = field(default_factory=list)
-    """The strongest steady one of each frame that had any."""
-    troubled: list[int] = field(default_factory=list)
-    """The frames with a complaint."""
-    worst: DecodedFrame | None = None
+    troubled_frames: list[int] = field(default_factory=list)
+    worst_frame: DecodedFrame | None = None
 
-    def add(self, heard: DecodedFrame) -> None:
-        """Count one more frame."""
-        self.frames, self.users = self.frames + 1, self.users + heard.users
-        self.messages += len(heard.messages)
-        self.tones += [tone for tone in heard.tones[:1] if tone.is_steady]
-        if heard.complaint:
-            self.troubled.append(heard.frame)
-            self.worst = max(self.worst or heard, heard, key=_loss)
+    def add(self, frame: DecodedFrame) -> None:
+        """Add one frame to the summary."""
+        self.frames += 1
+        self.users += frame.users
+        self.messages += len(frame.messages)
+        self.tones += [tone for tone in frame.tones[:1] if tone.is_steady]
+        if frame.complaint:
+            self.troubled_frames.append(frame.frame)
+            self.worst_frame = max(self.worst_frame or frame, frame, key=_estimated_loss)
 
 
-def _loss(heard: DecodedFrame) -> float:
-    return heard.unexplained + 1 - len(heard.messages) / max(heard.users, 1)
+def _estimated_loss(frame: DecodedFrame) -> float:
+    """Add a frame's unexplained share of power to the share of its users without a message."""
+    return frame.unexplained + 1 - len(frame.messages) / max(frame.users, 1)
 
 
 def write_report(
@@ -68,31 +79,59 @@ def write_report(
     offsets: bool = False,
     unmatched: Sequence[Place] = (),
 ) -> Totals:
-    """Write every frame, scored if there is a truth. Ctrl-C leaves a whole, shorter report."""
-    totals, counts = Totals(), []
-    output.write(FORMATS[form].replace("\n", OFFSET_COLUMNS.get(form, ("",))[0] * offsets + "\n"))
+    """Write each frame as it is decoded, and return the totals.
+
+    Ctrl-C leaves a report that is shorter, but well formed.
+
+    Args:
+        frames: The decoded frames, in order.
+        truth: The messages `[K, B]` sent in each frame, for the error rates, or None.
+        form: "table", "csv" or "json".
+        output: The stream to write to.
+        offsets: Whether the heading has the columns of timing and carrier offsets.
+        unmatched: The places with a signal but no frame, which a JSON report lists.
+    """
+    totals = Totals()
+    counts = []
+    header = HEADERS[form]
+    if offsets and form in OFFSET_COLUMNS:
+        header = header.replace("\n", OFFSET_COLUMNS[form][0] + "\n")
+    output.write(header)
     with suppress(KeyboardInterrupt):
-        for heard in frames:
-            output.write(_text(heard, form))
-            totals.add(heard)
+        for frame in frames:
+            output.write(_format_json(frame) if form == "json" else _format_rows(frame, form))
+            totals.add(frame)
             if truth:
-                valid = torch.ones(len(heard.messages), dtype=torch.bool)
-                counts.append(
-                    Counts(*count_errors(heard.messages, valid, truth[heard.frame]).tolist())
-                )
-    totals.rates = rates = Rates.of(counts) if truth else None
+                valid = torch.ones(len(frame.messages), dtype=torch.bool)
+                errors = count_errors(frame.messages, valid, truth[frame.frame])
+                counts.append(Counts(*errors.tolist()))
+    totals.rates = Rates.of(counts) if truth else None
     if form == "json":
-        ending = {"score": rates and asdict(rates), "unmatched": [p._asdict() for p in unmatched]}
+        ending = {
+            "score": totals.rates and asdict(totals.rates),
+            "unmatched": [place._asdict() for place in unmatched],
+        }
         output.write(f"], {json.dumps(ending)[1:]}\n")
     return totals
 
 
-def _text(heard: DecodedFrame, form: str) -> str:
-    if form != "json":
-        line = ROWS[form].replace(
-            "\n", OFFSET_COLUMNS[form][1] * (heard.offsets is not None) + "\n"
-        )
-        return "".join(line.format(**row) for row in heard.rows())
-    frame = {"frame": heard.frame, "users": heard.users, "noise_variance": heard.noise_variance}
-    frame |= (heard.place._asdict() if heard.place else {}) | {"unexplained": heard.unexplained}
-    return ", " * bool(heard.frame) + json.dumps(frame | {"messages": heard.rows()})
+def _format_rows(frame: DecodedFrame, form: str) -> str:
+    """Return a line of a table or of CSV for each of a frame's messages."""
+    template = ROW_TEMPLATES[form]
+    if frame.offsets is not None:
+        template = template.replace("\n", OFFSET_COLUMNS[form][1] + "\n")
+    return "".join(template.format(**row) for row in frame.rows())
+
+
+def _format_json(frame: DecodedFrame) -> str:
+    """Return a frame as an item of a JSON list, with a comma before all frames but the first."""
+    fields = {
+        "frame": frame.frame,
+        "users": frame.users,
+        "noise_variance": frame.noise_variance,
+        **(frame.place._asdict() if frame.place else {}),
+        "unexplained": frame.unexplained,
+        "messages": frame.rows(),
+    }
+    separator = ", " if frame.frame else ""
+    return separator + json.dumps(fields)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from torchfasura.cli.options import Described, Options
+from torchfasura.cli.options import NameOrMapping, Options
 from torchfasura.core.errors import InputError
 from torchfasura.core.limits import MAX_USERS
 from torchfasura.experiments import Setup
@@ -13,24 +13,26 @@ from torchfasura.files.writing import write_waveforms
 from torchfasura.scheme import Codebook, ResourceGrid, Transmitter
 from torchfasura.serialization.recipes import Recipe
 
-DEFAULT_USERS = 100
+DEFAULT_USERS = 100  # The number of users for which the codebook is chosen without --users.
 
 
 def encode(arguments: Sequence[str]) -> None:
     """Turn messages into unit-energy waveforms, one for each."""
-    options = _writing(Options("encode", encode), ".npy, .npz, .mat or .sigmf-meta")
+    options = _add_output_options(Options("encode", encode), ".npy, .npz, .mat or .sigmf-meta")
     options.add("file", str | None, None, "Hex or bits, one message a line; or an array.", True)
     options.add("variable", str | None, None, "Which array, if the file holds several.")
     options.add("ofdm", bool, False, "Write time-domain IQ, with a cyclic prefix.")
     options.add("grid", dict | None, None, "Its numerology, such as {fft_size: 128, prefix: 9}.")
     options.parse(arguments).require("file", "output")
     check_writable(options["output"], options["overwrite"])
-    book = codebook_of(options)
+    book = codebook_from_options(options)
     messages = read_messages(options["file"], book.scheme.message_bits, options["variable"])
-    waveforms, fields = Transmitter(book.eval())(messages).detach(), {}
+    waveforms = Transmitter(book.eval())(messages).detach()
+    fields = {}
     if options["ofdm"] or options["grid"]:
         grid = ResourceGrid.of(options["grid"])
-        waveforms, fields = grid.modulate(waveforms), ofdm_fields(grid)
+        waveforms = grid.modulate(waveforms)
+        fields = ofdm_fields(grid)
     write_waveforms(options["output"], waveforms.numpy(), book, options["overwrite"], fields)
     print("Wrote {} waveforms of {} samples to".format(*waveforms.shape), options["output"])
 
@@ -39,18 +41,21 @@ def codebook(arguments: Sequence[str]) -> None:
     """Export every table of a codebook: `torchfasura codebook export FILE`."""
     if arguments[:1] not in (["export"], ["-h"], ["--help"]):
         raise InputError("the one action is `torchfasura codebook export FILE`")
-    options = _writing(Options("codebook export", codebook), ".npz or .mat")
+    options = _add_output_options(Options("codebook export", codebook), ".npz or .mat")
     options.add("file", str | None, None, "The same as --output.", True)
-    options.parse([word for place, word in enumerate(arguments) if place or word != "export"])
-    if (path := options["file"] or options["output"]) is None:
+    options.parse(arguments[1:] if arguments[0] == "export" else arguments)
+    path = options["file"] or options["output"]
+    if path is None:
         raise InputError("name the .npz or .mat file to write")
-    save_codebook(codebook_of(options), path, options["overwrite"])
+    save_codebook(codebook_from_options(options), path, options["overwrite"])
     print(f"Wrote {path}")
 
 
-def add_codebook(options: Options) -> Options:
-    """The options that choose a codebook."""
-    options.add("scheme", Described | None, None, "A scheme's name, or a mapping of its fields.")
+def add_codebook_options(options: Options) -> Options:
+    """Add the options that choose a codebook, and return `options`."""
+    options.add(
+        "scheme", NameOrMapping | None, None, "A scheme's name, or a mapping of its fields."
+    )
     options.add(
         "codebook_seed", int | None, None, "Seed of the codebook. By default a checkpoint's, or 0."
     )
@@ -60,18 +65,20 @@ def add_codebook(options: Options) -> Options:
     return options
 
 
-def codebook_of(options: Options, recipe: Recipe | None = None) -> Codebook:
-    """The codebook that the options choose."""
+def codebook_from_options(options: Options, recipe: Recipe | None = None) -> Codebook:
+    """Build or load the codebook that the options choose for a receiver, by default the paper's."""
     setup = Setup(options["scheme"], options["codebook_seed"], options["codebook"])
-    recipe, users = recipe or Recipe.of("paper"), options["users"]
-    # The paper's two CRCs part at 100 users, and `decode` tells them apart by itself.
+    recipe = recipe or Recipe.of("paper")
+    users = options["users"]
+    # The paper's CRC changes after 100 users, but `decode` tells the two CRCs apart by itself.
     if users is None and setup.scheme_for(recipe, 101) != setup.scheme_for(recipe, MAX_USERS):
         raise InputError("the coupled scheme depends on the load: give --users, or a --codebook")
     return setup.codebook_for(recipe, DEFAULT_USERS if users is None else users)
 
 
-def _writing(options: Options, formats: str) -> Options:
+def _add_output_options(options: Options, formats: str) -> Options:
+    """Add the options that `encode` and `codebook export` share. `formats` goes into the help."""
     options.add("output", str | None, None, f"The file to write: {formats}.")
     options.add("overwrite", bool, False, "Replace the file if it exists.")
     options.add("users", int | None, None, "The load: picks the paper's CRC, or a coupled design.")
-    return add_codebook(options)
+    return add_codebook_options(options)

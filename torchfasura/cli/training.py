@@ -11,7 +11,7 @@ USAGE = (
 
 
 def train(arguments: Sequence[str]) -> None:
-    """`torchfasura train`."""
+    """Run `torchfasura train`. The first argument names what to train. Lightning gets the rest."""
     slot, *rest = arguments or ["--help"]
     if slot in ("-h", "--help"):
         print(USAGE)

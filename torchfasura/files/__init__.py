@@ -1,4 +1,4 @@
-"""Users' files: recordings, messages and codebooks."""
+"""Reading and writing recordings, messages and codebooks."""
 
 from torchfasura.files.captures import write_capture
 from torchfasura.files.codebooks import load_codebook, save_codebook

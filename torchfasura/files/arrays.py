@@ -18,27 +18,29 @@ from torchfasura.files.matlab_files import open_mat
 from torchfasura.files.numpy_files import open_npy, open_npz
 from torchfasura.files.raw_files import open_raw
 from torchfasura.files.sigmf_files import (
-    COLLECTION,
-    DATA,
-    META,
-    is_described,
+    COLLECTION_SUFFIX,
+    DATA_SUFFIX,
+    META_SUFFIX,
+    has_sigmf_metadata,
     open_archive,
     open_collection,
     open_sigmf,
 )
-from torchfasura.files.stored import Stored
+from torchfasura.files.stored import StoredArray
 from torchfasura.files.text import existing
 
+# For each known ending of a file's name, the function that lists the file's arrays.
 OPENERS = {
     ".npy": open_npy,
     ".npz": open_npz,
     ".mat": open_mat,
-    META: open_sigmf,
-    DATA: open_sigmf,
-    COLLECTION: open_collection,
+    META_SUFFIX: open_sigmf,
+    DATA_SUFFIX: open_sigmf,
+    COLLECTION_SUFFIX: open_collection,
     **dict.fromkeys((".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip"), open_archive),
 }
-_DAMAGE = (
+# What the readers of the various formats raise on a file that is truncated or damaged.
+_DAMAGED_FILE_ERRORS = (
     *(OSError, EOFError, LookupError, TypeError, ValueError, AttributeError, RuntimeError),
     *(ArithmeticError, SyntaxError, TokenError, struct.error, zlib.error, zipfile.BadZipFile),
     *(StopIteration, lzma.LZMAError, tarfile.TarError),
@@ -48,27 +50,41 @@ _DAMAGE = (
 @contextmanager
 def open_arrays(
     path: str | Path, raw: tuple[str | None, int | None] | None = None
-) -> Iterator[dict[str, Stored]]:
-    """The numeric arrays of a file, by name. MATLAB arrays have MATLAB's order of axes.
+) -> Iterator[dict[str, StoredArray]]:
+    """Open a file, as a context manager that gives the file's numeric arrays by name.
 
-    With `raw`, a datatype and a number of antennas, a file of no known kind holds raw samples.
+    MATLAB arrays have MATLAB's order of axes. A file with an unknown ending is refused, unless
+    `raw` is given. That is the datatype and the number of antennas of a file of raw samples, and
+    either may be None.
     """
     path = existing(path)
-    opener: Any = next((o for end, o in OPENERS.items() if path.name.lower().endswith(end)), None)
-    if opener is None and raw is None:
-        raise InputError(f"{path} is not of a known kind: use {', '.join(OPENERS)}")
-    if opener is None and raw is not None:
-        described = raw[0] is None and is_described(path)
-        opener = open_sigmf if described else partial(open_raw, datatype=raw[0], antennas=raw[1])
+    opener = _choose_opener(path, raw)
     with ExitStack() as stack:
-        arrays = _guarded(path, opener, path, stack)
-        yield {a.name: replace(a, read=partial(_guarded, path, a.read)) for a in arrays}
+        arrays = _call_naming_file(path, opener, path, stack)
+        yield {
+            array.name: replace(array, read=partial(_call_naming_file, path, array.read))
+            for array in arrays
+        }
 
 
-def _guarded(path: Path, action: Callable[..., Any], *arguments: Any) -> Any:
+def _choose_opener(path: Path, raw: tuple[str | None, int | None] | None) -> Any:
+    """Return the function that opens a file, by the file's ending or else by the `raw` format."""
+    for ending, opener in OPENERS.items():
+        if path.name.lower().endswith(ending):
+            return opener
+    if raw is None:
+        raise InputError(f"{path} is not of a known kind: use {', '.join(OPENERS)}")
+    datatype, antennas = raw
+    if datatype is None and has_sigmf_metadata(path):
+        return open_sigmf
+    return partial(open_raw, datatype=datatype, antennas=antennas)
+
+
+def _call_naming_file(path: Path, action: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `action`, and turn any sign of a bad file into an `InputError` that names `path`."""
     try:
         return action(*arguments)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except _DAMAGE as error:
+    except _DAMAGED_FILE_ERRORS as error:
         raise InputError(f"{path} is truncated or damaged ({error}): save it again") from None

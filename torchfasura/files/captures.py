@@ -10,20 +10,25 @@ from torch import Tensor
 
 from torchfasura.core.errors import InputError, check_number
 from torchfasura.files.arrays import open_arrays
-from torchfasura.files.sigmf_files import is_described
+from torchfasura.files.sigmf_files import has_sigmf_metadata
 from torchfasura.files.writing import write_sigmf
 from torchfasura.scheme import ResourceGrid
 from torchfasura.scheme.grid import OPTIONAL_FIELDS
 
-KEY, RATE, VERSION = "torchfasura:ofdm", "core:sample_rate", 2
+OFDM_KEY = "torchfasura:ofdm"  # The key of the OFDM numerology in SigMF's global metadata.
+SAMPLE_RATE_KEY = "core:sample_rate"
+OFDM_VERSION = 2  # The latest version of what is stored under `OFDM_KEY`.
 
 
 def ofdm_fields(grid: ResourceGrid) -> dict[str, Any]:
-    """What SigMF's global metadata says of a grid. Version 1 serves those that it can hold."""
-    version = VERSION if grid.fields().keys() & OPTIONAL_FIELDS else 1
+    """Return the entries of SigMF's global metadata that describe a grid.
+
+    They are marked as version 1 if the grid needs no later field, so that older readers take them.
+    """
+    version = OFDM_VERSION if grid.fields().keys() & OPTIONAL_FIELDS else 1
     extension = {"name": "torchfasura", "version": f"{version}.0.0", "optional": True}
     numerology = {"version": version, **grid.fields()}
-    return {RATE: grid.sample_rate, "core:extensions": [extension], KEY: numerology}
+    return {SAMPLE_RATE_KEY: grid.sample_rate, "core:extensions": [extension], OFDM_KEY: numerology}
 
 
 def write_capture(
@@ -48,26 +53,36 @@ def write_capture(
 def capture_grid(
     paths: Sequence[str | Path], given: Mapping[str, Any], is_ofdm: bool
 ) -> ResourceGrid | None:
-    """The grid of a capture, from its metadata and the fields `given`. None if it is not OFDM."""
-    fields = [each for path in paths for each in _fields(Path(path))]
-    if (stored := _agreed(fields, KEY)) is None and not is_ofdm:
+    """Build a capture's grid from its SigMF metadata and the caller's `given` grid fields.
+
+    The two must agree. Without an `fft_size`, the sample rate in the metadata gives that size.
+    Returns None if neither the metadata nor `is_ofdm` says that the capture is OFDM.
+    """
+    fields = [metadata for path in paths for metadata in _read_global_metadata(Path(path))]
+    stored = _common_value(fields, OFDM_KEY)
+    if stored is None and not is_ofdm:
         return None
     if stored is not None and (
-        not isinstance(stored, dict) or stored.get("version") not in (1, VERSION)
+        not isinstance(stored, dict) or stored.get("version") not in (1, OFDM_VERSION)
     ):
         raise InputError(
-            f"the recording's {KEY} is not of version 1 or {VERSION}: give its version as a "
-            "number, or upgrade torchfasura"
+            f"the recording's {OFDM_KEY} is not of version 1 or {OFDM_VERSION}: give its version "
+            "as a number, or upgrade torchfasura"
         )
-    numerology = {key: _whole(value) for key, value in (stored or {}).items() if key != "version"}
+    numerology = {
+        key: _int_if_whole(value) for key, value in (stored or {}).items() if key != "version"
+    }
     for key in numerology.keys() & given.keys():
         if numerology[key] != given[key]:
             raise InputError(f"the recording has {key} {numerology[key]}, not {given[key]}")
     numerology |= given
-    if (rate := _agreed(fields, RATE)) is None:
+    rate = _common_value(fields, SAMPLE_RATE_KEY)
+    if rate is None:
         return ResourceGrid.of(numerology)
     if not isinstance(rate, int | float) or not 0 < rate < math.inf:
-        raise InputError(f"the recording's {RATE} must be a positive number, got {rate!r}")
+        raise InputError(
+            f"the recording's {SAMPLE_RATE_KEY} must be a positive number, got {rate!r}"
+        )
     spacing_hz = numerology.get("spacing_hz", ResourceGrid.spacing_hz)
     check_number("spacing_hz", spacing_hz, 1e-3, 1e12)
     grid = ResourceGrid.of({"fft_size": max(round(rate / spacing_hz), 1)} | numerology)
@@ -79,20 +94,22 @@ def capture_grid(
     return grid
 
 
-def _fields(path: Path) -> list[Mapping[str, Any]]:
-    if ".sigmf" not in path.name.lower() and not is_described(path):
+def _read_global_metadata(path: Path) -> list[Mapping[str, Any]]:
+    """Return the global metadata of each SigMF recording in a file. Other files have none."""
+    if ".sigmf" not in path.name.lower() and not has_sigmf_metadata(path):
         return []
     with open_arrays(path, (None, None)) as arrays:
-        return [each for array in arrays.values() for each in array.fields]
+        return [metadata for array in arrays.values() for metadata in array.fields]
 
 
-def _agreed(fields: Sequence[Mapping[str, Any]], key: str) -> Any:
-    values = [each[key] for each in fields if each.get(key) is not None]
+def _common_value(fields: Sequence[Mapping[str, Any]], key: str) -> Any:
+    """Return the value that the recordings' metadata give for `key`, or None. They must agree."""
+    values = [metadata[key] for metadata in fields if metadata.get(key) is not None]
     if any(value != values[0] for value in values[1:]):
         raise InputError(f"the recordings differ in their {key}, so they are not one capture")
     return values[0] if values else None
 
 
-def _whole(value: Any) -> Any:
-    """Some writers of JSON put a point after every number."""
+def _int_if_whole(value: Any) -> Any:
+    """Turn a float such as 64.0 into an int, since some JSON writers make every number a float."""
     return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -13,7 +13,7 @@ from torchfasura.core.modules import forward_hooks
 from torchfasura.core.state import preserve_state
 from torchfasura.core.tensors import unpack_bits
 from torchfasura.files.arrays import open_arrays
-from torchfasura.files.stored import Stored
+from torchfasura.files.stored import StoredArray
 from torchfasura.files.text import check_writable
 from torchfasura.files.writing import scheme_arrays, write_arrays
 from torchfasura.functional.modulation import HALF_ROOT
@@ -22,7 +22,9 @@ from torchfasura.scheme.pilots import DftPilots, QpskPilots
 from torchfasura.scheme.seeded_tables import CODEBOOK_VERSION
 from torchfasura.scheme.user_tables import pack_pilots
 
-ORDERED_VERSION = 2  # a reader of version 1 would sort the information set
+# The format version for an information set that is not sorted. A reader of version 1 would sort it.
+ORDERED_VERSION = 2
+# The names of the numbers that every codebook file holds.
 SIZES = (
     "message_bits",
     "index_bits",
@@ -31,6 +33,7 @@ SIZES = (
     "code_length",
     "crc_bits",
 )
+# The names of the arrays that go to `Codebook.from_arrays`, if the file holds them.
 TABLES = (
     "spreading",
     "spreading_choices",
@@ -44,8 +47,9 @@ TABLES = (
 def save_codebook(codebook: Codebook, path: str | Path, overwrite: bool = False) -> None:
     """Write every table of a codebook, so that a transmitter needs nothing else."""
     check_writable(path, overwrite)
-    _check_is_its_tables(codebook)
-    scheme, pilots = codebook.scheme, codebook.pilots
+    _check_tables_suffice(codebook)
+    scheme = codebook.scheme
+    pilots = codebook.pilots
     is_stock = type(pilots) in (QpskPilots, DftPilots) and not forward_hooks(pilots)
     arrays = {
         "spreading": codebook.sequences,
@@ -69,11 +73,13 @@ def save_codebook(codebook: Codebook, path: str | Path, overwrite: bool = False)
     write_arrays(path, numbers | scheme_arrays(codebook) | tables, overwrite)
 
 
-def _check_is_its_tables(codebook: Codebook) -> None:
+def _check_tables_suffice(codebook: Codebook) -> None:
+    """Refuse a codebook, such as a subclass, whose signals its tables alone do not reproduce."""
     with preserve_state(codebook, codebook.device):
-        books = codebook, codebook.tables_only()
-        signals, of_tables = (book.transmit(codebook.probe()) for book in books)
-    if not torch.allclose(signals, of_tables.to(signals.dtype), atol=1e-6):
+        tables_only = codebook.tables_only()
+        signals = codebook.transmit(codebook.probe())
+        table_signals = tables_only.transmit(codebook.probe())
+    if not torch.allclose(signals, table_signals.to(signals.dtype), atol=1e-6):
         raise InputError(
             f"{type(codebook).__name__} sends other signals than its tables say, and this file "
             "holds only tables: use save_checkpoint(Receiver(codebook), path)"
@@ -82,60 +88,68 @@ def _check_is_its_tables(codebook: Codebook) -> None:
 
 def load_codebook(path: str | Path) -> Codebook:
     """Read a codebook that `save_codebook`, or another program, wrote."""
-    with open_arrays(path) as found:
-        arrays = {name.lower(): array for name, array in found.items()}
+    with open_arrays(path) as stored:
+        arrays = {name.lower(): array for name, array in stored.items()}
         for name in (*SIZES, "spreading"):
             if name not in arrays:
                 raise InputError(f"{path} is not a codebook: it has no `{name}`")
         check_version(path, arrays, ORDERED_VERSION)
-        scheme = stored_scheme(arrays)
+        scheme = read_scheme(arrays)
         tables = {name: arrays[name].whole() for name in TABLES if name in arrays}
         if "spreading_choices" not in tables and scheme.spreading_length == 1:
             # MATLAB drops a last axis of 1.
             tables["spreading"] = np.atleast_3d(tables["spreading"])
-        polynomial = number(arrays, "crc_polynomial")
+        polynomial = read_number(arrays, "crc_polynomial")
         return Codebook.from_arrays(
-            scheme, _pilots(path, arrays, scheme), crc_polynomial=polynomial, **tables
+            scheme, _read_pilots(path, arrays, scheme), crc_polynomial=polynomial, **tables
         )
 
 
-def number(arrays: Mapping[str, Stored], name: str) -> Any:
-    """A scalar of a file, as an int if it is whole. None if it is missing or NaN."""
+def read_number(arrays: Mapping[str, StoredArray], name: str) -> Any:
+    """Read the scalar `name`, as an int if it is whole. Return None if it is missing or NaN."""
     if name not in arrays:
         return None
     if math.prod(arrays[name].shape) != 1 or arrays[name].is_complex:
         raise InputError(f"`{name}` must be one real number, got shape {list(arrays[name].shape)}")
     value = arrays[name].whole().item()
-    return None if math.isnan(value) else int(value) if float(value).is_integer() else value
+    if math.isnan(value):
+        return None
+    return int(value) if float(value).is_integer() else value
 
 
-def check_version(path: object, arrays: Mapping[str, Stored], latest: int) -> None:
-    """Refuse a file of a later format."""
-    if (version := number(arrays, "format_version")) not in (None, *range(1, latest + 1)):
+def check_version(path: object, arrays: Mapping[str, StoredArray], latest: int) -> None:
+    """Refuse a file whose `format_version` is not from 1 to `latest`. A file may have none."""
+    version = read_number(arrays, "format_version")
+    if version not in (None, *range(1, latest + 1)):
         raise InputError(f"{path} has format version {version}, not {latest}: upgrade torchfasura")
 
 
-def stored_scheme(arrays: Mapping[str, Stored]) -> Scheme:
-    """The scheme whose fields a file holds."""
+def read_scheme(arrays: Mapping[str, StoredArray]) -> Scheme:
+    """Build the scheme from the fields that a file holds as numbers."""
     names = Scheme.__dataclass_fields__.keys() - {"pilots"}
-    fields = {name: value for name in names if (value := number(arrays, name)) is not None}
+    numbers = {name: read_number(arrays, name) for name in names}
+    fields = {name: value for name, value in numbers.items() if value is not None}
     if {"pilot_length", "spreading_length", "code_length"} <= fields.keys():
         data_length = fields["spreading_length"] * fields["code_length"] // 2
         fields.setdefault("channel_uses", fields["pilot_length"] + data_length)
     if "shares" in arrays:
         shares = [int(s) if float(s).is_integer() else s for s in arrays["shares"].whole().ravel()]
-        return CoupledScheme(**fields, window=number(arrays, "window"), shares=tuple(shares))
-    return Scheme(**fields, pilots="dft" if number(arrays, "dft_pilots") else "qpsk")
+        return CoupledScheme(**fields, window=read_number(arrays, "window"), shares=tuple(shares))
+    return Scheme(**fields, pilots="dft" if read_number(arrays, "dft_pilots") else "qpsk")
 
 
-def _pilots(path: object, arrays: Mapping[str, Stored], scheme: Scheme) -> Pilots | np.ndarray:
+def _read_pilots(
+    path: object, arrays: Mapping[str, StoredArray], scheme: Scheme
+) -> Pilots | np.ndarray:
+    """Read a codebook's pilots from QPSK signs, from DFT rows, or as a complex table `[J, n_p]`."""
     amplitude = (
-        number(arrays, "pilot_amplitude") or (scheme.pilot_energy / scheme.pilot_length) ** 0.5
+        read_number(arrays, "pilot_amplitude") or (scheme.pilot_energy / scheme.pilot_length) ** 0.5
     )
     if "pilot_signs" in arrays:
-        found, shape = list(arrays["pilot_signs"].shape), [scheme.indices, 2 * scheme.pilot_length]
-        if found != shape:
-            raise InputError(f"pilot_signs must have shape {shape}, got {found}")
+        shape = list(arrays["pilot_signs"].shape)
+        expected = [scheme.indices, 2 * scheme.pilot_length]
+        if shape != expected:
+            raise InputError(f"pilot_signs must have shape {expected}, got {shape}")
         signs = arrays["pilot_signs"].whole()
         if ((signs != 0) & (signs != 1)).any():
             raise InputError("pilot_signs must hold only 0 and 1")

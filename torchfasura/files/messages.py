@@ -1,5 +1,6 @@
 """Messages as text, in hex or bits and one a line, or as an array of bits."""
 
+import math
 import re
 from pathlib import Path
 
@@ -39,10 +40,16 @@ def read_messages(path: str | Path, length: int, variable: str | None = None) ->
 
 
 def parse_messages(text: str, length: int, name: object) -> Tensor:
-    """Each line is `length` bits, or the same number in hex, or a comment after #."""
-    _check_count(text.count("\n") // 4, name)  # before splitting, with room for blank lines
-    digits, numbers = -(-length // 4), []
-    for place, line in enumerate(text.lower().split("\n"), 1):
+    """Parse text with one message a line into uint8 bits `[messages, length]`.
+
+    A line holds `length` bits, or the same number in hex. Empty lines, and lines that start with #,
+    are skipped. Errors call the file `name`.
+    """
+    # A huge file is refused before it is split. The factor leaves room for blank lines.
+    _check_count(text.count("\n") // 4, name)
+    digits = math.ceil(length / 4)
+    numbers = []
+    for line_number, line in enumerate(text.lower().split("\n"), 1):
         word = re.sub(r"[\s_,;\"']", "", line)
         if not word or word.startswith("#"):
             continue
@@ -54,22 +61,25 @@ def parse_messages(text: str, length: int, name: object) -> Tensor:
             numbers.append(int(word, 16))
         else:
             raise InputError(
-                f"{name}, line {place}: a message is {length} bits, or a number below 2^{length} "
-                f"in {digits} hex digits or after 0x; got {line.strip()[:40]!r}"
+                f"{name}, line {line_number}: a message is {length} bits, or a number below "
+                f"2^{length} in {digits} hex digits or after 0x; got {line.strip()[:40]!r}"
             )
-    _check_count(len(numbers), name, least=1)
+    _check_count(len(numbers), name, minimum=1)
     bits = "".join(f"{number:0{length}b}" for number in numbers).encode()
     return torch.from_numpy(np.frombuffer(bits, np.uint8).reshape(-1, length) - ord("0"))
 
 
 def as_hex(bits: Tensor) -> str:
-    """One message's integer `bits [B]` as `0x` and `ceil(B/4)` hex digits, first bit highest.
+    """Write a message's integer `bits [B]` as `0x` and `ceil(B/4)` hex digits, first bit highest.
 
-    The 0x keeps a spreadsheet from rounding it.
+    The 0x keeps a spreadsheet from rounding the message as a number.
     """
-    return f"0x{int(''.join(map(str, bits.tolist())), 2):0{-(-len(bits) // 4)}x}"
+    number = int("".join(map(str, bits.tolist())), 2)
+    digits = math.ceil(len(bits) / 4)
+    return f"0x{number:0{digits}x}"
 
 
-def _check_count(count: int, name: object, least: int = 0) -> None:
-    if not least <= count <= MAX_MESSAGES:
+def _check_count(count: int, name: object, minimum: int = 0) -> None:
+    """Refuse the file `name` if its `count` of messages is below `minimum` or past the limit."""
+    if not minimum <= count <= MAX_MESSAGES:
         raise InputError(f"{name} must hold 1 to {MAX_MESSAGES} messages")

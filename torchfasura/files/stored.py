@@ -1,4 +1,4 @@
-"""An array on disk, whatever its format."""
+"""An array on disk, whatever its format, which is read only when and where it is needed."""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -16,26 +16,34 @@ Index = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
-class Stored:
-    """An array on disk. `read` takes one slice for each axis."""
+class StoredArray:
+    """An array on disk, with a function that reads any part of it.
+
+    Attributes:
+        name: What the file calls the array.
+        shape: The size of each axis.
+        is_complex: Whether the values are complex.
+        read: Takes one slice for each axis, and returns those values.
+        axes: A letter for each axis, as in `Recording.axes`, if the format says what they are.
+        starts: The first sample of each stretch that was recorded without a break.
+        depth: How deeply the array is nested, as in a MATLAB struct. Unless the caller names an
+            array, the one of least depth is read.
+        notes: Remarks on how the array is read, for the caller to print.
+        fields: The global metadata of each SigMF recording in the array.
+    """
 
     name: str
     shape: tuple[int, ...]
     is_complex: bool
     read: Callable[[Index], np.ndarray]
     axes: str | None = None
-    """What each axis is, where the format says."""
     starts: tuple[int, ...] = (0,)
-    """The first sample of each stretch that was recorded without a break."""
     depth: int = 0
-    """How far it lies inside other things. Unless one is named, the outermost array is meant."""
     notes: tuple[str, ...] = ()
-    """What the user should know of how it was read."""
     fields: tuple[Mapping[str, Any], ...] = ()
-    """The global metadata of each SigMF recording in it."""
 
     def whole(self) -> np.ndarray:
-        """All of it, if that is within the limit for one array."""
+        """Read the whole array into memory, or refuse if it is past `MAX_ARRAY_BYTES`."""
         if math.prod(self.shape) * (8 if self.is_complex else 2) > MAX_ARRAY_BYTES:
             raise InputError(
                 f"{self.name} {list(self.shape)} is past the limit of {MAX_ARRAY_BYTES >> 30} GiB"
@@ -44,39 +52,44 @@ class Stored:
 
 
 def check_size(name: str, shape: tuple[int, ...], item_bytes: int, limit: int) -> int:
-    """The bytes that a header claims, if they are within the limit."""
-    if (size := math.prod(shape) * item_bytes) > limit:
+    """Return the size in bytes of the array that a header describes, or refuse it past `limit`."""
+    size = math.prod(shape) * item_bytes
+    if size > limit:
         raise InputError(
             f"{name} claims {size / 2**30:.1f} GiB, past the limit of {limit >> 30}: split it"
         )
     return size
 
 
-def native(values: np.ndarray) -> np.ndarray:
-    """A copy in native byte order, with a pair of real and imaginary fields as complex."""
+def to_native(values: np.ndarray) -> np.ndarray:
+    """Copy an array into native byte order. A pair of real and imaginary fields becomes complex."""
     if values.dtype.names:
         real, imaginary = values.dtype.names
         return np.asarray(values[real] + 1j * values[imaginary])
     return np.array(values, values.dtype.newbyteorder("="))
 
 
-def mapped(
+def map_array(
     name: str, file: Callable[[], Any], offset: int, dtype: np.dtype, shape: Any, order: Any
-) -> Stored:
-    """An array that lies raw in `file()`, from byte `offset`."""
+) -> StoredArray:
+    """Describe an uncompressed array that begins at byte `offset` of the path that `file` returns.
+
+    Reading maps the file into memory. `order` is "C" for row-major, or "F" for column-major.
+    """
 
     def read(index: Index) -> np.ndarray:
+        """Copy the values at `index` out of the file."""
         if not math.prod(shape):
             return np.zeros(shape, dtype)[index]
-        # Mapped afresh for each piece, so that pages already read leave our memory.
+        # The file is mapped afresh for each piece, so that pages already read leave the memory.
         values = np.memmap(file(), dtype, "r", offset, shape or (1,), order)
-        return native(values.reshape(shape)[index])
+        return to_native(values.reshape(shape)[index])
 
-    return Stored(name, tuple(shape), dtype.kind == "c" or bool(dtype.names), read)
+    return StoredArray(name, tuple(shape), dtype.kind == "c" or bool(dtype.names), read)
 
 
-def joined(name: str, arrays: Sequence[Stored], axis: int) -> Stored:
-    """The arrays one after another along `axis`. Each other axis is cut to the shortest."""
+def concatenate(name: str, arrays: Sequence[StoredArray], axis: int) -> StoredArray:
+    """Join arrays along `axis` without reading them. Each other axis is cut to the shortest."""
     if len({(len(array.shape), array.is_complex, array.starts) for array in arrays}) > 1:
         listed = ", ".join(f"{array.name} {list(array.shape)}" for array in arrays[:4])
         raise InputError(
@@ -87,23 +100,31 @@ def joined(name: str, arrays: Sequence[Stored], axis: int) -> Stored:
     shape = [min(sizes) for sizes in zip(*(array.shape for array in arrays), strict=True)]
     shape[axis] = edges[-1]
     notes = list(dict.fromkeys(note for array in arrays for note in array.notes))
-    if lost := sum(math.prod(array.shape) for array in arrays) - math.prod(shape):
+    unread = sum(math.prod(array.shape) for array in arrays) - math.prod(shape)
+    if unread:
         notes.append(
-            f"the parts of {name} differ in length: {lost} values at their ends are not read"
+            f"the parts of {name} differ in length: {unread} values at their ends are not read"
         )
 
     def read(index: Index) -> np.ndarray:
+        """Read from each array the part of `index` that lies in that array, and join the parts."""
         bounds = [slice(*part.indices(size)) for part, size in zip(index, shape, strict=True)]
-        start, stop, pieces = bounds[axis].start, bounds[axis].stop, []
+        start = bounds[axis].start
+        stop = bounds[axis].stop
+        pieces = []
         for number in range(bisect_right(edges, start) - 1, bisect_left(edges, stop)):
             bounds[axis] = slice(max(start - edges[number], 0), stop - edges[number])
             pieces.append(arrays[number].read(tuple(bounds)))
         return np.concatenate(pieces, axis)
 
-    whole = replace(arrays[0], name=name, shape=tuple(shape), read=read, notes=tuple(notes))
-    return replace(whole, fields=tuple(each for array in arrays for each in array.fields))
+    fields = tuple(metadata for array in arrays for metadata in array.fields)
+    return replace(
+        arrays[0], name=name, shape=tuple(shape), read=read, notes=tuple(notes), fields=fields
+    )
 
 
-def with_last_axis(array: Stored) -> Stored:
-    """The array with one more axis, of size one."""
-    return replace(array, shape=(*array.shape, 1), read=lambda at: array.read(at[:-1])[..., None])
+def append_axis(array: StoredArray) -> StoredArray:
+    """Give an array a new last axis of size one."""
+    return replace(
+        array, shape=(*array.shape, 1), read=lambda index: array.read(index[:-1])[..., None]
+    )

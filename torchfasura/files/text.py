@@ -1,4 +1,4 @@
-"""Text as people really save it, and writing that loses nothing."""
+"""Reading text in any common encoding, and writing files atomically and under a lock."""
 
 import codecs
 import errno
@@ -12,9 +12,10 @@ from filelock import FileLock, Timeout
 
 from torchfasura.core.errors import InputError
 
-UNREADABLE = "\ufffd"
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL)
-_MARKS = [
+UNREADABLE = "\ufffd"  # The character that stands for bytes that could not be decoded.
+# The error codes by which a file system says that it has no locks.
+_NO_LOCK_ERRNOS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL)
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -23,7 +24,7 @@ _MARKS = [
 
 
 def existing(path: str | Path, most_bytes: int | None = None) -> Path:
-    """`path`, if it is a file no larger than `most_bytes`."""
+    """Return `path` with `~` expanded, or refuse it if it is no file or is past `most_bytes`."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(
@@ -35,11 +36,12 @@ def existing(path: str | Path, most_bytes: int | None = None) -> Path:
 
 
 def decode_text(data: bytes, name: object, lenient: bool = False) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Lines come to end in `\\n`.
+    """Decode UTF-8, UTF-16 or UTF-32, and turn every line ending into `\\n`.
 
-    If `lenient`, a letter of some legacy code page becomes `UNREADABLE`, which a comment may hold.
+    Only UTF-32 needs a byte-order mark. Errors call the file `name`. If `lenient`, bytes that are
+    not UTF-8, such as a legacy code page's letter in a comment, become `UNREADABLE`.
     """
-    encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = next((codec for mark, codec in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
@@ -51,12 +53,15 @@ def decode_text(data: bytes, name: object, lenient: bool = False) -> str:
 
 
 def read_text(path: str | Path, most_bytes: int, lenient: bool = False) -> str:
-    """The text of a file no larger than `most_bytes`."""
+    """Read a text file through `decode_text`, or refuse it if it is larger than `most_bytes`."""
     return decode_text(existing(path, most_bytes).read_bytes(), path, lenient)
 
 
 def check_writable(path: str | Path, overwrite: bool) -> Path:
-    """Refuse to replace a file unless told to. Call it before long work, too."""
+    """Return `path` with `~` expanded. Refuse a folder, and an existing file unless `overwrite`.
+
+    Call this before long work too, so that a bad path fails early.
+    """
     path = Path(path).expanduser()
     if path.is_dir():
         raise InputError(f"{path} is a folder: name a file")
@@ -67,7 +72,10 @@ def check_writable(path: str | Path, overwrite: bool) -> Path:
 
 @contextmanager
 def atomically(path: str | Path, overwrite: bool = False) -> Iterator[Path]:
-    """Yield a scratch path with the same suffix, which takes `path`'s place once it is whole."""
+    """Yield a temporary path to write, and move that file to `path` if the block succeeds.
+
+    The temporary path has the same suffix, in lower case. `path` never holds a partial file.
+    """
     path = check_writable(path, overwrite)
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".{path.stem}-{os.getpid()}{path.suffix.lower()}")
@@ -82,7 +90,10 @@ def atomically(path: str | Path, overwrite: bool = False) -> Iterator[Path]:
 
 @contextmanager
 def exclusively(path: Path) -> Iterator[None]:
-    """Keep other runs from a file, where the file system can. A killed run leaves no lock."""
+    """Lock a file against other runs during the block, or refuse if another run holds the lock.
+
+    A killed run leaves no lock. On a file system without locks, this only warns.
+    """
     with ExitStack() as stack:
         try:
             lock = FileLock(f"{path.resolve()}.lock", fallback_to_soft=False)
@@ -92,7 +103,7 @@ def exclusively(path: Path) -> Iterator[None]:
                 f"another run is writing {path}: wait, or choose another file"
             ) from None
         except OSError as error:
-            if error.errno not in _NO_LOCKS:
+            if error.errno not in _NO_LOCK_ERRNOS:
                 raise
             warnings.warn(
                 f"this file system has no locks: see to it that no other run writes {path}",

@@ -14,12 +14,12 @@ from torchfasura.files.text import atomically, check_writable, write_text
 from torchfasura.scheme import Codebook
 from torchfasura.scheme.codebook import is_seeded
 
-FRAMES_VERSION = 1
-PROBE = "codebook_probe"
+FRAMES_VERSION = 1  # The format version of files of frames and of waveforms.
+PROBE_KEY = "codebook_probe"  # The name under which a file holds the `probe_signal`.
 
 
 def check_truth_format(path: Path) -> None:
-    """Refuse a file that cannot hold several named arrays."""
+    """Refuse a path unless it ends in .npz or .mat, the formats that hold several named arrays."""
     if path.suffix.lower() not in (".npz", ".mat"):
         raise InputError(f"{path} must end in .npz or .mat")
 
@@ -43,7 +43,11 @@ def write_waveforms(
     overwrite: bool = False,
     fields: Mapping[str, Any] | None = None,
 ) -> None:
-    """Save complex64 `[messages, n]` in any format. In SigMF each is a channel, with `fields`."""
+    """Save complex64 `waveforms [messages, n]` in the format that the path's suffix names.
+
+    A .npz or .mat file also identifies the codebook. In SigMF each waveform is a channel, and
+    `fields` are added to the global metadata.
+    """
     path = Path(path)
     if path.suffix.lower() == ".npy":
         with atomically(path, overwrite) as scratch:
@@ -59,7 +63,7 @@ def write_waveforms(
 def write_sigmf(
     path: Path, samples: np.ndarray, fields: Mapping[str, Any], overwrite: bool
 ) -> None:
-    """Save complex `[samples, channels]`, with more global `fields`."""
+    """Save complex `[samples, channels]` as a SigMF pair, with `fields` in the global metadata."""
     from sigmf import SigMFFile
 
     layout = {"core:datatype": "cf32_le", "core:num_channels": samples.shape[1]}
@@ -72,21 +76,30 @@ def write_sigmf(
 
 
 def origin_arrays(codebook: Codebook) -> dict[str, Any]:
-    """What lets `decode` rebuild a seeded codebook, or recognise any other."""
-    told = (
-        {"codebook_seed": codebook.seed} if is_seeded(codebook) else {PROBE: probe_signal(codebook)}
-    )
-    return {"format_version": FRAMES_VERSION, **told, **scheme_arrays(codebook)}
+    """Return the arrays by which a file identifies its codebook.
+
+    They are the format version, the scheme, and either the seed, from which `decode` can rebuild
+    the codebook, or the `probe_signal`, by which `decode` can recognise it.
+    """
+    identity: dict[str, Any]
+    if is_seeded(codebook):
+        identity = {"codebook_seed": codebook.seed}
+    else:
+        identity = {PROBE_KEY: probe_signal(codebook)}
+    return {"format_version": FRAMES_VERSION, **identity, **scheme_arrays(codebook)}
 
 
 def probe_signal(codebook: Codebook) -> np.ndarray:
-    """The signal of one fixed message, as real and imaginary parts in turn."""
+    """Transmit one fixed message, whose signal identifies the codebook.
+
+    The result is `[2n]`, with real and imaginary parts in turn.
+    """
     with preserve_state(codebook, codebook.device):
         return real_imag_pairs(codebook.transmit(codebook.probe())[0]).cpu().numpy()
 
 
 def scheme_arrays(codebook: Codebook) -> dict[str, Any]:
-    """The scheme's fields as numbers. NaN stands for None."""
+    """Return the fields of a codebook's scheme as numbers to save. NaN stands for None."""
     fields = dict(vars(codebook.scheme))
     fields["dft_pilots"] = int(fields.pop("pilots") == "dft")
     return {name: np.nan if value is None else value for name, value in fields.items()}

@@ -10,18 +10,21 @@ from torch import Tensor
 
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_BATCH
+from torchfasura.core.precision import with_full_precision_products
 from torchfasura.core.tensors import in_precision_of, power
 from torchfasura.files import Recording, as_hex
 from torchfasura.learned.tracking.ramps import SHAPE, Tracks
-from torchfasura.radio.demodulation import Capture, Place, as_capture
-from torchfasura.radio.diagnostics.interference import impostors
-from torchfasura.radio.diagnostics.residual_check import shortfall
+from torchfasura.radio.demodulation import Place, as_capture
+from torchfasura.radio.diagnostics.interference import find_false_messages
+from torchfasura.radio.diagnostics.residual_check import check_residual
 from torchfasura.radio.tones import Tone
 from torchfasura.receiver import Decoded, Receiver
 from torchfasura.receiver.memory import OomBatchSplitter, batch_size_for
 from torchfasura.scheme import ResourceGrid
 
-DC_EVIDENT = 20  # a mean's energy over what chance gives it, once in e^20 antennas
+# The energy of an antenna's mean, over what is expected without a DC offset, from which the mean is
+# removed. Chance exceeds this once in e^20 antennas.
+DC_THRESHOLD = 20
 
 
 @dataclass(frozen=True)
@@ -41,10 +44,10 @@ class DecodedFrame:
         point_snr_db: Real `[D, points]`: each user's SNR at each access point. None unless the
             receiver knows of several.
         place: Where the frame lies, and the offsets that its users share. `offsets` includes them.
-        unexplained: Of the frame's power beyond the noise, the share that its messages leave. It
-            errs low, and is 0 if the rest could be noise.
-        tones: The narrow peaks in its spectrum. The steady ones were taken out.
-        complaint: What shows that messages may be missing, as a phrase. Empty if nothing does.
+        unexplained: The share of the frame's power above the noise that the messages do not
+            explain. The estimate errs low, and is 0 if the residual could be noise.
+        tones: The narrow peaks in the frame's spectrum. The steady ones were removed.
+        complaint: A phrase that says why messages may be missing. Empty if there is no such sign.
     """
 
     frame: int
@@ -62,29 +65,29 @@ class DecodedFrame:
     complaint: str = ""
 
     def rows(self) -> list[dict[str, Any]]:
-        """A dict of plain, rounded values for each message, ready for JSON or CSV.
+        """Return a dict of plain, rounded values for each message, ready for JSON or CSV.
 
         The keys are `frame`, `message` (in hex), `snr_db`, `round` and `confidence`. Tracked
         offsets add `timing_us` in microseconds and `carrier_hz` in hertz, and access points add
         the list `point_snr_db`.
         """
-        numbers = (values.tolist() for values in (self.snr_db, self.rounds, self.confidence))
+        columns = (values.tolist() for values in (self.snr_db, self.rounds, self.confidence))
         rows = [
             {
                 "frame": self.frame,
                 "message": as_hex(bits),
                 "snr_db": round(snr, 2),
-                "round": number,
+                "round": round_number,
                 "confidence": confidence and round(confidence, 4),
             }
-            for bits, snr, number, confidence in zip_longest(self.messages, *numbers)
+            for bits, snr, round_number, confidence in zip_longest(self.messages, *columns)
         ]
         if self.offsets is not None:
             for row, (seconds, hertz) in zip(rows, self.offsets.tolist(), strict=True):
                 row |= {"timing_us": round(1e6 * seconds, 3), "carrier_hz": round(hertz, 1)}
         if self.point_snr_db is not None:
-            for row, levels in zip(rows, self.point_snr_db.tolist(), strict=True):
-                row["point_snr_db"] = [round(level, 1) for level in levels]
+            for row, snrs in zip(rows, self.point_snr_db.tolist(), strict=True):
+                row["point_snr_db"] = [round(snr, 1) for snr in snrs]
         return rows
 
 
@@ -113,33 +116,38 @@ def decode_recording(
     if batch_size is not None:
         check_integer("batch_size", batch_size, 1, MAX_BATCH)
     capture = as_capture(recording, conjugate)
-    frames, codebook = enumerate(capture.frames()), receiver.codebook
+    frames = enumerate(capture.frames())
+    codebook = receiver.codebook
     if capture.grid is not None and isinstance(receiver.canceller, Tracks):
-        _check_same_grid(capture, receiver.canceller.ramps.grid)
-    halving = OomBatchSplitter()
-    for first in frames:
-        load = codebook.scheme.pilot_length if users is None else users  # a crowded frame's
+        _check_same_grid(capture.grid, receiver.canceller.ramps.grid)
+    splitter = OomBatchSplitter()
+    # Without a count, the batch is sized for a crowded frame: one user for each pilot sample.
+    max_users = codebook.scheme.pilot_length if users is None else users
+    for first_frame in frames:
         size = batch_size or batch_size_for(
-            codebook.scheme, load, capture.size("a"), codebook.device
+            codebook.scheme, max_users, capture.size("a"), codebook.device
         )
-        batch = dict([first, *islice(frames, size - 1)])
-        for number, (_, samples, _) in batch.items():
+        batch = [first_frame, *islice(frames, size - 1)]
+        for number, (_, samples, _) in batch:
             if not samples.isfinite().all():
                 raise InputError(f"frame {number} holds NaN or infinity")
-        yield from halving.run(
-            lambda some: _decode_batch(receiver, dict(some), users, noise_variance),
-            [*batch.items()],
+        yield from splitter.run(
+            lambda part: _decode_batch(receiver, dict(part), users, noise_variance), batch
         )
 
 
-def _check_same_grid(capture: Capture, tracked: ResourceGrid) -> None:
-    """The receiver's grid says where each sample lies, and turns cycles into seconds and hertz."""
-    grid = capture.grid
-    assert grid is not None
-    if grid.subcarriers != tracked.subcarriers or grid.spacing_hz != tracked.spacing_hz:
-        raise InputError(f"the receiver tracks {tracked}, but the capture has {grid}: give it that")
+def _check_same_grid(recorded: ResourceGrid, tracked: ResourceGrid) -> None:
+    """Refuse a capture whose subcarriers differ from those on which the receiver tracks offsets.
+
+    The receiver's grid says where each sample lies, and turns cycles into seconds and hertz.
+    """
+    if recorded.subcarriers != tracked.subcarriers or recorded.spacing_hz != tracked.spacing_hz:
+        raise InputError(
+            f"the receiver tracks {tracked}, but the capture has {recorded}: give it that"
+        )
 
 
+@with_full_precision_products
 @torch.no_grad()
 def _decode_batch(
     receiver: Receiver,
@@ -147,66 +155,123 @@ def _decode_batch(
     users: int | None,
     noise_variance: float | None,
 ) -> list[DecodedFrame]:
-    signals, powers = zip(*(normalised(y, receiver) for _, y, _ in batch.values()), strict=True)
-    y, units, told = torch.stack(signals), torch.tensor(powers, dtype=torch.float64), None
+    """Decode some frames in one call of the receiver, and check each for false or lost messages.
+
+    `batch` maps each frame's number to what `Capture.frames` yields. `noise_variance` is in the
+    file's units.
+    """
+    normalised = [normalise_frame(samples, receiver) for _, samples, _ in batch.values()]
+    y = torch.stack([samples for samples, _ in normalised])
+    # These factors turn a power in `y` back into the file's units.
+    power_scales = torch.tensor([scale for _, scale in normalised], dtype=torch.float64)
+    told_noise = None
     if noise_variance is not None:
         # A receiver that is told the noise expects channels of unit gain.
         gains = receiver.user_counter(receiver.codebook, y).gain
-        y, units = y / gains.sqrt().view(-1, 1, 1), units * gains.cpu()
-        told = noise_variance / units
-    decoded = Decoded(
-        *(
-            values.cpu()
-            for values in vars(receiver(in_precision_of(receiver, y), told, users)).values()
-        )
-    )
-    fields, frames = (decoded.messages, decoded.snr_db, decoded.rounds, decoded.confidence), []
+        y = y / gains.sqrt().view(-1, 1, 1)
+        power_scales = power_scales * gains.cpu()
+        told_noise = noise_variance / power_scales
+    decoded = receiver(in_precision_of(receiver, y), told_noise, users)
+    decoded = Decoded(*(values.cpu() for values in vars(decoded).values()))
+    has_several_points = decoded.point_snr_db.shape[-1] > 1
+    frames = []
     for row, (number, (place, _, tones)) in enumerate(batch.items()):
-        counted, noise = int(decoded.users[row]), float(decoded.noise_variance[row] * units[row])
-        level, kept = None if told is None else float(told[row]), decoded.valid[row].nonzero()[:, 0]
-        sent = _signals(receiver, decoded.messages[row, kept], decoded.offsets[row, kept]).to(y)
-        left, complaint = shortfall(receiver.codebook, y[row], sent, counted, bool(users), level)
-        if (is_false := impostors(y[row], sent, decoded.messages.shape[-1])).any():
-            kept, sent = kept[~is_false], sent[~is_false.to(sent.device)]
-            left, _ = shortfall(receiver.codebook, y[row], sent, counted, bool(users), level)
-            complaint = (
-                f"gave {len(kept)} messages, with {int(is_false.sum())} more withheld since "
-                "interference could make them"
-            )
-        messages, snr_db, rounds, confidence = (each[row, kept] for each in fields)
-        cycles = decoded.offsets[row, kept]
-        offsets = _offsets(receiver, cycles, place)
-        by_point = None
-        if decoded.point_snr_db.shape[-1] > 1:
-            by_point = decoded.point_snr_db[row, kept]
-        heard = messages, snr_db, rounds, counted, noise, confidence, offsets, by_point
-        frames.append(DecodedFrame(number, *heard, place, left, tuple(tones), complaint))
+        frame_noise = None if told_noise is None else float(told_noise[row])
+        kept, unexplained, complaint = _check_messages(
+            receiver, decoded, row, y[row], bool(users), frame_noise
+        )
+        frame = DecodedFrame(
+            frame=number,
+            messages=decoded.messages[row, kept],
+            snr_db=decoded.snr_db[row, kept],
+            rounds=decoded.rounds[row, kept],
+            users=int(decoded.users[row]),
+            noise_variance=float(decoded.noise_variance[row] * power_scales[row]),
+            confidence=decoded.confidence[row, kept],
+            offsets=_offsets_in_seconds_and_hertz(receiver, decoded.offsets[row, kept], place),
+            point_snr_db=decoded.point_snr_db[row, kept] if has_several_points else None,
+            place=place,
+            unexplained=unexplained,
+            tones=tuple(tones),
+            complaint=complaint,
+        )
+        frames.append(frame)
     return frames
 
 
-def _signals(receiver: Receiver, messages: Tensor, cycles: Tensor) -> Tensor:
+def _check_messages(
+    receiver: Receiver,
+    decoded: Decoded,
+    row: int,
+    y: Tensor,
+    is_count_told: bool,
+    noise_variance: float | None,
+) -> tuple[Tensor, float, str]:
+    """Withhold the messages that interference may have made, and check the residual of the rest.
+
+    `y [n, M]` is the frame that gave row `row` of `decoded`. `is_count_told` says whether the
+    receiver was told the number of users, and `noise_variance` is what it was told, or None.
+
+    Returns:
+        The indices `[D]` of the messages to keep, the unexplained share of the frame's power, and
+        the frame's complaint.
+    """
+    codebook = receiver.codebook
+    users = int(decoded.users[row])
+    kept = decoded.valid[row].nonzero()[:, 0]
+    signals = _reencode(receiver, decoded.messages[row, kept], decoded.offsets[row, kept]).to(y)
+    is_false = find_false_messages(y, signals, decoded.messages.shape[-1])
+    kept = kept[~is_false]
+    signals = signals[~is_false.to(signals.device)] if is_false.any() else signals
+    unexplained, complaint = check_residual(
+        codebook, y, signals, users, is_count_told, noise_variance
+    )
+    if is_false.any():
+        complaint = (
+            f"gave {len(kept)} messages, with {int(is_false.sum())} more withheld since "
+            "interference could make them"
+        )
+    return kept, unexplained, complaint
+
+
+def _reencode(receiver: Receiver, messages: Tensor, offset_cycles: Tensor) -> Tensor:
+    """Return the signals `[D, n]` of `messages [D, B]`.
+
+    If the receiver tracks offsets, each signal gets the phase ramps of its `offset_cycles [D, 2]`.
+    """
     device = receiver.codebook.device
     if not len(messages):
         return torch.zeros(0, receiver.codebook.scheme.channel_uses, device=device)
     signals = receiver.codebook.transmit(messages.to(device))
     if isinstance(receiver.canceller, Tracks):
-        shapes = torch.nn.functional.pad(cycles, (0, SHAPE - 2)).to(device)
+        shapes = torch.nn.functional.pad(offset_cycles, (0, SHAPE - 2)).to(device)
         signals = signals * receiver.canceller.ramps(shapes)
     return signals
 
 
-def _offsets(receiver: Receiver, cycles: Tensor, place: Place) -> Tensor | None:
+def _offsets_in_seconds_and_hertz(
+    receiver: Receiver, offset_cycles: Tensor, place: Place
+) -> Tensor | None:
+    """Convert the users' `offset_cycles [D, 2]`, and add the offsets that they share at `place`.
+
+    Returns None if the receiver tracks no offsets.
+    """
     if not isinstance(receiver.canceller, Tracks):
         return None
     grid = receiver.canceller.ramps.grid
-    own = cycles.view(len(cycles), 2) / torch.tensor([grid.bandwidth_hz, grid.duration_s])
-    return own + torch.tensor([place.timing_s, place.carrier_hz])
+    cycles_per_unit = torch.tensor([grid.bandwidth_hz, grid.duration_s])
+    individual = offset_cycles.view(len(offset_cycles), 2) / cycles_per_unit
+    return individual + torch.tensor([place.timing_s, place.carrier_hz])
 
 
-def normalised(samples: Tensor, receiver: Receiver) -> tuple[Tensor, float]:
-    """complex64 at unit power and with no DC, beside the receiver, and the power that it had."""
+def normalise_frame(samples: Tensor, receiver: Receiver) -> tuple[Tensor, float]:
+    """Remove any clear DC offset from `samples [n, M]`, and scale them to unit mean power.
+
+    Returns the result as complex64 on the receiver's device, and the power that was divided out.
+    """
     mean = samples.mean(0)
-    if (len(samples) * power(mean) > DC_EVIDENT * power(samples - mean).mean(0)).any():
-        samples = samples - mean  # a radio's DC offset, or the middle of unsigned samples
-    unit = float(power(samples).mean()) or 1.0
-    return (samples / unit**0.5).to(receiver.codebook.device, torch.complex64), unit
+    if (len(samples) * power(mean) > DC_THRESHOLD * power(samples - mean).mean(0)).any():
+        # The mean is a radio's DC offset, or the middle of the range of unsigned samples.
+        samples = samples - mean
+    mean_power = float(power(samples).mean()) or 1.0
+    return (samples / mean_power**0.5).to(receiver.codebook.device, torch.complex64), mean_power

@@ -1,4 +1,4 @@
-"""What a capture shows of its frames without the codebook: edges, and cyclic prefixes."""
+"""Signs of a frame that need no codebook: edges in the spatial covariance, and cyclic prefixes."""
 
 import math
 from collections.abc import Iterator
@@ -12,124 +12,173 @@ from torchfasura.core.tensors import energy, power
 from torchfasura.files.recordings import Stretch
 from torchfasura.radio.demodulation import Capture
 
-BLOCKS = 400  # in a frame, at which the edges are measured
-MOST_ANTENNAS = 64
-LEVEL_PIECES = 15
-NEARBY_FRAMES = 8  # around a window, among which the quietest gives the noise
+BLOCKS_PER_FRAME = 400  # About how many points in a frame's length get an edge score.
+MAX_ANTENNAS = 64  # The most antennas that enter the covariance and the prefix correlation.
+GAIN_PIECES = 15  # The most pieces, each of a frame's length, that the antennas' gains are from.
+NOISE_SPAN_FRAMES = 8  # The span, in frames, whose quietest window gives the noise power.
 
 
-class Activity:
-    """Measures the samples of one capture, with all antennas on one level."""
+class ActivityMeter:
+    """Measures where frames may start in one capture, with all antennas scaled to equal power.
+
+    Attributes:
+        antennas: How many antennas, from the first, the measurements use.
+        band_centre: The middle of the band that the users occupy, in cycles a sample.
+        band_width: The width of that band, in cycles a sample.
+        block_length: The samples between two edge scores.
+        blocks_per_frame: The whole blocks in a frame's length.
+        decimated_block_length: The samples left of a block when only that band is kept.
+        antenna_rms: `[M]`: each antenna's typical amplitude, by which `read` divides.
+    """
 
     def __init__(self, capture: Capture) -> None:
-        self.capture, self.block = capture, max(capture.length // BLOCKS, 1)
-        self.antennas = min(capture.size("a"), MOST_ANTENNAS)
-        self.band = 0.0, 1.0  # middle and width, in cycles a sample
-        if (grid := capture.grid) is not None:
+        self.capture = capture
+        self.antennas = min(capture.size("a"), MAX_ANTENNAS)
+        self.band_centre = 0.0
+        self.band_width = 1.0
+        grid = capture.grid
+        if grid is not None:
             low, high = grid.bins[[0, -1]].tolist()
-            middle = (low + high) / 2 + capture.carrier_hz / grid.spacing_hz
-            self.band = middle / grid.fft_size, min((high - low + 2) / grid.fft_size, 1.0)
-        self.blocks, self.rows = capture.length // self.block, math.ceil(self.block * self.band[1])
-        self.levels = torch.ones((), dtype=torch.float64)
-        places = list(capture.back_to_back())
-        # Here and in `edges`, a small tensor kept from each piece would pin the heap around it.
-        powers = torch.tensor(
-            [
-                power(self._cleaned(row, start, start + capture.length)).mean(0).tolist()
-                for start, row, *_ in places[:: math.ceil(len(places) / LEVEL_PIECES)]
-            ],
-            dtype=torch.float64,
-        )
-        heard = powers.where(powers > 0, math.nan)
-        self.levels = (
-            heard.nanmedian(0).values.nan_to_num(float(heard.nan_to_num(0).max()) or 1).sqrt()
-        )
+            centre_bin = (low + high) / 2 + capture.carrier_hz / grid.spacing_hz
+            self.band_centre = centre_bin / grid.fft_size
+            self.band_width = min((high - low + 2) / grid.fft_size, 1.0)
+        self.block_length = max(capture.length // BLOCKS_PER_FRAME, 1)
+        self.blocks_per_frame = capture.length // self.block_length
+        self.decimated_block_length = math.ceil(self.block_length * self.band_width)
+        self.antenna_rms = self._measure_antenna_rms()
+
+    def _measure_antenna_rms(self) -> Tensor:
+        """Return each antenna's amplitude `[M]`, from its median power over pieces of the capture.
+
+        Pieces of all zeros do not count. A silent antenna gets the largest amplitude seen, or 1.
+        """
+        places = list(self.capture.back_to_back())
+        length = self.capture.length
+        # Here and in `edge_scores`, a small tensor kept from each piece would fragment the heap.
+        piece_powers = [
+            power(self._read_cleaned(row, start, start + length)).mean(0).tolist()
+            for start, row, *_ in places[:: math.ceil(len(places) / GAIN_PIECES)]
+        ]
+        powers = torch.tensor(piece_powers, dtype=torch.float64)
+        powers = powers.where(powers > 0, math.nan)
+        fallback_power = float(powers.nan_to_num(0).max()) or 1
+        return powers.nanmedian(0).values.nan_to_num(fallback_power).sqrt()
 
     def read(self, row: int, start: int, stop: int) -> Tensor:
-        """Cleaned and levelled complex64 `[stop − start, M]`."""
-        return (self._cleaned(row, start, stop) / self.levels).to(torch.complex64)
+        """Read cleaned samples, complex64 `[stop − start, M]`, divided by `antenna_rms`."""
+        return (self._read_cleaned(row, start, stop) / self.antenna_rms).to(torch.complex64)
 
-    def _cleaned(self, row: int, start: int, stop: int) -> Tensor:
+    def _read_cleaned(self, row: int, start: int, stop: int) -> Tensor:
+        """Read samples `[stop − start, M]` through `Capture.cleaned`, and remove their mean.
+
+        NaN and infinity are read as 0.
+        """
         samples = self.capture.samples(row, start, stop)
         cleaned, _ = self.capture.cleaned(torch.where(samples.isfinite(), samples, 0))
         return cleaned - cleaned.mean(0)
 
-    def edges(self, stretch: Stretch) -> np.ndarray:
-        """`[2, blocks]` in nats: how much each block looks like the start of a frame.
+    def edge_scores(self, stretch: Stretch) -> np.ndarray:
+        """Score how much each block looks like the start of a frame, as `[2, blocks]` in nats.
 
-        A frame's users give the antennas a covariance R of their own. So `‖R − σ²I‖²` over a window
-        of a frame's length has a kink where the window meets a frame, whether noise or another
-        frame lies beside it. This is the size of that kink. Noise gives it a deviation of M.
+        A frame's users give the antennas a covariance R of their own. So `‖R − σ²I‖²`, over a
+        sliding window of a frame's length, has a kink where the window covers a frame exactly,
+        whether noise or another frame lies beside it. The score is the size of that kink. On noise
+        its standard deviation is M.
 
-        In the second row all blocks have one power, so that a loud neighbour hides nothing.
+        For the second row all blocks are scaled to equal power, so that a strong frame does not
+        hide a weak neighbour.
         """
-        windows = (stretch.stop - stretch.start) // self.block - self.blocks + 1
-        both, done = np.empty((2, 2, windows)), 0
-        for piece in self._windows(stretch):
-            both[..., done : done + piece.shape[-1]] = piece
-            done += piece.shape[-1]
-        traces, squares = both
-        noise = (
-            minimum_filter1d(traces, NEARBY_FRAMES * self.blocks, mode="nearest") / self.antennas
-        )
-        places, side = np.arange(traces.shape[-1]), max(self.blocks // 4, 1)
-        before, after = (np.clip(places + shift, 0, places[-1]) for shift in (-side, side))
+        blocks = self.blocks_per_frame
+        windows = (stretch.stop - stretch.start) // self.block_length - blocks + 1
+        moments = np.empty((2, 2, windows))
+        filled = 0
+        for piece in self._covariance_moments(stretch):
+            moments[..., filled : filled + piece.shape[-1]] = piece
+            filled += piece.shape[-1]
+        traces, squared_norms = moments
+        noise = minimum_filter1d(traces, NOISE_SPAN_FRAMES * blocks, mode="nearest") / self.antennas
+        positions = np.arange(windows)
+        lag = max(blocks // 4, 1)
+        before = np.clip(positions - lag, 0, positions[-1])
+        after = np.clip(positions + lag, 0, positions[-1])
 
         def kink(values: np.ndarray) -> np.ndarray:
+            """Return the negative second difference of `values [2, blocks]`, at a step of `lag`."""
             return np.asarray(2 * values - values[:, before] - values[:, after])
 
-        level = squares / np.maximum(traces, 1e-30)  # of the directions that hold the power
-        level = np.maximum(maximum_filter1d(level, 2 * side + 1, mode="nearest"), 1e-15)
-        samples = self.rows * self.blocks
-        return np.asarray(samples / 2 * (kink(squares) - 2 * noise * kink(traces)) / level**2)
+        # `‖R‖² / tr R` is a typical eigenvalue of the directions that hold the power.
+        eigenvalue = squared_norms / np.maximum(traces, 1e-30)
+        eigenvalue = np.maximum(maximum_filter1d(eigenvalue, 2 * lag + 1, mode="nearest"), 1e-15)
+        samples = self.decimated_block_length * blocks
+        kinks = kink(squared_norms) - 2 * noise * kink(traces)
+        return np.asarray(samples / 2 * kinks / eigenvalue**2)
 
-    def _windows(self, stretch: Stretch) -> Iterator[np.ndarray]:
-        """`tr R` and `‖R‖²` of each window, `[2, 2, windows]`, a frame's worth at a time."""
-        blocks, rows, held = self.blocks, self.rows, None
-        total = (stretch.stop - stretch.start) // self.block
-        for first in range(0, total, blocks):
-            last = min(first + blocks, total)
-            stop = stretch.start + last * self.block
-            samples = self.read(stretch.row, stop - blocks * self.block, stop)[:, : self.antennas]
-            if rows < self.block:
+    def _covariance_moments(self, stretch: Stretch) -> Iterator[np.ndarray]:
+        """Yield `tr R` and `‖R‖²` of the covariance R in each window of a frame's length.
+
+        The windows are one block apart, and come a frame's worth at a time as `[2, 2, windows]`.
+        The first axis holds the two moments, and the second the two rows of `edge_scores`.
+        """
+        blocks = self.blocks_per_frame
+        rows = self.decimated_block_length
+        total_blocks = (stretch.stop - stretch.start) // self.block_length
+        previous_sums = None
+        for first in range(0, total_blocks, blocks):
+            last = min(first + blocks, total_blocks)
+            stop = stretch.start + last * self.block_length
+            samples = self.read(stretch.row, stop - blocks * self.block_length, stop)
+            samples = samples[:, : self.antennas]
+            if rows < self.block_length:
                 spectrum = torch.fft.fft(samples, dim=0, norm="ortho")
-                kept = spectrum[self._bins(len(samples), rows * blocks)]
-                samples = torch.fft.ifft(kept, dim=0, norm="ortho")
-            parts = samples.reshape(blocks, rows, -1)[first - last :]
-            each = (parts.mH @ parts / (rows * blocks)).flatten(1)
-            powers = power(parts).mean((1, 2)).clamp_min(1e-12).unsqueeze(-1)
-            sums = torch.stack([each, each / powers]).to(torch.complex128).cumsum(1)
-            windows = sums[:, -1:]
-            if held is not None:
-                windows = sums + (held[:, -1:] - held[:, : last - first])
-            traces, held = windows[..., :: self.antennas + 1].real.sum(-1), sums
+                in_band = spectrum[self._band_bins(len(samples), rows * blocks)]
+                samples = torch.fft.ifft(in_band, dim=0, norm="ortho")
+            new_blocks = samples.reshape(blocks, rows, -1)[first - last :]
+            covariances = (new_blocks.mH @ new_blocks / (rows * blocks)).flatten(1)
+            powers = power(new_blocks).mean((1, 2)).clamp_min(1e-12).unsqueeze(-1)
+            sums = torch.stack([covariances, covariances / powers]).to(torch.complex128).cumsum(1)
+            if previous_sums is None:
+                windows = sums[:, -1:]
+            else:
+                windows = sums + (previous_sums[:, -1:] - previous_sums[:, : last - first])
+            previous_sums = sums
+            traces = windows[..., :: self.antennas + 1].real.sum(-1)
             yield torch.stack([traces, energy(windows)]).numpy()
 
-    def _bins(self, length: int, count: int) -> Tensor:
-        return (torch.arange(count) - count // 2 + round(self.band[0] * length)) % length
+    def _band_bins(self, fft_length: int, count: int) -> Tensor:
+        """Return the indices of the `count` FFT bins around the middle of the users' band."""
+        centre_bin = round(self.band_centre * fft_length)
+        return (torch.arange(count) - count // 2 + centre_bin) % fft_length
 
     def lag_products(self, samples: Tensor) -> Tensor:
-        """`Σ_m y[i + fft_size]·y[i]*` within the band, scaled to unit mean power."""
+        """Multiply each of `samples [N, M]` by the conjugate of the sample one FFT length earlier.
+
+        The samples are filtered to the users' band first. The products `[N − fft_size]` are summed
+        over the antennas, and scaled to unit mean power.
+        """
         assert self.capture.grid is not None
         spectrum = torch.fft.fft(samples[:, : self.antennas], dim=0)
-        bins = self._bins(len(samples), math.ceil(self.band[1] * len(samples)))
-        inside = torch.zeros_like(spectrum).index_copy(0, bins, spectrum[bins])
-        inside, lag = torch.fft.ifft(inside, dim=0), self.capture.grid.fft_size
-        products = (inside[lag:] * inside[:-lag].conj()).sum(-1).to(torch.complex128)
+        bins = self._band_bins(len(samples), math.ceil(self.band_width * len(samples)))
+        in_band = torch.zeros_like(spectrum).index_copy(0, bins, spectrum[bins])
+        filtered = torch.fft.ifft(in_band, dim=0)
+        lag = self.capture.grid.fft_size
+        products = (filtered[lag:] * filtered[:-lag].conj()).sum(-1).to(torch.complex128)
         return products / power(products).mean().sqrt().clamp_min(1e-30)
 
-    def prefixes(self, samples: Tensor) -> Tensor:
-        """For each start of a frame in `samples`, how its prefixes repeat their symbols' ends.
+    def prefix_correlations(self, samples: Tensor) -> Tensor:
+        """Correlate a frame's cyclic prefixes with its symbols' ends, for each possible start.
 
-        It is complex, with the phase of the carrier offset over one symbol. Noise gives it about
-        unit power.
+        For `samples [N, M]` the result is complex `[N − length + 1]`. Its phase is that which the
+        carrier offset gains over one FFT length. Noise gives it about unit power. Without a cyclic
+        prefix it is zero.
         """
-        grid, starts = self.capture.grid, len(samples) - self.capture.length + 1
+        grid = self.capture.grid
+        starts = len(samples) - self.capture.length + 1
         total = torch.zeros(starts, dtype=torch.complex128)
         if grid is None or not grid.prefix:
             return total
-        sums = torch.nn.functional.pad(self.lag_products(samples).cumsum(0), (1, 0))
-        sums = sums[grid.prefix :] - sums[: -grid.prefix]
-        for first in (grid.symbol_starts - grid.prefix).tolist():
-            total += sums[first : first + starts]
-        return total / (grid.symbols * grid.prefix * min(grid.prefix, 1 / self.band[1])) ** 0.5
+        running_sums = torch.nn.functional.pad(self.lag_products(samples).cumsum(0), (1, 0))
+        prefix_sums = running_sums[grid.prefix :] - running_sums[: -grid.prefix]
+        for prefix_start in (grid.symbol_starts - grid.prefix).tolist():
+            total += prefix_sums[prefix_start : prefix_start + starts]
+        correlated_samples = min(grid.prefix, 1 / self.band_width)
+        return total / (grid.symbols * grid.prefix * correlated_samples) ** 0.5

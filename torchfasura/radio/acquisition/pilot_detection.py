@@ -1,4 +1,4 @@
-"""Whether the codebook's pilots show in a frame, and at which offsets."""
+"""Detecting the codebook's pilots in a frame, and estimating their timing and carrier offsets."""
 
 import math
 from typing import NamedTuple
@@ -11,57 +11,77 @@ from torchfasura.core.tensors import energy
 from torchfasura.scheme import Codebook, ResourceGrid, correlate
 from torchfasura.stages.user_counter import antennas_in_use, orthonormal
 
-FALSE_ALARM = 1e-10  # for each place that is tried
-RANKS = (1, 4, 16, 64, 256)  # In a crowded frame no pilot stands out alone, but many do together.
-FALSE_USERS = 0.1  # idle pilots that pass for users in a frame
-MOST_USERS = 512
-NEWTON_STEPS = 6
+FALSE_ALARM_PROBABILITY = 1e-10  # The chance that noise passes one of the tests for a frame.
+# The k-th strongest pilot is tested for each of these k, since in a crowded frame no pilot stands
+# out alone, but many do together.
+TESTED_RANKS = (1, 4, 16, 64, 256)
+FALSE_PILOTS = 0.1  # The mean number of idle pilots in a frame that are reported as active.
+MAX_PILOTS = 512  # The most pilots that one scan reports.
+NEWTON_STEPS = 6  # The iterations of the offset estimate.
 
 
-class Sighting(NamedTuple):
-    """What one scan of the pilots has shown. It takes no account of the antennas' scale."""
+class PilotDetection(NamedTuple):
+    """The result of one scan of all pilots. It does not depend on the antennas' gains.
+
+    Attributes:
+        is_frame: Whether the pilots stand out more than noise could explain.
+        indices: `[C]`: the codebook indices of the pilots that seem active, strongest first.
+        shares: `[C]`: the share of each such pilot's energy that lies in the span of `basis`,
+            less the mean share of an idle pilot.
+        basis: `[n_p, M]`: an orthonormal basis of the span of the antennas' pilot samples.
+    """
 
     is_frame: bool
     indices: Tensor
-    """`[N]`: the pilots that stand out, strongest first."""
     shares: Tensor
-    """`[N]`: how much of each lies in the span of the antennas, beyond an idle pilot's share."""
     basis: Tensor
-    """`[n_p, M]`: of that span."""
 
 
 @torch.no_grad()
-def sight(codebook: Codebook, frame: Tensor) -> Sighting:
-    """Scan `frame [n, M]`. An idle pilot's share follows the Beta law that `UserCounter` uses."""
-    length, count = codebook.scheme.pilot_length, codebook.pilots.count
-    antennas = antennas_in_use(frame, length)
-    rows = frame[:length, :antennas]
-    rows = (rows / rows.abs().amax(0).clamp_min(1e-30)).to(codebook.device, torch.complex64)
-    basis, law = orthonormal(rows), (antennas, max(length - antennas, 1))
-    shares, indices = codebook.pilots.scan(basis).topk(min(MOST_USERS, count))
-    shares = (shares.cpu().double() / codebook.scheme.pilot_energy).clamp_max(1)
-    chance = min(
-        betainc(rank, count - rank + 1, betaincc(*law, float(shares[rank - 1])))
-        for rank in RANKS
-        if rank <= max(count // 64, 1)
+def detect_pilots(codebook: Codebook, frame: Tensor) -> PilotDetection:
+    """Test whether `frame [n, M]` holds any of the codebook's pilots, and find the active ones.
+
+    Each pilot is projected onto the span of the antennas' samples. The share of an idle pilot's
+    energy in that span follows a Beta(M, n_p − M) law, whatever the noise and the channels are.
+    """
+    pilot_length = codebook.scheme.pilot_length
+    pilot_count = codebook.pilots.count
+    antennas = antennas_in_use(frame, pilot_length)
+    samples = frame[:pilot_length, :antennas]
+    samples = samples / samples.abs().amax(0).clamp_min(1e-30)
+    basis = orthonormal(samples.to(codebook.device, torch.complex64))
+    energies, indices = codebook.pilots.scan(basis).topk(min(MAX_PILOTS, pilot_count))
+    shares = (energies.cpu().double() / codebook.scheme.pilot_energy).clamp_max(1)
+    idle_law = (antennas, max(pilot_length - antennas, 1))
+    # Each term is the chance that at least `rank` idle pilots reach the share seen at that rank.
+    p_value = min(
+        betainc(rank, pilot_count - rank + 1, betaincc(*idle_law, float(shares[rank - 1])))
+        for rank in TESTED_RANKS
+        if rank <= max(pilot_count // 64, 1)
     )
-    users = int((shares > betainccinv(*law, FALSE_USERS / count)).sum())
-    return Sighting(
-        chance < FALSE_ALARM, indices[:users], shares[:users] - antennas / length, basis
-    )
+    active = int((shares > betainccinv(*idle_law, FALSE_PILOTS / pilot_count)).sum())
+    excess_shares = shares[:active] - antennas / pilot_length
+    return PilotDetection(p_value < FALSE_ALARM_PROBABILITY, indices[:active], excess_shares, basis)
 
 
 @torch.no_grad()
-def offsets_of(pilots: Tensor, basis: Tensor, grid: ResourceGrid) -> Tensor:
-    """The timing and carrier offsets `[N, 2]` in cycles, at which `pilots [N, n_p]` fit best."""
-    (across, along), cells = grid.axes(), grid.cells[: len(basis)]
-    ramps = torch.stack([-across[cells % grid.subcarriers], along[cells // grid.subcarriers]])
+def estimate_offsets(pilots: Tensor, basis: Tensor, grid: ResourceGrid) -> Tensor:
+    """Estimate the timing and carrier offset of each of `pilots [C, n_p]`, as `[C, 2]` in cycles.
+
+    Newton's method finds the phase ramps, over the subcarriers and over the symbols, that put the
+    most of each pilot's energy into the span of `basis [n_p, M]`. The result is on the CPU.
+    """
+    subcarrier_positions, symbol_positions = grid.axes()
+    cells = grid.cells[: len(basis)]
+    timing_ramp = -subcarrier_positions[cells % grid.subcarriers]
+    carrier_ramp = symbol_positions[cells // grid.subcarriers]
+    ramps = torch.stack([timing_ramp, carrier_ramp])
     ramps = (2 * math.pi * (ramps - ramps.mean(-1, keepdim=True))).to(basis.device)
     offsets = basis.real.new_zeros(len(pilots), 2)
     for _ in range(NEWTON_STEPS):
-        turned = pilots * torch.exp(1j * (offsets @ ramps))
-        channels = correlate(turned, basis)
-        slopes = ((channels.conj() @ basis.mT) * turned.conj()).imag @ ramps.mT
+        rotated = pilots * torch.exp(1j * (offsets @ ramps))
+        channels = correlate(rotated, basis)
+        slopes = ((channels.conj() @ basis.mT) * rotated.conj()).imag @ ramps.mT
         curvatures = energy(channels).unsqueeze(-1) * ramps.square().mean(-1)
         offsets += (slopes / curvatures.clamp_min(1e-12)).clamp(-0.25, 0.25)
     return offsets.cpu()

@@ -1,4 +1,4 @@
-"""Why a frame did not decode, or not all of it."""
+"""Explaining why messages are missing from a frame, and which flag may bring them back."""
 
 import copy
 from dataclasses import replace
@@ -6,27 +6,30 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchfasura.core.precision import with_full_precision_products
 from torchfasura.core.tensors import energy, power
 from torchfasura.files import Recording
 from torchfasura.learned.tracking.ramps import Ramps, Tracks
-from torchfasura.radio.acquisition.pilot_detection import sight
-from torchfasura.radio.acquisition.search import search
+from torchfasura.radio.acquisition.pilot_detection import detect_pilots
+from torchfasura.radio.acquisition.search import search_capture
 from torchfasura.radio.decoding import DecodedFrame, decode_recording
 from torchfasura.radio.demodulation import Capture, Place, as_capture
-from torchfasura.radio.diagnostics.dropouts import slip_in
-from torchfasura.radio.diagnostics.format_hypotheses import remedies
-from torchfasura.radio.diagnostics.residual_check import FAR_FEWER
-from torchfasura.radio.tones import without_tones
+from torchfasura.radio.diagnostics.dropouts import find_dropout
+from torchfasura.radio.diagnostics.format_hypotheses import propose_formats
+from torchfasura.radio.diagnostics.residual_check import FAR_FEWER_RATIO
+from torchfasura.radio.tones import remove_steady_tones
 from torchfasura.receiver import Receiver
 
-SCANS = 32  # for each remedy
-CLEARER = 1.1  # times the pilots' strength, before a remedy is worth decoding
-SIMPLER = 0.995  # on each later remedy, so that the first of equals is named
-DECODED = 2  # remedies, from the strongest pilots down
-IMPULSE = 30.0  # times the mean power of a sample
-LOUD = 5.0  # times the median subcarrier's power
+SCANS_PER_FORMAT = 32  # The most pilot scans for a frame, under each hypothesis on the format.
+MIN_PILOT_GAIN = 1.1  # The factor by which a format must strengthen the pilots to be decoded.
+# The factor on the score of each later format, so that the simplest of equals is named.
+COMPLEXITY_DISCOUNT = 0.995
+DECODED_FORMATS = 2  # How many formats are decoded, from the strongest pilots down.
+IMPULSE_RATIO = 30.0  # The power of an impulse, over the mean power of a sample.
+INTERFERER_RATIO = 5.0  # The power of a subcarrier with an interferer, over the median's.
 
 
+@with_full_precision_products
 def explain(
     receiver: Receiver,
     recording: Recording,
@@ -34,108 +37,137 @@ def explain(
     users: int | None = None,
     noise_variance: float | None = None,
 ) -> str:
-    """Say, in a sentence or two for the user, why messages may be missing from a frame.
+    """Say, in a sentence or two, why messages may be missing from a frame.
 
     It tries another start, carrier, prefix, DC subcarrier, band and sign of Q, and suggests one
     only if more of the frame then decodes. Failing that, it looks for a tone and for dropped
     samples. Last, it lists what to check. The text names the flags of `torchfasura decode`.
 
     Args:
-        receiver: The one that was used.
-        recording: What it decoded, still open.
-        place: Of the frame, or one of the capture's `unmatched`. By default the first.
-        users: As `decode_recording` was told.
-        noise_variance: Likewise.
+        receiver: The receiver that decoded the recording.
+        recording: The recording, which must still be open.
+        place: The frame's place, or one of the capture's `unmatched`. By default the first.
+        users: The number of users that `decode_recording` was told, if any.
+        noise_variance: The noise variance that `decode_recording` was told, if any.
     """
     capture = as_capture(recording)
     place = place or (*capture.places, *capture.unmatched, *capture.back_to_back())[0]
-    excerpt, origin = _around(capture, place)
-    here = place._replace(start=place.start - origin, row=0)
-    as_read = replace(excerpt, found=(here,))
-    if not (frame := next(iter(as_read))).any():
+    excerpt, excerpt_start = _cut_excerpt(capture, place)
+    frame = next(iter(excerpt))
+    if not frame.any():
         return "the frame is all zeros"
-    if cure := _cure(receiver, as_read, users, noise_variance):
-        advice, cured = cure
-        moved = _moved(capture, place, cured._replace(start=cured.start + origin))
-        if advice or moved:
-            return ". Also, ".join(filter(None, (advice, moved)))
-    samples = power(excerpt.samples(0, here.start, here.start + capture.length)).sum(-1)
-    if samples.max() > IMPULSE * samples.mean():
-        return f"an impulse at sample {place.start + int(samples.argmax())} interferes: set it to 0"
-    if (cycles := _interferer(as_read, frame)) is not None:
+    better_format = _find_better_format(receiver, excerpt, users, noise_variance)
+    if better_format is not None:
+        format_advice, new_place = better_format
+        new_place = new_place._replace(start=new_place.start + excerpt_start)
+        advice = [format_advice] if format_advice else []
+        advice += _advise_on_place(capture, place, new_place)
+        if advice:
+            return ". Also, ".join(advice)
+    start = place.start - excerpt_start
+    powers = power(excerpt.samples(0, start, start + capture.length)).sum(-1)
+    if powers.max() > IMPULSE_RATIO * powers.mean():
+        return f"an impulse at sample {place.start + int(powers.argmax())} interferes: set it to 0"
+    frequency = _find_narrowband_interferer(excerpt, frame)
+    if frequency is not None:
         return (
-            f"a narrowband interferer near {frequency(capture, cycles)} is no steady tone, and "
-            "stays in: filter it out before you decode"
+            f"a narrowband interferer near {format_frequency(capture, frequency)} is no steady "
+            "tone, and stays in: filter it out before you decode"
         )
-    if (slip := slip_in(receiver.codebook, frame, capture.grid)) is not None:
+    dropout = find_dropout(receiver.codebook, frame, capture.grid)
+    if dropout is not None:
         return (
-            f"the users' signals break off near sample {place.start + slip}, as when a recorder "
+            f"the users' signals break off near sample {place.start + dropout}, as when a recorder "
             "drops samples. No flag can mend that frame. Without --offset, later frames are found"
         )
-    return _what_to_check(receiver, sight(receiver.codebook, frame).is_frame)
+    return _general_advice(receiver, detect_pilots(receiver.codebook, frame).is_frame)
 
 
 def explain_silence(receiver: Receiver, recording: Recording, conjugate: bool = False) -> str:
-    """`explain` for the first frame, after an attempt that may have conjugated the samples."""
+    """`explain` the first frame. `conjugate` is what `decode_recording` was given."""
     return explain(receiver, as_capture(recording, conjugate))
 
 
-def frequency(capture: Capture, cycles: float) -> str:
-    """A frequency in cycles a sample, in hertz where the sample rate is known."""
+def format_frequency(capture: Capture, cycles_per_sample: float) -> str:
+    """Write a frequency with its unit: hertz if the sample rate is known, else cycles a sample."""
     if capture.grid is None:
-        return f"{cycles:+.4f} cycles a sample"
-    return f"{cycles * capture.grid.sample_rate:+.0f} Hz"
+        return f"{cycles_per_sample:+.4f} cycles a sample"
+    return f"{cycles_per_sample * capture.grid.sample_rate:+.0f} Hz"
 
 
-def _around(capture: Capture, place: Place) -> tuple[Capture, int]:
-    """A frame's samples with a frame's length on either side, and the first one's number."""
-    whole = replace(capture, offset=0).stretches
-    _, begin, end = next(s for s in whole if s.row == place.row and s.stop > place.start)
-    first, last = (
-        max(place.start - capture.length, begin),
-        min(place.start + 2 * capture.length, end),
-    )
-    samples = capture.samples(place.row, first, last)
-    held = Recording.of(torch.where(samples.isfinite(), samples, 0), capture.length)
-    return replace(capture, **vars(held), found=None, unmatched=()), first
+def _cut_excerpt(capture: Capture, place: Place) -> tuple[Capture, int]:
+    """Copy the frame at `place` into memory, with up to a frame's length on either side.
+
+    Returns a capture whose only frame is that one, and the number that its first sample has in
+    `capture`. NaN and infinity become 0.
+    """
+    stretches = replace(capture, offset=0).stretches
+    stretch = next(s for s in stretches if s.row == place.row and s.stop > place.start)
+    start = max(place.start - capture.length, stretch.start)
+    stop = min(place.start + 2 * capture.length, stretch.stop)
+    samples = capture.samples(place.row, start, stop)
+    in_memory = Recording.of(torch.where(samples.isfinite(), samples, 0), capture.length)
+    local_place = place._replace(start=place.start - start, row=0)
+    return replace(capture, **vars(in_memory), found=(local_place,), unmatched=()), start
 
 
-def _cure(
-    receiver: Receiver, as_read: Capture, users: int | None, noise_variance: float | None
+def _find_better_format(
+    receiver: Receiver, excerpt: Capture, users: int | None, noise_variance: float | None
 ) -> tuple[str, Place] | None:
-    """The remedy with the strongest pilots, if clearly more then decodes, and the frame's place."""
+    """Look for a way to read the one frame of `excerpt` that decodes clearly better.
 
-    def strength(capture: Capture) -> float:
-        seen = sight(receiver.codebook, next(iter(capture)))
-        return float(seen.shares.sum()) * seen.is_frame
+    The frame is searched for under each of `propose_formats`, and the formats with the strongest
+    pilots are decoded. Returns the advice of the first that does better, with the frame's place
+    under that format, or None.
+    """
 
-    def decoded(capture: Capture) -> DecodedFrame:
-        return next(decode_recording(_for(receiver, capture), capture, users, noise_variance))
+    def pilot_strength(capture: Capture) -> float:
+        """Sum the active pilots' shares in the first frame, or return 0 if it may be noise."""
+        detection = detect_pilots(receiver.codebook, next(iter(capture)))
+        return float(detection.shares.sum()) if detection.is_frame else 0.0
 
-    (here,), least, trials = as_read.places, CLEARER * strength(as_read), []
-    for rank, (capture, advice) in enumerate(remedies(replace(as_read, found=None))):
-        places = search(receiver.codebook, capture, SCANS).places
-        for place in sorted(places, key=lambda place: abs(place.start - here.start)):
+    def decode_first_frame(capture: Capture) -> DecodedFrame:
+        """Decode a capture's first frame, with the receiver adapted to the capture's grid."""
+        adapted = _adapt_to_grid(receiver, capture)
+        return next(decode_recording(adapted, capture, users, noise_variance))
+
+    start = excerpt.places[0].start
+    min_strength = MIN_PILOT_GAIN * pilot_strength(excerpt)
+    trials = []
+    for rank, (capture, advice) in enumerate(propose_formats(replace(excerpt, found=None))):
+        places = search_capture(receiver.codebook, capture, SCANS_PER_FORMAT).places
+        for place in sorted(places, key=lambda place: abs(place.start - start)):
             # A neighbour that decodes says nothing of a frame that shows pilots of its own.
-            is_own = not least or abs(place.start - here.start) <= capture.length // 2
-            if is_own and (score := strength(trial := replace(capture, found=(place,)))) > least:
-                trials.append((-score * SIMPLER**rank, rank, advice, trial))
+            if min_strength and abs(place.start - start) > capture.length // 2:
+                continue
+            trial = replace(capture, found=(place,))
+            strength = pilot_strength(trial)
+            if strength > min_strength:
+                trials.append((-strength * COMPLEXITY_DISCOUNT**rank, rank, advice, trial))
                 break
-    before = decoded(as_read) if trials else None
-    for *_, advice, trial in sorted(trials)[:DECODED]:
-        if before is not None and _is_better(decoded(trial), before):
+    if not trials:
+        return None
+    baseline = decode_first_frame(excerpt)
+    for *_, advice, trial in sorted(trials)[:DECODED_FORMATS]:
+        if _decodes_better(decode_first_frame(trial), baseline):
             return advice, trial.places[0]
     return None
 
 
-def _is_better(frame: DecodedFrame, other: DecodedFrame) -> bool:
-    found, before = len(frame.messages), len(other.messages)
-    is_cleaner = found >= FAR_FEWER * before and frame.unexplained < other.unexplained / 2
-    return found > frame.users / 4 and (found > 1.1 * before or is_cleaner)
+def _decodes_better(frame: DecodedFrame, baseline: DecodedFrame) -> bool:
+    """Return True if `frame` has a tenth more messages than `baseline`, or a far cleaner residual.
+
+    Either way, `frame` must have messages for more than a quarter of its users.
+    """
+    messages = len(frame.messages)
+    has_more = messages > 1.1 * len(baseline.messages)
+    has_enough = messages >= FAR_FEWER_RATIO * len(baseline.messages)
+    is_cleaner = has_enough and frame.unexplained < baseline.unexplained / 2
+    return messages > frame.users / 4 and (has_more or is_cleaner)
 
 
-def _for(receiver: Receiver, capture: Capture) -> Receiver:
-    """A receiver that tracks the capture's grid, if it tracks any and can be told another."""
+def _adapt_to_grid(receiver: Receiver, capture: Capture) -> Receiver:
+    """Return the receiver, or a copy for the capture's grid if it tracks offsets on another."""
     canceller = receiver.canceller
     if (
         capture.grid is None
@@ -143,45 +175,57 @@ def _for(receiver: Receiver, capture: Capture) -> Receiver:
         or canceller.ramps.grid == capture.grid
     ):
         return receiver
-    other = copy.deepcopy(receiver, {id(receiver.codebook): receiver.codebook})
-    for stage in other.modules():
+    adapted = copy.deepcopy(receiver, {id(receiver.codebook): receiver.codebook})
+    for stage in adapted.modules():
         if isinstance(stage, Tracks):
             stage.ramps = Ramps(capture.grid, stage.offset_cycles).to(receiver.codebook.device)
-    return other
+    return adapted
 
 
-def _interferer(as_read: Capture, frame: Tensor) -> float | None:
-    """The frequency of a peak that is left in the spectrum, in cycles a sample."""
-    if (grid := as_read.grid) is None:
-        return next((t.frequency for t in without_tones(frame)[1] if not t.is_steady), None)
-    powers = energy(frame)[grid.cells.argsort()].view(grid.symbols, -1).mean(0)
-    if powers.max() <= LOUD * powers.median():
+def _find_narrowband_interferer(excerpt: Capture, frame: Tensor) -> float | None:
+    """Return the frequency, in cycles a sample, of a peak that is left in a frame's spectrum.
+
+    `frame [n, M]` is the demodulated first frame of `excerpt`. Returns None if there is no peak.
+    """
+    grid = excerpt.grid
+    if grid is None:
+        _, tones = remove_steady_tones(frame)
+        return next((tone.frequency for tone in tones if not tone.is_steady), None)
+    subcarrier_powers = energy(frame)[grid.cells.argsort()].view(grid.symbols, -1).mean(0)
+    if subcarrier_powers.max() <= INTERFERER_RATIO * subcarrier_powers.median():
         return None
-    shared = as_read.places[0].carrier_hz / grid.sample_rate
-    return float(grid.bins[powers.argmax()]) / grid.fft_size + shared
+    carrier_offset = excerpt.places[0].carrier_hz / grid.sample_rate
+    return float(grid.bins[subcarrier_powers.argmax()]) / grid.fft_size + carrier_offset
 
 
-def _moved(capture: Capture, was: Place, now: Place) -> str:
-    """What to pass for a frame at another place. It is empty if a search would find it."""
-    grid, off_hz = capture.grid, now.carrier_hz - was.carrier_hz
-    carrier = (
-        f"the carrier seems {now.carrier_hz:+.0f} Hz off: pass --carrier-hz {now.carrier_hz:.0f}"
+def _advise_on_place(capture: Capture, old: Place, new: Place) -> list[str]:
+    """List the flags to change, as sentences, so that a frame is read at `new` and not at `old`.
+
+    If the capture was searched, only a carrier offset outside the search's range needs a flag.
+    """
+    grid = capture.grid
+    carrier_advice = (
+        f"the carrier seems {new.carrier_hz:+.0f} Hz off: pass --carrier-hz {new.carrier_hz:.0f}"
     )
     if capture.found is not None:
-        is_far = grid and abs(now.carrier_hz - capture.carrier_hz) > grid.spacing_hz / 2
-        return carrier if is_far else ""
-    offset = capture.offset + now.start - was.start
-    offset += capture.length * (offset < 0)
-    start = (
-        "the frame seems to start elsewhere: leave out --offset to search for each frame"
-        if len(capture) > 1
-        else f"the frame seems to start elsewhere: pass --offset {offset}"
-    )
-    is_late, is_off = now.start != was.start, bool(grid and abs(off_hz) * grid.duration_s > 0.1)
-    return ". Also, ".join([start] * is_late + [carrier] * is_off)
+        is_out_of_range = grid and abs(new.carrier_hz - capture.carrier_hz) > grid.spacing_hz / 2
+        return [carrier_advice] if is_out_of_range else []
+    advice = []
+    if new.start != old.start:
+        offset = capture.offset + new.start - old.start
+        if offset < 0:
+            offset += capture.length
+        action = f"pass --offset {offset}"
+        if len(capture) > 1:
+            action = "leave out --offset to search for each frame"
+        advice.append(f"the frame seems to start elsewhere: {action}")
+    if grid and abs(new.carrier_hz - old.carrier_hz) * grid.duration_s > 0.1:
+        advice.append(carrier_advice)
+    return advice
 
 
-def _what_to_check(receiver: Receiver, has_pilots: bool) -> str:
+def _general_advice(receiver: Receiver, has_pilots: bool) -> str:
+    """List what to check when no cause was found, for a frame with or without visible pilots."""
     if has_pilots:
         return (
             "the pilots are there, and no other reading of the samples does better. The users may "

@@ -1,4 +1,4 @@
-"""The usual ways in which a capture is misread, each as another way to read it."""
+"""Other ways to read a capture, one for each common mistake about its format."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -10,83 +10,104 @@ from torch import Tensor
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.tensors import energy, power
-from torchfasura.radio.acquisition.activity import Activity
+from torchfasura.radio.acquisition.activity import ActivityMeter
 from torchfasura.radio.demodulation import Capture
 from torchfasura.scheme import ResourceGrid
 
-LTE_RATE = 1.92e6  # at which the long prefix of LTE and NR has one sample more
-HARMONICS = 4
+LTE_RATE = (
+    1.92e6  # The sample rate in hertz at which LTE's and NR's long prefix is 1 sample longer.
+)
+HARMONICS = 4  # How many multiples of the symbol rate are summed to estimate the prefix.
 
 
-class Remedy(NamedTuple):
-    """Another reading, and what to tell the user if it decodes."""
+class FormatHypothesis(NamedTuple):
+    """A way to read a capture.
+
+    Attributes:
+        capture: The same samples, with the settings to try.
+        advice: What to print if the frame decodes with these settings. It is empty if only the
+            frame's start or carrier offset would change.
+    """
 
     capture: Capture
     advice: str
 
 
-def remedies(capture: Capture) -> Iterator[Remedy]:
-    """For a short capture, simplest cause first. Each leaves the start and carrier to a search."""
-    yield Remedy(capture, "")
+def propose_formats(capture: Capture) -> Iterator[FormatHypothesis]:
+    """Yield ways to read a short capture, from the present one to the least simple change.
+
+    They differ in tone removal and conjugation and, on OFDM, in the grid or by whole subcarriers
+    of carrier offset. Each leaves the frame's start and exact carrier offset to a search.
+    """
+    yield FormatHypothesis(capture, "")
     if not capture.remove_tones:
         advice = "a steady tone interferes: leave out --remove-tones false"
-        yield Remedy(replace(capture, remove_tones=True), advice)
-    flag = "leave out" if capture.conjugate else "pass"
-    advice = f"the samples look conjugated: {flag} --conjugate"
-    yield Remedy(replace(capture, conjugate=not capture.conjugate), advice)
-    if (grid := capture.grid) is None:
+        yield FormatHypothesis(replace(capture, remove_tones=True), advice)
+    action = "leave out" if capture.conjugate else "pass"
+    advice = f"the samples look conjugated: {action} --conjugate"
+    yield FormatHypothesis(replace(capture, conjugate=not capture.conjugate), advice)
+    grid = capture.grid
+    if grid is None:
         return
-    activity = Activity(capture)
+    activity = ActivityMeter(capture)
     samples = activity.read(0, 0, capture.size("s"))
-    shift = _band_shift(samples, grid) - round(capture.carrier_hz / grid.spacing_hz)
-    prefix = _likeliest_prefix(activity.lag_products(samples), grid)
-    extra = max(round(grid.sample_rate / LTE_RATE), 1)
-    changes: list[tuple[str, dict[str, Any]]] = [
-        (
-            f"the DC subcarrier seems {'in use' if grid.empty_dc else 'empty'}",
-            {"empty_dc": not grid.empty_dc},
-        ),
-        *(
-            (
-                "the cyclic prefix seems to differ",
-                {"prefix": each, "long_prefix": long, "long_every": 0},
-            )
-            for each in dict.fromkeys([grid.prefix, prefix])
-            for long in (each + extra, 0)
-        ),
-        ("the band seems to lie elsewhere", {"centre": grid.centre + shift}),
+    band_shift = _estimate_band_shift(samples, grid) - round(capture.carrier_hz / grid.spacing_hz)
+    prefix = _estimate_prefix(activity.lag_products(samples), grid)
+    for cause, fields in _propose_grid_changes(grid, prefix, band_shift):
+        with suppress(InputError):  # The fields may not make a valid grid.
+            other_grid = replace(grid, **fields)
+            if other_grid != grid and other_grid.waveform_length <= capture.size("s"):
+                changed = replace(capture, grid=other_grid, length=other_grid.waveform_length)
+                advice = f'{cause}: add it to --grid, as "{_format_changes(grid, fields)}"'
+                yield FormatHypothesis(changed, advice)
+    for subcarriers in filter(None, (band_shift, band_shift + 1, band_shift - 1)):
+        with suppress(InputError):  # The carrier offset may be beyond half the sample rate.
+            carrier_hz = capture.carrier_hz + subcarriers * grid.spacing_hz
+            yield FormatHypothesis(replace(capture, carrier_hz=carrier_hz), "")
+
+
+def _propose_grid_changes(
+    grid: ResourceGrid, estimated_prefix: int, band_shift: int
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield each way in which the grid may be wrong: a phrase, and the corrected fields."""
+    dc_state = "in use" if grid.empty_dc else "empty"
+    yield f"the DC subcarrier seems {dc_state}", {"empty_dc": not grid.empty_dc}
+    extra_samples = max(round(grid.sample_rate / LTE_RATE), 1)
+    for prefix in dict.fromkeys([grid.prefix, estimated_prefix]):
+        for long_prefix in (prefix + extra_samples, 0):
+            fields = {"prefix": prefix, "long_prefix": long_prefix, "long_every": 0}
+            yield "the cyclic prefix seems to differ", fields
+    yield "the band seems to lie elsewhere", {"centre": grid.centre + band_shift}
+
+
+def _format_changes(grid: ResourceGrid, fields: dict[str, Any]) -> str:
+    """Write the `fields` that differ from the grid's as a YAML mapping, such as `{prefix: 12}`."""
+    changes = [
+        f"{name}: {str(value).lower()}"
+        for name, value in fields.items()
+        if value != getattr(grid, name)
     ]
-    for cause, fields in changes:
-        with suppress(InputError):  # no such grid
-            other = replace(grid, **fields)
-            if other != grid and other.waveform_length <= capture.size("s"):
-                changed = {k: v for k, v in fields.items() if v != getattr(grid, k)}
-                given = ", ".join(f"{k}: {str(v).lower()}" for k, v in changed.items())
-                advice = f'{cause}: add it to --grid, as "{{{given}}}"'
-                yield Remedy(replace(capture, grid=other, length=other.waveform_length), advice)
-    for whole in dict.fromkeys(filter(None, (shift, shift + 1, shift - 1))):
-        with suppress(InputError):
-            yield Remedy(
-                replace(capture, carrier_hz=capture.carrier_hz + whole * grid.spacing_hz), ""
-            )
+    return "{" + ", ".join(changes) + "}"
 
 
-def _band_shift(samples: Tensor, grid: ResourceGrid) -> int:
-    """By how many bins the power lies above the grid's."""
-    pieces = samples[: len(samples) // grid.fft_size * grid.fft_size].unflatten(
-        0, (-1, grid.fft_size)
-    )
+def _estimate_band_shift(samples: Tensor, grid: ResourceGrid) -> int:
+    """Estimate by how many subcarriers the band of `samples [N, M]` lies above the grid's band."""
+    size = grid.fft_size
+    pieces = samples[: len(samples) // size * size].unflatten(0, (-1, size))
     spectrum = energy(torch.fft.fft(pieces, dim=1)).sum(0)
-    band = torch.zeros_like(spectrum).index_fill(0, grid.bins % grid.fft_size, 1)
+    band = torch.zeros_like(spectrum).index_fill(0, grid.bins % size, 1)
     overlaps = torch.fft.ifft(torch.fft.fft(spectrum) * torch.fft.fft(band).conj()).real
-    return (int(overlaps.argmax()) + grid.fft_size // 2) % grid.fft_size - grid.fft_size // 2
+    return (int(overlaps.argmax()) + size // 2) % size - size // 2
 
 
-def _likeliest_prefix(products: Tensor, grid: ResourceGrid) -> int:
-    """The one at whose period the samples repeat themselves one symbol later."""
-    spectrum = power(torch.fft.fft(products - products.mean(), 8 * len(products)))
+def _estimate_prefix(lag_products: Tensor, grid: ResourceGrid) -> int:
+    """Estimate the cyclic prefix's length in samples, from `ActivityMeter.lag_products`.
+
+    The products are large during each prefix, so they have a period of `fft_size + prefix`. The
+    prefix is chosen whose period has the strongest spectral lines.
+    """
+    spectrum = power(torch.fft.fft(lag_products - lag_products.mean(), 8 * len(lag_products)))
     periods = grid.fft_size + torch.arange(1, grid.fft_size + 1).unsqueeze(-1)
-    lines = (len(spectrum) * torch.arange(1, HARMONICS + 1) / periods).round().long() % len(
-        spectrum
-    )
+    frequencies = len(spectrum) * torch.arange(1, HARMONICS + 1) / periods
+    lines = frequencies.round().long() % len(spectrum)
     return 1 + int((spectrum[lines] + spectrum[-lines]).sum(-1).argmax())

@@ -1,7 +1,7 @@
-"""Messages that a receiver has fitted to interference.
+"""Finding false messages that a receiver has fitted to interference.
 
-Confidence takes what is left of a frame for noise that is the same in all directions. Interference
-from a few directions gives some of the 2^B words far more energy than such noise could.
+A message's confidence assumes that the residual is spatially white noise. Interference from a few
+directions gives some of the 2^B words far more energy than such noise could.
 """
 
 import torch
@@ -13,74 +13,90 @@ from torchfasura.core.tensors import energy, power
 from torchfasura.scheme import correlate, mix
 from torchfasura.stages.user_counter import antennas_in_use
 
-FEW_DIRECTIONS = 0.7  # of those that noise would fill
-RIDGE = 1e-5
+# Samples count as directional if their effective rank is below this share of white noise's.
+DIRECTIONAL_RANK_SHARE = 0.7
+RIDGE = 1e-5  # Added to the diagonal of a Gram matrix before it is factorised.
 
 
-def impostors(y: Tensor, signals: Tensor, message_bits: int) -> Tensor:
-    """Which of `signals [D, n]` may owe their place in `y [n, M]` to directional interference.
+def find_false_messages(y: Tensor, signals: Tensor, message_bits: int) -> Tensor:
+    """Mark the decoded `signals [D, n]` that directional interference in `y [n, M]` could explain.
 
-    The weakest words are impostors if together they fit no better than as many that were each the
-    best of 2^B, and if the frame without the other words fills few directions.
+    The weakest words are marked if two things hold. Together they fit no better than as many
+    random words would, each chosen as the best of `2^message_bits`. And the frame without the other
+    words comes from few directions. The result is bool `[D]`, on the CPU.
     """
     y = y[:, y.any(0)]
-    y = _levelled(y[:, : antennas_in_use(y, len(y))])
-    (length, antennas), found = y.shape, torch.zeros(len(signals), dtype=torch.bool)
+    y = _normalise_antennas(y[:, : antennas_in_use(y, len(y))])
+    length, antennas = y.shape
+    is_false = torch.zeros(len(signals), dtype=torch.bool)
     if not (antennas and 0 < len(signals) < length - antennas):
-        return found
-    order, added, residual = _weakest_first(y, signals)
-    surplus = _surprise_bits(added, residual) - message_bits
-    doubted = int(torch.nn.functional.pad(surplus, (1, 0)).cumsum(0).argmin())
-    filled = antennas * length / (antennas + length)
-    is_directional = _directions(torch.cat([residual, added[:doubted]])) < FEW_DIRECTIONS * filled
-    found[order[:doubted]] = is_directional
-    return found
+        return is_false
+    order, contributions, residual = _rank_by_contribution(y, signals)
+    surplus_bits = _significance_bits(contributions, residual) - message_bits
+    suspects = int(torch.nn.functional.pad(surplus_bits, (1, 0)).cumsum(0).argmin())
+    rank = _effective_rank(torch.cat([residual, contributions[:suspects]]))
+    rank_of_noise = antennas * length / (antennas + length)
+    is_false[order[:suspects]] = rank < DIRECTIONAL_RANK_SHARE * rank_of_noise
+    return is_false
 
 
-def _weakest_first(y: Tensor, signals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The words' order, what each adds `[D, M]` to the fit of all stronger ones, and the rest."""
-    products, correlations = (
-        each.cpu().to(torch.complex128) for each in (gram(signals), correlate(signals, y))
-    )
-    inverse = torch.cholesky_inverse(_root(products))
+def _rank_by_contribution(y: Tensor, signals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Fit `signals [D, n]` to `y [n, M]` by least squares, and order them, weakest first.
+
+    Returns:
+        The signals' indices `[D]` in that order, their contributions `[D, M]` in that order, and
+        the residual `[n, M]`. A contribution is the component of `y` along the part of a signal
+        that is orthogonal to all stronger signals.
+    """
+    products = gram(signals).cpu().to(torch.complex128)
+    correlations = correlate(signals, y).cpu().to(torch.complex128)
+    inverse = torch.cholesky_inverse(_ridge_cholesky(products))
     channels = inverse @ correlations
     residual = (y - mix(signals, channels.to(y))).cpu().to(torch.complex128)
-    strengths = energy(_whitened(channels, residual)) / inverse.diagonal().real
+    strengths = energy(_whiten(channels, residual)) / inverse.diagonal().real
     order = strengths.argsort(descending=True)
-    root = _root(products[order][:, order])
-    added = torch.linalg.solve_triangular(root, correlations[order], upper=False)
-    return order.flip(0), added.flip(0), residual
+    factor = _ridge_cholesky(products[order][:, order])
+    contributions = torch.linalg.solve_triangular(factor, correlations[order], upper=False)
+    return order.flip(0), contributions.flip(0), residual
 
 
-def _surprise_bits(added: Tensor, residual: Tensor) -> Tensor:
-    """How rarely a word that nobody sent would add as much to the fit as each row of `added`.
+def _significance_bits(contributions: Tensor, residual: Tensor) -> Tensor:
+    """Return −log₂ of the chance that a random word contributes as much as each word does, `[D]`.
 
-    Each is set against the residual and the rows before it. Its share in their span follows a Beta
-    law, from whatever directions their power comes.
+    Each row of `contributions [D, M]` is compared with `residual [n, M]` and the rows before it.
+    A random word's share in their span follows a Beta law, whatever their spatial covariance.
     """
-    (length, antennas), count = residual.shape, len(added)
-    rows = _whitened(added, residual)
+    length, antennas = residual.shape
+    count = len(contributions)
+    rows = _whiten(contributions, residual)
     gains = torch.linalg.cholesky(torch.eye(count) + rows @ rows.mH).diagonal().real.square()
-    freedom = length - count + 1 + torch.arange(count) - antennas
-    chances = betainc(freedom.numpy(), antennas, (1 / gains).clamp_max(1).numpy())
-    return -torch.from_numpy(chances).log2()
+    degrees_of_freedom = length - count + 1 + torch.arange(count) - antennas
+    p_values = betainc(degrees_of_freedom.numpy(), antennas, (1 / gains).clamp_max(1).numpy())
+    return -torch.from_numpy(p_values).log2()
 
 
-def _directions(samples: Tensor) -> float:
-    """How many of equal power would give the antennas as much correlation."""
-    levelled = _levelled(samples)
-    return samples.shape[1] ** 2 / max(float(power(levelled.mH @ levelled / len(samples)).sum()), 1)
+def _effective_rank(samples: Tensor) -> float:
+    """Return `M² / ‖R‖²`, for the correlation matrix R of the antennas in `samples [N, M]`.
+
+    So many directions of equal power would make the antennas as correlated as they are.
+    """
+    normalised = _normalise_antennas(samples)
+    correlation = normalised.mH @ normalised / len(samples)
+    return samples.shape[1] ** 2 / max(float(power(correlation).sum()), 1)
 
 
-def _levelled(samples: Tensor) -> Tensor:
+def _normalise_antennas(samples: Tensor) -> Tensor:
+    """Scale each antenna of `samples [N, M]` to unit mean power."""
     return samples * power(samples).mean(0).clamp_min(1e-30).rsqrt()
 
 
-def _whitened(rows: Tensor, residual: Tensor) -> Tensor:
-    root = _root(residual.mH @ residual)
-    return torch.linalg.solve_triangular(root.mH, rows, upper=True, left=False)
+def _whiten(rows: Tensor, residual: Tensor) -> Tensor:
+    """Apply to `rows [D, M]` the spatial filter that makes `residual [n, M]` orthonormal."""
+    factor = _ridge_cholesky(residual.mH @ residual)
+    return torch.linalg.solve_triangular(factor.mH, rows, upper=True, left=False)
 
 
-def _root(products: Tensor) -> Tensor:
-    root: Tensor = torch.linalg.cholesky(products + RIDGE * torch.eye(len(products)))
-    return root
+def _ridge_cholesky(matrix: Tensor) -> Tensor:
+    """Return the lower Cholesky factor of `matrix + RIDGE·I`."""
+    factor: Tensor = torch.linalg.cholesky(matrix + RIDGE * torch.eye(len(matrix)))
+    return factor
