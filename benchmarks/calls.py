@@ -10,7 +10,7 @@ import torch
 from benchmarks.bench import Bench, Case, job
 from torchfasura import Codebook, Receiver, Scheme
 from torchfasura.experiments.formatting import table
-from torchfasura.experiments.watching import watching
+from torchfasura.receiver import trace_stages
 
 CASES = [Case("paper", 100, -12.3), Case("best", 100, -13.3)]
 
@@ -29,12 +29,12 @@ def run(_: Bench) -> str:
             decode = job(receiver, case, 0, batch)
             with (
                 fused_stand_in(device) if fused else nullcontext(),
-                watching(receiver, False) as seen,
+                trace_stages(receiver, timed=False) as trace,
             ):
                 decode()  # sends the constants over
                 device.counts.clear()
                 decode()
-            rounds, decoder = seen[-1].arguments[0].number, "fused" if fused else "tensorised"
+            rounds, decoder = trace.rounds[-1].round.number, "fused" if fused else "tensorised"
             calls, waits = device.counts["calls"], device.counts["waits"]
             gflop = f"{device.counts['flops'] / batch / 1e9:.1f}"
             rows.append((case, decoder, batch, rounds, calls // rounds, waits, gflop))

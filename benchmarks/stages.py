@@ -8,7 +8,7 @@ from benchmarks.bench import HEADLINES, Bench, Case, job
 from benchmarks.counting import Counting
 from torchfasura import Receiver
 from torchfasura.experiments.formatting import table
-from torchfasura.experiments.watching import watching
+from torchfasura.receiver import trace_stages
 from torchfasura.stages import SLOTS
 
 
@@ -17,10 +17,10 @@ def run(bench: Bench) -> str:
     for case in HEADLINES:
         receiver = bench.receiver(case)
         work, decode = _work(receiver, case), job(receiver, case, 0)
-        with watching(receiver) as calls:
+        with trace_stages(receiver) as trace:
             total = bench.seconds(decode)
         for slot in SLOTS:
-            seconds = sum(call.seconds for call in calls if call.slot == slot)
+            seconds = sum(call.seconds for call in trace.calls if call.slot == slot)
             if seconds > total / 200:
                 arithmetic = work[slot]["flops"] / seconds / bench.flop_rate
                 traffic = work[slot]["bytes"] / seconds / bench.byte_rate

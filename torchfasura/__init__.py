@@ -15,6 +15,9 @@ Most work needs only these ten things:
 | `torchfasura.experiments.compare` | Receivers side by side on the same frames |
 | `torchfasura.training.ReceiverTraining` | Training a receiver's stages with Lightning |
 
+`torchfasura.functional` has the receiver's equations as functions of plain tensors, and
+`Receiver.trace` records what each stage did.
+
 What this reference shows is public: the names in each package's `__all__`. Anything else may
 change, except that all released names keep working.
 """
@@ -66,7 +69,7 @@ finder.install()
 
 
 def __getattr__(name: str) -> Any:
-    if name in old_names.MOVED_TO:
+    if name == "functional" or name in old_names.MOVED_TO:
         return import_module(f"torchfasura.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'torchfasura' has no attribute {name!r}")

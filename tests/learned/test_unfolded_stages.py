@@ -8,10 +8,10 @@ import pytest
 import torch
 from helpers import ROOT, as_set, first_round, found, frame_of, perturbed
 from torch.testing import assert_close
+from torchfasura.experiments.watching import watching
 
 from torchfasura import Codebook, Receiver, Scheme, pure_torch
 from torchfasura.channel import AntennaCorrelation, PowerSpread
-from torchfasura.experiments.watching import watching
 from torchfasura.learned import NeuralDetector, NeuralRefiner, UnfoldedDetector, UnfoldedRefiner
 from torchfasura.learned.amp.inputs import FeedbackWeights, LayerInputs
 from torchfasura.learned.amp.pool import Pool

@@ -6,9 +6,9 @@ import pytest
 import torch
 from helpers import FASURA_PRESETS, as_set, found, frame_of
 from torch import nn
+from torchfasura.experiments.watching import watching
 
 from torchfasura import InputError, Receiver
-from torchfasura.experiments.watching import watching
 from torchfasura.learned import UnfoldedDetector, UnfoldedRefiner
 from torchfasura.stages import EnergyDetector, NoChannels, Nopice, NoRefiner, SymbolLmmse
 from torchfasura.stages.slots import PAPER_STAGES

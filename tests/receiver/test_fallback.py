@@ -1,6 +1,7 @@
 """Sizes at which message passing diverges, and frames that stall."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -15,7 +16,6 @@ from torchfasura.experiments import Setup, simulate
 from torchfasura.learned.amp import layers
 from torchfasura.metrics import Rates
 from torchfasura.receiver import fallback, save_checkpoint
-from torchfasura.receiver.progress import DecodingProgress
 from torchfasura.stages import PolarDecoder, Refined, UserCounter
 from torchfasura.training import Condition, ReceiverTraining, SimulatedFrames
 
@@ -70,12 +70,13 @@ def test_only_a_frame_that_stalls_is_decoded_again(codebook, blind):
 
 
 def test_the_last_few_users_are_not_worth_slow_rounds(codebook, monkeypatch):
-    monkeypatch.setattr(fallback, "_stalled", lambda round, users, _: users > 0)
+    monkeypatch.setattr(fallback, "_find_stalled_frames", lambda round, users, _: users > 0)
     y = through(codebook, torch.randint(2, (2, 4, 40)), 0.005, 32)
-    keep_to, asked = DecodingProgress.keep_to, []
-    monkeypatch.setattr(DecodingProgress, "keep_to", lambda *a: asked.append(a[2]) or keep_to(*a))
-    Receiver(codebook, fallback=True, min_confidence=0.5)(y, 0.005, torch.tensor([4, 9]))
-    assert asked[0].tolist() == pytest.approx([fallback.BRISK, fallback.TRIES / 2**12])
+    receiver = Receiver(codebook, fallback=True, min_confidence=0.5)
+    with patch.object(Receiver, "_run_rounds", wraps=receiver._run_rounds) as run_rounds:
+        receiver(y, 0.005, torch.tensor([4, 9]))
+    min_gain = run_rounds.call_args.args[-1]
+    assert min_gain.tolist() == pytest.approx([fallback.MIN_ROUND_GAIN, fallback.CRC_TRIES / 2**12])
 
 
 def test_a_user_s_stage_is_not_helped_in_silence(codebook):

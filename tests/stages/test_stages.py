@@ -8,11 +8,11 @@ from helpers import first_round, frame_of
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
+from torchfasura.experiments.watching import watching
 
 from torchfasura import Codebook, Receiver, Scheme, pure_torch
 from torchfasura.core.linalg import equal_energy_sinr, gram, lmmse_sinr
 from torchfasura.core.tensors import real_imag_pairs
-from torchfasura.experiments.watching import watching
 from torchfasura.metrics import Truth
 from torchfasura.scheme import despread, superpose
 from torchfasura.stages import EnergyDetector, Nopice, PilotLmmse, PolarDecoder, SymbolLmmse

@@ -12,9 +12,18 @@ CPU = torch.device("cpu")
 
 
 def for_each_frame(
-    name: str, value: Any, signal: Tensor, most: float, whole: bool = False
+    name: str,
+    value: Any,
+    signal: Tensor,
+    most: float,
+    whole: bool = False,
+    dtype: torch.dtype | None = None,
 ) -> Tensor:
-    """A number from 0 to `most`, or one for each frame of `signal [..., _, _]`, as `[...]`."""
+    """A number from 0 to `most`, or one for each frame of `signal [..., _, _]`, as `[...]`.
+
+    The result is int64 if the number must be `whole`. Otherwise it has `dtype`, or by default the
+    precision of `signal`.
+    """
     frames = signal.shape[:-2]
     try:
         values = torch.as_tensor(value, dtype=torch.float64 if isinstance(value, float) else None)
@@ -27,7 +36,7 @@ def for_each_frame(
         kind = f"a whole number from 0 to {most}" if whole else "real, finite and not negative"
         shown = f", got {value}" if isinstance(value, int | float) else ""
         raise InputError(f"{name} must be {kind}{shown}")
-    return values.to(torch.int64 if whole else signal.real.dtype)
+    return values.to(torch.int64 if whole else dtype or signal.real.dtype)
 
 
 def _within(values: Tensor, most: float, whole: bool) -> bool:

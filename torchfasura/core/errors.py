@@ -1,5 +1,7 @@
 """The error that bad input raises, and helpers that word it."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -16,6 +18,16 @@ def unknown_name_error(kind: str, name: object, choices: Iterable[str]) -> Input
     nearest = get_close_matches(str(name).lower(), choices, n=1)
     hint = f"did you mean {nearest[0]!r}? " if nearest else ""
     return InputError(f"unknown {kind} {name!r}: {hint}(choose from {', '.join(choices)})")
+
+
+def warn_caller(message: str) -> None:
+    """Give a warning at the line of the caller's program, however deep in torchfasura it arose."""
+    frame = sys._getframe(1)
+    stacklevel = 2
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "torchfasura":
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, stacklevel=stacklevel)
 
 
 def check_integer(name: str, value: object, least: int, most: int) -> None:

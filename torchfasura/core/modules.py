@@ -193,3 +193,9 @@ def format_arguments(module: nn.Module) -> str:
         f"{name}={f'Tensor{list(value.shape)}' if isinstance(value, Tensor) else repr(value)}"
         for name, value in values.items()
     )
+
+
+def mark_as_observer(hook: Callable[..., None]) -> Callable[..., None]:
+    """Mark a forward hook that neither reads nor changes its module's arguments, and return it."""
+    vars(hook)["is_observer"] = True
+    return hook

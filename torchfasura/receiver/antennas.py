@@ -15,12 +15,12 @@ from torchfasura.stages import Samples, Selection
 Decode = Callable[[Samples, Selection | None], Decoded]
 
 
-def on_live_antennas(samples: Samples, decode: Decode, faults: DeferredChecks) -> Decoded:
+def decode_on_live_antennas(samples: Samples, decode: Decode, checks: DeferredChecks) -> Decoded:
     """What `decode` makes of the samples. An antenna that is left out has channels of zero."""
     if (gains := samples.gains) is None:
         return decode(samples, None)
     live = gains > 0
-    some_left_out = faults.largest((~live).sum(-1))
+    some_left_out = checks.sync_max((~live).sum(-1))
     decoded = _in_groups(samples, live, decode) if some_left_out else decode(samples, None)
     noise = decoded.noise_variance * gains.square().sum(-1) / live.sum(-1)
     return replace(decoded, channels=decoded.channels * gains.unsqueeze(-2), noise_variance=noise)

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torchfasura.stages import Samples
+
 
 @dataclass(frozen=True)
 class Decoded:
@@ -46,5 +48,34 @@ class Decoded:
     point_snr_db: Tensor = field(default_factory=Tensor)
 
     def to(self, device: torch.device | str, **_: object) -> "Decoded":
-        """The same on another device."""
+        """The same result on another device."""
         return replace(self, **{name: values.to(device) for name, values in vars(self).items()})
+
+    def __repr__(self) -> str:
+        *frames, slots, bits = self.messages.shape
+        rounds = int(self.rounds.max()) if self.rounds.numel() else 0
+        batch = f"frames={frames}, " if frames else ""
+        return (
+            f"Decoded({batch}messages={int(self.valid.sum())}, slots={slots}, message_bits={bits}, "
+            f"antennas={self.channels.shape[-1]}, last_round={rounds})"
+        )
+
+
+def empty_result(samples: Samples, antennas_per_point: int | None) -> Decoded:
+    """The result for a batch of no frames. It has no slots either."""
+    y = samples.received
+    *frames, _, antennas = y.shape
+    bits = samples.codebook.scheme.message_bits
+    return Decoded(
+        messages=y.new_zeros(*frames, 0, bits, dtype=torch.uint8),
+        valid=y.new_zeros(*frames, 0, dtype=torch.bool),
+        rounds=y.new_zeros(*frames, 0, dtype=torch.int64),
+        channels=y.new_zeros(*frames, 0, antennas),
+        snr_db=y.real.new_zeros(*frames, 0),
+        users=y.new_zeros(frames, dtype=torch.int64),
+        noise_variance=y.real.new_zeros(frames),
+        confidence=y.real.new_zeros(*frames, 0),
+        offsets=y.real.new_zeros(*frames, 0, 0),
+        fell_back=y.new_zeros(frames, dtype=torch.bool),
+        point_snr_db=y.real.new_zeros(*frames, 0, antennas // (antennas_per_point or antennas)),
+    )

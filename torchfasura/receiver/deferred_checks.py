@@ -1,15 +1,18 @@
-"""Faults in values, found without making the host wait for the device."""
+"""Checks of tensors' values that do not make the host wait for a GPU."""
 
 import torch
 from torch import Tensor
 
+from torchfasura._compat import renamed_attributes
 from torchfasura.core.errors import MEMORY_ADVICE, InputError, is_out_of_memory
 
 
+@renamed_attributes(largest="sync_max")
 class DeferredChecks:
-    """Faults in values, kept on the device until the loop reads it anyway.
+    """Collects checks on the device, and raises the first failure when the loop reads it anyway.
 
-    As a context, it explains an exception by the fault that came before it, or by a lack of memory.
+    As a context manager, it replaces an exception by any failed check that came before it, since
+    that is the likely cause. It adds advice to an error for lack of memory.
     """
 
     def __init__(self) -> None:
@@ -17,19 +20,24 @@ class DeferredChecks:
         self.flags: list[Tensor] = []
 
     def add(self, wrong: Tensor, message: str) -> None:
-        """Raise `message` at the next read, if any of `wrong` is true."""
+        """Raise `message` at the next `sync_max`, if any entry of bool `wrong` is true."""
         self.messages.append(message)
         self.flags.append(wrong.any() if wrong.ndim else wrong)
 
-    def largest(self, counts: Tensor) -> int:
-        """The largest of `counts`. The same read brings the first fault, if there is one."""
-        messages, flags, self.messages, self.flags = self.messages, self.flags, [], []
+    def sync_max(self, counts: Tensor) -> int:
+        """Read the largest of `counts` from the device, and in the same read settle the checks.
+
+        Raises:
+            InputError: With the message of the first check that failed since the last read.
+        """
+        messages, self.messages = self.messages, []
+        flags, self.flags = self.flags, []
         if not counts.numel():
             return 0
         value = counts.max()
-        if flags:
-            wrong, first = torch.stack(flags).byte().max(0)
-            value = torch.where(wrong > 0, -1 - first, value)
+        if flags:  # a negative value stands for the position of a failed check
+            any_failed, first_failed = torch.stack(flags).byte().max(0)
+            value = torch.where(any_failed > 0, -1 - first_failed, value)
         if (number := int(value)) < 0:
             raise InputError(messages[-1 - number])
         return number
@@ -41,4 +49,4 @@ class DeferredChecks:
         if error is not None and is_out_of_memory(error):
             error.add_note(f"Out of memory: {MEMORY_ADVICE}")
         elif isinstance(error, Exception) and self.flags:
-            self.largest(self.flags[0].long())
+            self.sync_max(self.flags[0].long())

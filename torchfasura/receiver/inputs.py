@@ -1,4 +1,4 @@
-"""Checks of the signal that a caller hands the receiver."""
+"""Checks of the settings and the signal that a caller gives the receiver."""
 
 from typing import Any
 
@@ -7,21 +7,39 @@ from torch import Tensor
 
 from torchfasura.core import limits
 from torchfasura.core.checks import for_each_frame
-from torchfasura.core.errors import InputError
+from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.plain import from_numpy
 from torchfasura.scheme import Codebook
 from torchfasura.stages import Samples
 
 
-def samples_of(
+def check_setting(name: str, value: object) -> None:
+    """Refuse a value that the receiver's attribute `name` cannot have."""
+    if name == "patience":
+        check_integer(name, value, 0, 1000)
+    elif name == "fallback" and not isinstance(value, bool):
+        raise InputError(f"fallback must be true or false, got {value!r}")
+    elif name == "max_rounds" and value is not None:
+        check_integer(name, value, 1, 1000)
+    elif name == "min_confidence" and value is not None:
+        check_number(name, value, 0, 1)
+    elif name == "antennas_per_point" and value is not None:
+        check_integer(name, value, 1, limits.MAX_ANTENNAS)
+
+
+def check_inputs(
     codebook: Codebook,
     y: Any,
     noise_variance: Any,
     users: Any,
     antennas_per_point: int | None = None,
 ) -> Samples:
-    """A receiver's arguments, checked, and with a value for each frame."""
-    check_received(y := from_numpy(y, codebook.device), codebook)
+    """Check the arguments of a receiver's call, and return them with a value for each frame.
+
+    The noise variance is in double precision, so that it can still be rescaled.
+    """
+    y = from_numpy(y, codebook.device)
+    check_received(y, codebook)
     if y.shape[-1] % (antennas_per_point or 1):
         raise InputError(
             f"{y.shape[-1]} antennas make no points of {antennas_per_point}: "
@@ -30,12 +48,14 @@ def samples_of(
     if users is not None:
         users = for_each_frame("users", users, y, limits.MAX_USERS, whole=True)
     if noise_variance is not None:
-        noise_variance = for_each_frame("noise_variance", noise_variance, y, 1e30)
+        noise_variance = for_each_frame(
+            "noise_variance", noise_variance, y, 1e300, dtype=torch.float64
+        )
     return Samples(codebook, y, noise_variance, users)
 
 
 def check_received(y: Any, codebook: Codebook) -> None:
-    """Refuse anything but finite complex `[..., n, M]` beside the codebook."""
+    """Refuse anything but finite complex `[..., n, M]` on the codebook's device."""
     if not isinstance(y, Tensor):
         raise InputError(f"y must be a tensor, got {type(y).__name__}: use torch.as_tensor")
     if y.dtype not in (torch.complex64, torch.complex128):

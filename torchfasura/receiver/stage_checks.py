@@ -7,9 +7,11 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor, nn
 
+from torchfasura._compat import renamed_arguments
 from torchfasura.core.errors import InputError
 from torchfasura.core.tensors import not_finite
 from torchfasura.receiver.deferred_checks import DeferredChecks
+from torchfasura.receiver.trace import Tracer
 from torchfasura.stages import (
     Cancelled,
     Candidates,
@@ -31,42 +33,52 @@ KINDS: dict[str, Callable[[torch.dtype], bool]] = {
 }
 
 
-class Checked:
-    """A stage whose output is checked: its types and shapes at once, its values with `faults`."""
+class CheckedStage:
+    """Calls a stage, and checks its output: types and shapes at once, values through `checks`."""
 
-    def __init__(self, slot: str, stage: nn.Module, faults: DeferredChecks) -> None:
-        self._slot, self._stage, self._faults = slot, stage, faults
+    @renamed_arguments(faults="checks")
+    def __init__(
+        self, slot: str, stage: nn.Module, checks: DeferredChecks, tracer: Tracer | None = None
+    ) -> None:
+        self._slot = slot
+        self._stage = stage
+        self._checks = checks
+        self._tracer = tracer or Tracer()
 
     def __call__(self, round: Round, *arguments: Any, **named: Any) -> Any:
-        output = self._stage(round, *arguments, **named)
+        output = self._tracer.call(self._slot, self._stage, round, *arguments, **named)
         culprit = f"the {self._slot} ({type(self._stage).__name__})"
-        check = getattr(_Contract(culprit, round, self._faults), self._slot)
+        check = getattr(_Contract(culprit, round, self._checks), self._slot)
         return check(output, arguments[0] if arguments else named.get("candidates"))
 
     def __getattr__(self, name: str) -> Any:
-        """A refiner may look at the settings of the stages that it is handed."""
+        """A public attribute of the stage, since a refiner may read those of the stages it gets."""
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(self._stage, name)
 
 
-def through_front_end(front_end: nn.Module, samples: Samples, faults: DeferredChecks) -> Samples:
-    """What a front end makes of the samples, checked as a stage's output is."""
+def run_front_end(
+    front_end: nn.Module | None, samples: Samples, checks: DeferredChecks, tracer: Tracer
+) -> Samples:
+    """The checked output of a front end, or `samples` themselves if there is no front end."""
+    if front_end is None:
+        return samples
     try:
-        output = front_end(samples)
+        output = tracer.call("front_end", front_end, samples)
     except (AttributeError, TypeError) as error:
         error.add_note("A front end takes and returns Samples, whose `received` is the tensor.")
         raise
     round = Round.first(samples.codebook, samples.received, 0.0, 0)
     culprit = f"the front_end ({type(front_end).__name__})"
-    return _Contract(culprit, round, faults).front_end(output, samples)
+    return _Contract(culprit, round, checks).front_end(output, samples)
 
 
 class _Contract:
     """Each slot's method takes the stage's output, and its first argument after the round."""
 
-    def __init__(self, culprit: str, round: Round, faults: DeferredChecks) -> None:
-        self.culprit, self.round, self.faults = culprit, round, faults
+    def __init__(self, culprit: str, round: Round, checks: DeferredChecks) -> None:
+        self.culprit, self.round, self.checks = culprit, round, checks
         self.frames, self.scheme = round.remaining.shape, round.scheme
 
     def front_end(self, samples: Any, given: Samples) -> Samples:
@@ -127,7 +139,7 @@ class _Contract:
         if not callable(review := refined.review):
             self._refuse(f"{type(review).__name__} as `review`", "a function of Words")
         # Without its past, or each round would keep all earlier ones alive.
-        later = _Contract(self.culprit, replace(self.round, last=None), self.faults)
+        later = _Contract(self.culprit, replace(self.round, last=None), self.checks)
         return replace(
             refined,
             candidates=candidates,
@@ -184,7 +196,7 @@ class _Contract:
         wrong: Tensor,
         fix: str = "guard its divisions and logarithms, and scale y to unit channel gain",
     ) -> None:
-        self.faults.add(
+        self.checks.add(
             wrong, f"{self.culprit} returned {what} in round {self.round.number}: {fix}"
         )
 

@@ -1,6 +1,5 @@
 """Reading checkpoints. They hold plain values and tensors, and `docs/training.md` their format."""
 
-import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.errors import InputError
+from torchfasura.core.errors import InputError, warn_caller
 from torchfasura.core.limits import MAX_ARRAY_BYTES
 from torchfasura.core.modules import load_uncompiled_state_dict, uncompiled_key
 from torchfasura.files.text import existing
@@ -25,7 +24,7 @@ from torchfasura.serialization.preset_table import SHIPPED, locate
 RECEIVER_VERSION = 3
 CHECKPOINT_SUFFIXES = (".ckpt", ".pt", ".pth")
 STAGES_PREFIX = "stages."
-LIMITS = ("max_rounds", "patience", "min_confidence", "fallback", "antennas_per_point")
+LOOP_SETTINGS = ("max_rounds", "patience", "min_confidence", "fallback", "antennas_per_point")
 SIZES = ("message_bits", "channel_uses", "pilots")  # a stage is tied to these, and to nothing else
 _FIELDS: dict[int, dict[str, type]] = old_checkpoints.FIELDS | {
     RECEIVER_VERSION: {"stages": dict, "scheme": dict, "receiver": dict, "weights": dict}
@@ -48,8 +47,8 @@ class Checkpoint:
         weights: All of them, by their keys in the receiver's `state_dict`.
     """
 
-    def __init__(self, path: str | Path) -> None:
-        content = read_checkpoint(path)
+    def __init__(self, path: str | Path, content: Any = None) -> None:
+        content = _check_content(read_tensors(path) if content is None else content, path)
         entry, state = content["torchfasura"], content["state_dict"]
         if entry["version"] < RECEIVER_VERSION:
             entry = old_checkpoints.upgraded(entry, state)
@@ -109,7 +108,7 @@ class Checkpoint:
         parts = {slot: self.stage(slot) for slot in self.stages} | {"codebook": self.codebook()}
         return self._built(plan, self.weights, parts)
 
-    def check_suits(self, scheme: Scheme) -> None:
+    def check_scheme(self, scheme: Scheme) -> None:
         """Refuse a scheme of another kind than it was trained for."""
         for size in () if self.is_shipped else SIZES:
             if (trained := self.entry["scheme"].get(size)) != getattr(scheme, size):
@@ -118,9 +117,9 @@ class Checkpoint:
                     f"{getattr(scheme, size)}: choose that scheme, or train for this one"
                 )
 
-    def meet(self, codebook: Codebook) -> None:
+    def check_codebook(self, codebook: Codebook) -> None:
         """Refuse a codebook that it cannot run on, and warn of any but its own."""
-        self.check_suits(codebook.scheme)
+        self.check_scheme(codebook.scheme)
         if not self.knows_codebook:
             return
         try:
@@ -128,10 +127,9 @@ class Checkpoint:
         except InputError:  # whose class need not be here, if it is not to be used
             own = self.entry["codebook"]["class_path"]
         if own != (given := CodebookId.of(codebook)):
-            warnings.warn(
+            warn_caller(
                 f"{self.path} was made for another codebook ({own}) than it now runs on ({given}), "
-                "and may do worse there: to keep its own, name no scheme, seed or codebook",
-                stacklevel=2,
+                "and may do worse there: to keep its own, name no scheme, seed or codebook"
             )
 
     def _built(self, plan: Mapping[str, Any], weights: Mapping[str, Any], parts: Any = None) -> Any:
@@ -139,10 +137,9 @@ class Checkpoint:
         saved = self.entry.get("constants")
         for name, now in constants_of(module).items() if saved else ():
             if saved.get(name, now) != now:
-                warnings.warn(
+                warn_caller(
                     f"{name} was {saved[name]} when {self.path} was saved, and is now {now}: set "
-                    "it back, to get the same receiver",
-                    stacklevel=1,
+                    "it back, to get the same receiver"
                 )
         return module
 
@@ -165,12 +162,21 @@ def is_state_dict(value: Any) -> bool:
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
     """A checkpoint's content, once its version and its fields are checked."""
-    content = read_tensors(path)
+    return _check_content(read_tensors(path), path)
+
+
+def weights_alone_error(path: str | Path) -> InputError:
+    """The error for a file of weights that was given where a checkpoint is needed."""
+    return InputError(
+        f"{path} holds weights alone: give their class too, as "
+        f"{{class_path: package.Class, weights: {path}}}"
+    )
+
+
+def _check_content(content: Any, path: str | Path) -> dict[str, Any]:
+    """Return what was read from `path`, if it is a whole checkpoint of a known version."""
     if is_state_dict(content):
-        raise InputError(
-            f"{path} holds weights alone: give their class too, as "
-            f"{{class_path: package.Class, weights: {path}}}"
-        )
+        raise weights_alone_error(path)
     entry = content.get("torchfasura") if isinstance(content, dict) else None
     if not isinstance(entry, dict) or "state_dict" not in content:
         raise InputError(f"{path} is not a checkpoint written by torchfasura")
@@ -206,20 +212,31 @@ def load_stage(path: str | Path, slot: str, scheme: Scheme | None = None) -> nn.
     """
     checkpoint = Checkpoint(path)
     if scheme is not None:
-        checkpoint.check_suits(scheme)
+        checkpoint.check_scheme(scheme)
     return checkpoint.stage(slot)
 
 
-def weights_of(source: Any, slot: str | None = None) -> Mapping[str, Tensor]:
-    """A `state_dict` as it is, or from a file of one, a checkpoint or `shipped:NAME`."""
+def read_weights(source: Any, slot: str | None) -> tuple[Mapping[str, Tensor], Checkpoint | None]:
+    """The weights in a `state_dict`, a file of one, a checkpoint or `shipped:NAME`.
+
+    It also returns the checkpoint, if they came from one. `slot` chooses among its stages.
+    """
     if isinstance(source, str | Path):
         content = read_tensors(source)
-        return content if is_state_dict(content) else saved_stage(source, slot).weights
+        if is_state_dict(content):
+            return content, None
+        checkpoint = Checkpoint(source, content)
+        return checkpoint.saved_stage(slot).weights, checkpoint
     if not is_state_dict(source):
         raise InputError(
             f"weights are a state_dict, a file or shipped:NAME; got {type(source).__name__}"
         )
-    return dict(source)
+    return dict(source), None
+
+
+def weights_of(source: Any, slot: str | None = None) -> Mapping[str, Tensor]:
+    """The weights in a `state_dict`, a file of one, a checkpoint or `shipped:NAME`."""
+    return read_weights(source, slot)[0]
 
 
 def load_weights(
@@ -234,14 +251,16 @@ def load_weights(
         strict: If false, the stage may have more or fewer layers, or other parameters. It takes
             what fits, and a warning names the rest.
     """
-    weights, left_out = weights_of(source, slot), list[str]()
+    return assign_weights(stage, weights_of(source, slot), strict)
+
+
+def assign_weights(stage: nn.Module, weights: Mapping[str, Any], strict: bool) -> nn.Module:
+    """`load_weights` for a `state_dict` that has been read already."""
     if not strict:
         weights, left_out = fitted(stage, weights)
-    if left_out:
-        report = "; ".join(left_out)
-        warnings.warn(
-            f"{type(stage).__name__} took part of the weights. These are {report}", stacklevel=2
-        )
+        if left_out:
+            report = "; ".join(left_out)
+            warn_caller(f"{type(stage).__name__} took part of the weights. These are {report}")
     return _loaded(stage, weights, " To take what fits, set `strict` to false.")
 
 

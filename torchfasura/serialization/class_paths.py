@@ -9,7 +9,10 @@ from contextlib import suppress
 from dataclasses import is_dataclass
 from enum import Enum
 from importlib import import_module
+from importlib.machinery import PathFinder
+from importlib.util import find_spec
 from pathlib import PurePath
+from types import ModuleType
 from typing import Any, Literal, cast, get_args, get_origin, get_type_hints
 
 from jsonargparse import ArgumentError, ArgumentParser
@@ -58,8 +61,6 @@ def class_path_of(kind: Any) -> str:
 
 def named(path: str) -> Any:
     """Import what a path names, or give None. Files in the working directory count last."""
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
     home, _, name = path.rpartition(".")
     if path in _SEEN and not hasattr(sys.modules.get(home), name):
         return _SEEN[path]
@@ -96,12 +97,25 @@ def quiet_class(class_path: str) -> type[nn.Module]:
 def _owner(path: str) -> Any:
     """A module, or a class inside one."""
     try:
-        return import_module(path)
+        return _import(path)
     except ModuleNotFoundError as error:
         outer, _, name = path.rpartition(".")
         if outer and isinstance(kind := getattr(_owner(outer), name, None), type):
             return kind
         raise error
+
+
+def _import(path: str) -> ModuleType:
+    """Import a module, from the working directory if it is found nowhere else.
+
+    Only then does that directory join `sys.path`. It stays there, for the module's own imports and
+    for worker processes.
+    """
+    package = path.partition(".")[0]
+    is_found = package in sys.modules or find_spec(package) is not None
+    if not is_found and PathFinder.find_spec(package, [os.getcwd()]) is not None:
+        sys.path.append(os.getcwd())
+    return import_module(path)
 
 
 def _is_module(kind: object) -> bool:

@@ -44,6 +44,29 @@ class CodebookId:
         return f"{scheme_name({0: self.scheme})}, seed {self.seed}"
 
 
+def choose_codebook(
+    default: CodebookId,
+    scheme: Scheme | None = None,
+    seed: int | None = None,
+    codebook: CodebookId | None = None,
+) -> CodebookId:
+    """The codebook to use, given what the caller has named. Experiments and training all ask here.
+
+    Args:
+        default: The codebook if nothing is named: that of the receiver or its checkpoint, or else
+            the command's default.
+        scheme: A named scheme. It replaces the default's, and keeps the default's seed.
+        seed: A named seed. It replaces the default's, and keeps the default's scheme.
+        codebook: A named codebook. It wins over all else, unless `scheme` is another than its own.
+    """
+    scheme = scheme or (codebook or default).scheme
+    if codebook is not None and scheme == codebook.scheme:
+        return codebook
+    if scheme == default.scheme and seed in (None, default.seed):
+        return default
+    return CodebookId(scheme, (default.seed or 0) if seed is None else seed)
+
+
 def codebook_name(by_load: Mapping[int, CodebookId], spelled: SchemeLike = None) -> str:
     """The scheme and any seed but 0, or else the codebook's class and the start of its digest.
 

@@ -1,60 +1,48 @@
-"""Where a receiver comes from: a preset's name, a YAML file, a checkpoint, or the object itself."""
+"""A receiver's description, from a preset's name, a YAML file, a checkpoint or a live object."""
 
-import warnings
+import inspect
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
-from torchfasura.core.errors import InputError, unknown_name_error
-from torchfasura.core.modules import copy_with_changes, own_attributes, registry_of, uncompiled
+from torchfasura.core.errors import InputError, unknown_name_error, warn_caller
+from torchfasura.core.modules import own_attributes, registry_of, uncompiled
 from torchfasura.core.plain import to_plain
 from torchfasura.core.seeding import seeded
 from torchfasura.core.tensors import on_device
 from torchfasura.learned.tracking.ramps import Tracks
 from torchfasura.scheme import Codebook, ResourceGrid, Scheme, System
-from torchfasura.serialization.checkpoints import CHECKPOINT_SUFFIXES, LIMITS, Checkpoint
-from torchfasura.serialization.class_paths import PlainSpec, check_plain, module_class
+from torchfasura.serialization.checkpoints import CHECKPOINT_SUFFIXES, LOOP_SETTINGS, Checkpoint
+from torchfasura.serialization.class_paths import PlainSpec, check_plain
 from torchfasura.serialization.config import match_keys, read_config
 from torchfasura.serialization.preset_table import PRESETS
-from torchfasura.serialization.stage_specs import (
-    build_stage,
-    checkpoint_behind,
-    class_of,
-    identity_of,
-    is_file,
-    is_receiver,
-    is_weights_alone,
-    spec_of,
-    split_weights,
-    with_arguments,
-)
+from torchfasura.serialization.stage_specs import StageSpec, names_a_file, split_weights
 from torchfasura.stages.refiner import STAND_INS, makes_own_estimates
 from torchfasura.stages.slots import ALL_SLOTS, SLOTS, SLOTS_HIDDEN_BY_FALLBACK
 
-SETTINGS = (*LIMITS, *ALL_SLOTS)
-TRACKING = ("grid", "offset_cycles")  # what every stage that tracks offsets is told
+SETTINGS = (*LOOP_SETTINGS, *ALL_SLOTS)
+TRACKING_ARGUMENTS = ("grid", "offset_cycles")  # passed on to every stage that tracks offsets
 RECIPE_KEYS = ("preset", "receiver", "name", "scheme", "blind", "system")
-MODULES = {*ALL_SLOTS, "system"}
+MODULE_SETTINGS = (*ALL_SLOTS, "system")
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """How to come by a receiver. One that exists already is kept, and is never made anew.
+    """What is needed to build a receiver. A receiver that exists already is kept, and not rebuilt.
 
-    Args:
-        name: Its label in results.
-        settings: Arguments of `Receiver`, or a whole `system` alone. A stage is anything that
-            `build_stage` takes.
-        scheme: The transmitter that was chosen for it alone, as for a rival.
-        blind: Whether simulations withhold the number of users and the noise variance from it.
-        codebook: The codebook that it is bound to, if it was given as an object.
+    Attributes:
+        name: The receiver's label in results.
+        settings: Arguments of `Receiver`, or a whole `system` alone. A stage is in any of the forms
+            of a `StageSpec`.
+        scheme: The transmitter that was chosen for this receiver alone, as for a rival scheme.
+        blind: Whether simulations withhold the number of users and the noise variance.
+        codebook: The codebook of a receiver that was given as an object.
         live: The receiver itself, if it exists. `settings` may change some of its parts.
-        checkpoint: The checkpoint that it came from.
+        checkpoint: The checkpoint that the recipe came from.
     """
 
     name: str
@@ -64,6 +52,12 @@ class Recipe:
     codebook: Codebook | None = None
     live: nn.Module | None = None
     checkpoint: Checkpoint | None = field(default=None, compare=False)
+    _specs: dict[str, StageSpec] = field(default_factory=dict, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        # A copy with other settings keeps only the specs that were parsed from its own.
+        specs = {k: spec for k, spec in self._specs.items() if spec.source is self.settings.get(k)}
+        object.__setattr__(self, "_specs", specs)
 
     @classmethod
     def of(cls, source: "Source") -> "Recipe":
@@ -78,10 +72,11 @@ class Recipe:
             raise InputError(
                 f"a receiver is a name, a file or an nn.Module; got {type(source).__name__}"
             )
-        path, name = Path(source), str(source).strip().lower().replace("_", "-")
+        name = str(source).strip().lower().replace("_", "-")
         if name in PRESETS:
             scheme = "pilot-based" if name.startswith("pilot-based") else None
             return cls(name, PRESETS[name], scheme)
+        path = Path(source)
         if path.suffix.lower() in CHECKPOINT_SUFFIXES:
             return cls._from_checkpoint(path)
         if path.suffix.lower() in (".yaml", ".yml", ".json"):
@@ -97,55 +92,83 @@ class Recipe:
                 'a stage needs its slot: give {"refiner": stage} or the like. A whole receiver has '
                 "a `codebook`, and is called with (y, noise_variance, users)"
             )
-        return cls("custom", _settings_of(module), codebook=module.codebook, live=module)
+        return cls("custom", settings_of(module), codebook=module.codebook, live=module)
 
     @classmethod
     def _from_checkpoint(cls, path: Path) -> "Recipe":
         checkpoint = Checkpoint(path)
+        name = str(path)
         if (whole := checkpoint.whole()) is not None:
-            return cls(str(path), _settings_of(whole), live=whole, checkpoint=checkpoint)
-        held = dict.fromkeys(checkpoint.stages, str(path))
-        others = _given(checkpoint.settings).items()
-        settings = {k: _untrusted(k, v, path) for k, v in others if k not in held} | held
-        return cls(str(path), _without_stand_ins(settings), checkpoint=checkpoint)
+            return cls(name, settings_of(whole), live=whole, checkpoint=checkpoint)
+        specs = {s: StageSpec.in_checkpoint(checkpoint, s, name) for s in checkpoint.stages}
+        others = {
+            key: _check_stored_setting(key, value, path)
+            for key, value in _without_nones(checkpoint.settings).items()
+            if key not in specs
+        }
+        return cls(name, others, checkpoint=checkpoint)._with_stages(specs)._without_stand_ins()
 
     @classmethod
     def _from_mapping(cls, given: Mapping[str, Any], name: str, folder: Path) -> "Recipe":
-        given = _given(match_keys(given, [*SETTINGS, *TRACKING, *RECIPE_KEYS], "receiver key"))
+        """From the keys of a receiver file. Other files are looked for in `folder` first."""
+        keys = [*SETTINGS, *TRACKING_ARGUMENTS, *RECIPE_KEYS]
+        given = _without_nones(match_keys(given, keys, "receiver key"))
         preset = given.pop("preset", given.pop("receiver", "paper"))
         if not isinstance(preset, nn.Module):
-            if Path(preset := str(preset)).suffix.lower() not in ("", *CHECKPOINT_SUFFIXES):
+            preset = str(preset)
+            if Path(preset).suffix.lower() not in ("", *CHECKPOINT_SUFFIXES):
                 raise InputError(f"`preset` takes a preset's name or a checkpoint, got {preset!r}")
-            preset = _beside(preset, folder)
+            preset = _resolve_paths(preset, folder)
         base = cls(name, {"system": given.pop("system")}) if "system" in given else cls.of(preset)
-        name, blind = str(given.pop("name", name)), given.pop("blind", False)
+        name = str(given.pop("name", name))
+        blind = given.pop("blind", False)
         if not isinstance(blind, bool):
             raise InputError(f"`blind` must be true or false, got {blind!r}")
         scheme = to_plain(given.pop("scheme", base.scheme))
         if scheme is not None:
             base.require_stages("take a scheme")
         scheme = asdict(scheme) if isinstance(scheme, Scheme) else scheme
-        changed = base.changed(**{key: _beside(value, folder) for key, value in given.items()})
-        return replace(changed, name=name, scheme=scheme, blind=blind)
+        changes = {key: _resolve_paths(value, folder) for key, value in given.items()}
+        return replace(base.changed(**changes), name=name, scheme=scheme, blind=blind)
 
     @property
     def is_system(self) -> bool:
-        """Whether it is a whole `System`, and no `Receiver`."""
+        """Whether the recipe is of a whole `System`, and not of a `Receiver`."""
         return "system" in self.settings
 
-    @cached_property
-    def checkpoints(self) -> list[Checkpoint]:
-        """The one that it came from, and those of its stages."""
-        found = [
-            self.checkpoint,
-            *(checkpoint_behind(self.settings.get(slot)) for slot in ALL_SLOTS),
-        ]
-        return list({str(each.path): each for each in found if each is not None}.values())
+    @property
+    def module_slots(self) -> list[str]:
+        """The keys of `settings` that stand for modules."""
+        return [slot for slot in MODULE_SETTINGS if slot in self.settings]
+
+    def spec(self, slot: str) -> StageSpec:
+        """The stage that `settings` gives for a slot. It is parsed when first asked for."""
+        if slot not in self._specs:
+            self._specs[slot] = StageSpec.parse(self.settings[slot], slot)
+        return self._specs[slot]
 
     @property
-    def made_for(self) -> Checkpoint | None:
-        """The checkpoint whose codebook it takes, if no other is named."""
+    def checkpoints(self) -> list[Checkpoint]:
+        """The recipe's own checkpoint and those of its stages, each file once."""
+        of_stages = (self.spec(slot).checkpoint for slot in ALL_SLOTS if slot in self.settings)
+        by_path = {str(c.path): c for c in (self.checkpoint, *of_stages) if c is not None}
+        return list(by_path.values())
+
+    @property
+    def codebook_checkpoint(self) -> Checkpoint | None:
+        """The checkpoint whose codebook the receiver takes, if no other codebook is named."""
         return self.checkpoint or next((c for c in self.checkpoints if c.knows_codebook), None)
+
+    @property
+    def knows_codebook(self) -> bool:
+        """Whether a live receiver or a checkpoint says which codebook the receiver is for."""
+        checkpoint = self.codebook_checkpoint
+        return self.live is not None or (checkpoint is not None and checkpoint.knows_codebook)
+
+    @property
+    def tracking_slots(self) -> list[str]:
+        """The slots whose stages track the users' offsets over an OFDM grid."""
+        return [slot for slot in SLOTS if issubclass(self._class_in(slot), Tracks)]
 
     def require_stages(self, purpose: str) -> None:
         """Refuse a whole system for a `purpose` that needs FASURA's stages or codebook."""
@@ -157,115 +180,106 @@ class Recipe:
             )
 
     def check(self, scheme: Scheme) -> None:
-        """Refuse a scheme that one of its checkpoints was not trained for."""
+        """Refuse a scheme that one of the recipe's checkpoints was not trained for."""
         self.require_stages("decode a FASURA codebook's signals")
         for checkpoint in self.checkpoints:
-            checkpoint.check_suits(scheme)
+            checkpoint.check_scheme(scheme)
 
     def own_codebook(self) -> Codebook:
-        """That of the live receiver, or of the checkpoint."""
+        """The codebook of the live receiver, or else a new object of the checkpoint's."""
         self.require_stages("decode a FASURA codebook's signals")
         if self.live is not None:
             return self.live.codebook  # type: ignore[return-value]
-        if self.made_for is None:
+        if self.codebook_checkpoint is None:
             raise InputError(f"{self.name} has no codebook of its own: give one")
-        return self.made_for.codebook()
+        return self.codebook_checkpoint.codebook()
 
     def arguments(self, scheme: Scheme | None = None, skip: Container[str] = ()) -> dict[str, Any]:
-        """The arguments of `Receiver`, with each stage built. Untrained weights are seeded."""
-        settings = {key: value for key, value in self.settings.items() if key not in skip}
-        if scheme is not None:
-            replace(self, settings=settings).check(scheme)
-        for slot in settings.keys() & MODULES:
-            with seeded():
-                settings[slot] = build_stage(settings[slot], slot)
-        return settings
+        """The arguments of `Receiver` but those to `skip`, with each stage built.
 
-    def ready_on(self, device: torch.device) -> "Recipe":
-        """The same with each stage built. What is on another device is copied, and not moved."""
-        settings = self.arguments()
-        parts = {key: part for key, part in settings.items() if isinstance(part, nn.Module)}
-        parts |= {} if self.live is None else {"live": self.live}
-        placed = dict(on_device(nn.ModuleDict(parts), device).items())
-        ready = replace(self, live=placed.pop("live", None), settings=settings | placed)
-        vars(ready)["checkpoints"] = self.checkpoints
-        return ready
-
-    def receiver(self, codebook: Codebook, kind: Any = None) -> Any:
-        """The receiver on a codebook. A live one that needs no change is returned as it is.
-
-        Args:
-            codebook: The transmitters'.
-            kind: The class to make, unless the live receiver is of it. By default `Receiver`.
+        Untrained weights are seeded. If a `scheme` is given, the checkpoints must suit it.
         """
-        self.require_stages("decode a FASURA codebook's signals")
-        for checkpoint in self.checkpoints:
-            checkpoint.meet(codebook)
-        arguments = {"codebook": codebook, **self.arguments()}
-        if self.live is None or not isinstance(uncompiled(self.live), kind or nn.Module):
-            make = kind or module_class("torchfasura.receiver.Receiver")
-            return make(arguments.pop("codebook"), **arguments)
-        held = {"codebook": self.live.codebook, **_settings_of(self.live)}
-        changes = {key: value for key, value in arguments.items() if held.get(key) != value}
-        return copy_with_changes(self.live, changes).to(codebook.device) if changes else self.live
+        arguments = {key: value for key, value in self.settings.items() if key not in skip}
+        if scheme is not None:
+            replace(self, settings=arguments).check(scheme)
+        for slot in arguments.keys() & MODULE_SETTINGS:
+            with seeded():
+                arguments[slot] = self.spec(slot).build()
+        return arguments
 
-    def build(self, codebook: Codebook) -> Any:
-        """The receiver on a codebook, in eval mode."""
-        return self.receiver(codebook).eval()
+    def built_on(self, device: torch.device) -> "Recipe":
+        """The same recipe with each stage built. Modules on another device are copied from it."""
+        settings = self.arguments()
+        modules = {slot: settings[slot] for slot in self.module_slots}
+        modules |= {} if self.live is None else {"live": self.live}
+        placed = dict(on_device(nn.ModuleDict(modules), device).items())
+        live = placed.pop("live", None)
+        specs = {
+            slot: StageSpec(module, slot, module, checkpoint=self.spec(slot).checkpoint)
+            for slot, module in placed.items()
+        }
+        return replace(self, live=live)._with_stages(specs)
 
     def identity(self) -> dict[str, Any]:
-        """What a result file says of it, with weights known by their content."""
-        settings = dict(self.settings)
-        for slot in settings.keys() & MODULES:
-            settings[slot] = identity_of(settings[slot], slot)
-        return {**settings, "scheme": self.scheme, "blind": self.blind}
+        """How a result file describes the receiver. Weights are described by a digest."""
+        stages = {slot: self.spec(slot).identity() for slot in self.module_slots}
+        return self.settings | stages | {"scheme": self.scheme, "blind": self.blind}
 
     def changed(self, **changes: Any) -> "Recipe":
-        """The same with other settings. None changes nothing. Weights alone keep the stage."""
-        changes = match_keys(_given(changes), [*SETTINGS, *TRACKING], "receiver key")
+        """A copy with other settings. None changes nothing, and weights alone keep the class."""
+        keys = [*SETTINGS, *TRACKING_ARGUMENTS]
+        changes = to_plain(match_keys(_without_nones(changes), keys, "receiver key"))
         if not changes:
             return self
         self.require_stages(f"take a {min(changes)}")
-        if self.live is not None and (lacked := [s for s in SLOTS if s not in self.settings]):
-            raise InputError(f"{self.name} has no {lacked[0]}, so its parts cannot be changed")
-        if told := {key: changes.pop(key) for key in TRACKING if key in changes}:
-            return self.changed(**changes)._told(told)
-        replaced = {
-            s
-            for s in changes.keys() & {*SLOTS_HIDDEN_BY_FALLBACK}
-            if not is_weights_alone(changes[s])
-        }
-        if replaced and self.settings.get("fallback"):  # or it would be measured with help
-            changes = {"fallback": False} | changes
-        for slot in changes.keys() & self.settings.keys() & {*ALL_SLOTS}:
-            if is_weights_alone(changes[slot]) and not isinstance(self.settings[slot], nn.Module):
-                changes[slot] = spec_of(self.settings[slot], slot) | {"weights": changes[slot]}
-        settings = _without_stand_ins(self.settings | to_plain(changes))
-        for slot in changes.keys() & settings.keys() & STAND_INS.keys():
-            if makes_own_estimates(class_of(settings.get("refiner"), "refiner")):
-                warnings.warn(
+        if self.live is not None and (missing := [s for s in SLOTS if s not in self.settings]):
+            raise InputError(f"{self.name} has no {missing[0]}, so its parts cannot be changed")
+        tracking = {key: changes.pop(key) for key in TRACKING_ARGUMENTS if key in changes}
+        specs = {s: StageSpec.parse(changes[s], s) for s in ALL_SLOTS if s in changes}
+        replaced = {slot for slot, spec in specs.items() if not spec.is_weights_alone}
+        if self.settings.get("fallback") and replaced & {*SLOTS_HIDDEN_BY_FALLBACK}:
+            changes = {"fallback": False} | changes  # or the paper's stages would hide its faults
+        for slot in (specs.keys() - replaced) & self.settings.keys():
+            if self.spec(slot).module is None:
+                specs[slot] = self.spec(slot).with_weights_of(specs[slot])
+        recipe = replace(self, settings=self.settings | changes)._with_stages(specs)
+        recipe = recipe._without_stand_ins()
+        for slot in specs.keys() & recipe.settings.keys() & STAND_INS.keys():
+            if makes_own_estimates(recipe._class_in("refiner")):
+                warn_caller(
                     f"the {slot} has no effect, since this refiner makes its own estimates: "
-                    "change the refiner too, or start from `paper`",
-                    stacklevel=2,
+                    "change the refiner too, or start from `paper`"
                 )
-        return replace(self, settings=settings)
+        return recipe._with_tracking_arguments(tracking) if tracking else recipe
 
-    @property
-    def tracking_slots(self) -> list[str]:
-        """The slots whose stages track offsets over a grid."""
-        return [s for s in SLOTS if issubclass(class_of(self.settings.get(s), s), Tracks)]
+    def _class_in(self, slot: str) -> type:
+        """The class of the stage in a slot, or `object` if the settings leave the slot out."""
+        return self.spec(slot).stage_class if slot in self.settings else object
 
-    def _told(self, told: dict[str, Any]) -> "Recipe":
-        if not self.tracking_slots:
+    def _with_stages(self, specs: Mapping[str, StageSpec]) -> "Recipe":
+        """A copy with these stages in their slots."""
+        sources = {slot: spec.source for slot, spec in specs.items()}
+        return replace(self, settings=self.settings | sources, _specs={**self._specs, **specs})
+
+    def _with_tracking_arguments(self, arguments: dict[str, Any]) -> "Recipe":
+        """A copy whose tracking stages all get these constructor arguments."""
+        if not (slots := self.tracking_slots):
             raise InputError(
-                f"{self.name} tracks no offsets, so takes no {min(told)}: use tracking"
+                f"{self.name} tracks no offsets, so takes no {min(arguments)}: use tracking"
             )
-        if "grid" in told:
-            told["grid"] = ResourceGrid.of(told["grid"]).fields()
-        stages = {
-            s: with_arguments(self.settings[s], s, to_plain(told)) for s in self.tracking_slots
-        }
-        return replace(self, settings=self.settings | stages)
+        if "grid" in arguments:
+            arguments = to_plain(arguments | {"grid": ResourceGrid.of(arguments["grid"]).fields()})
+        return self._with_stages({s: self.spec(s).with_arguments(arguments) for s in slots})
+
+    def _without_stand_ins(self) -> "Recipe":
+        """A copy without `NoChannels` and `NoSymbols`, if the refiner makes its own estimates.
+
+        Old files name them, and another refiner that is put in later would get no estimates.
+        """
+        unused = [slot for slot, kind in STAND_INS.items() if self._class_in(slot) is kind]
+        if not unused or not makes_own_estimates(self._class_in("refiner")):
+            return self
+        return replace(self, settings={k: v for k, v in self.settings.items() if k not in unused})
 
 
 Source = str | Path | Mapping[str, Any] | nn.Module | Recipe
@@ -273,37 +287,40 @@ Source = str | Path | Mapping[str, Any] | nn.Module | Recipe
 Sources = Source | Sequence[Source]
 
 
-def _given(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """An empty value stands for the default."""
+def is_receiver(module: Any) -> bool:
+    """Whether an object has a `codebook`, and can be called with `(y, noise_variance, users)`."""
+    if not isinstance(getattr(module, "codebook", None), Codebook):
+        return False
+    try:
+        inspect.signature(uncompiled(module).forward).bind("y", "noise_variance", "users")
+    except (AttributeError, TypeError):
+        return False
+    return True
+
+
+def settings_of(receiver: nn.Module) -> dict[str, Any]:
+    """The stages and the loop's settings of a live receiver, without those that are unset."""
+    attributes = own_attributes(receiver) | registry_of(receiver, "module")
+    attributes["fallback"] = attributes.get("fallback") or None
+    return _without_nones({key: attributes.get(key) for key in SETTINGS})
+
+
+def _without_nones(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if value is not None}
 
 
-def _settings_of(receiver: nn.Module) -> dict[str, Any]:
-    held = own_attributes(receiver) | registry_of(receiver, "module")
-    held["fallback"] = held.get("fallback") or None
-    return _given({key: held.get(key) for key in SETTINGS})
-
-
-def _without_stand_ins(settings: dict[str, Any]) -> dict[str, Any]:
-    """Old files name them, and they would be in the way of a refiner that is put in later."""
-    idle = [slot for slot, kind in STAND_INS.items() if class_of(settings.get(slot), slot) is kind]
-    if not idle or not makes_own_estimates(class_of(settings.get("refiner"), "refiner")):
-        return settings
-    return {key: value for key, value in settings.items() if key not in idle}
-
-
-def _untrusted(key: str, value: Any, path: Path) -> Any:
-    """A setting of the receiver in a checkpoint, whose stages may build nothing but modules."""
-    if key not in ALL_SLOTS or is_file(value):
+def _check_stored_setting(key: str, value: Any, path: Path) -> Any:
+    """A setting from the checkpoint at `path`. A stage in it may name no class but modules."""
+    if key not in ALL_SLOTS or names_a_file(value):
         return value
-    spec, weights = split_weights(value)
-    is_blueprint = isinstance(spec, Mapping) and "edits" in spec
-    checked = PlainSpec(spec) if is_blueprint else check_plain(spec, path)
-    return checked | _given({"weights": weights})
+    call, weights = split_weights(value)
+    is_blueprint = isinstance(call, Mapping) and "edits" in call
+    checked = PlainSpec(call) if is_blueprint else check_plain(call, path)
+    return checked | _without_nones({"weights": weights})
 
 
-def _beside(value: Any, folder: Path) -> Any:
-    """A checkpoint named in a file is looked for beside that file first."""
+def _resolve_paths(value: Any, folder: Path) -> Any:
+    """A setting in which a checkpoint's name is its path in `folder`, if it lies there."""
     if isinstance(value, Mapping) and "weights" in value:
-        return {**value, "weights": _beside(value["weights"], folder)}
-    return str(folder / value) if is_file(value) and (folder / value).exists() else value
+        return {**value, "weights": _resolve_paths(value["weights"], folder)}
+    return str(folder / value) if names_a_file(value) and (folder / value).exists() else value

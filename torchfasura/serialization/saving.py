@@ -18,14 +18,14 @@ from torchfasura.scheme import System
 from torchfasura.serialization._object_format.blueprints import blueprint, verified_copy
 from torchfasura.serialization.checkpoints import (
     CHECKPOINT_SUFFIXES,
-    LIMITS,
+    LOOP_SETTINGS,
     RECEIVER_VERSION,
     STAGES_PREFIX,
     read_checkpoint,
 )
 from torchfasura.serialization.codebooks import CodebookId
 from torchfasura.serialization.fingerprints import borrowed_parameters, constants_of
-from torchfasura.serialization.stage_specs import is_receiver
+from torchfasura.serialization.recipes import is_receiver
 from torchfasura.stages.slots import ALL_SLOTS
 
 PLAIN_RECEIVER = "torchfasura.receiver.Receiver"
@@ -111,7 +111,7 @@ def _around_stages(receiver: Any, plans: dict[str, Any]) -> dict[str, Any]:
         slot: plan for slot, plan in plans.items() if plan["edits"] or stages[slot].state_dict()
     }
     others = {slot: plan for slot, plan in plans.items() if slot not in held}
-    limits = {name: value for name, value in whole["init_args"].items() if name in LIMITS}
+    limits = {name: value for name, value in whole["init_args"].items() if name in LOOP_SETTINGS}
     return entry | {"stages": held, "receiver": others | limits}
 
 

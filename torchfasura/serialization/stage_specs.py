@@ -1,12 +1,12 @@
-"""A stage from whatever stands for it.
+"""A stage's description, parsed once from any of the forms in which it can be given.
 
-That is a module, a checkpoint, `shipped:NAME`, a class path, or `{class_path, init_args, weights}`.
-With `strict: false` beside them, the weights need fit only in part.
+The forms are a module, a checkpoint, `shipped:NAME`, a class path, and a mapping `{class_path,
+init_args, weights}`. With `strict: false` in that mapping, the weights need fit only in part.
 """
 
 import hashlib
-import inspect
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,137 +17,180 @@ from torch.nn.parameter import is_lazy
 from torchfasura.core.errors import InputError
 from torchfasura.core.modules import uncompiled, uncompiled_state_dict
 from torchfasura.core.plain import is_plain
-from torchfasura.scheme import Codebook
 from torchfasura.serialization._object_format.blueprints import blueprint
 from torchfasura.serialization._object_format.rebuilding import rebuild
 from torchfasura.serialization.checkpoints import (
     CHECKPOINT_SUFFIXES,
     Checkpoint,
+    assign_weights,
     is_state_dict,
-    load_stage,
-    load_weights,
-    read_tensors,
-    saved_stage,
-    weights_of,
+    read_weights,
+    weights_alone_error,
 )
 from torchfasura.serialization.class_paths import PlainSpec, build_module, module_spec, quiet_class
 from torchfasura.serialization.config import normalise_key
 from torchfasura.serialization.preset_table import SHIPPED_PREFIX
 
 
-def is_file(source: Any) -> bool:
-    """Whether it names a file of weights, and not a class."""
-    if not isinstance(source, str):
-        return isinstance(source, Path)
-    named = source.startswith(SHIPPED_PREFIX) or Path(source).suffix.lower() in CHECKPOINT_SUFFIXES
-    return named or Path(source).is_file()
+@dataclass(frozen=True, eq=False)
+class StageSpec:
+    """A stage as a live module, or as a constructor call and its weights. Files are already read.
 
+    Attributes:
+        source: What was parsed.
+        slot: The slot that the stage is for.
+        module: The stage, if it was given as a module.
+        call: `{class_path, init_args}`. None for a module, or if only weights were given.
+        weights: The `state_dict` to load, if there is one.
+        weights_source: What named those weights: a file, `shipped:NAME` or the `state_dict`.
+        strict: Whether all of the weights must fit.
+        checkpoint: The checkpoint that holds the stage, or only its weights.
+    """
 
-def is_receiver(source: Any) -> bool:
-    """Whether it is a module with a `codebook` that is called as a `Receiver` is."""
-    if not isinstance(getattr(source, "codebook", None), Codebook):
-        return False
-    try:
-        inspect.signature(uncompiled(source).forward).bind("y", "noise_variance", "users")
-    except (AttributeError, TypeError):
-        return False
-    return True
+    source: Any
+    slot: str
+    module: nn.Module | None = None
+    call: dict[str, Any] | None = None
+    weights: Mapping[str, Any] | None = None
+    weights_source: Any = None
+    strict: bool = True
+    checkpoint: Checkpoint | None = None
 
+    @classmethod
+    def parse(cls, source: Any, slot: str) -> "StageSpec":
+        """Tell which form `source` has, and read any file that it names."""
+        if isinstance(source, nn.Module):
+            return cls(source, slot, module=source)
+        if names_a_file(source) or is_state_dict(source):
+            weights, checkpoint = read_weights(source, slot)
+            if checkpoint is None:
+                return cls(source, slot, weights=weights, weights_source=source)
+            return cls.in_checkpoint(checkpoint, slot, source)
+        if not isinstance(source, str | Mapping):
+            raise _not_a_stage_error(source, slot)
+        call, named = split_weights(source)
+        call = call if isinstance(call, PlainSpec) else module_spec(call)
+        if named is None:
+            return cls(source, slot, call=call)
+        weights, checkpoint = read_weights(named, slot)
+        return cls(source, slot, None, call, weights, named, _read_strict(source), checkpoint)
 
-def checkpoint_behind(source: Any) -> Checkpoint | None:
-    """The checkpoint from which a stage, or only its weights, would come."""
-    path = source if is_file(source) else split_weights(source)[1]
-    return Checkpoint(path) if is_file(path) and not is_weights_alone(path) else None
+    @classmethod
+    def in_checkpoint(cls, checkpoint: Checkpoint, slot: str, path: str | Path) -> "StageSpec":
+        """The stage for `slot` in a checkpoint that has been read from `path`."""
+        call, weights = checkpoint.saved_stage(slot)
+        return cls(path, slot, None, call, weights, path, checkpoint=checkpoint)
 
+    @property
+    def is_weights_alone(self) -> bool:
+        """Whether only a `state_dict` was given, which says nothing of the stage's class."""
+        return self.module is None and self.call is None
 
-def is_weights_alone(source: Any) -> bool:
-    """Whether it is a `state_dict` or a file of one, which says nothing of its class."""
-    return is_state_dict(read_tensors(source) if is_file(source) else source)
+    @property
+    def is_portable(self) -> bool:
+        """Whether the source means the same on any machine: no live module, and no local file."""
+        is_shipped = str(self.weights_source).startswith(SHIPPED_PREFIX)
+        return self.module is None and (self.weights is None or is_shipped)
 
+    @property
+    def stage_class(self) -> type[nn.Module]:
+        """The class of the stage, found without building it."""
+        if self.module is not None:
+            return type(uncompiled(self.module))
+        return quiet_class(self._required_call()["class_path"])
 
-def travels(source: Any) -> bool:
-    """Whether it means the same on any machine: it is no live module, and names no file."""
-    weights = source if is_file(source) else split_weights(source)[1]
-    shipped = weights is None or str(weights).startswith(SHIPPED_PREFIX)
-    return shipped and not isinstance(source, nn.Module)
+    def build(self) -> nn.Module:
+        """The live module, or else a new one with the weights loaded."""
+        if self.module is not None:
+            return self.module
+        if self.checkpoint is not None and self.source is self.weights_source:
+            return self.checkpoint.stage(self.slot)
+        call = self._required_call()
+        is_stored = isinstance(call, PlainSpec)
+        stage = rebuild(call, "the checkpoint") if is_stored else build_module(call)
+        if self.weights is None:
+            return stage
+        return assign_weights(stage, self.weights, self.strict)
 
+    def with_weights_of(self, other: "StageSpec") -> "StageSpec":
+        """The same constructor call, with the weights of `other`."""
+        call = self._required_call()
+        return replace(other, source=call | {"weights": other.weights_source}, call=call)
 
-def split_weights(spec: Any) -> tuple[Any, Any]:
-    """A class path or mapping without its `weights`, and those if it has any."""
-    if not isinstance(spec, Mapping):
-        return spec, None
-    rest = {normalise_key(key): value for key, value in spec.items()}
-    weights, _ = rest.pop("weights", None), rest.pop("strict", None)
-    return PlainSpec(rest) if isinstance(spec, PlainSpec) else rest, weights
+    def with_arguments(self, arguments: Mapping[str, Any]) -> "StageSpec":
+        """The same stage and weights, with some arguments of the constructor changed."""
+        spec = self
+        if self.module is not None:
+            weights = uncompiled_state_dict(self.module)
+            spec = StageSpec(None, self.slot, None, blueprint(self.module), weights, weights)
+        call = spec._required_call()
+        if (given := call.get("init_args", {})) is None:
+            raise InputError(
+                f"the {self.slot} is already made: give {min(arguments)} to its constructor"
+            )
+        call = call | {"init_args": {**given, **arguments}}
+        loading = {"weights": spec.weights_source, "strict": spec.strict}
+        return replace(spec, source=call if spec.weights is None else call | loading, call=call)
+
+    def identity(self) -> dict[str, Any]:
+        """How a result file describes the stage: its class, its arguments and a weights digest."""
+        if self.module is not None:
+            return {"module": self.stage_class.__name__}  # its fingerprint says the rest
+        call = self._required_call()
+        arguments = {k: v for k, v in (call.get("init_args") or {}).items() if is_plain(v)}
+        digest = {} if self.weights is None else {"weights": _digest_weights(self.weights)}
+        return {"class_path": call["class_path"], "init_args": arguments} | digest
+
+    def _required_call(self) -> dict[str, Any]:
+        """The constructor call. Weights alone have none, and are refused."""
+        if self.call is not None:
+            return self.call
+        if names_a_file(self.source):
+            raise weights_alone_error(self.source)
+        raise _not_a_stage_error(self.source, self.slot)
 
 
 def build_stage(source: Any, slot: str) -> nn.Module:
-    """The module itself."""
-    if isinstance(source, nn.Module):
-        return source
-    if is_file(source):
-        return load_stage(source, slot)
-    if is_state_dict(source) or not isinstance(source, str | Mapping):
-        raise InputError(
-            f"{slot} must be an nn.Module instance, a checkpoint, or {{class_path, init_args, "
-            f"weights}}; got {type(source).__name__}"
-        )
-    spec, weights = split_weights(source)
-    stage = rebuild(spec, "the checkpoint") if isinstance(spec, PlainSpec) else build_module(spec)
-    return stage if weights is None else load_weights(stage, weights, slot, _is_strict(source))
+    """The module for `slot` that `source` stands for, in any of the forms of a `StageSpec`."""
+    return StageSpec.parse(source, slot).build()
 
 
-def spec_of(source: Any, slot: str) -> dict[str, Any]:
-    """The class path and arguments of a stage that is not yet a module."""
-    if is_file(source):
-        return saved_stage(source, slot).blueprint
-    spec = split_weights(source)[0]
-    return spec if isinstance(spec, PlainSpec) else module_spec(spec)
+def names_a_file(source: Any) -> bool:
+    """Whether `source` is the name of a checkpoint or a file of weights, and not a class path."""
+    if not isinstance(source, str):
+        return isinstance(source, Path)
+    has_suffix = Path(source).suffix.lower() in CHECKPOINT_SUFFIXES
+    return source.startswith(SHIPPED_PREFIX) or has_suffix or Path(source).is_file()
 
 
-def with_arguments(source: Any, slot: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """The same stage with the same weights, but with some arguments of its class changed."""
-    spec: dict[str, Any]
-    if isinstance(source, nn.Module):
-        spec, weights = blueprint(source), uncompiled_state_dict(source)
-    else:
-        spec = spec_of(source, slot)
-        weights = source if is_file(source) else split_weights(source)[1]
-    if (given := spec.get("init_args", {})) is None:
-        raise InputError(f"the {slot} is already made: give {min(arguments)} to its constructor")
-    changed = spec | {"init_args": {**given, **arguments}}
-    return (
-        changed if weights is None else changed | {"weights": weights, "strict": _is_strict(source)}
-    )
+def split_weights(spec: Any) -> tuple[Any, Any]:
+    """Split a class path or a mapping into the constructor call, and its `weights` or None."""
+    if not isinstance(spec, Mapping):
+        return spec, None
+    call = {normalise_key(key): value for key, value in spec.items()}
+    weights = call.pop("weights", None)
+    call.pop("strict", None)
+    return PlainSpec(call) if isinstance(spec, PlainSpec) else call, weights
 
 
-def class_of(source: Any, slot: str) -> type:
-    """The class of a stage, without building it."""
-    if isinstance(source, str | Path | Mapping):
-        return quiet_class(spec_of(source, slot)["class_path"])
-    return type(uncompiled(source) if isinstance(source, nn.Module) else source)
-
-
-def identity_of(source: Any, slot: str) -> dict[str, Any]:
-    """What a result file's configuration says of a stage. Weights are known by their content."""
-    if isinstance(source, nn.Module):
-        return {"module": type(uncompiled(source)).__name__}  # its fingerprint says the rest
-    plan = spec_of(source, slot)
-    arguments = {k: v for k, v in (plan.get("init_args") or {}).items() if is_plain(v)}
-    spec = {"class_path": plan["class_path"], "init_args": arguments}
-    weights = source if is_file(source) else split_weights(source)[1]
-    return spec if weights is None else spec | _digest(weights_of(weights, slot))
-
-
-def _is_strict(source: Any) -> bool:
-    keys = {normalise_key(k): v for k, v in source.items()} if isinstance(source, Mapping) else {}
-    if not isinstance(strict := keys.get("strict", True), bool):
+def _read_strict(source: Any) -> bool:
+    """The value of `strict` in a stage's mapping, which is true if left out."""
+    strict = {normalise_key(key): value for key, value in source.items()}.get("strict", True)
+    if not isinstance(strict, bool):
         raise InputError(f"`strict` must be true or false, got {strict!r}")
     return strict
 
 
-def _digest(weights: Mapping[str, Tensor]) -> dict[str, str]:
+def _not_a_stage_error(source: Any, slot: str) -> InputError:
+    return InputError(
+        f"{slot} must be an nn.Module instance, a checkpoint, or {{class_path, init_args, "
+        f"weights}}; got {type(source).__name__}"
+    )
+
+
+def _digest_weights(weights: Mapping[str, Any]) -> str:
+    """16 hexadecimal digits of the SHA-256 of the tensors' values, in double precision."""
     tensors = (v for v in weights.values() if isinstance(v, Tensor) and not is_lazy(v))
     parts = (torch.view_as_real(v.resolve_conj()) if v.is_complex() else v for v in tensors)
     values = b"".join(part.detach().double().cpu().numpy().tobytes() for part in parts)
-    return {"weights": hashlib.sha256(values).hexdigest()[:16]}
+    return hashlib.sha256(values).hexdigest()[:16]

@@ -39,7 +39,7 @@ def makes_own_estimates(refiner: object) -> bool:
     owners: list[object] = [*refiner.__mro__] if isinstance(refiner, type) else []
     if isinstance(refiner, nn.Module):
         # A hook is handed the first estimates too.
-        if not all(hasattr(hook.function, "only_watches") for hook in forward_hooks(refiner)):
+        if not all(hasattr(hook.function, "is_observer") for hook in forward_hooks(refiner)):
             return False
         owners = [refiner := uncompiled(refiner), *type(refiner).__mro__]
     nearest = next(

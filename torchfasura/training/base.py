@@ -15,11 +15,11 @@ from torchfasura.core.errors import InputError
 from torchfasura.core.plain import from_numpy, to_plain
 from torchfasura.core.state import preserve_state
 from torchfasura.core.tensors import in_precision_of, is_on, is_trainable, on_device
-from torchfasura.experiments.watching import Call
 from torchfasura.learned import LearnedCodebook
 from torchfasura.metrics.error_rates import ErrorRates
-from torchfasura.receiver import Decoded, Receiver
+from torchfasura.receiver import Call, Decoded, Receiver
 from torchfasura.receiver.fallback import warn_if_fell_back
+from torchfasura.receiver.presets import build_receiver
 from torchfasura.scheme import Codebook
 from torchfasura.serialization.codebooks import CodebookId
 from torchfasura.serialization.recipes import Recipe, Source
@@ -45,7 +45,7 @@ class Training(LightningModule):
         shares = self.baseline.codebook is receiver.codebook
         self._baseline_is_apart = self.trains_codebook and not shares
         book = _codebook_for(self.baseline, receiver.codebook, self._baseline_is_apart)
-        self.receivers["baseline"] = self.baseline.receiver(book)
+        self.receivers["baseline"] = build_receiver(self.baseline, book)
         self._baseline_batches: dict[bool, Batches] = {}
         self._copies: dict[tuple[str, torch.device], Receiver] = {}
         self._baseline_results: dict[tuple[int, complex], Decoded] = {}
@@ -215,13 +215,14 @@ class Training(LightningModule):
 
 
 def _codebook_for(baseline: Recipe, codebook: Codebook, is_learning: bool) -> Codebook:
-    """The receiver's. Beside one that learns, the baseline's own, or else that one's start."""
+    """Choose the baseline's codebook. It shares the receiver's, unless that is being trained.
+
+    Then it uses its own, or a frozen copy of the initial one.
+    """
     own = baseline.codebook
     if is_learning:
-        if own is None and baseline.made_for and baseline.made_for.knows_codebook:
-            own = baseline.own_codebook()
-        if own is not None:
-            return own
+        if baseline.knows_codebook:
+            return baseline.own_codebook()
         start = codebook.start if isinstance(codebook, LearnedCodebook) else codebook
         return copy.deepcopy(start).requires_grad_(False)
     if own not in (None, codebook) and CodebookId.of(own or codebook) != CodebookId.of(codebook):

@@ -53,8 +53,7 @@ class ConfiguredTraining(ReceiverTraining):
         learn: list[str] | None = None,
     ) -> None:
         recipe = Recipe.of(receiver)
-        has_own = recipe.live is not None or (recipe.made_for and recipe.made_for.knows_codebook)
-        if codebook_seed is None and not has_own:
+        if codebook_seed is None and not recipe.knows_codebook:
             codebook_seed = TRAINING_SEED
         book = Setup(scheme, codebook_seed, codebook).codebook_for(recipe, MAX_USERS)
         built = Receiver.preset(recipe, book)

@@ -11,8 +11,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from torchfasura.experiments.watching import Call
 from torchfasura.metrics import Counts, Rates, Truth, count_errors
+from torchfasura.receiver import Call
 from torchfasura.reports.curves import Curve, Dot
 from torchfasura.reports.plots import draw
 from torchfasura.scheme import symbols_of

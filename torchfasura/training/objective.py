@@ -10,12 +10,12 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.memory import check_fits
-from torchfasura.core.modules import own_attributes
+from torchfasura.core.precision import full_precision_products
 from torchfasura.core.state import preserve_modes, preserve_state
 from torchfasura.core.tensors import has_parameters, in_precision_of, is_trainable, power
-from torchfasura.experiments.watching import Call, by_round, watching
+from torchfasura.experiments.diagnostics.traced_rounds import pair_rounds_with_truth
 from torchfasura.metrics import Truth
-from torchfasura.receiver import Decoded, Receiver
+from torchfasura.receiver import Call, Decoded, Receiver, trace_stages
 from torchfasura.receiver.memory import frame_bytes
 from torchfasura.serialization.config import match_keys
 from torchfasura.stages import (
@@ -86,24 +86,22 @@ def watch(
             "SimulatedFrames on that codebook, and a channel code's parameters get none: freeze "
             "those that are not to learn with requires_grad_(False)"
         )
-    most = own_attributes(receiver)["max_rounds"]
-    receiver.max_rounds = min(receiver.max_rounds, rounds) if rounds else most
-    try:
-        if is_live:
-            _check_graph_fits(receiver, batch)
-        with (
-            torch.set_grad_enabled(is_live),
-            _frozen_in_eval_mode(receiver),
-            watching(receiver, timed=False, constant={*SLOTS} - {"canceller"}) as calls,
-        ):
-            return receiver(received, batch.noise_variance, batch.users), calls
-    finally:
-        receiver.max_rounds = most
+    if is_live:
+        _check_graph_fits(receiver, batch, min(receiver.max_rounds, rounds or receiver.max_rounds))
+    no_grad_slots = {*SLOTS} - {"canceller"}
+    with (
+        torch.set_grad_enabled(is_live),
+        _frozen_in_eval_mode(receiver),
+        trace_stages(
+            receiver, max_rounds=rounds, timed=False, no_grad_slots=no_grad_slots
+        ) as trace,
+    ):
+        return receiver(received, batch.noise_variance, batch.users), trace.calls
 
 
-def _check_graph_fits(receiver: Receiver, batch: Batch) -> None:
+def _check_graph_fits(receiver: Receiver, batch: Batch, rounds: int) -> None:
     frames, _, antennas = batch.received.shape
-    users, rounds = batch.truth.present.shape[-1], receiver.max_rounds
+    users = batch.truth.present.shape[-1]
     each = frame_bytes(receiver.codebook.scheme, users + SPARE_ROWS, antennas)
     needed = frames * each * (GRAPH + GRAPH_A_ROUND * rounds)
     what = f"the gradients of {rounds} rounds of {frames} frames with {users} users"
@@ -166,10 +164,10 @@ def mean_losses(
     receiver: Receiver, calls: list[Call], truth: Truth, loss: Loss | None
 ) -> dict[str, Tensor]:
     """Each loss before its weight, averaged over the rounds of the recorded calls."""
-    rounds, totals = by_round(receiver, calls, truth), defaultdict[str, Any](int)
+    rounds, totals = pair_rounds_with_truth(receiver, calls, truth), defaultdict[str, Any](int)
     for recorded, seen in rounds:
         replay = Replay(receiver, {call.slot: call for call in recorded}, seen)
-        with _frozen_in_eval_mode(receiver):
+        with _frozen_in_eval_mode(receiver), full_precision_products():
             parts = (loss or default_losses)(replay)
         for name, part in (parts if isinstance(parts, Mapping) else {"own": parts}).items():
             if not isinstance(part, Tensor) or part.ndim or part.is_complex():

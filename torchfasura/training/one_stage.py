@@ -13,14 +13,14 @@ from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_USERS
 from torchfasura.core.plain import is_plain, to_plain
 from torchfasura.core.state import preserve_modes
-from torchfasura.experiments.watching import Call, by_round
+from torchfasura.experiments.diagnostics.traced_rounds import pair_rounds_with_truth
 from torchfasura.metrics import Truth
-from torchfasura.receiver import Decoded, Receiver
+from torchfasura.receiver import Call, Decoded, Receiver
 from torchfasura.scheme import Codebook
 from torchfasura.serialization._object_format.blueprints import blueprint, verified_copy
-from torchfasura.serialization.codebooks import CodebookId, resolve_scheme, seeded_codebook
+from torchfasura.serialization.codebooks import CodebookId, choose_codebook, resolve_scheme
 from torchfasura.serialization.recipes import Recipe
-from torchfasura.serialization.stage_specs import build_stage, is_file
+from torchfasura.serialization.stage_specs import build_stage, names_a_file
 from torchfasura.training import losses
 from torchfasura.training.batches import Batch, Sample
 from torchfasura.training.objective import mean_losses, watch, weights_for
@@ -73,7 +73,7 @@ class StageTraining(ReceiverTraining):
             raise InputError(f"{type(module).__name__} has no parameters to train")
         if module is not stage:  # one from a file comes in eval mode
             module.train()
-        whole = recipe.changed(**{self.slot: stage}) if is_file(stage) else recipe
+        whole = recipe.changed(**{self.slot: stage}) if names_a_file(stage) else recipe
         codebook = _codebook_for(whole, scheme, codebook_seed)
         around = Receiver.preset(recipe, codebook, **{self.slot: module})
         super().__init__(around, learning_rate, training_rounds, self._replayed, None, baseline)
@@ -127,7 +127,7 @@ class StageTraining(ReceiverTraining):
                 return calls
             # The frame's number picks the rounds, so that a resumed run repeats an unbroken one.
             generator, steps = torch.Generator().manual_seed(batch.number), self._steps()
-            rounds = [each for each, _ in by_round(self.placed(), calls, batch.truth)]
+            rounds = [each for each, _ in pair_rounds_with_truth(self.placed(), calls, batch.truth)]
             order = torch.randperm(len(rounds), generator=generator).repeat(steps)
             self._waiting = [rounds[number] for number in order[:steps].tolist()]
         return self._waiting.pop(0)
@@ -189,14 +189,12 @@ class StageTraining(ReceiverTraining):
 
 
 def _codebook_for(recipe: Recipe, scheme: Described | None, seed: int | None) -> Codebook:
-    """What is named wins over the receiver's own codebook."""
-    own = CodebookId(resolve_scheme("paper", MAX_USERS), 1)
-    if recipe.live is not None or (recipe.made_for and recipe.made_for.knows_codebook):
-        own = CodebookId.of(recipe.own_codebook())
-    sizes = own.scheme if scheme is None else resolve_scheme(scheme, MAX_USERS)
-    if sizes == own.scheme and seed in (None, own.seed):
-        return own.codebook()
-    return seeded_codebook(sizes, (own.seed or 0) if seed is None else seed)
+    """The codebook to train on. Without a `scheme` or `seed`, it is the receiver's own if any."""
+    default = CodebookId(resolve_scheme("paper", MAX_USERS), 1)
+    if recipe.knows_codebook:
+        default = CodebookId.of(recipe.own_codebook())
+    named = None if scheme is None else resolve_scheme(scheme, MAX_USERS)
+    return choose_codebook(default, named, seed).codebook()
 
 
 def _shown(value: Any) -> Any:

@@ -10,9 +10,8 @@ from torch import Tensor
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.tensors import is_trainable
-from torchfasura.experiments.watching import Call
 from torchfasura.metrics import Truth
-from torchfasura.receiver import Receiver
+from torchfasura.receiver import Call, Receiver
 from torchfasura.scheme import mix
 from torchfasura.stages import (
     SLOTS,

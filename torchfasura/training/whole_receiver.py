@@ -16,9 +16,8 @@ from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.modules import share_parameters, uncompiled
 from torchfasura.core.plain import to_plain
 from torchfasura.experiments.running.links import warn_of_extra_energy
-from torchfasura.experiments.watching import Call
 from torchfasura.learned import LearnedCodebook
-from torchfasura.receiver import Receiver
+from torchfasura.receiver import Call, Receiver
 from torchfasura.serialization.checkpoints import read_checkpoint
 from torchfasura.serialization.preset_table import PRESETS
 from torchfasura.serialization.recipes import Source

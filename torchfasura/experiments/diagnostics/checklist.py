@@ -15,8 +15,7 @@ from torchfasura.core.errors import InputError, unknown_name_error
 from torchfasura.core.fast_path import pure_torch
 from torchfasura.core.seeding import seeded
 from torchfasura.core.tensors import energy, on_device, where_rows
-from torchfasura.experiments.watching import Call, watching
-from torchfasura.receiver import Receiver
+from torchfasura.receiver import Call, Receiver, trace_stages
 from torchfasura.scheme import Codebook, Scheme
 from torchfasura.stages.slots import ALL_SLOTS
 
@@ -95,8 +94,9 @@ class _Bench:
     def dtypes(self) -> None:
         receiver = copy.deepcopy(self.receiver).double()
         # `.double()` skips complex parameters, so a stage must cast those to the signal's dtype.
-        output = self._calls(self.received.to(torch.complex128), self.users, receiver)[0].output
-        if any(values.dtype == torch.float32 for values in self._values(output, None)):
+        call = self._calls(self.received.to(torch.complex128), self.users, receiver)[0]
+        is_single = any(values.dtype == torch.float32 for values in self._values(call.output, None))
+        if is_single and call.arguments[0].received.dtype == torch.complex128:
             raise TypeError("after .double() it returns single precision for a complex128 signal")
 
     def state(self) -> None:
@@ -168,9 +168,9 @@ class _Bench:
         self, received: Tensor, users: Tensor, receiver: Receiver | None = None
     ) -> list[Call]:
         receiver = receiver or self.receiver
-        with pure_torch(), torch.no_grad(), watching(receiver, slots=[self.slot]) as calls:
+        with pure_torch(), torch.no_grad(), trace_stages(receiver) as trace:
             receiver(received, self.noise, users)
-        return calls
+        return [call for call in (trace.front_end, *trace.calls) if call and call.slot == self.slot]
 
     def _first(self, received: Tensor, users: Tensor) -> list[Tensor]:
         call = self._calls(received, users)[0]

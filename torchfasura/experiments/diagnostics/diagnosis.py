@@ -1,4 +1,4 @@
-"""Where a receiver's errors and time come from, seen through module hooks."""
+"""Where a receiver's errors and time come from, read from its trace."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
@@ -11,15 +11,15 @@ from torchfasura.core.errors import InputError
 from torchfasura.core.plain import to_plain
 from torchfasura.core.tensors import equal_rows
 from torchfasura.experiments.comparison import Comparison, compare
+from torchfasura.experiments.diagnostics.traced_rounds import pair_rounds_with_truth
 from torchfasura.experiments.formatting import table
 from torchfasura.experiments.running.costs import Cost
 from torchfasura.experiments.running.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.store.results import Point
 from torchfasura.experiments.thresholds import Search
-from torchfasura.experiments.watching import Call, by_round, watching
 from torchfasura.metrics import Counts, Rates, Truth, count_errors
-from torchfasura.receiver import Decoded, Receiver
+from torchfasura.receiver import Call, Decoded, Receiver, trace_stages
 from torchfasura.receiver.fallback import warn_if_fell_back
 from torchfasura.serialization.recipes import Recipe, Source
 from torchfasura.stages import SLOTS
@@ -124,13 +124,15 @@ def diagnose(
     with runner.running({"users": [users]}, frames):
         for number in range(frames):
             frame = runner.frame(point, number)
-            with watching(runner.receiver(point)) as calls:
+            with trace_stages(runner.receiver(point)) as trace:
                 decoded, _ = runner.decode(point, [frame])
             warn_if_fell_back(decoded, recipe.name)
             truth = Truth.of([frame])
-            for recorded, seen in by_round(runner.receiver(point), calls, truth):
+            for recorded, seen in pair_rounds_with_truth(
+                runner.receiver(point), trace.calls, truth
+            ):
                 rounds[recorded[0].round.number].append(_measured(recorded, seen))
-            causes.update(_causes(runner.receiver(point), calls, truth, decoded))
+            causes.update(_causes(runner.receiver(point), trace.calls, truth, decoded))
             counts.append(
                 Counts(*count_errors(decoded.messages, decoded.valid, truth.messages)[0].tolist())
             )

@@ -9,11 +9,11 @@ from typing import Any
 
 from torch import nn
 
+from torchfasura.core.modules import mark_as_observer
 from torchfasura.experiments.formatting import Table
 from torchfasura.experiments.running.counting import Tally, counting
 from torchfasura.experiments.running.runner import Runner
 from torchfasura.experiments.store.results import Point
-from torchfasura.experiments.watching import watcher
 from torchfasura.stages.slots import ALL_SLOTS
 
 COUNTED_USERS, MOST_FRAMES = 200, 2  # counting is slow, so it takes the first few frames
@@ -97,7 +97,10 @@ def _counted(
 
     with ExitStack() as hooks, ExitStack() as counter:
         for slot, module in (stages | {REST: receiver}).items():
-            enter, leave = watcher(partial(cross, slot)), watcher(partial(cross, None))
+            enter, leave = (
+                mark_as_observer(partial(cross, slot)),
+                mark_as_observer(partial(cross, None)),
+            )
             hooks.enter_context(module.register_forward_pre_hook(enter, prepend=True))
             hooks.enter_context(module.register_forward_hook(leave))
         yield

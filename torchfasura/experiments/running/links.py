@@ -26,13 +26,13 @@ from torchfasura.experiments.store.revisions import maker
 from torchfasura.receiver import Receiver
 from torchfasura.receiver.fallback import warn_if_fell_back
 from torchfasura.receiver.memory import batch_size_for, check_memory
+from torchfasura.receiver.presets import build_receiver
 from torchfasura.scheme import Codebook, Scheme, System
 from torchfasura.scheme.codebook import probe_messages
 from torchfasura.scheme.system import check_messages, checked_signals
 from torchfasura.serialization.codebooks import CodebookId, codebook_name
 from torchfasura.serialization.preset_table import PRESETS
 from torchfasura.serialization.recipes import Recipe
-from torchfasura.serialization.stage_specs import travels
 from torchfasura.stages.slots import PAPER_STAGES
 
 MOST_ENERGY = 1.02  # of a codebook's mean signal: a tenth of a dB over what Eb/N0 assumes
@@ -49,7 +49,7 @@ class Link:
     """
 
     def __init__(self, recipe: Recipe, setup: Setup, device: torch.device) -> None:
-        self.recipe, self.ready = recipe, recipe.ready_on(device)
+        self.recipe, self.ready = recipe, recipe.built_on(device)
         self.setup, self.device, self.blind = setup, device, setup.blind or recipe.blind
 
     def ends(self, users: int) -> tuple[Any, Any]:
@@ -84,7 +84,7 @@ class Link:
     def made_by(self, loads: Sequence[int], effects: Sequence[nn.Module]) -> dict[str, Any]:
         """The revisions and fingerprints of all that decides its counts at these loads."""
         parts = {k: part for k, part in self.ready.settings.items() if isinstance(part, nn.Module)}
-        objects = {slot for slot in parts if not travels(self.recipe.settings[slot])}
+        objects = {slot for slot in parts if not self.recipe.spec(slot).is_portable}
         for number, (given, effect) in enumerate(zip(self.setup.channel, effects, strict=True), 1):
             parts[name := f"channel effect {number}"] = effect
             objects |= {name} if given is effect else set()
@@ -157,7 +157,7 @@ class ReceiverLink(Link):
             codebook = _placed(chosen, self.device)
         if chosen.digest:
             warn_of_extra_energy(codebook)
-        receiver = self.ready.receiver(codebook)
+        receiver = build_receiver(self.ready, codebook)
         if told := getattr(receiver, "antennas_per_point", None):
             warn_of_other_points(told, self.setup.channel_for(None))
         return receiver

@@ -6,7 +6,12 @@ from typing import NamedTuple
 
 from torchfasura.core.errors import InputError
 from torchfasura.scheme import Codebook, Scheme
-from torchfasura.serialization.codebooks import CodebookId, SchemeLike, resolve_scheme
+from torchfasura.serialization.codebooks import (
+    CodebookId,
+    SchemeLike,
+    choose_codebook,
+    resolve_scheme,
+)
 from torchfasura.serialization.recipes import Recipe
 
 
@@ -28,7 +33,8 @@ class TransmitterChoice:
     """
 
     def __init__(self, recipes: Sequence[Recipe], named: NamedTransmitter) -> None:
-        self.named, self.given = named, named.codebook and CodebookId.of(named.codebook)
+        self.named = named
+        self.given = None if named.codebook is None else CodebookId.of(named.codebook)
         self.is_named = named.scheme is not None or named.codebook is not None
         receivers = [recipe for recipe in recipes if not recipe.is_system]
         if self.is_named and not receivers:
@@ -55,14 +61,9 @@ class TransmitterChoice:
         own, scheme = self.own.get(recipe.name), self._named_scheme(recipe, users)
         default = own or next(iter(self.own.values()), None)
         default = default or CodebookId(resolve_scheme(None, users), 0)
-        scheme, seed = scheme or default.scheme, self.named.seed
-        if self.given and scheme == self.given.scheme:
-            chosen = self.given
-        elif scheme == default.scheme and seed in (None, default.seed):
-            chosen = default
-        else:
-            inherited = default.seed if own or recipe.scheme is None else None
-            chosen = CodebookId(scheme, (inherited or 0) if seed is None else seed)
+        if scheme and scheme != default.scheme and recipe.scheme is not None and own is None:
+            default = CodebookId(scheme, 0)  # a rival scheme takes no other receiver's seed
+        chosen = choose_codebook(default, scheme, self.named.seed, self.given)
         if recipe.codebook is not None and chosen != own:
             raise InputError(
                 f"the receiver {recipe.name!r} has its own codebook ({own}), and is measured as it "
@@ -74,9 +75,9 @@ class TransmitterChoice:
     def _own_of(self, recipe: Recipe) -> CodebookId | None:
         if recipe.codebook is not None:
             return CodebookId.of(recipe.codebook)
-        if self.given or recipe.made_for is None:
+        if self.given or recipe.codebook_checkpoint is None:
             return None
-        own = recipe.made_for.codebook_id
+        own = recipe.codebook_checkpoint.codebook_id
         alike = (other for other in self.own.values() if other.scheme == own.scheme)
         return next(alike, own) if _knows_only_its_scheme(recipe) else own
 
@@ -97,4 +98,4 @@ class TransmitterChoice:
 
 
 def _knows_only_its_scheme(recipe: Recipe) -> bool:
-    return recipe.made_for is not None and not recipe.made_for.knows_codebook
+    return recipe.codebook_checkpoint is not None and not recipe.codebook_checkpoint.knows_codebook

@@ -181,7 +181,7 @@ def _runner(scenario: Scenario, recipe: Recipe, setup: Setup) -> tuple[Runner, s
 
 def _remarks_on_moving(recipe: Recipe, there: CodebookId) -> list[str]:
     """What to say of a receiver that was made for another codebook. Raises if it cannot move."""
-    own = None if recipe.made_for is None else recipe.made_for.codebook_id
+    own = None if recipe.codebook_checkpoint is None else recipe.codebook_checkpoint.codebook_id
     own = own if recipe.codebook is None else CodebookId.of(recipe.codebook)
     if own is None or own == there:
         return []
