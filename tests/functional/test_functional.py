@@ -216,13 +216,15 @@ def test_a_real_single_precision_first_argument_is_promoted(name):
 @pytest.mark.parametrize("empty", [{"C": 0}, {"batch": (0,)}], ids=["no users", "no frames"])
 def test_no_users_or_no_frames_give_results_of_the_right_shape(name, empty):
     results = call(name, arguments_for(name, random_arguments(0, **empty)))
-    usual = call(name, arguments_for(name, random_arguments(0, C=7, batch=(7,) * ("C" not in empty))))
+    not_empty = {"C": 7} if "C" in empty else {"batch": (7,)}
+    usual = call(name, arguments_for(name, random_arguments(0, **not_empty)))
     for result, other in zip(results, usual, strict=True):
         assert [size or 7 for size in result.shape] == [*other.shape]
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in FUNCTIONS if "valid" in inspect.signature(getattr(F, name)).parameters]
+    "name",
+    [name for name in FUNCTIONS if "valid" in inspect.signature(getattr(F, name)).parameters],
 )
 @pytest.mark.parametrize("C", [3, 9])
 def test_rows_that_are_not_valid_change_nothing_else(name, C):

@@ -8,7 +8,6 @@ import pytest
 import torch
 from helpers import ROOT, as_set, first_round, found, frame_of, perturbed
 from torch.testing import assert_close
-from torchfasura.experiments.watching import watching
 
 from torchfasura import Codebook, Receiver, Scheme, pure_torch
 from torchfasura.channel import AntennaCorrelation, PowerSpread
@@ -16,6 +15,7 @@ from torchfasura.learned import NeuralDetector, NeuralRefiner, UnfoldedDetector,
 from torchfasura.learned.amp.inputs import FeedbackWeights, LayerInputs
 from torchfasura.learned.amp.pool import Pool
 from torchfasura.metrics import Truth
+from torchfasura.receiver import trace_stages
 from torchfasura.serialization.checkpoints import load_stage, load_weights
 from torchfasura.serialization.config import read_config
 from torchfasura.serialization.fingerprints import fingerprint
@@ -38,9 +38,9 @@ def arguments_in_two_rounds(codebook, slot, stage):
     """Return the arguments that the stage gets in the first two rounds of a hard frame."""
     frame = frame_of(codebook, 16, -3.5)
     receiver = Receiver(codebook, **{slot: stage}, max_rounds=2, patience=1)
-    with torch.no_grad(), watching(receiver) as calls:
+    with torch.no_grad(), trace_stages(receiver) as trace:
         receiver(frame.received.cdouble()[None], frame.noise_variance, 16)
-    first, second = (call.arguments for call in calls if call.slot == slot)
+    first, second = (call.arguments for call in trace.calls if call.slot == slot)
     return first, second
 
 
@@ -177,9 +177,9 @@ def test_the_adaptive_prior_finds_the_spread_of_the_gains(codebook, deviation):
     errors = []
     for number in range(5):
         frame = frame_of(codebook, 30, 10.0, 32, number, [PowerSpread(deviation)])
-        with watching(receiver) as calls:
+        with trace_stages(receiver) as trace:
             receiver(frame.received, frame.noise_variance, 30)
-        *_, belief = (call.output.memory.belief for call in calls if call.slot == "refiner")
+        *_, belief = (call.output.memory.belief for call in trace.calls if call.slot == "refiner")
         share = (belief.log_shares.exp() * (belief.gains.log10().abs() < 0.4)).sum()
         true_share = (frame.channels.abs().square().mean(-1).log10().abs() < 0.45).float().mean()
         errors.append((share - true_share).item())

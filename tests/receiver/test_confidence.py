@@ -7,8 +7,8 @@ from helpers import FASURA_PRESETS, errors_of, through
 
 from torchfasura import Codebook, Receiver, Scheme
 from torchfasura.core.tensors import equal_rows
-from torchfasura.experiments.watching import watching
 from torchfasura.files import save_codebook
+from torchfasura.receiver import trace_stages
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
 
@@ -85,7 +85,7 @@ def test_message_passing_stays_stable_on_one_user_without_noise(codebook, preset
         through(codebook, torch.randint(2, (10, 1, 40)), 0.0, 50),
         Receiver.preset(preset, codebook),
     )
-    with watching(receiver) as calls:
+    with trace_stages(receiver) as trace:
         receiver(y)
-    first = next(call.output for call in calls if call.slot == "refiner")
+    first = next(call.output for call in trace.calls if call.slot == "refiner")
     assert ((first.candidates.scores > 0) & first.candidates.valid).sum() <= 15

@@ -6,10 +6,10 @@ import pytest
 import torch
 from helpers import FASURA_PRESETS, as_set, found, frame_of
 from torch import nn
-from torchfasura.experiments.watching import watching
 
 from torchfasura import InputError, Receiver
 from torchfasura.learned import UnfoldedDetector, UnfoldedRefiner
+from torchfasura.receiver import trace_stages
 from torchfasura.stages import EnergyDetector, NoChannels, Nopice, NoRefiner, SymbolLmmse
 from torchfasura.stages.slots import PAPER_STAGES
 
@@ -97,9 +97,9 @@ class Reading(UnfoldedRefiner):
 
 def test_the_loop_skips_the_estimators_only_if_nobody_reads_them(codebook):
     def slots_run(receiver):
-        with watching(receiver) as calls:
+        with trace_stages(receiver) as trace:
             receiver(frame_of(codebook).received)
-        return len({call.slot for call in calls})
+        return len({call.slot for call in trace.calls})
 
     best, hooked = Receiver.preset("best", codebook), UnfoldedRefiner()
     hooked.register_forward_hook(lambda *_: None)

@@ -32,7 +32,10 @@ def easy_frame(codebook):
 
 def decodes_everyone(receiver, frame, dtype):
     decoded = receiver(frame.received.to(dtype), frame.noise_variance, len(frame.messages))
-    precisions = {v.dtype.to_real() for v in vars(decoded).values()} & {torch.float32, torch.float64}
+    precisions = {v.dtype.to_real() for v in vars(decoded).values()} & {
+        torch.float32,
+        torch.float64,
+    }
     return found(decoded) == as_set(frame.messages) and precisions == {dtype.to_real()}
 
 

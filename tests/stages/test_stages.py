@@ -8,12 +8,12 @@ from helpers import first_round, frame_of
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
-from torchfasura.experiments.watching import watching
 
 from torchfasura import Codebook, Receiver, Scheme, pure_torch
 from torchfasura.core.linalg import equal_energy_sinr, gram, lmmse_sinr
 from torchfasura.core.tensors import real_imag_pairs
 from torchfasura.metrics import Truth
+from torchfasura.receiver import trace_stages
 from torchfasura.scheme import despread, superpose
 from torchfasura.stages import EnergyDetector, Nopice, PilotLmmse, PolarDecoder, SymbolLmmse
 
@@ -125,9 +125,9 @@ def test_nopice_takes_the_first_words_as_pilots_and_keeps_those_that_passed(code
 def test_canceller_fits_everyone_to_the_original_signal_in_every_round(codebook):
     frame, receiver = frame_of(codebook, 30, 0.0), Receiver(codebook)
     y = frame.received.to(DOUBLE)
-    with watching(receiver) as calls:
+    with trace_stages(receiver) as trace:
         receiver(y, frame.noise_variance, 30)
-    cancellations = [call for call in calls if call.slot == "canceller"]
+    cancellations = [call for call in trace.calls if call.slot == "canceller"]
     assert len(cancellations) > 1
     for call in cancellations:
         signals = call.arguments[1].signals.mT

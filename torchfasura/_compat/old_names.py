@@ -106,7 +106,7 @@ MOVED_TO: dict[str, list[str]] = {
     "radio.probing": ["radio.crc_detection"],
     "radio.remedies": ["radio.diagnostics.format_hypotheses"],
     "radio.sightings": ["radio.acquisition.pilot_detection"],
-    "receiver": ["receiver.presets"],
+    "receiver": ["receiver.presets", "stages.slots"],
     "receiver.checkpoints": [
         "serialization.checkpoints",
         "serialization.saving",
