@@ -8,7 +8,7 @@ import pytest
 import torch
 from air import CODEBOOK, GRID, simulate_capture, sinusoid
 from helpers import SEED
-from hypothesis import given, seed
+from hypothesis import given
 from hypothesis import strategies as st
 
 from torchfasura import ResourceGrid
@@ -33,9 +33,6 @@ def frame_starts(capture):
     return [round(place.start + place.timing_s * rate) for place in capture.places]
 
 
-# With few users, one falsely detected pilot can pull a start off by a sample. That is rare, and the
-# seed keeps an edit of this test from drawing such a case.
-@seed(0)
 @given(GAPS, st.sampled_from(GRIDS), st.floats(-0.46, 0.46), st.integers(2, 10), st.integers(8, 20))
 def test_frames_are_found_at_any_start_gap_and_carrier(gaps, grid, spacings, users, antennas):
     torch.manual_seed(SEED + sum(gaps))
@@ -44,11 +41,12 @@ def test_frames_are_found_at_any_start_gap_and_carrier(gaps, grid, spacings, use
         gaps, grid, carrier_hz, users, antennas, tail=gaps[0] // 2
     )
     capture = acquire(CODEBOOK, samples * torch.logspace(-12, -9, antennas) + 1e-12, grid)
-    assert frame_starts(capture) in (
-        starts,
-        [*range(0, len(capture) * capture.length, capture.length)],
-    )
-    assert set(starts) <= set(frame_starts(capture))
+    # On OFDM a start is the mean over the detected pilots, and a false one can move it by a sample.
+    tolerance = 1 if grid else 0
+    back_to_back = [*range(0, len(capture) * capture.length, capture.length)]
+    found = frame_starts(capture)
+    assert found == back_to_back or found == pytest.approx(starts, abs=tolerance)
+    assert all(min(abs(start - each) for each in found) <= tolerance for start in starts)
     assert [place.carrier_hz for place in capture.places] == pytest.approx(
         [carrier_hz] * len(capture), abs=0.15 / grid.duration_s if grid else 0
     )
