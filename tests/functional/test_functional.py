@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -50,11 +51,16 @@ def arguments_for(name, values):
     return {p.name: values[p.name] for p in parameters if p.kind != p.KEYWORD_ONLY}
 
 
-def call(name, arguments, **options):
-    """The function's results as a tuple, with few iterations if it iterates."""
+def with_few_iterations(name):
+    """The function, with few iterations if it iterates."""
     function = getattr(F, name)
-    options |= {"iterations": 3} if "iterations" in inspect.signature(function).parameters else {}
-    result = function(**arguments, **options)
+    iterates = "iterations" in inspect.signature(function).parameters
+    return partial(function, iterations=3) if iterates else function
+
+
+def call(name, arguments, **options):
+    """The function's results, as a tuple."""
+    result = with_few_iterations(name)(**arguments, **options)
     return result if isinstance(result, tuple) else (result,)
 
 
@@ -106,17 +112,19 @@ class Equations:
         return powers
 
     def mmv_amp(pilots, received, noise_variance, activity):
-        (n, M), R, h = received.shape, received, 0
-        for _ in range(3):
+        n, M = received.shape
+        R, h, onsager = received, 0, 0
+        for step in (1, 0.5, 0.5):
             tau = max(np.mean(abs(R) ** 2), noise_variance)
             g = (abs(pilots) ** 2).sum(1, keepdims=True) / tau
             b = pilots.conj() @ R / tau + g * h
             size = (abs(b) ** 2).sum(1, keepdims=True)
             logits = size / (1 + g) - M * np.log(1 + g) + np.log(activity / (1 - activity))
             pi = (1 + np.tanh(logits / 2)) / 2
-            h = pi * b / (1 + g)
+            h = (1 - step) * h + step * pi * b / (1 + g)
             u = pi / (1 + g) + pi * (1 - pi) * size / M / (1 + g) ** 2
-            R = received - pilots.T @ h + (g * u).sum() / n * R
+            onsager = (1 - step) * onsager + step * (g * u).sum() / n * R
+            R = received - pilots.T @ h + onsager
         return logits[:, 0], h
 
     def qpsk_symbols(bits):
@@ -184,11 +192,14 @@ def test_a_function_passes_gradcheck_in_every_argument(name, C):
 
 @every_function
 @pytest.mark.parametrize("C", [2, 5])
-def test_any_one_argument_may_lack_the_batch_axes_or_be_the_only_one_with_them(name, C):
+def test_the_batch_axes_of_the_signals_broadcast(name, C):
     batched = arguments_for(name, random_arguments(0, C, batch=(3,)))
     single = {key: values[0] for key, values in batched.items()}
     for key in batched if len(batched) > 1 else ():
-        for mixed in (batched | {key: single[key]}, single | {key: batched[key]}):
+        mixtures = [batched | {key: single[key]}, single | {key: batched[key]}]
+        for mixed in mixtures:
+            if all(mixed[k] is single[k] for k in mixed if mixed[k].is_complex()):
+                continue  # no signal has the batch axes
             expanded = {k: values.expand_as(batched[k]) for k, values in mixed.items()}
             torch.testing.assert_close(call(name, mixed), call(name, expanded))
 
@@ -256,8 +267,45 @@ def sparse_frames(energy, frames=8):
 @pytest.mark.parametrize("energy", [1e-6, 1.0, 1e6])
 def test_the_detectors_find_the_pilots_in_use_at_any_energy(energy):
     frames = sparse_frames(energy)
-    for scores in (F.mmv_amp(*frames, 0.1, damping=0.7).logits, F.covariance_ml(*frames)):
+    for scores in (F.mmv_amp(*frames, 0.1).logits, F.covariance_ml(*frames)):
         assert (scores.topk(6).indices < 6).float().mean() > 0.95
+
+
+@pytest.mark.parametrize("spread_db", [0, 10])
+def test_amp_beats_the_energy_detector_on_short_pilots_with_its_defaults(spread_db):
+    amplitudes = 10 ** (spread_db * (2 * torch.rand(1000, 1) - 1) / 20)
+    pilots = amplitudes * torch.randn(1000, 40, dtype=torch.complex64) / 40**0.5
+    received = F.mix(pilots[:30], torch.randn(8, 30, 64, dtype=torch.complex64))
+    received += 0.1 * torch.randn_like(received)
+    scores = F.mmv_amp(pilots, received, 0.01, 0.03).logits, F.pilot_energy(pilots, received)
+    amp, energy = ((each.topk(30).indices < 30).float().mean() for each in scores)
+    assert amp > energy + 0.05
+
+
+def test_amp_gives_finite_logits_for_a_frame_with_no_users_and_for_padding():
+    pilots, received, noise_variance = sparse_frames(1.0, frames=2)
+    activity = torch.tensor([0.0, 1.0])
+    result = F.mmv_amp(pilots, received, noise_variance, activity, valid=torch.arange(60) < 50)
+    assert result.logits.isfinite().all()
+
+
+@pytest.mark.parametrize("name", [name for name in FUNCTIONS if name.startswith("lmmse")])
+def test_padding_beyond_the_number_of_samples_costs_no_accuracy_at_a_high_snr(name):
+    values = random_arguments(0, C=40, n=32, M=8, T=2, L=4)
+    arguments = {k: v.cfloat() for k, v in arguments_for(name, values).items()}
+    arguments["noise_variance"] = 1e-6
+    by_user = arguments.keys() & {"signals", "spreading", "channels"}
+    (expected,) = call(name, arguments | {key: arguments[key][:5] for key in by_user})
+    (padded,) = call(name, arguments, valid=torch.arange(40) < 5)
+    torch.testing.assert_close(padded[:5], expected, rtol=0.01, atol=1e-3 * expected.abs().max())
+
+
+@every_function
+def test_a_function_compiles_into_one_graph(name):
+    torch.compiler.reset()
+    arguments = arguments_for(name, random_arguments(0, batch=(2,)))
+    compiled = torch.compile(with_few_iterations(name), backend="eager", fullgraph=True)
+    torch.testing.assert_close(compiled(**arguments), with_few_iterations(name)(**arguments))
 
 
 def test_no_single_power_can_raise_the_likelihood_that_covariance_ml_reaches():
@@ -289,7 +337,15 @@ def test_the_variances_are_the_errors_that_the_estimates_really_have():
         ("data_energy", {"data": torch.ones(6, 2)}, "T·L"),
         ("lmmse_channels", {"noise_variance": -1.0}, "noise_variance.* from 0"),
         ("lmmse_channels", {"noise_variance": torch.tensor(1j)}, "must be real"),
-        ("lmmse_channels", {"noise_variance": torch.ones(3)}, r"batch axes \[2\]"),
+        ("lmmse_channels", {"noise_variance": torch.ones(2, 1, 1)}, r"the shape \[2\]"),
+        ("mmv_amp", {"activity": torch.tensor([10, 10])}, "floating-point"),
+        ("covariance_ml", {"initial": 0.0}, "above 0"),
+        ("nopice_channels", {"received": torch.ones(4, 2)}, "n_p\\+T·L"),
+        ("mix", {"signals": np.ones((3, 4))}, "signals must be a tensor"),
+        ("correlate", {"received": torch.ones(2, 4)}, "shapes must be"),
+        ("despread", {"data": torch.ones(6, 2)}, "shapes must be"),
+        ("qpsk_llrs", {"variances": torch.ones(5)}, "the shape"),
+        ("lmmse_channels", {"noise_variance": torch.ones(3)}, r"the shape \[2\]"),
         ("lmmse_channels", {"signals": torch.ones(5, 3, 4)}, "shapes must be"),
         ("lmmse_channels", {"valid": torch.ones(3)}, "bool tensor"),
         ("lmmse_symbols", {"solver": "cg"}, "unknown solver"),

@@ -99,6 +99,37 @@ def test_only_the_receiver_that_was_named_is_recorded(codebook):
     assert len(trace.rounds) == 3
 
 
+def test_an_enclosing_block_also_records_a_trace_that_is_taken_inside_it(codebook):
+    receiver = Receiver(codebook)
+    with trace_stages(receiver) as outer:
+        inner = receiver.trace(*told(frame_of(codebook)))
+    assert len(outer.rounds) == len(inner.rounds) > 0
+
+
+def test_the_calls_before_an_error_are_kept(codebook):
+    receiver = Receiver(codebook, canceller=nn.Identity())
+    with pytest.raises(TypeError), trace_stages(receiver) as trace:
+        receiver(*told(frame_of(codebook)))
+    assert (trace.rounds, trace.calls[-1].slot) == ([], "decoder")
+
+
+def test_a_subclass_is_traced_with_its_own_arguments(codebook):
+    class Gained(Receiver):
+        def forward(self, y, *, gain):
+            return super().forward(gain * y)
+
+    assert Gained(codebook).trace(frame_of(codebook).received, gain=2.0).rounds
+
+
+def test_a_compiled_receiver_decodes_and_is_traced_as_it_was_before(codebook):
+    receiver = Receiver(codebook)
+    compiled = torch.compile(receiver, backend="eager")
+    arguments = told(frame_of(codebook, 3, 10.0))
+    with trace_stages(compiled) as trace:
+        assert found(compiled(*arguments)) == found(receiver.with_parts()(*arguments))
+    assert len(trace.rounds) == len(receiver.trace(*arguments).rounds)
+
+
 @pytest.mark.parametrize("name", WITH_STAGES)
 def test_a_caller_s_own_receiver_can_be_traced(name):
     receiver = made(name).eval()

@@ -62,6 +62,23 @@ def test_samples_of_either_precision_suit_a_stage_of_either(codebook, samples, l
     assert decodes_everyone(Receiver(codebook, refiner=stage), easy_frame(codebook), samples)
 
 
+@pytest.mark.parametrize("samples", [torch.complex64, torch.complex128])
+def test_the_precision_follows_most_of_the_caller_s_weights_and_none_of_ours(codebook, samples):
+    double = Corrector(torch.float64)
+    mostly_single = Corrector(torch.float32)
+    mostly_single.extra = nn.Parameter(torch.ones(1, dtype=torch.float64))
+    for stage in (double, mostly_single):
+        receiver = Receiver.preset("unfolded", codebook, refiner=stage)
+        assert decodes_everyone(receiver, easy_frame(codebook), samples)
+
+
+def test_layers_of_two_precisions_get_advice(codebook):
+    stage = Corrector(torch.float32)
+    stage.extra = nn.Parameter(torch.ones(9, dtype=torch.float64))
+    with pytest.raises(RuntimeError, match="weights of one precision"):
+        Receiver(codebook, refiner=stage)(easy_frame(codebook).received)
+
+
 def test_our_own_stages_compute_in_double_precision_on_double_samples(codebook):
     trace = Receiver.preset("best", codebook).trace(easy_frame(codebook).received.cdouble())
     assert trace.rounds[0].refined.llrs.dtype == torch.float64

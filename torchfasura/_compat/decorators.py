@@ -38,7 +38,7 @@ def renamed_attributes(**new_names: str) -> Callable[[Decorated], Decorated]:
             setattr(kind, name, renamed_arguments(**new_names)(getattr(kind, name)))
         for old, new in new_names.items():
             setattr(kind, old, _alias(kind, old, new))
-        if not issubclass(kind, tuple):
+        if kind.__setattr__ not in (object.__setattr__, tuple.__setattr__):
             _translate_assignments(kind, new_names)
         _translate_overrides(kind, new_names)
         return kind
@@ -60,7 +60,11 @@ def _alias(kind: type, old: str, new: str) -> Any:
         # Not `getattr`, or a subclass's property that reads `super().old` would call itself.
         return definition.__get__(self) if isinstance(definition, property) else getattr(self, new)
 
-    return property(read)
+    def write(self: Any, value: Any) -> None:
+        _warn(label, new)
+        setattr(self, new, value)
+
+    return property(read, write)
 
 
 def _with_warning(method: Callable[..., Any], label: str, new: str) -> Callable[..., Any]:
@@ -73,7 +77,7 @@ def _with_warning(method: Callable[..., Any], label: str, new: str) -> Callable[
 
 
 def _translate_assignments(kind: Any, new_names: dict[str, str]) -> None:
-    """Make `object.old = value` set the new attribute. `nn.Module` would bypass a setter."""
+    """Make `object.old = value` set the new attribute, where `__setattr__` bypasses setters."""
     set_attribute = kind.__setattr__
 
     def __setattr__(self: Any, name: str, value: Any) -> None:

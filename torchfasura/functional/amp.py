@@ -10,7 +10,7 @@ from torch import Tensor
 from torchfasura.core.errors import check_integer, check_number
 from torchfasura.core.precision import with_full_precision_products
 from torchfasura.core.tensors import energy, power
-from torchfasura.functional.arguments import as_complex, for_each_batch, without_invalid
+from torchfasura.functional.arguments import as_complex, as_real, without_invalid
 from torchfasura.functional.modulation import correlate, mix
 
 
@@ -33,8 +33,8 @@ def mmv_amp(
     noise_variance: float | Tensor,
     activity: float | Tensor,
     *,
-    iterations: int = 20,
-    damping: float = 1.0,
+    iterations: int = 50,
+    damping: float = 0.5,
     valid: Tensor | None = None,
 ) -> AmpResult:
     """Detect the pilots in use, and estimate their channels, by approximate message passing.
@@ -55,11 +55,13 @@ def mmv_amp(
         pilots: `[..., C, n]`: p.
         received: `[..., n, M]`: Y.
         noise_variance: σ², above 0: a number or `[...]`.
-        activity: ε, such as K/C for K users: a number or `[...]`.
+        activity: ε, such as K/C for K users: a number or `[...]`. The logits are finite even at 0
+            and 1.
         iterations: Each costs two products with the pilots.
-        damping: The share of each update to take, after the first. A value such as 0.7 helps
-            where short pilots or many antennas make the iterations oscillate.
-        valid: bool `[..., C]`: the pilots to use. The others get a logit of minus infinity and a
+        damping: After the first iteration, ĥ and the last term of R move only by this share of
+            their updates. That leaves the fixed points as they are. Without damping, at 1, the
+            iterations often diverge on short pilots, many antennas or unequal energies.
+        valid: bool `[..., C]`: the pilots to use. The others get the lowest finite logit, and a
             channel of zero.
 
     Returns:
@@ -76,19 +78,22 @@ def mmv_amp(
     """
     check_integer("iterations", iterations, 1, 10**6)
     check_number("damping", damping, 1e-6, 1)
-    pilots, received = as_complex(pilots=(pilots, "C n"), received=(received, "n M"))
-    pilots = without_invalid(pilots, valid)
+    (pilots, received), batch = as_complex(pilots=(pilots, "C n"), received=(received, "n M"))
+    pilots = without_invalid(pilots, valid, batch)
+    activity = as_real("activity", activity, pilots, batch, most=1)
+    limits = torch.finfo(activity.dtype)
+    prior_logit = (activity + limits.tiny).log() - (1 - activity + limits.tiny).log()
     logits, channels = iterate_amp(
         partial(correlate, pilots),
         partial(mix, pilots),
         energy(pilots).unsqueeze(-1),
         received,
-        for_each_batch("noise_variance", noise_variance, pilots, received),
-        for_each_batch("activity", activity, pilots, received, most=1).logit(),
+        as_real("noise_variance", noise_variance, pilots, batch),
+        prior_logit,
         iterations,
         damping,
     )
-    return AmpResult(logits if valid is None else torch.where(valid, logits, -torch.inf), channels)
+    return AmpResult(logits if valid is None else torch.where(valid, logits, limits.min), channels)
 
 
 def iterate_amp(
@@ -120,31 +125,31 @@ def iterate_amp(
         step = damping if iteration else 1.0
         residual_power = power(residual).mean((-2, -1), keepdim=True)
         residual_power = torch.maximum(residual_power, noise_variance[..., None, None])
-        precision = energies / residual_power
+        snr = energies / residual_power  # g
         matched = correlate_pilots(residual / residual_power)
-        matched = matched.addcmul(channels, precision.to(matched.dtype))
-        strength = power(matched).mean(-1, keepdim=True)
-        log_ratio, shrink = gaussian_posterior(strength, precision, antennas)
+        matched = matched.addcmul(channels, snr.to(matched.dtype))
+        matched_power = power(matched).mean(-1, keepdim=True)
+        log_ratio, shrink = gaussian_posterior(matched_power, snr, antennas)
         logits = log_ratio + prior_logit.unsqueeze(-1)
-        shrink, variances = mix_with_idle(logits.sigmoid(), shrink, shrink.square(), strength)
+        shrink, variances = mix_with_idle(logits.sigmoid(), shrink, shrink.square(), matched_power)
         channels = _damped(channels, matched * shrink.to(matched.dtype), step)
         if iteration < iterations - 1:
-            slope = (precision * variances).sum(-2, keepdim=True) / samples
-            onsager = _damped(onsager, slope * residual, step)
+            onsager_factor = (snr * variances).sum(-2, keepdim=True) / samples
+            onsager = _damped(onsager, onsager_factor * residual, step)
             residual = received - mix_pilots(channels) + onsager
     return AmpResult(logits, channels)
 
 
 def gaussian_posterior(
-    strength: Tensor, precision: Tensor, antennas: int, variance: Tensor | float = 1.0
+    matched_power: Tensor, precision: Tensor, antennas: int, variance: Tensor | float = 1.0
 ) -> tuple[Tensor, Tensor]:
     """The posterior of a channel `h ~ CN(0, v)`, given the matched filter `b = g·h + CN(0, g)`.
 
     Args:
-        strength: `|b|²` at each antenna `[..., C, M]`, or its mean over them `[..., C, 1]`.
-        precision: g, which broadcasts to `strength`.
+        matched_power: `|b|²` at each antenna `[..., C, M]`, or its mean over them `[..., C, 1]`.
+        precision: g, the inverse variance of the noise in `b/g`. It broadcasts to `matched_power`.
         antennas: M.
-        variance: v, which broadcasts to `strength`.
+        variance: v, which broadcasts to `matched_power`.
 
     Returns:
         The log-likelihood ratio of a user against none, `Σ_m v·|b_m|²/(1 + v·g) − log(1 + v·g)`,
@@ -152,11 +157,11 @@ def gaussian_posterior(
     """
     snr = variance * precision
     shrink = variance / (1 + snr)
-    return antennas * (shrink * strength - snr.log1p()).mean(-1), shrink
+    return antennas * (shrink * matched_power - snr.log1p()).mean(-1), shrink
 
 
 def mix_with_idle(
-    active: Tensor, shrink: Tensor, shrink_squared: Tensor, strength: Tensor
+    active: Tensor, shrink: Tensor, shrink_squared: Tensor, matched_power: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The shrinkage `E[h]/b` and the variance of a channel that is zero if its pilot is idle.
 
@@ -164,11 +169,13 @@ def mix_with_idle(
         active: `[..., C]`: the probability that the pilot is in use.
         shrink: `[..., C, M or 1]`: the shrinkage, if the pilot is in use.
         shrink_squared: Its mean square, which is larger if the channel's variance is uncertain.
-        strength: `|b|²` of the matched filter b.
+        matched_power: `|b|²` of the matched filter b.
     """
     active = active.unsqueeze(-1)
     mean_shrink = active * shrink
-    return mean_shrink, mean_shrink + strength * (active * shrink_squared - mean_shrink.square())
+    return mean_shrink, mean_shrink + matched_power * (
+        active * shrink_squared - mean_shrink.square()
+    )
 
 
 def _damped(old: Tensor, new: Tensor, step: float) -> Tensor:

@@ -1,23 +1,28 @@
 """Checks of the public functions' arguments, made once at their entry."""
 
+import inspect
 import math
-from functools import reduce
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchfasura.core.errors import InputError, check_number
+from torchfasura.core.plain import from_numpy
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
-def as_complex(**arguments: tuple[Any, str]) -> list[Tensor]:
-    """Check the shapes of some tensors, and return them with one complex dtype.
+def check_shapes(**arguments: tuple[Any, str]) -> torch.Size:
+    """Check that some arguments are tensors whose shapes agree, and return their batch axes.
 
     Args:
-        arguments: For each argument's name, its tensor and the letters of its last axes, such as
+        arguments: For each argument's name, its value and the letters of its last axes, such as
             `"C n"`. Axes with the same letter must have the same size, and batch axes must
-            broadcast. `T·L` stands for the product of two sizes that an earlier tensor has.
+            broadcast. An axis such as `n_p+T·L` is computed from the sizes of earlier arguments.
     """
     sizes: dict[str, int] = {}
     batches = []
@@ -29,56 +34,105 @@ def as_complex(**arguments: tuple[Any, str]) -> list[Tensor]:
         found = list(values.shape[-len(letters) :])
         if len(found) == len(letters):
             sizes = dict(zip(letters, found, strict=True)) | sizes
-        wanted = [math.prod(sizes.get(each, -1) for each in axis.split("·")) for axis in letters]
-        if found != wanted:
+        if found != [_size_of(axis, sizes) for axis in letters]:
             raise _shape_error(arguments)
         batches.append(values.shape[: -len(letters)])
-    if batches.count(batches[0]) < len(batches):
-        try:
-            np.broadcast_shapes(*batches)
-        except ValueError:
-            raise _shape_error(arguments) from None
-    tensors = [values for values, _ in arguments.values()]
-    dtype = reduce(torch.promote_types, (values.dtype for values in tensors), torch.complex64)
-    return [values if values.dtype == dtype else values.to(dtype) for values in tensors]
+    if (batch := _broadcast(batches)) is None:
+        raise _shape_error(arguments)
+    return batch
 
 
-def as_real(name: str, value: float | Tensor, like: Tensor, most: float = math.inf) -> Tensor:
-    """A number from 0 to `most`, or a real tensor, in the precision and on the device of `like`.
+def as_complex(**arguments: tuple[Any, str]) -> tuple[list[Tensor], torch.Size]:
+    """Apply `check_shapes`. Return the tensors with one complex dtype, and their batch axes."""
+    batch = check_shapes(**arguments)
+    dtype = torch.complex64
+    for values, _ in arguments.values():
+        dtype = torch.promote_types(dtype, values.dtype)
+    return [values.to(dtype) for values, _ in arguments.values()], batch
 
-    The values in a tensor are not checked, because reading them would make the host wait for a GPU.
+
+def as_real(
+    name: str, value: Any, like: Tensor, shape: Sequence[int], most: float = math.inf
+) -> Tensor:
+    """A number from 0 to `most`, or real values that broadcast to `shape`, as a tensor of `shape`.
+
+    The result has the precision and the device of `like`. The values in a tensor are not checked,
+    because reading them would make the host wait for a GPU.
     """
+    value = from_numpy(value)
     if not isinstance(value, Tensor):
         check_number(f"{name}, unless it is a tensor,", value, 0, most)
-        return like.real.new_full((), float(value))
-    if value.is_complex():
-        raise InputError(f"{name} must be real, got {value.dtype}")
-    return value.to(like.device, like.real.dtype)
-
-
-def for_each_batch(
-    name: str, value: float | Tensor, *matrices: Tensor, most: float = math.inf
-) -> Tensor:
-    """`as_real`, expanded to the joint batch axes of the value and of `matrices [..., _, _]`."""
-    values = as_real(name, value, matrices[0], most)
-    batch = np.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
-    try:
-        return values.expand(np.broadcast_shapes(values.shape, batch))
-    except ValueError:
+        return like.real.new_full(shape, float(value))
+    if not value.is_floating_point():
+        raise InputError(f"a tensor for {name} must be real floating-point, got {value.dtype}")
+    if _broadcast([value.shape, shape]) != tuple(shape):
         raise InputError(
-            f"{name} must be one number, or have the batch axes {list(batch)}; got a tensor "
-            f"{list(values.shape)}"
-        ) from None
+            f"{name} must be one number, or have the shape {list(shape)}; got {list(value.shape)}"
+        )
+    return value.to(like.device, like.real.dtype).expand(shape)
 
 
-def without_invalid(rows: Tensor, valid: Tensor | None) -> Tensor:
-    """`rows [..., C, _]` with zeros in those that are not `valid [..., C]`."""
+def without_invalid(rows: Tensor, valid: Tensor | None, batch: Sequence[int]) -> Tensor:
+    """`rows [..., C, _]` with zeros in those that are not `valid`, which is `[*batch, C]`."""
     if valid is None:
         return rows
+    shape = (*batch, rows.shape[-2])
     is_mask = isinstance(valid, Tensor) and valid.dtype == torch.bool
-    if not is_mask or valid.shape[-1:] != rows.shape[-2:-1]:
-        raise InputError(f"valid must be a bool tensor [..., {rows.shape[-2]}], one for each row")
+    if not is_mask or valid.shape[-1:] != shape[-1:] or _broadcast([valid.shape, shape]) != shape:
+        raise InputError(f"valid must be a bool tensor {list(shape)}, with an entry for each row")
     return torch.where(valid.unsqueeze(-1), rows, 0)
+
+
+def widen_batch(batch: Sequence[int], noise_variance: Any, valid: Any) -> Sequence[int]:
+    """`batch` broadcast with the batch axes of the noise and the mask, if they agree with it.
+
+    A function that takes no samples learns only from these how many frames share its signals.
+    """
+    others = getattr(noise_variance, "shape", ()), getattr(valid, "shape", ())[:-1]
+    return _broadcast([batch, *others]) or batch
+
+
+def explain_shape_errors(
+    *axes: str,
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Make a function apply `check_shapes` to its arguments, but only after it has failed.
+
+    This costs nothing in the receiver's inner loops. `axes` has the letters for each argument.
+    """
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        @wraps(function)
+        def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+            try:
+                return function(*arguments, **keywords)
+            except (AttributeError, IndexError, RuntimeError, TypeError, ValueError):
+                given = inspect.signature(function).bind(*arguments, **keywords).arguments
+                check_shapes(
+                    **dict(zip(given, zip(given.values(), axes, strict=True), strict=True))
+                )
+                raise
+
+        return call
+
+    return decorate
+
+
+def _broadcast(shapes: Sequence[Sequence[int]]) -> torch.Size | None:
+    """The shape to which `shapes` broadcast, or None if they do not."""
+    result = [1] * max([len(shape) for shape in shapes])
+    for shape in shapes:
+        for axis in range(-len(shape), 0):
+            if result[axis] == 1:
+                result[axis] = shape[axis]
+            elif shape[axis] not in (1, result[axis]):
+                return None
+    return torch.Size(result)
+
+
+def _size_of(axis: str, sizes: dict[str, int]) -> int:
+    """The value of a letter, or of a sum of products such as `n_p+T·L`. Unknown letters are −1."""
+    terms = [[sizes.get(letter, -1) for letter in term.split("·")] for term in axis.split("+")]
+    return sum([math.prod(factors) for factors in terms])
 
 
 def _shape_error(arguments: dict[str, tuple[Any, str]]) -> InputError:

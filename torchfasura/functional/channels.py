@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchfasura.core.linalg import gram, solve_regularised
 from torchfasura.core.precision import with_full_precision_products
-from torchfasura.functional.arguments import as_complex, for_each_batch, without_invalid
+from torchfasura.functional.arguments import as_complex, as_real, widen_batch, without_invalid
 from torchfasura.functional.modulation import build_signals, correlate, mix
 
 
@@ -20,13 +20,13 @@ def lmmse_channels(
     """The LMMSE estimate of CN(0, 1) channels from known signals: `Ĥ = (XᴴX + σ²I)⁻¹ XᴴY`.
 
     With pilots as the signals, this is equation (5). With more signals than samples, it is
-    computed as `Xᴴ(XXᴴ + σ²I)⁻¹Y`, which is the same.
+    computed as `Xᴴ(XXᴴ + σ²I)⁻¹Y`, which is the same, and in double precision.
 
     Args:
         signals: `[..., C, n]`: the columns of X.
         received: `[..., n, M]`: Y.
         noise_variance: σ²: a number or `[...]`. If it is so small that the matrix is singular in
-            the tensors' precision, the result is NaN.
+            the tensors' precision, the result is NaN or meaningless.
         valid: bool `[..., C]`: the signals to use. The others get a channel of zero.
 
     Returns:
@@ -41,12 +41,12 @@ def lmmse_channels(
         >>> torch.allclose(estimate, channels, atol=1e-3)
         True
     """
-    signals, received = as_complex(signals=(signals, "C n"), received=(received, "n M"))
-    signals = without_invalid(signals, valid)
-    noise = for_each_batch("noise_variance", noise_variance, signals, received)
+    (signals, received), batch = as_complex(signals=(signals, "C n"), received=(received, "n M"))
+    signals = without_invalid(signals, valid, batch)
+    noise = as_real("noise_variance", noise_variance, signals, batch)
     if signals.shape[-2] <= signals.shape[-1]:
         return solve_normal_equations(signals, received, noise)
-    return correlate(signals, solve_regularised(signals.mT @ signals.conj(), noise, received))
+    return correlate(signals, _whiten(signals, received, noise)).to(received.dtype)
 
 
 def solve_normal_equations(
@@ -83,15 +83,15 @@ def lmmse_channel_variances(
         >>> lmmse_channel_variances(3 * torch.eye(2), noise_variance=1.0)  # an SNR of 9
         tensor([0.1000, 0.1000])
     """
-    (signals,) = as_complex(signals=(signals, "C n"))
-    signals = without_invalid(signals, valid)
-    noise = for_each_batch("noise_variance", noise_variance, signals)
-    count, samples = signals.shape[-2:]
-    if count <= samples:
+    (signals,), batch = as_complex(signals=(signals, "C n"))
+    batch = torch.Size(widen_batch(batch, noise_variance, valid))
+    signals = without_invalid(signals, valid, batch)
+    noise = as_real("noise_variance", noise_variance, signals, batch)
+    if signals.shape[-2] <= signals.shape[-1]:
         variances = error_variances(gram(signals), noise)
     else:
-        whitened = solve_regularised(signals.mT @ signals.conj(), noise, signals.mT)
-        variances = 1 - (signals.conj() * whitened.mT).real.sum(-1)
+        whitened = _whiten(signals, signals.mT, noise)
+        variances = (1 - (signals.conj() * whitened.mT).real.sum(-1)).to(noise.dtype)
     return variances if valid is None else variances * valid
 
 
@@ -135,10 +135,14 @@ def nopice_channels(
         >>> nopice_channels(pilots, spreading, symbols, received, noise_variance=1.0)  # 9/(9 + 1)
         tensor([[0.9000+0.j]])
     """
-    parts = as_complex(
-        pilots=(pilots, "C n_p"), spreading=(spreading, "C T L"), symbols=(symbols, "C T")
+    (pilots, spreading, symbols, received), _ = as_complex(
+        pilots=(pilots, "C n_p"),
+        spreading=(spreading, "C T L"),
+        symbols=(symbols, "C T"),
+        received=(received, "n_p+T·L M"),
     )
-    return lmmse_channels(build_signals(*parts), received, noise_variance, valid=valid)
+    signals = build_signals(pilots, spreading, symbols)
+    return lmmse_channels(signals, received, noise_variance, valid=valid)
 
 
 @with_full_precision_products
@@ -171,6 +175,17 @@ def cancel(
         >>> bool(cancel(signals, received, noise_variance=1e-3).abs().max() < 1e-3)
         True
     """
-    signals, received = as_complex(signals=(signals, "C n"), received=(received, "n M"))
-    signals = without_invalid(signals, valid)
+    (signals, received), batch = as_complex(signals=(signals, "C n"), received=(received, "n M"))
+    signals = without_invalid(signals, valid, batch)
     return received - mix(signals, lmmse_channels(signals, received, noise_variance))
+
+
+def _whiten(signals: Tensor, columns: Tensor, noise_variance: Tensor) -> Tensor:
+    """`(XXᴴ + σ²I)⁻¹ B` for `signals [..., C, n]` and `columns [..., n, _]`, as complex128.
+
+    The matrix is close to singular if fewer than n signals are valid or strong. Single precision
+    would then lose the result.
+    """
+    signals = signals.to(torch.complex128)
+    covariance = signals.mT @ signals.conj()
+    return solve_regularised(covariance, noise_variance.double(), columns.to(torch.complex128))

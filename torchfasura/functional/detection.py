@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchfasura.core.errors import check_integer
+from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.linalg import cholesky_regularised
 from torchfasura.core.precision import with_full_precision_products
 from torchfasura.core.tensors import energy, real_imag_pairs
-from torchfasura.functional.arguments import as_complex, as_real, for_each_batch, without_invalid
+from torchfasura.functional.arguments import as_complex, as_real, without_invalid
 from torchfasura.functional.modulation import correlate
 
 
@@ -32,7 +32,7 @@ def pilot_energy(pilots: Tensor, received: Tensor) -> Tensor:
         >>> pilot_energy(pilots, received)
         tensor([0., 8., 0.])
     """
-    pilots, received = as_complex(pilots=(pilots, "C n"), received=(received, "n M"))
+    (pilots, received), _ = as_complex(pilots=(pilots, "C n"), received=(received, "n M"))
     return real_imag_pairs(correlate(pilots, received)).square().sum(-1)
 
 
@@ -56,7 +56,7 @@ def data_energy(spreading: Tensor, data: Tensor) -> Tensor:
         >>> data_energy(spreading, torch.ones(2, 1))
         tensor([4., 0.])
     """
-    spreading, data = as_complex(spreading=(spreading, "C T L"), data=(data, "T·L M"))
+    (spreading, data), _ = as_complex(spreading=(spreading, "C T L"), data=(data, "T·L M"))
     by_symbol = spreading.transpose(-3, -2)
     covariances = symbol_covariances(data, spreading.shape[-2])
     return ((by_symbol.conj() @ covariances) * by_symbol).real.sum((-3, -1))
@@ -83,7 +83,8 @@ def covariance_ml(
     The M columns of Y are CN(0, Σ), with `Σ = Σ_k γ_k p_k p_kᴴ + σ²I`. The powers γ ≥ 0 minimise
     `log det Σ + tr(Σ⁻¹YYᴴ)/M`. This is the detector of Fengler, Haghighatshoar, Jung and Caire
     (IEEE Trans. Inf. Theory, 2021), which the FASURA paper cites in section I-A. Their coordinate
-    descent takes one pilot at a time. This update has the same stationary points, and takes all:
+    descent updates one power at a time. This function updates all at once, by a rule that has the
+    same stationary points:
 
         γ_k ← γ_k·‖p_kᴴΣ⁻¹Y‖² / (M·p_kᴴΣ⁻¹p_k)
 
@@ -91,7 +92,7 @@ def covariance_ml(
         pilots: `[..., C, n]`: p.
         received: `[..., n, M]`: Y.
         noise_variance: σ²: a number or `[...]`. If it is so small that Σ is singular in the
-            tensors' precision, the result is NaN.
+            tensors' precision, the result is NaN or meaningless.
         iterations: Updates, each of which factorises the `n × n` matrix Σ.
         initial: The powers to start from, above 0: a number or `[..., C]`. By default all pilots
             share the received energy equally.
@@ -109,18 +110,19 @@ def covariance_ml(
         tensor([3.5000, 0.0000])
     """
     check_integer("iterations", iterations, 1, 10**6)
-    pilots, received = as_complex(pilots=(pilots, "C n"), received=(received, "n M"))
-    pilots = without_invalid(pilots, valid)
-    noise = for_each_batch("noise_variance", noise_variance, pilots, received)
-    pilots = pilots.expand(*noise.shape, -1, -1)
-    received = received.expand(*noise.shape, -1, -1)
+    (pilots, received), batch = as_complex(pilots=(pilots, "C n"), received=(received, "n M"))
+    pilots = without_invalid(pilots, valid, batch).expand(*batch, -1, -1)
+    received = received.expand(*batch, -1, -1)
+    noise = as_real("noise_variance", noise_variance, pilots, batch)
     count = pilots.shape[-2]
     antennas = received.shape[-1]
     is_sent = energy(pilots) > 0
     if initial is None:
         share = energy(received).sum(-1, keepdim=True) / is_sent.sum(-1, keepdim=True).clamp_min(1)
         initial = share / torch.where(is_sent, antennas * energy(pilots), 1)
-    powers = as_real("initial", initial, pilots) * is_sent
+    elif isinstance(initial, int | float) and initial == 0:
+        raise InputError("initial must be above 0, since an update multiplies the powers")
+    powers = as_real("initial", initial, pilots, is_sent.shape) * is_sent
     stacked = torch.cat([pilots, received.mT], -2)
     for _ in range(iterations):
         covariance = (pilots * powers.unsqueeze(-1)).mT @ pilots.conj()

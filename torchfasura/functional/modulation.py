@@ -7,17 +7,17 @@ imaginary part, with + for 0.
 from collections.abc import Iterable
 from functools import reduce
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.fast_path import on_fast_path
 from torchfasura.core.tensors import real_imag_pairs
-from torchfasura.functional.arguments import as_complex, as_real
+from torchfasura.functional.arguments import as_complex, as_real, check_shapes, explain_shape_errors
 
-HALF_ROOT = 0.5**0.5
-CACHED_CANDIDATES = 160  # as many as keep the products of their sequences in a CPU's cache
+HALF_ROOT = 0.5**0.5  # 1/√2, the size of a QPSK symbol's real part
+# A CPU spreads this many candidates at a time, so that the intermediate tensors fit in its cache.
+CACHED_CANDIDATES = 160
 
 
 def qpsk_symbols(bits: Tensor) -> Tensor:
@@ -40,9 +40,10 @@ def qpsk_symbols(bits: Tensor) -> Tensor:
 
 
 def soft_qpsk_symbols(llrs: Tensor) -> Tensor:
-    """The mean QPSK symbols, given their bits' LLRs: `(tanh(l_2t/2) + j·tanh(l_2t+1/2))/√2`.
+    """The mean QPSK symbols, given their bits' LLRs: `(tanh(l/2) + j·tanh(l′/2))/√2`.
 
-    The paper's NOPICE (section III-B4) uses hard decisions where these can stand.
+    l and l′ are the LLRs of a symbol's two bits. These soft symbols can replace the hard decisions
+    of the paper's NOPICE (section III-B4).
 
     Args:
         llrs: Real `[..., 2T]`. Positive means bit 0.
@@ -78,8 +79,8 @@ def qpsk_llrs(symbols: Tensor, variances: float | Tensor) -> Tensor:
         >>> qpsk_llrs(qpsk_symbols(torch.tensor([0, 1])), 0.5)
         tensor([ 4.0000, -4.0000])
     """
-    (symbols,) = as_complex(symbols=(symbols, "T"))
-    return llrs_of(symbols / as_real("variances", variances, symbols))
+    (symbols,), _ = as_complex(symbols=(symbols, "T"))
+    return llrs_of(symbols / as_real("variances", variances, symbols, symbols.shape))
 
 
 def symbols_of(signs: Tensor) -> Tensor:
@@ -91,13 +92,15 @@ def symbols_of(signs: Tensor) -> Tensor:
 
 
 def llrs_of(matched: Tensor) -> Tensor:
-    """The LLRs `[..., 2T]` of QPSK symbols s, from `matched [..., T]` of law `γ·s + CN(0, γ)`.
+    """The LLRs `[..., 2T]` of QPSK symbols s, from a matched filter's output `[..., T]`.
 
-    For any γ they are √8 times its real and imaginary parts, in turn. Positive means bit 0.
+    `matched` must be scaled to be `γ·s + CN(0, γ)`, for any SNR γ. The LLRs are then √8 times its
+    real and imaginary parts, in turn. Positive means bit 0.
     """
     return 4 * HALF_ROOT * real_imag_pairs(matched)
 
 
+@explain_shape_errors("C T L", "C T")
 def spread(spreading: Tensor, symbols: Tensor) -> Tensor:
     """Multiply each symbol by its spreading sequence: `q = (s_1·a_1, …, s_T·a_T)`, equation (2).
 
@@ -117,6 +120,7 @@ def spread(spreading: Tensor, symbols: Tensor) -> Tensor:
     return (spreading * symbols.unsqueeze(-1)).flatten(-2)
 
 
+@explain_shape_errors("C n_p", "C T L", "C T")
 def build_signals(pilots: Tensor, spreading: Tensor, symbols: Tensor) -> Tensor:
     """Whole signals, each a pilot and then spread symbols: `x = (p, s_1·a_1, …, s_T·a_T)`.
 
@@ -138,11 +142,12 @@ def build_signals(pilots: Tensor, spreading: Tensor, symbols: Tensor) -> Tensor:
     """
     data = spread(spreading, symbols)
     if pilots.shape[:-1] != data.shape[:-1]:
-        rows = np.broadcast_shapes(pilots.shape[:-1], data.shape[:-1])
-        return torch.cat([pilots.expand(*rows, -1), data.expand(*rows, -1)], -1)
+        batch = check_shapes(pilots=(pilots, "C n_p"), data=(data, "C n"))
+        return torch.cat([pilots.expand(*batch, -1, -1), data.expand(*batch, -1, -1)], -1)
     return torch.cat([pilots, data], -1)
 
 
+@explain_shape_errors("C T L", "C T", "C M")
 def superpose(spreading: Tensor, symbols: Tensor, channels: Tensor) -> Tensor:
     """Spread all users' symbols and sum them at the antennas: `Y_t = Σ_k s_kt·a_kt h_k`.
 
@@ -166,6 +171,7 @@ def superpose(spreading: Tensor, symbols: Tensor, channels: Tensor) -> Tensor:
     return reduce(torch.add, pieces)
 
 
+@explain_shape_errors("C T L", "C M", "T·L M")
 def despread(spreading: Tensor, channels: Tensor, data: Tensor) -> Tensor:
     """The matched filter `a_ktᴴ Y_t h_k*` of every symbol, which is the adjoint of `superpose`.
 
@@ -196,6 +202,7 @@ def despread(spreading: Tensor, channels: Tensor, data: Tensor) -> Tensor:
     return (torch.cat(pieces, -2) if len(pieces) > 1 else pieces[0]).conj_physical()
 
 
+@explain_shape_errors("C n", "n M")
 def correlate(signals: Tensor, received: Tensor) -> Tensor:
     """Correlate each signal with each antenna's samples: `XᴴY`, the first term of equation (4).
 
@@ -215,10 +222,11 @@ def correlate(signals: Tensor, received: Tensor) -> Tensor:
     signals, received = _with_one_dtype(signals, received)
     if not signals.is_cpu:
         return (received.mH @ signals.mT).mH.resolve_conj()
-    # With the antennas along the rows, a CPU's BLAS is about a fifth faster. So too in `mix`.
+    # A CPU computes the transposed product about a fifth faster, here and in `mix`.
     return (received.conj_physical().mT @ signals.mT).mT.contiguous().conj_physical()
 
 
+@explain_shape_errors("C n", "C M")
 def mix(signals: Tensor, channels: Tensor) -> Tensor:
     """Sum the signals at the antennas, each through its channel: `XH = Σ_k x_k h_k`, equation (1).
 
@@ -263,4 +271,5 @@ def _as_pairs(name: str, values: Tensor) -> Tensor:
         raise InputError(
             f"a QPSK symbol takes two {name}, but the last axis has {values.shape[-1]}"
         )
-    return values.to(torch.promote_types(values.dtype, torch.float32))
+    dtype = values.dtype if values.is_floating_point() else torch.get_default_dtype()
+    return values.to(torch.promote_types(dtype, torch.float32))

@@ -7,7 +7,7 @@ from torchfasura.core.errors import check_integer, check_number, unknown_name_er
 from torchfasura.core.linalg import conjugate_gradients, solve_regularised
 from torchfasura.core.precision import with_full_precision_products
 from torchfasura.core.tensors import energy
-from torchfasura.functional.arguments import as_complex, for_each_batch, without_invalid
+from torchfasura.functional.arguments import as_complex, as_real, widen_batch, without_invalid
 from torchfasura.functional.channels import error_variances, lmmse_channel_variances
 from torchfasura.functional.modulation import despread, superpose
 
@@ -57,11 +57,15 @@ def lmmse_symbols(
         True
     """
     check_solver(solver, tolerance, steps)
-    spreading, channels, data = as_complex(
+    (spreading, channels, data), batch = as_complex(
         spreading=(spreading, "C T L"), channels=(channels, "C M"), data=(data, "T·L M")
     )
-    channels = without_invalid(channels, valid)
-    noise = for_each_batch("noise_variance", noise_variance, spreading.flatten(-2), channels, data)
+    channels = without_invalid(channels, valid, batch)
+    noise = as_real("noise_variance", noise_variance, data, batch)
+    if solver == "cholesky" and _is_overloaded(spreading, channels):
+        # The matrix to factorise is then close to singular, if few users are valid or strong.
+        a, h, y = (values.to(torch.complex128) for values in (spreading, channels, data))
+        return solve_by_cholesky(a, h, y, noise.double()).to(data.dtype)
     if solver == "cholesky":
         return solve_by_cholesky(spreading, channels, data, noise)
     energies = energy(spreading) * energy(channels).unsqueeze(-1)
@@ -98,10 +102,13 @@ def lmmse_symbol_variances(
         >>> lmmse_symbol_variances(torch.ones(1, 2, 3), torch.ones(1, 3), 1.0)  # an SNR of 9
         tensor([[0.1000, 0.1000]])
     """
-    spreading, channels = as_complex(spreading=(spreading, "C T L"), channels=(channels, "C M"))
-    channels = without_invalid(channels, valid)
-    noise = for_each_batch("noise_variance", noise_variance, spreading.flatten(-2), channels)
-    if _has_more_users_than_samples(spreading, channels):
+    (spreading, channels), batch = as_complex(
+        spreading=(spreading, "C T L"), channels=(channels, "C M")
+    )
+    batch = torch.Size(widen_batch(batch, noise_variance, valid))
+    channels = without_invalid(channels, valid, batch)
+    noise = as_real("noise_variance", noise_variance, channels, batch)
+    if _is_overloaded(spreading, channels):
         return lmmse_channel_variances(_signatures(spreading, channels), noise.unsqueeze(-1)).mT
     return error_variances(_signature_gram(spreading, channels), noise.unsqueeze(-1)).mT
 
@@ -119,7 +126,7 @@ def solve_by_cholesky(
 ) -> Tensor:
     """`lmmse_symbols` by one factorisation for each symbol, with no checks of the arguments."""
     noise = noise_variance.unsqueeze(-1)
-    if not _has_more_users_than_samples(spreading, channels):
+    if not _is_overloaded(spreading, channels):
         matched = despread(spreading, channels, data).mT.unsqueeze(-1)
         products = _signature_gram(spreading, channels)
         return solve_regularised(products, noise, matched).squeeze(-1).mT
@@ -153,8 +160,8 @@ def solve_by_conjugate_gradients(
     return conjugate_gradients(apply_matrix, matched, energies + noise, steps, tolerance)
 
 
-def _has_more_users_than_samples(spreading: Tensor, channels: Tensor) -> bool:
-    """Whether C is above L·M, the number of samples that carry one symbol."""
+def _is_overloaded(spreading: Tensor, channels: Tensor) -> bool:
+    """Whether there are more users C than the L·M samples that carry one symbol."""
     return spreading.shape[-3] > spreading.shape[-1] * channels.shape[-1]
 
 

@@ -52,12 +52,12 @@ class Decoded:
         return replace(self, **{name: values.to(device) for name, values in vars(self).items()})
 
     def __repr__(self) -> str:
-        *frames, slots, bits = self.messages.shape
-        rounds = int(self.rounds.max()) if self.rounds.numel() else 0
-        batch = f"frames={frames}, " if frames else ""
+        batch = f"frames={list(self.users.shape)}, " if self.users.ndim else ""
+        last_round = int(self.rounds.max()) if self.rounds.numel() else 0
         return (
-            f"Decoded({batch}messages={int(self.valid.sum())}, slots={slots}, message_bits={bits}, "
-            f"antennas={self.channels.shape[-1]}, last_round={rounds})"
+            f"Decoded({batch}{int(self.valid.sum())} messages of {int(self.users.sum())} users, "
+            f"noise_variance={float(self.noise_variance.detach().mean()):.3g}, "
+            f"last_round={last_round})"
         )
 
 

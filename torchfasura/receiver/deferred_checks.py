@@ -1,5 +1,7 @@
 """Checks of tensors' values that do not make the host wait for a GPU."""
 
+import re
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,7 @@ class DeferredChecks:
     """Collects checks on the device, and raises the first failure when the loop reads it anyway.
 
     As a context manager, it replaces an exception by any failed check that came before it, since
-    that is the likely cause. It adds advice to an error for lack of memory.
+    that is the likely cause. It adds advice to an error of memory or of precision.
     """
 
     def __init__(self) -> None:
@@ -48,5 +50,11 @@ class DeferredChecks:
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         if error is not None and is_out_of_memory(error):
             error.add_note(f"Out of memory: {MEMORY_ADVICE}")
-        elif isinstance(error, Exception) and self.flags:
+            return
+        if isinstance(error, RuntimeError) and re.search(r"same d?type|scalar type", str(error)):
+            error.add_note(
+                "The stages must all have weights of one precision: call .float() or .double() on "
+                "the receiver."
+            )
+        if isinstance(error, Exception) and self.flags:
             self.sync_max(self.flags[0].long())

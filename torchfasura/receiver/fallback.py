@@ -49,8 +49,8 @@ def with_fallback(
     # false ones. So they must decode more than this share, which passes by chance.
     false_share = min(CRC_TRIES / 2**state.round.scheme.crc_bits, 0.5)
     is_nearly_done = found_first >= NEARLY_ALL * first.users
-    min_gain = torch.where(is_nearly_done, max(MIN_ROUND_GAIN, false_share), false_share)
-    second = replace(decode_again(stalled, min_gain), fell_back=stalled)
+    min_share = torch.where(is_nearly_done, max(MIN_ROUND_GAIN, false_share), false_share)
+    second = replace(decode_again(stalled, min_share), fell_back=stalled)
     found_second = _count_confident(second)
     left = (first.users - found_second).clamp_min(0)
     is_better = stalled & (found_second - found_first > false_share * left)

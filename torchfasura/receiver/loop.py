@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -82,6 +83,8 @@ class ReceiverLoop(nn.Module):
             The messages of each frame, with each one's channel, SNR and confidence. Its numbers
             have the precision of `y`.
         """
+        if torch.compiler.is_compiling():  # the rounds branch on values, so no graph can hold them
+            return torch.compiler.disable(ReceiverLoop.forward)(self, y, noise_variance, users)
         given = check_inputs(self.codebook, y, noise_variance, users, self.antennas_per_point)
         if not given.received.numel():
             return empty_result(given, self.antennas_per_point)
@@ -100,22 +103,24 @@ class ReceiverLoop(nn.Module):
         self,
         state: DecodingState,
         stages: Mapping[str, nn.Module],
-        refiners_symbol_estimator: nn.Module,
+        real_symbol_estimator: nn.Module,
         tracer: Tracer,
         patience: int,
-        min_gain: Tensor | float = 0.0,
+        min_share: Tensor | float = 0.0,
     ) -> Decoded:
         """Run the rounds of section III-B of the paper on a batch, and return what they decoded.
 
         A frame stops when no user is left to find, after `max_rounds`, or after more than
         `patience` empty rounds in a row. A round is empty if it decodes at most the share
-        `min_gain` of the users left.
+        `min_share` of the users left.
+
+        The refiner may call `real_symbol_estimator`, even if `stages` has a stand-in in that slot.
         """
         checked = partial(CheckedStage, checks=state.checks, tracer=tracer)
         detector, channel_estimator, symbol_estimator, refiner, decoder, canceller = (
             checked(slot, stage) for slot, stage in stages.items()
         )
-        stages_for_refiner = checked("symbol_estimator", refiners_symbol_estimator), decoder
+        stages_for_refiner = checked("symbol_estimator", real_symbol_estimator), decoder
         if type(stages["decoder"]) is PolarDecoder:
             self.codebook.coding.check()
         max_rounds = min(self.max_rounds, tracer.max_rounds)
@@ -132,7 +137,7 @@ class ReceiverLoop(nn.Module):
             cancelled = canceller(round, known)
 
             new_users = known.valid.sum(-1) - round.known.valid.sum(-1)
-            is_empty = new_users <= min_gain * round.remaining
+            is_empty = new_users <= min_share * round.remaining
             empty_rounds = torch.where(is_empty, empty_rounds + 1, 0)
             goes_on = (round.remaining > 0) & (empty_rounds <= patience)
 
@@ -151,36 +156,31 @@ class ReceiverLoop(nn.Module):
             DecodingState, samples, self.user_counter, checks, selection, self.antennas_per_point
         )
 
-        def run_papers_stages(frames: Tensor, min_gain: Tensor) -> Decoded:
+        def run_fallback(frames: Tensor, min_share: Tensor) -> Decoded:
             stages = {slot: kind() for slot, kind in PAPER_STAGES.items()}
             stages["canceller"] = self.canceller
             state = new_state()
             state.keep_only(frames)
             return self._run_rounds(
-                state, stages, stages["symbol_estimator"], tracer.for_fallback(), 0, min_gain
+                state, stages, stages["symbol_estimator"], tracer.for_fallback(), 0, min_share
             )
 
         state = new_state()
         decoded = self._run_rounds(
             state, self.stages_to_run(), self.symbol_estimator, tracer, self.patience
         )
-        return with_fallback(decoded, state, run_papers_stages) if self.fallback else decoded
+        return with_fallback(decoded, state, run_fallback) if self.fallback else decoded
 
     def trace(
-        self,
-        y: Tensor,
-        noise_variance: float | Tensor | None = None,
-        users: int | Tensor | None = None,
-        *,
-        max_rounds: int | None = None,
+        self, y: Tensor, *arguments: Any, max_rounds: int | None = None, **keywords: Any
     ) -> Trace:
         """Decode as a call does, and record what each stage was given and returned in each round.
 
         Args:
-            y: As for a call of the receiver.
-            noise_variance: As for a call of the receiver.
-            users: As for a call of the receiver.
+            y: The received signal.
+            arguments: The other arguments of the call: `noise_variance` and `users`.
             max_rounds: Stop after this many rounds, if the receiver would run more.
+            keywords: Arguments of the call, by name.
 
         Returns:
             A `Trace`, whose `decoded` is the result of the call.
@@ -195,13 +195,14 @@ class ReceiverLoop(nn.Module):
             (torch.Size([5]), torch.Size([5, 16]))
         """
         with trace_stages(self, max_rounds=max_rounds) as trace:
-            trace.decoded = self(y, noise_variance, users)
+            trace.decoded = self(y, *arguments, **keywords)
         return trace
 
     def stages_to_run(self) -> dict[str, nn.Module]:
         """The module that a round runs in each slot.
 
-        Before a refiner that makes its own estimates, stand-ins run in place of both estimators.
+        If the refiner makes its own estimates, both estimators are skipped. In their place run the
+        stand-ins `NoChannels` and `NoSymbols`, which return zeros.
         """
         skipped = STAND_INS if makes_own_estimates(self.refiner) else {}
         return {slot: skipped[slot]() if slot in skipped else getattr(self, slot) for slot in SLOTS}

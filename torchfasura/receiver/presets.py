@@ -41,8 +41,8 @@ class Receiver(ReceiverLoop):
             the number of users and the noise variance are given and the scheme is not coupled.
         front_end: A module that takes and returns `Samples`, before the first round. By default
             there is none.
-        fallback: Decode a frame that stalls again with the paper's stages, but this canceller,
-            and keep whichever result has more messages.
+        fallback: If a frame stalls, decode it again with the paper's stages and this receiver's
+            canceller, and keep whichever result has more messages.
         antennas_per_point: Of a cell-free array, whose antennas come one access point after
             another. By default all are at one point.
 
@@ -97,7 +97,8 @@ class Receiver(ReceiverLoop):
             name: paper, paper-no-nopice, unfolded, neural, best, robust, tracking, cell-free,
                 pilot-based or pilot-based-single-pass; a file; or a receiver, whose stages the new
                 one shares.
-            codebook: The transmitters'. A checkpoint has its own, and warns of another.
+            codebook: The transmitters' codebook. By default that of the checkpoint or receiver.
+                If a checkpoint was made for another one, there is a warning.
             changes: Arguments of `Receiver`. As there, None gives a slot the paper's stage, and
                 removes a front end. For another argument it keeps the preset's value. `tracking`
                 also takes `grid` and `offset_cycles`. Another detector, refiner or decoder turns
@@ -126,7 +127,11 @@ class Receiver(ReceiverLoop):
         super().__setattr__(name, value)
 
     def _prepare_for_new_stage(self, slot: str, stage: Any) -> None:
-        """Warn if the fallback could hide a new stage's faults, and give a refiner estimates."""
+        """Warn if the fallback could hide a new stage's faults.
+
+        If a new refiner reads the first estimates, replace `NoChannels` and `NoSymbols` by the
+        paper's estimators.
+        """
         if slot in SLOTS_HIDDEN_BY_FALLBACK and self.fallback:
             warn_caller(
                 f"the paper's stages still decode a frame that stalls, which can hide faults "
@@ -139,7 +144,7 @@ class Receiver(ReceiverLoop):
 
 
 def build_receiver(recipe: Recipe, codebook: Codebook, subclass: type | None = None) -> Any:
-    """The receiver of a recipe on a codebook. A live one that needs no change is returned as it is.
+    """Build a recipe's receiver. If the recipe holds one that needs no change, return that.
 
     Args:
         recipe: What to build.

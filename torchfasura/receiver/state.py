@@ -24,13 +24,16 @@ from torchfasura.stages.values import NOISE_FLOOR
 
 BLIND_MIN_CONFIDENCE = 0.5  # the default threshold, if the users or the noise are estimated
 STALLING_SHARE = 0.25  # a frame is stalling if a round is empty with this share of its users left
-# Confidence subtracts only this share of the refiner's estimate of the undecoded users, because
-# that estimate also absorbs the errors of a wrong word.
+# In a stalling frame, the undecoded users' signals hide the decoded ones. So before the confidence
+# is computed, this share of the refiner's estimate of those signals is subtracted. All of it would
+# be too much, because the estimate also absorbs the errors of a wrong word.
 SUBTRACTED_SHARE = 0.25
 
 
 class DecodingState:
-    """Keeps the decoded users of one batch from round to round. It reads the device twice a round.
+    """Keeps the decoded users of one batch from round to round.
+
+    On a GPU, the host waits for it twice a round: in `admit` and in `next_round`.
 
     Args:
         samples: The received signal, and what the receiver was told of it.
@@ -66,14 +69,16 @@ class DecodingState:
         )
         self.undecoded_signals: Tensor | float = 0.0
         first = Round.first(codebook, self.estimates.normalised, 0.0, 0)
-        self._open(replace(first, selection=selection, antennas_per_point=antennas_per_point), True)
+        self._set_round(
+            replace(first, selection=selection, antennas_per_point=antennas_per_point), True
+        )
         most_users = self.round.most_remaining
         check_memory(codebook.scheme, most_users, y.shape[-1], zeros.numel(), y.device)
         self.slots = None if users is None else most_users
 
     def keep_only(self, frames: Tensor) -> None:
         """Finish all frames but those marked in bool `frames [...]`, before the first round."""
-        self._open(self.round, frames)
+        self._set_round(self.round, frames)
 
     def admit(self, words: Words) -> Known:
         """The users known so far, followed by the words that passed and are new.
@@ -121,7 +126,7 @@ class DecodingState:
         self.estimates.update(residual, known.valid.sum(-1), outputs.cancelled.posterior)
         number = self.round.number + 1
         after = replace(self.round, residual=residual, known=known, number=number, last=outputs)
-        self._open(after, goes_on)
+        self._set_round(after, goes_on)
         return self.round
 
     def result(self, min_confidence: float | None = None) -> Decoded:
@@ -161,7 +166,7 @@ class DecodingState:
             confidence=in_slots(confidence),
             offsets=in_slots(offsets),
             fell_back=torch.zeros_like(round.remaining, dtype=torch.bool),
-            point_snr_db=in_slots(offsets[..., :0]),
+            point_snr_db=in_slots(offsets[..., :0]),  # empty, until the loop fills it in
         )
 
     def _snr_db(self, channels: Tensor) -> Tensor:
@@ -170,9 +175,10 @@ class DecodingState:
         assumed_noise = round.noise_variance.unsqueeze(-1)
         if posterior := round.last and round.last.cancelled.posterior:
             signal_and_noise = (power(channels) + posterior.variances).mean(-1) + assumed_noise
-        else:  # the canceller shrinks each channel by 1 + σ², and its estimate holds σ² of noise
+        else:  # the LMMSE estimate is (h + noise)/(1 + σ²), and this undoes the division
             signal_and_noise = energy(channels) / round.antennas * (1 + assumed_noise) ** 2
-        noise = self.estimates.noise_variance.clamp_min(1e-12).unsqueeze(-1)  # without NOISE_FLOOR
+        # The stages assume at least NOISE_FLOOR, but the real noise may be lower.
+        noise = self.estimates.noise_variance.clamp_min(1e-12).unsqueeze(-1)
         snr = (signal_and_noise / noise - 1).clamp_min(1e-3) / round.scheme.channel_uses
         return 10 * snr.log10()
 
@@ -187,7 +193,7 @@ class DecodingState:
         is_running = (remaining > 0)[..., None, None]
         self.undecoded_signals = torch.where(is_running, estimate, self.undecoded_signals)
 
-    def _open(self, round: Round, running: Tensor | bool) -> None:
+    def _set_round(self, round: Round, running: Tensor | bool) -> None:
         """Make `round` the next, with the present noise estimate and the users left to find.
 
         Frames that are not `running [...]` have none left.

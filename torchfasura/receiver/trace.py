@@ -51,7 +51,7 @@ class Call:
 
     @property
     def round(self) -> Round:
-        """The round that the stage was given."""
+        """The `Round` that the stage was given. A front end is given none."""
         return self.arguments[0] if self.arguments else self.keywords["round"]
 
     def __repr__(self) -> str:
@@ -106,8 +106,8 @@ class TracedRound:
 class Trace:
     """What the stages of a receiver were given and returned while it decoded.
 
-    Samples and channels are as the stages saw them: after any front end, and scaled to unit mean
-    channel gain if the receiver was not told the noise variance.
+    Samples and channels are as the stages saw them. A front end may have rescaled or left out
+    antennas, and a receiver that was not told the noise variance has scaled the whole frame.
 
     Attributes:
         rounds: A `TracedRound` for each round of the receiver's own stages. If the front end leaves
@@ -116,7 +116,8 @@ class Trace:
         fallback_rounds: The same for the paper's stages, if a fallback decoded some frames again.
         front_end: The `Call` of the front end, or None if there is none.
         decoded: What the receiver returned. `Receiver.trace` sets it, and `trace_stages` does not.
-        calls: The calls of all `rounds`, in one list.
+        calls: The calls of all `rounds`, in one list. If a stage raises an error, this also has the
+            calls that the unfinished round made before it.
     """
 
     rounds: list[TracedRound] = field(default_factory=list)
@@ -155,6 +156,7 @@ class Tracer:
             self.trace.front_end = call
         else:
             self._round_calls.append(call)
+            self.trace.calls += [] if self.is_fallback else [call]
         return output
 
     def end_round(self, round: Round, llrs: Tensor, known: Known, outputs: Outputs) -> None:
@@ -162,12 +164,12 @@ class Tracer:
         if self.trace is None:
             return
         calls, self._round_calls = self._round_calls, []
-        outputs_by_stage = {id(call.output) for call in calls}  # and not by a stand-in
+        recorded = {id(call.output) for call in calls}  # a stand-in's output is not among them
         traced = TracedRound(
             round,
             outputs.candidates,
-            outputs.channels if id(outputs.channels) in outputs_by_stage else None,
-            llrs if id(llrs) in outputs_by_stage else None,
+            outputs.channels if id(outputs.channels) in recorded else None,
+            llrs if id(llrs) in recorded else None,
             outputs.refined,
             outputs.words,
             known,
@@ -178,7 +180,6 @@ class Tracer:
             self.trace.fallback_rounds.append(traced)
         else:
             self.trace.rounds.append(traced)
-            self.trace.calls += calls
 
     def for_fallback(self) -> "Tracer":
         """A tracer that adds its rounds to the same trace's `fallback_rounds`."""
@@ -189,7 +190,7 @@ class Tracer:
         return type(stage) is STAND_INS.get(slot) and stage is not getattr(self.receiver, slot)
 
     def _unrecorded_time(self) -> float:
-        """A clock that stands still during the calls already recorded, so none counts twice."""
+        """The time less the seconds of all recorded calls, so that a nested call counts once."""
         if self.timed:
             wait_for(self.receiver.codebook.device)
         return time.perf_counter() - self._recorded_seconds
@@ -208,7 +209,7 @@ def trace_stages(
     timed: bool = True,
     no_grad_slots: Collection[str] = (),
 ) -> Iterator[Trace]:
-    """Record every decoding by a receiver inside a `with` block, whoever calls the receiver.
+    """Record every decoding by a receiver in this thread, inside a `with` block.
 
     `Receiver.trace` is shorter where you make the call yourself. The receiver is not changed.
 
@@ -223,20 +224,27 @@ def trace_stages(
     """
     if not isinstance(receiver, nn.Module) or not hasattr(receiver, "stages_to_run"):
         raise InputError(
-            f"only a Receiver has rounds to trace, and {type(receiver).__name__} is none: for a "
-            "module that holds a Receiver, trace that"
+            f"only a Receiver has rounds to trace, got {type(receiver).__name__}: if it holds a "
+            "Receiver, pass that one"
         )
     if max_rounds is not None:
         check_integer("max_rounds", max_rounds, 1, 1000)
     for slot in {*no_grad_slots} - {*ALL_SLOTS}:
         raise unknown_name_error("slot", slot, ALL_SLOTS)
     trace = Trace()
-    tracer = Tracer(receiver, trace, max_rounds or math.inf, timed, no_grad_slots)
+    outer = _TRACERS.get().get(object_id(receiver)) or Tracer()
+    limit = min(max_rounds or math.inf, outer.max_rounds)
+    tracer = Tracer(receiver, trace, limit, timed or outer.timed, no_grad_slots)
     token = _TRACERS.set({**_TRACERS.get(), object_id(receiver): tracer})
     try:
         yield trace
     finally:
         _TRACERS.reset(token)
+        if outer.trace is not None:  # an enclosing block records these decodings too
+            outer.trace.rounds += trace.rounds
+            outer.trace.fallback_rounds += trace.fallback_rounds
+            outer.trace.calls += trace.calls
+            outer.trace.front_end = trace.front_end
 
 
 def tracer_of(receiver: nn.Module) -> Tracer:

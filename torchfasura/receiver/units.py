@@ -1,9 +1,11 @@
 """The precision and the scale in which a receiver's stages compute."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from torchfasura.core.tensors import in_precision_of
 from torchfasura.receiver.decoded import Decoded
@@ -23,7 +25,7 @@ class Units:
         given_dtype: The complex dtype of the caller's samples.
         working_dtype: The complex dtype of the stages' samples.
         exponents: Integers `[...]`: each frame is divided by 2 to this power, which loses no digit.
-            None if the scale of the samples has a meaning, and so must stay.
+            None if the caller has scaled the samples to unit channel gain, which must stay so.
     """
 
     given_dtype: torch.dtype
@@ -34,9 +36,7 @@ class Units:
     def choose(cls, receiver: nn.Module, given: Samples, any_scale: bool) -> "Units":
         """The units for a call. With `any_scale`, a known noise variance does not fix the scale."""
         y = given.received
-        dtype = in_precision_of(receiver, y[..., :0]).dtype
-        if dtype == torch.complex128 and _needs_single_precision(receiver):
-            dtype = torch.complex64
+        dtype = _dtype_for_callers_stages(receiver) or in_precision_of(receiver, y[..., :0]).dtype
         if given.noise_variance is not None and not any_scale:
             return cls(y.dtype, dtype, None)
         peaks = torch.view_as_real(y.detach().resolve_conj()).abs().amax((-3, -2, -1))
@@ -69,18 +69,27 @@ class Units:
         return values.to(self.given_dtype.to_real()) if values.is_floating_point() else values
 
 
-def _needs_single_precision(receiver: nn.Module) -> bool:
-    """Whether a stage of the caller's own has weights in single precision, and none in double.
+def _dtype_for_callers_stages(receiver: nn.Module) -> torch.dtype | None:
+    """The complex dtype that the weights in stages of the caller's classes need, if there are any.
 
-    Layers such as `nn.Linear` refuse inputs of another precision. Our own stages take either.
+    Layers such as `nn.Linear` refuse inputs of another precision, while torchfasura's stages take
+    either. Where the weights differ in precision, the majority decides.
     """
     stages = (getattr(receiver, slot) for slot in ALL_SLOTS)
-    own = nn.ModuleList(stage for stage in stages if stage is not None and foreign_packages(stage))
-    if any(values.dtype.to_real() == torch.float64 for values in own.parameters()):
-        return False
-    is_quantised = any(type(part).__module__.startswith("torch.ao.") for part in own.modules())
-    weights = (*own.parameters(), *own.buffers())
-    return is_quantised or any(values.dtype.to_real() == torch.float32 for values in weights)
+    callers = [stage for stage in stages if stage is not None and foreign_packages(stage)]
+    parts = [part for stage in callers for part in stage.modules()]
+    if any(type(part).__module__.startswith("torch.ao.") for part in parts):  # quantised layers
+        return torch.complex64
+    parameters = [p for stage in callers for p in stage.parameters() if not is_lazy(p)]
+    # `.double()` leaves complex parameters as they are, so they count only if there are no others.
+    weights = [p for p in parameters if p.is_floating_point()] or parameters
+    counts = Counter[torch.dtype]()
+    for values in weights:
+        counts[values.dtype.to_real()] += values.numel()
+    if counts[torch.float64] > counts[torch.float32]:
+        return torch.complex128
+    tensors = (t for stage in callers for t in (*stage.parameters(), *stage.buffers()))
+    return torch.complex64 if any(t.dtype.to_real() == torch.float32 for t in tensors) else None
 
 
 def _times_power_of_two(values: Tensor, exponents: Tensor) -> Tensor:
@@ -89,6 +98,6 @@ def _times_power_of_two(values: Tensor, exponents: Tensor) -> Tensor:
         parts = _times_power_of_two(torch.view_as_real(values.resolve_conj()), exponents)
         return torch.view_as_complex(parts)
     exponents = exponents.view([*exponents.shape, *[1] * (values.ndim - exponents.ndim)])
-    third = exponents // 3
+    third = exponents // 3  # three smaller factors each fit in the dtype
     factor = third.to(values.dtype).exp2()
     return values * factor * factor * (exponents - 2 * third).to(values.dtype).exp2()
