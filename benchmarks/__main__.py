@@ -6,6 +6,7 @@ import platform
 import torch
 
 from benchmarks import (
+    against_commit,
     calls,
     captures,
     cell_free,
@@ -15,7 +16,6 @@ from benchmarks import (
     polar,
     scaling,
     stages,
-    turns,
 )
 from benchmarks.bench import Bench
 from torchfasura.core.checks import resolve_device
@@ -49,7 +49,7 @@ def main() -> None:
         f"memory {bench.byte_rate / 1e9:.0f} GB/s"
     )
     if options.against:
-        print(f"\n{turns.run(options.against, str(bench.device))}", flush=True)
+        print(f"\n{against_commit.run(options.against, str(bench.device))}", flush=True)
     for name in options.tables or (() if options.against else TABLES):
         print(f"\n{TABLES[name](bench)}", flush=True)
 

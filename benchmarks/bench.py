@@ -1,4 +1,4 @@
-"""The machine's own speed, in which every figure is given, and the frames to time."""
+"""The machine's own speed, which is the unit of every figure, and the frames to time."""
 
 import time
 from collections.abc import Callable
@@ -9,14 +9,16 @@ from typing import NamedTuple
 import torch
 
 from torchfasura import Codebook, Decoded, RayleighChannel, Receiver, Scheme
-from torchfasura.channel import CellFree, Offsets, Purpose, draw_frame, frame_generator
+from torchfasura.channel import CellFree, Effect, Offsets, Purpose, draw_frame, frame_generator
 from torchfasura.core.checks import wait_for
 
-PILOTS, LENGTH, ANTENNAS = 65536, 896, 50
+PILOTS = 65536
+LENGTH = 896
+ANTENNAS = 50
 
 
 class Case(NamedTuple):
-    """A receiver in one condition."""
+    """A preset and the conditions in which it is timed."""
 
     preset: str
     users: int
@@ -29,11 +31,13 @@ class Case(NamedTuple):
 
     @property
     def is_cell_free(self) -> bool:
-        """That scheme is measured on its own channel."""
+        """Whether the case has the cell-free scheme, which is measured on a cell-free channel."""
         return self.scheme == "cell-free"
 
     def __str__(self) -> str:
-        notes = ", blind" * self.blind + f", {self.scheme}" * (self.scheme != "paper")
+        notes = ", blind" if self.blind else ""
+        if self.scheme != "paper":
+            notes += f", {self.scheme}"
         return f"{self.preset}{notes}, K={self.users}, {self.ebn0_db:g} dB"
 
 
@@ -47,19 +51,27 @@ COUPLED = Case("best", 1600, -7.5, scheme="coupled")
 
 
 class Bench:
-    """A device, with the time of a dense scan on it and its rates of arithmetic and copying."""
+    """A device, and the measures of its speed to which the benchmarks' times are related.
+
+    Attributes:
+        device: Where the benchmarks run.
+        scan: The seconds of a dense product of all the paper's pilots with a received signal.
+        flop_rate: The FLOPs a second in that product.
+        byte_rate: The bytes a second that a large copy reads and writes.
+    """
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
         pilots = torch.randn(PILOTS, LENGTH, dtype=torch.complex64, device=device)
-        samples, copy = pilots[:LENGTH, :ANTENNAS].clone(), pilots.clone()
+        samples = pilots[:LENGTH, :ANTENNAS].clone()
+        copy = pilots.clone()
         self.scan = median(self.seconds(lambda: pilots @ samples) for _ in range(9))
         self.flop_rate = 8 * PILOTS * LENGTH * ANTENNAS / self.scan
         copying = median(self.seconds(lambda: copy.copy_(pilots)) for _ in range(5))
         self.byte_rate = 2 * pilots.nbytes / copying
 
     def seconds(self, action: Callable[[], object]) -> float:
-        """The time of one call."""
+        """Call `action` once, and return the seconds until the device has finished."""
         wait_for(self.device)
         started = time.perf_counter()
         action()
@@ -67,21 +79,26 @@ class Bench:
         return time.perf_counter() - started
 
     def receiver(self, case: Case) -> Receiver:
-        """The receiver of a case."""
+        """Build a case's receiver on this device."""
         scheme = Scheme.named(case.scheme, case.users, index_bits=case.index_bits)
         return Receiver.preset(case.preset, _codebook(scheme).to(self.device))
 
 
-def job(receiver: Receiver, case: Case, number: int, batch: int = 1) -> Callable[[], Decoded]:
-    """A call that decodes a batch of frames, drawn beforehand."""
-    channel = RayleighChannel(
-        case.antennas, [Offsets()] * case.offsets + [CellFree()] * case.is_cell_free
-    )
+def prepare_decoding(
+    receiver: Receiver, case: Case, number: int, batch: int = 1
+) -> Callable[[], Decoded]:
+    """Draw `batch` frames, from frame `number` on, and return a function that decodes them."""
+    effects: list[Effect] = [Offsets()] if case.offsets else []
+    if case.is_cell_free:
+        effects.append(CellFree())
+    channel = RayleighChannel(case.antennas, effects)
     generators = [frame_generator(Purpose.REPORT, 0, number + i) for i in range(batch)]
-    made = [draw_frame(receiver.codebook, channel, case.users, case.ebn0_db, g) for g in generators]
-    y = torch.stack([frame.received for frame in made])
-    told = () if case.blind else (made[0].noise_variance, case.users)
-    return lambda: receiver(y, *told)
+    frames = [
+        draw_frame(receiver.codebook, channel, case.users, case.ebn0_db, g) for g in generators
+    ]
+    y = torch.stack([frame.received for frame in frames])
+    noise_and_users = () if case.blind else (frames[0].noise_variance, case.users)
+    return lambda: receiver(y, *noise_and_users)
 
 
 _codebook = lru_cache(maxsize=2)(Codebook)

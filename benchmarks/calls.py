@@ -7,7 +7,7 @@ from contextlib import nullcontext
 
 import torch
 
-from benchmarks.bench import Bench, Case, job
+from benchmarks.bench import Bench, Case, prepare_decoding
 from torchfasura import Codebook, Receiver, Scheme
 from torchfasura.experiments.formatting import table
 from torchfasura.receiver import trace_stages
@@ -16,6 +16,7 @@ CASES = [Case("paper", 100, -12.3), Case("best", 100, -13.3)]
 
 
 def run(_: Bench) -> str:
+    """Return a table of the operator calls, host waits and GFLOPs of each case."""
     if not torch.__version__.startswith("2.13."):
         return "Counting calls needs torch 2.13, whose private hooks the second device uses."
     from tests.second_device import DEVICE, SecondDevice, fused_stand_in
@@ -26,16 +27,18 @@ def run(_: Bench) -> str:
         codebook = Codebook(Scheme.paper()).to(DEVICE)
         for case, batch, fused in runs:
             receiver = Receiver.preset(case.preset, codebook)
-            decode = job(receiver, case, 0, batch)
+            decode = prepare_decoding(receiver, case, 0, batch)
             with (
                 fused_stand_in(device) if fused else nullcontext(),
                 trace_stages(receiver, timed=False) as trace,
             ):
-                decode()  # sends the constants over
+                decode()  # The first call copies the constants to the device.
                 device.counts.clear()
                 decode()
-            rounds, decoder = trace.rounds[-1].round.number, "fused" if fused else "tensorised"
-            calls, waits = device.counts["calls"], device.counts["waits"]
+            rounds = trace.rounds[-1].round.number
+            decoder = "fused" if fused else "tensorised"
+            calls = device.counts["calls"]
+            waits = device.counts["waits"]
             gflop = f"{device.counts['flops'] / batch / 1e9:.1f}"
             rows.append((case, decoder, batch, rounds, calls // rounds, waits, gflop))
     header = (

@@ -1,7 +1,7 @@
 """The preset `cell-free`: its time beside that of `best`, and its memory at the highest load."""
 
-from benchmarks.bench import Bench, Case, job
-from benchmarks.memory import simulated
+from benchmarks.bench import Bench, Case, prepare_decoding
+from benchmarks.memory import measure_simulation
 from torchfasura.experiments.formatting import table
 
 FRAMES = 4
@@ -10,14 +10,19 @@ CASES = [SITE, SITE._replace(preset="best", ebn0_db=-4.4), Case("best", 400, -12
 
 
 def run(bench: Bench) -> str:
-    receivers, seconds = [*map(bench.receiver, CASES)], [0.0] * len(CASES)
-    for number in range(FRAMES + 1):  # in turns, after one frame that is not timed
-        for place, case in enumerate(CASES):
-            seconds[place] += bench.seconds(job(receivers[place], case, number)) * bool(number)
+    """Return a table of each case's time, and the peak memory at the highest load."""
+    receivers = [*map(bench.receiver, CASES)]
+    seconds = [0.0] * len(CASES)
+    for number in range(FRAMES + 1):  # The cases take turns, and frame 0 only warms up.
+        for index, case in enumerate(CASES):
+            elapsed = bench.seconds(prepare_decoding(receivers[index], case, number))
+            if number > 0:
+                seconds[index] += elapsed
     rows = [
-        (case, f"{each / FRAMES / bench.scan:.1f}", f"{seconds[0] / each:.2f}")
-        for case, each in zip(CASES, seconds, strict=True)
+        (case, f"{total / FRAMES / bench.scan:.1f}", f"{seconds[0] / total:.2f}")
+        for case, total in zip(CASES, seconds, strict=True)
     ]
-    peak, _ = simulated(bench, crowded := SITE._replace(users=4000, ebn0_db=-1.5), 1)
+    highest_load = SITE._replace(users=4000, ebn0_db=-1.5)
+    peak, _ = measure_simulation(bench, highest_load, 1)
     times = table(("case", "scans", "cell-free takes this many times as long"), rows)
-    return f"{times}\n{crowded}: peak {peak / 1e9:.2f} GB"
+    return f"{times}\n{highest_load}: peak {peak / 1e9:.2f} GB"

@@ -12,17 +12,17 @@ from torchfasura.experiments.formatting import table
 from torchfasura.kernels.fused_layout import Layout
 
 LAYOUTS = [Layout(512, 4), Layout(512, 64), Layout(512, 2048), Layout(4096, 4), Layout(4096, 32)]
-"""Those of the presets."""
+"""The code lengths and list sizes that the presets use."""
 
 
 def can_compile() -> bool:
-    """Whether this Triton is one whose compiler we know how to call by hand."""
-    found = version("triton") if find_spec("triton") else "0.0"
-    return [*map(int, found.split(".")[:2])] >= [3, 8]
+    """Return True if Triton 3.8 or later is installed, whose compiler we can call with no GPU."""
+    installed = version("triton") if find_spec("triton") else "0.0"
+    return [*map(int, installed.split(".")[:2])] >= [3, 8]
 
 
 def resources(layout: Layout, architecture: int) -> dict[str, int]:
-    """Registers and spilled bytes for each thread, and shared bytes for each program."""
+    """Compile the kernel, and return its registers and spilled bytes a thread, and shared bytes."""
     import triton
 
     from torchfasura.kernels.fused_scl import compile_for
@@ -32,17 +32,22 @@ def resources(layout: Layout, architecture: int) -> dict[str, int]:
     with TemporaryDirectory() as folder:
         (path := Path(folder, "kernel.cubin")).write_bytes(kernel.asm["cubin"])
         usage = subprocess.check_output([tool, "-res-usage", path], text=True)
-    found = {name: int(value) for name, value in re.findall(r"(\w+):(\d+)", usage)}
-    return {"registers": found["REG"], "spilled": found["STACK"], "shared": kernel.metadata.shared}
+    figures = {name: int(value) for name, value in re.findall(r"(\w+):(\d+)", usage)}
+    return {
+        "registers": figures["REG"],
+        "spilled": figures["STACK"],
+        "shared": kernel.metadata.shared,
+    }
 
 
 def run(_: Bench) -> str:
+    """Return a table of the GPU resources that the kernel takes, for each layout."""
     if not can_compile():
         return "Compiling with no GPU needs Triton 3.8 or later, which is for Linux."
     rows = []
     for layout in LAYOUTS:
-        each = [resources(layout, architecture).values() for architecture in (80, 90)]
-        pairs = (f"{a}, {b}" for a, b in zip(*each, strict=True))
+        by_architecture = [resources(layout, architecture).values() for architecture in (80, 90)]
+        pairs = (f"{a}, {b}" for a, b in zip(*by_architecture, strict=True))
         threads = 32 * layout.options["num_warps"]
         rows.append((layout.length, layout.paths, threads, *pairs, layout.scratch_bytes // 1024))
     header = "length", "list", "threads", "registers (sm_80, sm_90)", "spilled", "shared bytes"

@@ -7,8 +7,8 @@ import sys
 from benchmarks.bench import COUPLED, HEADLINES, Bench, Case
 from torchfasura.experiments.formatting import table
 
-# A fresh parent for each command, since the peak over children can only rise.
-WATCHER = (
+# Each command gets a fresh parent process, since the peak over a process's children only rises.
+PEAK_MEMORY_PROGRAM = (
     "import resource, subprocess, sys;"
     "subprocess.run(sys.argv[1:], check=True);"
     "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
@@ -16,6 +16,7 @@ WATCHER = (
 
 
 def run(bench: Bench) -> str:
+    """Return a table of the peak memory of `torchfasura simulate` in several cases."""
     runs = [
         (HEADLINES[1], 2),
         (HEADLINES[1], 8),
@@ -23,12 +24,14 @@ def run(bench: Bench) -> str:
         (COUPLED, 2),
         (Case("tracking", 400, -11.5, offsets=True), 1),
     ]
-    rows = [(case, n, f"{simulated(bench, case, n)[0] / 1e9:.2f}") for case, n in runs]
+    rows = [(case, n, f"{measure_simulation(bench, case, n)[0] / 1e9:.2f}") for case, n in runs]
     return table(("simulate", "frames", "peak GB"), rows)
 
 
-def simulated(bench: Bench, case: Case, frames: int, batch: int = 1) -> tuple[float, float]:
-    """The peak bytes of `torchfasura simulate`, and its seconds per frame."""
+def measure_simulation(
+    bench: Bench, case: Case, frames: int, batch: int = 1
+) -> tuple[float, float]:
+    """Run `torchfasura simulate`, and return its peak bytes and its seconds per frame."""
     flags = {
         "receiver": case.preset,
         "users": case.users,
@@ -42,7 +45,7 @@ def simulated(bench: Bench, case: Case, frames: int, batch: int = 1) -> tuple[fl
     }
     command = [sys.executable, "-m", "torchfasura", "simulate", "--json"]
     command += [f"--{name}={value}" for name, value in flags.items()]
-    if case.offsets:  # on the channel that takes the most memory
+    if case.offsets:  # The urban channel is added, since it takes the most memory.
         command += ["--channel", "torchfasura.channel.Offsets", "torchfasura.channel.Urban"]
     if case.is_cell_free:
         command += ["--channel", "torchfasura.channel.CellFree"]
@@ -51,7 +54,9 @@ def simulated(bench: Bench, case: Case, frames: int, batch: int = 1) -> tuple[fl
 
 
 def peak_of(command: list[str]) -> tuple[float, str]:
-    """The peak bytes of a command, and the one line that it prints."""
-    output = subprocess.check_output([sys.executable, "-c", WATCHER, *command], text=True)
+    """Run a command that prints one line, and return its peak resident bytes and that line."""
+    output = subprocess.check_output(
+        [sys.executable, "-c", PEAK_MEMORY_PROGRAM, *command], text=True
+    )
     line, peak = output.splitlines()
     return (1 if sys.platform == "darwin" else 1024) * int(peak), line

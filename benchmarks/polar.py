@@ -10,33 +10,38 @@ from torchfasura import Scheme, pure_torch
 from torchfasura.experiments.formatting import table
 from torchfasura.polar import ListDecoder
 
-WORDS, LIST_SIZE, EBN0_DB = 400, 64, 0.5
+WORDS = 400
+LIST_SIZE = 64
+EBN0_DB = 0.5
 
 
 def run(bench: Bench) -> str:
+    """Return a table of the time and the errors of each list decoder, on the same noisy words."""
     from sionna.phy.fec.polar import PolarSCLDecoder
 
-    code, generator = Scheme().polar_code(), torch.Generator().manual_seed(0)
+    code = Scheme().polar_code()
+    generator = torch.Generator().manual_seed(0)
     frozen = np.flatnonzero(code.is_frozen.numpy())
     bits = torch.randint(2, (WORDS, code.message_bits), generator=generator)
     variance = code.length / (2 * code.message_bits * 10 ** (EBN0_DB / 10))
     noise = math.sqrt(variance) * torch.randn(WORDS, code.length, generator=generator)
     llrs = (2 * (1 - 2 * code(bits).float() + noise) / variance).to(bench.device)
     ours = ListDecoder(code, LIST_SIZE).to(bench.device)
-    theirs = PolarSCLDecoder(frozen, code.length, LIST_SIZE, "CRC16", device=str(bench.device))
+    sionna = PolarSCLDecoder(frozen, code.length, LIST_SIZE, "CRC16", device=str(bench.device))
     decoders = {
-        "Sionna": lambda values: theirs(-values)[:, : code.message_bits],  # it takes logits
+        "Sionna": lambda values: sionna(-values)[:, : code.message_bits],  # Sionna takes logits.
         "pure torch": pure_torch()(lambda values: ours(values).bits),
         "default path": lambda values: ours(values).bits,
     }
-    seconds, errors = {}, {}
+    seconds = {}
+    errors = {}
     for name, decode in decoders.items():
         decode(llrs[:4])
 
-        def timed(name: str = name) -> None:
+        def decode_all(name: str = name) -> None:
             errors[name] = int((decoders[name](llrs).cpu() != bits).any(-1).sum())
 
-        seconds[name] = min(bench.seconds(timed) for _ in range(1 if name == "Sionna" else 3))
+        seconds[name] = min(bench.seconds(decode_all) for _ in range(1 if name == "Sionna" else 3))
     rows = [
         (name, f"{1e3 * spent / WORDS:.3f}", f"{seconds['Sionna'] / spent:.0f}", errors[name])
         for name, spent in seconds.items()

@@ -1,10 +1,10 @@
 """Time and memory at ten times the usual size, one size at a time."""
 
 from benchmarks.bench import Bench, Case
-from benchmarks.memory import simulated
+from benchmarks.memory import measure_simulation
 from torchfasura.experiments.formatting import table
 
-USUAL = Case("paper", 100, -8.0)  # loud enough for every size to decode in a few rounds
+USUAL = Case("paper", 100, -8.0)  # At this Eb/N0, every size decodes in a few rounds.
 SIZES = {
     "usual: K=100, M=50, 4 frames": (USUAL, 4, 1),
     "K=1000": (USUAL._replace(users=1000), 2, 1),
@@ -16,11 +16,12 @@ SIZES = {
 
 
 def run(bench: Bench) -> str:
+    """Return a table of the time and the peak memory of `paper` and `best` at each size."""
     rows = []
     for name, (case, frames, batch) in SIZES.items():
         row = [name]
         for preset in ("paper", "best"):
-            peak, seconds = simulated(bench, case._replace(preset=preset), frames, batch)
+            peak, seconds = measure_simulation(bench, case._replace(preset=preset), frames, batch)
             row += [f"{seconds / bench.scan:.1f}", f"{peak / 1e9:.2f}"]
         rows.append(row)
     header = f"at {USUAL.ebn0_db:g} dB", "paper, scans", "peak GB", "best, scans", "peak GB"

@@ -5,7 +5,10 @@ from typing import Any
 from torchfasura.experiments import Setup, compare
 from torchfasura.receiver import PRESETS
 
-USERS, EBN0_DB, FRAMES, OUTPUT = 400, -12.5, 10, "results/ablation.jsonl"
+USERS = 400
+EBN0_DB = -12.5
+FRAMES = 10
+OUTPUT = "results/ablation.jsonl"
 DETECTOR = {"detector": "torchfasura.learned.UnfoldedDetector"}
 REFINER = {"refiner": "torchfasura.learned.UnfoldedRefiner"}
 ENERGY = {"detector": "torchfasura.stages.EnergyDetector"}

@@ -14,9 +14,12 @@ from torchfasura.stages import Samples
 from torchfasura.training import Condition, ReceiverTraining, SimulatedFrames
 
 ADC: Any = Adc(bits=1)
-USERS, EBN0_DB, STEPS = 100, -10.4, 60
+USERS = 100
+EBN0_DB = -10.4
+STEPS = 60
 
 
+# A front end with a learned gain, which adds the ADC's distortion to the noise variance.
 class Dequantiser(nn.Module):
     def __init__(self) -> None:
         super().__init__()
@@ -25,12 +28,13 @@ class Dequantiser(nn.Module):
 
     def forward(self, samples: Samples) -> Samples:
         received, noise = samples.received * self.log_gain.exp(), samples.noise_variance
-        if noise is not None:  # the receiver is told of the thermal noise alone
+        if noise is not None:  # The receiver is told of the thermal noise alone.
             noise = noise + self.distortion.sigmoid() * received.abs().square().mean((-2, -1))
         return replace(samples, received=received, noise_variance=noise)
 
 
 def main() -> None:
+    """Train the front end, and compare `best` without it, with it untrained and with it trained."""
     codebook = Codebook(Scheme.paper(USERS))
     untrained = Receiver.preset("best", codebook, front_end=Dequantiser())
     trained = Receiver.preset("best", codebook).requires_grad_(False)
@@ -45,8 +49,11 @@ def main() -> None:
     )
     trainer.fit(ReceiverTraining(trained, learning_rate=0.1, rounds=2), data)
     print(dict(dequantiser.state_dict()))
-    own = {"untrained": untrained, "trained": trained}
-    receivers: list[Any] = ["best", *({"name": name, "preset": each} for name, each in own.items())]
+    variants = {"untrained": untrained, "trained": trained}
+    receivers: list[Any] = [
+        "best",
+        *({"name": name, "preset": receiver} for name, receiver in variants.items()),
+    ]
     setup = Setup(channel=[ADC], seed=1, output="results/training/dequantiser.jsonl")
     print(compare(receivers, USERS, EBN0_DB, frames=24, setup=setup))
 

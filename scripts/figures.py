@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Generator, Tensor
 
-from scripts.tables import crossings_in
+from scripts.tables import thresholds_between_points
 from torchfasura import Codebook, RayleighChannel, Receiver, Scheme
 from torchfasura.channel import CellFree, Purpose, draw_frame, frame_generator
 from torchfasura.core.tensors import equal_rows
@@ -19,52 +19,63 @@ from torchfasura.experiments.thresholds import estimate_threshold
 from torchfasura.metrics import any_code_bound
 from torchfasura.reports.published import PUBLISHED
 
-BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "0.4"
-BEST = "best-figure", "high-load/thresholds-paper", "high-load/thresholds-paper-crowded"
-QUOTED = {curve.name: curve.ebn0_db for curve in PUBLISHED}
-X_LABEL, Y_LABEL = "active users, $K$", "required $E_b/N_0$ (dB)"
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREEN = "#009E73"
+GREY = "0.4"
+BEST_FILES = "best-figure", "high-load/thresholds-paper", "high-load/thresholds-paper-crowded"
+PUBLISHED_DB = {curve.name: curve.ebn0_db for curve in PUBLISHED}
+X_LABEL = "active users, $K$"
+Y_LABEL = "required $E_b/N_0$ (dB)"
 
 
-def thresholds(name: str, receiver: str) -> Iterator[tuple[float | None, ...]]:
-    """K, the threshold and the ends of its interval, from a search or a grid."""
+def read_thresholds(name: str, receiver: str) -> Iterator[tuple[float | None, ...]]:
+    """Yield K, the threshold and the ends of its interval, from a search or a grid in a file."""
     results = Results.read(f"results/{name}.jsonl")
     search = results.config.get("search") or {"target": 0.05, "least_frames": 3}
     points = [point for point in results.frames if point.receiver == receiver]
     for users in sorted({point.users for point in points}):
         curve = {point.ebn0_db: results.counts(point) for point in points if point.users == users}
-        found = estimate_threshold(curve, search["target"], search["least_frames"])
-        yield users, found.ebn0_db, *found.interval
+        threshold = estimate_threshold(curve, search["target"], search["least_frames"])
+        yield users, threshold.ebn0_db, *threshold.interval
 
 
-def measured(axes: Axes, names: Sequence[str], receiver: str, colour: str, marker: str) -> None:
+def draw_measured(
+    axes: Axes, names: Sequence[str], receiver: str, colour: str, marker: str
+) -> None:
     """Draw a receiver's thresholds with their intervals, from the result files named."""
-    rows = [row for name in names for row in thresholds(name, receiver)]
-    with_intervals(axes, rows, f"our {receiver}", colour, marker)
+    rows = [row for name in names for row in read_thresholds(name, receiver)]
+    draw_with_intervals(axes, rows, f"our {receiver}", colour, marker)
 
 
-def with_intervals(axes: Axes, rows: Sequence[Any], label: str, colour: str, marker: str) -> None:
+def draw_with_intervals(
+    axes: Axes, rows: Sequence[Any], label: str, colour: str, marker: str
+) -> None:
     """Draw rows of K, a threshold and the ends of its interval."""
     x, y, low, high = np.array(rows, float).T
     style: dict[str, Any] = {"color": colour, "marker": marker, "ms": 4, "mfc": "white", "lw": 1.4}
     axes.errorbar(x, y, [y - low, high - y], elinewidth=0.8, label=label, **style)
 
 
-def quoted(axes: Axes, name: str) -> None:
+def draw_published(axes: Axes, name: str) -> None:
     """Draw a published curve."""
-    axes.plot(*zip(*QUOTED[name].items(), strict=True), "--", color=GREY, label="as published")
+    axes.plot(
+        *zip(*PUBLISHED_DB[name].items(), strict=True), "--", color=GREY, label="as published"
+    )
 
 
-def story() -> Figure:
-    """The README's: the paper, our two receivers, the coupled transmitter, and the bound."""
+def readme_figure() -> Figure:
+    """Draw the README's figure: the paper, our receivers, the coupled scheme, and the bound."""
     figure = Figure((6.4, 4.2), layout="constrained")
-    axes, users = figure.subplots(), range(50, 1651, 50)
+    axes = figure.subplots()
+    users = range(50, 1651, 50)
     bound = [any_code_bound(100, 50, count) for count in users]
     axes.fill_between(users, -16, bound, color="0.9", lw=0)
     axes.plot(users, bound, "k", lw=1.2)
-    quoted(axes, "FASURA")
-    measured(axes, ["paper-figure"], "paper", BLUE, "o")
-    measured(axes, BEST, "best", ORANGE, "s")
-    measured(axes, ["high-load/thresholds-coupled"], "best", GREEN, "^")
+    draw_published(axes, "FASURA")
+    draw_measured(axes, ["paper-figure"], "paper", BLUE, "o")
+    draw_measured(axes, BEST_FILES, "best", ORANGE, "s")
+    draw_measured(axes, ["high-load/thresholds-coupled"], "best", GREEN, "^")
     labels = [
         ("FASURA, as published", GREY, (790, -8.1), "right"),
         ("our paper\nreceiver", BLUE, (830, -10.6), "center"),
@@ -84,7 +95,7 @@ def story() -> Figure:
 
 
 def papers_figure() -> Figure:
-    """Each published system, beside our run of it."""
+    """Draw each published system's thresholds beside our own run of that system."""
     figure = Figure((9, 5.4), layout="constrained")
     runs = {
         "FASURA": [("paper-figure", "paper")],
@@ -99,9 +110,9 @@ def papers_figure() -> Figure:
     *grid, unused = figure.subplots(2, 3, sharey="row").flat
     unused.remove()
     for axes, (name, ours) in zip(grid, runs.items(), strict=True):
-        quoted(axes, name)
+        draw_published(axes, name)
         for (file, receiver), colour, marker in zip(ours, (BLUE, ORANGE), "os", strict=False):
-            measured(axes, [file], receiver, colour, marker)
+            draw_measured(axes, [file], receiver, colour, marker)
         axes.set_xlim(50, 850)
         axes.set_title(f"{name}, $P_e$ = {0.1 if name == 'tensor-based' else 0.05}", size=10)
         axes.legend(frameon=False, fontsize=8, loc="upper left")
@@ -112,18 +123,23 @@ def papers_figure() -> Figure:
 
 
 def cell_free() -> Figure:
-    """The thresholds on a cell-free array. At the highest loads, a level that suffices."""
+    """Draw the thresholds on a cell-free array, and at the highest loads an Eb/N0 that suffices."""
     figure = Figure((6.0, 3.4), layout="constrained")
     names = dict.fromkeys(["points", "levels", "site-1400"], "cell-free") | {
         "levels-paper": "paper"
     }
-    axes, found = figure.subplots(), crossings_in({f"cell-free/{k}": v for k, v in names.items()})
+    axes = figure.subplots()
+    thresholds = thresholds_between_points({f"cell-free/{k}": v for k, v in names.items()})
     for receiver, colour, marker in (("paper", BLUE, "o"), ("cell-free", ORANGE, "s")):
-        own = sorted((k, t.ebn0_db, *t.interval) for (r, k), t in found.items() if r == receiver)
-        with_intervals(axes, own, receiver, colour, marker)
+        rows = sorted(
+            (k, t.ebn0_db, *t.interval) for (r, k), t in thresholds.items() if r == receiver
+        )
+        draw_with_intervals(axes, rows, receiver, colour, marker)
     points = Results.read("results/cell-free/points.jsonl").frames
-    crowded = [(p.users, p.ebn0_db) for p in points if (p.receiver, p.users) not in found]
-    axes.plot(*np.transpose(crowded), "v", color=ORANGE, label="cell-free needs less than this")
+    upper_bounds = [(p.users, p.ebn0_db) for p in points if (p.receiver, p.users) not in thresholds]
+    axes.plot(
+        *np.transpose(upper_bounds), "v", color=ORANGE, label="cell-free needs less than this"
+    )
     axes.set(xlabel=X_LABEL, ylabel=Y_LABEL)
     axes.set_title("Energy per bit for 5% errors, on 49 points of 2 antennas", size=10, loc="left")
     axes.legend(frameon=False)
@@ -131,7 +147,9 @@ def cell_free() -> Figure:
     return figure
 
 
-class _Mapped(CellFree):
+class _CellFreeWithPlaces(CellFree):
+    """A cell-free channel that keeps the users' positions in the last frame, as `places`."""
+
     def gains(self, places: Tensor, generator: Generator | None = None) -> Tensor:
         self.places = places
         return super().gains(places, generator)
@@ -139,17 +157,22 @@ class _Mapped(CellFree):
 
 @torch.no_grad()
 def cell_free_map(users: int = 400, ebn0_db: float = -6.7) -> Figure:
-    """One frame: the points, and who was decoded."""
-    site, codebook = _Mapped(), Codebook(Scheme.cell_free())
+    """Draw a map of one frame: the access points, and which users were decoded or missed."""
+    site = _CellFreeWithPlaces()
+    codebook = Codebook(Scheme.cell_free())
     generator = frame_generator(Purpose.REPORT, 1, 0)
     frame = draw_frame(codebook, RayleighChannel(effects=[site]), users, ebn0_db, generator)
     decoded = Receiver.preset("cell-free", codebook)(frame.received, frame.noise_variance, users)
-    heard = equal_rows(frame.messages, decoded.messages[decoded.valid]).any(-1)
+    is_decoded = equal_rows(frame.messages, decoded.messages[decoded.valid]).any(-1)
     figure = Figure((6.2, 4.2), layout="compressed")
     axes = figure.subplots()
     axes.plot(*np.transpose(site.points), "k^", ms=6, label="access point")
-    axes.plot(*site.places[heard].T, ".", color=BLUE, ms=4, label=f"decoded: {heard.sum()}")
-    axes.plot(*site.places[~heard].T, "x", color=ORANGE, label=f"missed: {(~heard).sum()}")
+    axes.plot(
+        *site.places[is_decoded].T, ".", color=BLUE, ms=4, label=f"decoded: {is_decoded.sum()}"
+    )
+    axes.plot(
+        *site.places[~is_decoded].T, "x", color=ORANGE, label=f"missed: {(~is_decoded).sum()}"
+    )
     axes.set(xlabel="metres", ylabel="metres", aspect="equal")
     axes.set(xlim=(0, site.side_m), ylim=(0, site.side_m))
     axes.set_title(
@@ -163,7 +186,7 @@ if __name__ == "__main__":
     matplotlib.rcParams.update(
         {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
     )
-    story().savefig("docs/figure.png", dpi=170)
+    readme_figure().savefig("docs/figure.png", dpi=170)
     papers_figure().savefig("docs/papers-figure.png", dpi=170)
     cell_free().savefig("docs/cell-free.png", dpi=150)
     cell_free_map().savefig("docs/cell-free-map.png", dpi=150)

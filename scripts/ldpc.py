@@ -10,9 +10,12 @@ from torchfasura import Codebook, Receiver, Scheme
 from torchfasura.experiments import Setup, compare
 from torchfasura.scheme import CustomCodebook
 
-USERS, EBN0_DB, FRAMES = 100, -12.3, 30
+USERS = 100
+EBN0_DB = -12.3
+FRAMES = 30
 
 
+# A codebook with Sionna's 5G LDPC code in place of the polar code.
 class LdpcCodebook(CustomCodebook):
     def __init__(self, scheme: Scheme, seed: int = 0) -> None:
         super().__init__(scheme, seed)

@@ -11,24 +11,33 @@ from torchfasura.experiments import Setup, compare
 from torchfasura.learned import LearnedCodebook
 from torchfasura.training import Condition, ReceiverTraining, SimulatedFrames
 
-USERS, ANTENNAS, EBN0_DB, FRAMES = 20, 8, -3.0, 400
-STEPS, BATCH, LEARNING_RATE = 400, 8, 0.1
-SHARED = 0.8  # of each bad pilot's energy, in a part that all have
+USERS = 20
+ANTENNAS = 8
+EBN0_DB = -3.0
+FRAMES = 400
+STEPS = 400
+BATCH = 8
+LEARNING_RATE = 0.1
+SHARED = 0.8  # The share of each bad pilot's energy that is in a part common to all pilots.
 
 
 def with_correlated_pilots(codebook: Codebook) -> Codebook:
-    scheme, every = codebook.scheme, torch.arange(codebook.scheme.indices)
-    pilots = codebook.pilots(every)
+    """Return a deliberately bad copy of a codebook, whose pilots all share a common part."""
+    scheme = codebook.scheme
+    indices = torch.arange(codebook.scheme.indices)
+    pilots = codebook.pilots(indices)
     pilots = (1 - SHARED) ** 0.5 * pilots + SHARED**0.5 * pilots[0].roll(1)
     pilots *= (scheme.pilot_energy / energy(pilots)).sqrt().unsqueeze(-1)
-    tables = codebook.frozen_values(every), codebook.interleavers(every)
+    tables = codebook.frozen_values(indices), codebook.interleavers(indices)
     return Codebook.from_arrays(
-        scheme, pilots, codebook.sequences, *tables, spreading_choices=codebook.choices(every)
+        scheme, pilots, codebook.sequences, *tables, spreading_choices=codebook.choices(indices)
     )
 
 
-def trained(start: Codebook, learn: list[str]) -> Codebook:
-    codebook, began = LearnedCodebook(start, learn), time.perf_counter()
+def train_codebook(start: Codebook, learn: list[str]) -> Codebook:
+    """Train the parts of the codebook `start` that `learn` names, through the paper's receiver."""
+    codebook = LearnedCodebook(start, learn)
+    began = time.perf_counter()
     data = SimulatedFrames([Condition(USERS, EBN0_DB, ANTENNAS)], batch_size=BATCH)
     trainer = Trainer(
         accelerator="cpu",
@@ -48,8 +57,8 @@ def main() -> None:
     codebooks = {
         "random": random,
         "correlated": bad,
-        "correlated, pilots trained": trained(bad, ["pilots"]),
-        "random, all trained": trained(random, ["pilots", "spreading", "energy_split"]),
+        "correlated, pilots trained": train_codebook(bad, ["pilots"]),
+        "random, all trained": train_codebook(random, ["pilots", "spreading", "energy_split"]),
     }
     receivers = [{"name": name, "preset": Receiver(book)} for name, book in codebooks.items()]
     setup = Setup(seed=1, batch_size=25, output="results/training/codebook.jsonl")

@@ -14,7 +14,7 @@ from pathlib import Path
 SCRIPTS = [
     "ablation",
     "acquisition",
-    "inventions",
+    "false_messages",
     "tracking_limits",
     "uneven_arrays",
     "random_sizes",
@@ -27,17 +27,25 @@ SCRIPTS = [
 OUTDATED = re.compile(r"(results/\S+) holds .*(?:another configuration|from other code)")
 
 
-def commands() -> list[list[str]]:
-    """Those in the headings of the configs, and the scripts."""
+def list_commands() -> list[list[str]]:
+    """Return the command in the heading of each config that writes to results/, and each script."""
     texts = (path.read_text() for path in sorted(Path("configs").rglob("*.yaml")))
-    found = (
-        re.search(r"(torchfasura \w+ --config \S+)", t) for t in texts if "output: results/" in t
+    matches = (
+        re.search(r"(torchfasura \w+ --config \S+)", text)
+        for text in texts
+        if "output: results/" in text
     )
-    return [*(match[1].split() for match in found if match), *([f"scripts.{s}"] for s in SCRIPTS)]
+    return [
+        *(match[1].split() for match in matches if match),
+        *([f"scripts.{name}"] for name in SCRIPTS),
+    ]
 
 
 def run(command: list[str]) -> bool:
-    """Whether a command succeeds, after deleting each result file that it refuses as outdated."""
+    """Run a command, and return True if it succeeds.
+
+    If the command refuses a result file as outdated, delete that file and run the command again.
+    """
     print(*command, flush=True)
     finished = subprocess.run(
         [sys.executable, "-m", *command],
@@ -54,14 +62,19 @@ def run(command: list[str]) -> bool:
 
 
 def main(words: list[str]) -> None:
-    chosen = [each for each in commands() if not words or any(word in each[-1] for word in words)]
+    """Run the commands whose config or script has one of `words` in its name, or else all."""
+    chosen = [
+        command
+        for command in list_commands()
+        if not words or any(word in command[-1] for word in words)
+    ]
     if not chosen:
         raise SystemExit(f"no command holds {' or '.join(words)}")
     pool = ThreadPoolExecutor(os.cpu_count())
     try:
         failures = [*pool.map(run, chosen)].count(False)
     finally:
-        pool.shutdown(cancel_futures=True)  # or Ctrl-C would only skip the running commands
+        pool.shutdown(cancel_futures=True)  # Otherwise Ctrl-C stops only the running commands.
     if failures:
         raise SystemExit(f"{failures} of {len(chosen)} commands failed")
 

@@ -10,10 +10,12 @@ import numpy as np
 from jsonargparse import auto_cli
 from scipy.optimize import differential_evolution
 
-from torchfasura.metrics.state_evolution import STEPS, thresholds
+from torchfasura.metrics.state_evolution import STEPS, predict_thresholds
 from torchfasura.scheme import CoupledScheme, Scheme
 
-ANTENNAS, TARGET, PARTS = 50, 0.05, 20
+ANTENNAS = 50
+TARGET = 0.05
+PARTS = 20
 
 
 def search(
@@ -27,7 +29,9 @@ def search(
         windows: Lanes that a user fills.
     """
     paper = Scheme.paper(users)
-    print(f"The paper's scheme: {thresholds(paper, users, ANTENNAS, TARGET, STEPS)[0]:.2f} dB")
+    print(
+        f"The paper's scheme: {predict_thresholds(paper, users, ANTENNAS, TARGET, STEPS)[0]:.2f} dB"
+    )
     for count, window in product(lanes, windows):
         sizes = {
             "spreading_length": count,
@@ -35,17 +39,19 @@ def search(
         }
         scheme = CoupledScheme(**sizes, window=window, shares=(1,) * count)  # type: ignore[arg-type]
 
-        def predicted(shares: np.ndarray, scheme: Scheme = scheme) -> np.ndarray:
-            return thresholds(scheme, users, ANTENNAS, TARGET, STEPS, shares.T + 1e-9)
+        def threshold_of(shares: np.ndarray, scheme: Scheme = scheme) -> np.ndarray:
+            """Predict the threshold `[cases]` in dB for each column of `shares [lanes, cases]`."""
+            return predict_thresholds(scheme, users, ANTENNAS, TARGET, STEPS, shares.T + 1e-9)
 
         # The search starts from hills of shares, since a wave needs a valley to start in.
-        random, places = np.random.default_rng(0), (np.arange(count) + 0.5) / count
+        random = np.random.default_rng(0)
+        places = (np.arange(count) + 0.5) / count
         depths, powers = random.uniform([0.3, 1], [2, 8], (30, 2)).T[..., None]
         hills = (1 - depths * abs(2 * places - 1) ** powers).clip(0) * random.uniform(
             0.8, 1, (30, count)
         )
-        found = differential_evolution(
-            predicted,
+        optimum = differential_evolution(
+            threshold_of,
             [(0, 1)] * count,
             init=hills,
             maxiter=20,
@@ -55,10 +61,11 @@ def search(
             vectorized=True,
             updating="deferred",
         )
-        shares = (PARTS * found.x / found.x.max()).round().astype(int)
-        level = predicted(shares[:, None])[0]
+        shares = (PARTS * optimum.x / optimum.x.max()).round().astype(int)
+        threshold_db = threshold_of(shares[:, None])[0]
         print(
-            f"{count} lanes, window {window}, shares {shares.tolist()}: {level:.2f} dB", flush=True
+            f"{count} lanes, window {window}, shares {shares.tolist()}: {threshold_db:.2f} dB",
+            flush=True,
         )
 
 

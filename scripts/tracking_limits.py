@@ -2,9 +2,11 @@
 
 from torchfasura.channel import Effect, Multipath, Offsets
 from torchfasura.experiments import Setup, simulate
-from torchfasura.experiments.formatting import table, with_interval
+from torchfasura.experiments.formatting import format_with_interval, table
 
-USERS, EBN0_DB, FRAMES = 100, -12.0, 5
+USERS = 100
+EBN0_DB = -12.0
+FRAMES = 5
 HERTZ_PER_KMH = 3.5e9 / 3e8 / 3.6
 CASES: dict[str, list[Effect]] = {
     **{f"{kmh} km/h": [Offsets(), Multipath(0.0, kmh * HERTZ_PER_KMH)] for kmh in (5, 10, 20)},
@@ -22,7 +24,7 @@ def main() -> None:
         )
         if run.interrupted:
             raise SystemExit("Interrupted. The same command resumes.")
-        rows.append((name, with_interval(run.rates.p_e, run.rates.p_e_interval)))
+        rows.append((name, format_with_interval(run.rates.p_e, run.rates.p_e_interval)))
     print(table(("channel", "P_e"), rows))
 
 

@@ -2,9 +2,9 @@
 
     python scripts/tune_transmitter.py --users 100 --ebn0_db -13.7 --frames 30
 
-Every candidate meets the same messages, channels and noise, from seeds that no reported result
-uses. One replaces the best so far if it lowers P_e by more than one standard error. Running
-the command again resumes it.
+Every candidate gets the same messages, channels and noise, from seeds that no reported result
+uses. A candidate replaces the best so far if it lowers P_e by more than one standard error.
+Running the command again resumes it.
 """
 
 from dataclasses import asdict
@@ -30,8 +30,12 @@ CHOICES: list[list[dict[str, Any]]] = [
 ]
 
 
-def changed(scheme: Scheme, change: dict[str, Any]) -> Scheme:
-    """The pilot takes the samples that the data leaves, and keeps its energy unless told."""
+def apply_change(scheme: Scheme, change: dict[str, Any]) -> Scheme:
+    """Return `scheme` with some fields changed, and n as it was.
+
+    The pilot takes the samples that the data leaves. It keeps its share of the energy, unless
+    `change` has a `pilot_energy`.
+    """
     fields = asdict(scheme) | change
     share = fields.pop("pilot_energy", scheme.pilot_energy)
     data = fields["spreading_length"] * fields["code_length"] // 2
@@ -51,6 +55,7 @@ def search(users: int, ebn0_db: float, frames: int, folder: Path = Path("runs/tu
     """
 
     def measure(scheme: Scheme) -> list[Counts]:
+        """Return the counts of `best` on a scheme, from its result file as far as that goes."""
         name = "_".join(map(str, (users, ebn0_db, *asdict(scheme).values())))
         path = folder / f"{name}.jsonl"
         setup = Setup(asdict(scheme), 2, purpose="search", output=str(path), progress=False)
@@ -64,10 +69,12 @@ def search(users: int, ebn0_db: float, frames: int, folder: Path = Path("runs/tu
     for choices in CHOICES:
         start = best
         for change in choices:
-            candidate = changed(start, change)
-            old, new = (np.add(*frame_rates(measure(each))) for each in (best, candidate))
+            candidate = apply_change(start, change)
+            old, new = (np.add(*frame_rates(measure(scheme))) for scheme in (best, candidate))
             taken = bool(np.mean(old - new) > sem(old - new))
-            print(f"{change}: {Rates.of(measure(candidate))}{' taken' * taken}", flush=True)
+            print(
+                f"{change}: {Rates.of(measure(candidate))}{' taken' if taken else ''}", flush=True
+            )
             best = candidate if taken else best
     print(best)
 

@@ -10,7 +10,9 @@ from torchfasura.channel import AntennaGains, Effect
 from torchfasura.experiments import Setup, Sweep, sweep
 
 PRESETS = ["best", "robust", "tracking"]
-USERS, FRAMES, FAULTY = 100, 16, 10
+USERS = 100
+FRAMES = 16
+FAULTY = 10
 
 
 class Silent(Effect):
@@ -34,7 +36,7 @@ class HalfDown(Effect):
         return received * 0.1 ** (torch.arange(received.shape[-1], device=received.device) % 2)
 
 
-# The receivers, the Eb/N0, the effects, and whether they are blind.
+# The receivers, the Eb/N0, the effects, and whether the receivers are blind.
 RUNS: dict[str, tuple[list[str], float, list[Effect], bool]] = {
     "even": (PRESETS, -13.2, [], False),
     "uneven": (PRESETS, -13.2, [AntennaGains(20)], False),
@@ -44,17 +46,17 @@ RUNS: dict[str, tuple[list[str], float, list[Effect], bool]] = {
     "silent": (["best"], -12.5, [Silent()], False),
     "swapped": (["best"], -12.5, [Swapped()], False),
 }
-INVENTIONS = {"inventions-half": HalfDown(), "inventions-spread": AntennaGains(20)}
+FALSE_MESSAGE_RUNS = {"false-messages-half": HalfDown(), "false-messages-spread": AntennaGains(20)}
 SMALL: dict[str, dict[str, Any]] = {"tracking": {"grid": {"subcarriers": 16, "symbols": 20}}}
 
 
-def sweeps() -> Iterator[Sweep]:
-    """The runs above, and then many small blind frames in which to count inventions."""
-    for name, (presets, level, effects, blind) in RUNS.items():
+def run_sweeps() -> Iterator[Sweep]:
+    """Yield the results of `RUNS`, and then of small blind frames for counting false messages."""
+    for name, (presets, ebn0_db, effects, blind) in RUNS.items():
         setup = Setup(channel=effects, blind=blind, seed=1, output=f"results/arrays/{name}.jsonl")
-        yield sweep(presets, USERS, ebn0_db=level, frames=FRAMES, setup=setup)
+        yield sweep(presets, USERS, ebn0_db=ebn0_db, frames=FRAMES, setup=setup)
     receivers = [{"name": name, "preset": name} | SMALL.get(name, {}) for name in PRESETS]
-    for seed, (name, effect) in enumerate(INVENTIONS.items(), 2):
+    for seed, (name, effect) in enumerate(FALSE_MESSAGE_RUNS.items(), 2):
         output = f"results/arrays/{name}.jsonl"
         setup = Setup(
             "small", channel=[effect], blind=True, seed=seed, batch_size=25, output=output
@@ -63,7 +65,7 @@ def sweeps() -> Iterator[Sweep]:
 
 
 def main() -> None:
-    for result in sweeps():
+    for result in run_sweeps():
         print(result)
         if result.interrupted:
             raise SystemExit("Interrupted. The same command resumes.")

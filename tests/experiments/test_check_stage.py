@@ -9,7 +9,7 @@ from torchfasura.experiments import check_stage
 from torchfasura.stages import PilotLmmse, SymbolLmmse
 
 CHECKS = ["shapes", "dtypes", "state", "batches", "masks", "gradients"]
-EDGES = ["one candidate", "a finished frame"]
+EDGE_CASES = ["one candidate", "a finished frame"]
 
 
 SHIPPED = {
@@ -27,18 +27,22 @@ SHIPPED = {
 @pytest.mark.parametrize(
     ("slot", "name"), [(slot, name) for slot, names in SHIPPED.items() for name in names.split()]
 )
-def test_every_stage_that_we_ship_passes(slot, name):
+def test_every_shipped_stage_passes_the_checks(slot, name):
     kind = (vars(stages) | vars(learned) | vars(rivals))[name]
     small = {"grid": {"subcarriers": 16, "symbols": 20}} if "Tracking" in name else {}
-    assert check_stage(kind(**small), slot) == CHECKS + EDGES
+    assert check_stage(kind(**small), slot) == CHECKS + EDGE_CASES
 
 
 @pytest.mark.parametrize(("preset", "slot"), [("best", "refiner"), ("robust", "detector")])
-def test_so_do_those_with_their_weights(codebook, preset, slot):
-    assert check_stage(getattr(Receiver.preset(preset, codebook), slot), slot) == CHECKS + EDGES
+def test_stages_with_trained_weights_pass_the_checks(codebook, preset, slot):
+    assert (
+        check_stage(getattr(Receiver.preset(preset, codebook), slot), slot) == CHECKS + EDGE_CASES
+    )
 
 
-class OverCandidates(SymbolLmmse):
+class MixesCandidates(SymbolLmmse):
+    """A symbol estimator that applies BatchNorm or attention across the candidates."""
+
     def __init__(self, layer):
         super().__init__()
         self.layer = layer
@@ -52,20 +56,25 @@ class OverCandidates(SymbolLmmse):
 
 
 @pytest.mark.parametrize(
-    ("layer", "edge"), zip([nn.BatchNorm1d(128), nn.Linear(128, 1)], EDGES, strict=True)
+    ("layer", "edge"), zip([nn.BatchNorm1d(128), nn.Linear(128, 1)], EDGE_CASES, strict=True)
 )
 def test_batch_norm_and_attention_are_caught_where_they_fail(layer, edge):
     with pytest.raises(InputError, match=f"on {edge}: "):
-        check_stage(OverCandidates(layer), "symbol_estimator")
+        check_stage(MixesCandidates(layer), "symbol_estimator")
 
 
 class Faulty(SymbolLmmse):
+    """A symbol estimator that breaks the rule of the check named `fault`."""
+
     def __init__(self, fault):
         super().__init__()
-        self.fault, self.calls, self.scale = fault, 0, nn.Parameter(torch.ones(()))
+        self.fault = fault
+        self.calls = 0
+        self.scale = nn.Parameter(torch.ones(()))
 
     def forward(self, round, candidates, channels):
-        llrs, self.calls = super().forward(round, candidates, channels), self.calls + 1
+        llrs = super().forward(round, candidates, channels)
+        self.calls = self.calls + 1
         faults = {
             "shapes": lambda: llrs[..., 1:],
             "dtypes": llrs.float,
@@ -78,12 +87,12 @@ class Faulty(SymbolLmmse):
 
 
 @pytest.mark.parametrize("fault", CHECKS)
-def test_each_fault_is_found(fault):
+def test_each_check_finds_its_own_fault(fault):
     with pytest.raises(InputError, match=f"on {fault}: "):
         check_stage(Faulty(fault), "symbol_estimator")
 
 
-def test_channels_in_the_padding_are_found():
+def test_nonzero_channels_in_padding_rows_fail_the_checks():
     class Unmasked(PilotLmmse):
         def forward(self, *arguments):
             channels = super().forward(*arguments)

@@ -9,67 +9,74 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from torchfasura import Receiver, pure_torch
 from torchfasura.experiments import Setup, compare, diagnose
-from torchfasura.experiments.running.counting import counting
+from torchfasura.experiments.running.counting import count_work
 from torchfasura.polar import ListDecoder, PolarCode
 from torchfasura.stages import SymbolLmmse
 
 SETUP = Setup("small", progress=False)
 
 
-def tally_of(action):
-    with torch.no_grad(), counting() as tally:
+def work_of(action):
+    """Call `action`, and return the count of its FLOPs and memory."""
+    with torch.no_grad(), count_work() as count:
         action()
-    return tally
+    return count
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_real_layers_count_as_torch_does_and_complex_products_four_times(mode):
-    layers, values = nn.Sequential(nn.Conv1d(3, 5, 4), nn.Linear(7, 2)), torch.ones(6, 3, 10)
+    layers = nn.Sequential(nn.Conv1d(3, 5, 4), nn.Linear(7, 2))
+    values = torch.ones(6, 3, 10)
     with FlopCounterMode(display=False) as reference:
         layers(values)
-    left, right = torch.ones(2, 3, 5, dtype=torch.cfloat), torch.ones(5, 7, dtype=torch.cfloat)
+    left = torch.ones(2, 3, 5, dtype=torch.cfloat)
+    right = torch.ones(5, 7, dtype=torch.cfloat)
     with mode():
-        assert 1 <= tally_of(lambda: layers(values)).flops / reference.get_total_flops() < 1.02
-        assert tally_of(lambda: left @ right).flops == 8 * 2 * 3 * 5 * 7
+        assert 1 <= work_of(lambda: layers(values)).flops / reference.get_total_flops() < 1.02
+        assert work_of(lambda: left @ right).flops == 8 * 2 * 3 * 5 * 7
 
 
 def test_fused_layers_and_products_in_place_are_counted():
-    values, square = torch.ones(1, 10, 64), torch.ones(64, 64)
+    values = torch.ones(1, 10, 64)
+    square = torch.ones(64, 64)
     lstm = nn.LSTM(64, 64, batch_first=True).eval()
     encoder = nn.TransformerEncoderLayer(64, 2, 64, batch_first=True).eval()
     product = 2 * 10 * 64 * 64
     for layer, products in ((lstm, 8), (encoder, 6 + 2 * 10 / 64)):
-        assert tally_of(partial(layer, values)).flops == pytest.approx(products * product, rel=0.05)
-    assert tally_of(lambda: values[0].addmm_(values[0] + 0, square)).flops == product + 640
+        assert work_of(partial(layer, values)).flops == pytest.approx(products * product, rel=0.05)
+    assert work_of(lambda: values[0].addmm_(values[0] + 0, square)).flops == product + 640
     assert torch.backends.mkldnn.enabled
 
 
-def test_the_kernels_report_their_work(codebook):
-    received, decoder = torch.ones(128, 4, dtype=torch.cfloat), ListDecoder(PolarCode(256, 200), 8)
+def test_compiled_kernels_report_their_flops(codebook):
+    received = torch.ones(128, 4, dtype=torch.cfloat)
+    decoder = ListDecoder(PolarCode(256, 200), 8)
     additions = (1024 + 256) * 32 * 8
-    assert additions < tally_of(lambda: codebook.pilots.scan(received)).flops < 1.1 * additions
+    assert additions < work_of(lambda: codebook.pilots.scan(received)).flops < 1.1 * additions
     with pure_torch():
-        assert tally_of(lambda: codebook.pilots.scan(received)).flops > 8 * 1024 * 128 * 4
+        assert work_of(lambda: codebook.pilots.scan(received)).flops > 8 * 1024 * 128 * 4
     llrs = torch.randn(10, 256)
     textbook = 10 * 8 * 256 * 8  # L·N·log N for each word
-    assert 0.7 * textbook < tally_of(lambda: decoder(llrs)).flops < 1.5 * textbook
+    assert 0.7 * textbook < work_of(lambda: decoder(llrs)).flops < 1.5 * textbook
 
 
-def test_the_peak_counts_tensors_while_they_live():
+def test_peak_memory_counts_tensors_only_while_they_live():
     def action():
         for _ in range(3):
             torch.ones(250_000).view(2, -1).add_(1)
-        held = torch.ones(250_000)
-        return torch.add(held, 1, out=torch.empty(0))
+        kept = torch.ones(250_000)
+        return torch.add(kept, 1, out=torch.empty(0))
 
-    assert tally_of(action).peak_bytes == 2e6
-
-
-def test_an_operator_with_no_formula_is_named():
-    assert tally_of(lambda: torch.linalg.svd(torch.eye(3))).uncounted == {"_linalg_svd"}
+    assert work_of(action).peak_bytes == 2e6
 
 
-class Costly(SymbolLmmse):
+def test_an_operator_with_no_flop_formula_is_reported_as_uncounted():
+    assert work_of(lambda: torch.linalg.svd(torch.eye(3))).uncounted == {"_linalg_svd"}
+
+
+class WithExtraProduct(SymbolLmmse):
+    """A symbol estimator with 20,000 extra parameters, and 8e6 extra FLOPs in each call."""
+
     def __init__(self):
         super().__init__()
         self.idle = nn.Parameter(torch.ones(100, 100, dtype=torch.cfloat), requires_grad=False)
@@ -90,7 +97,7 @@ def test_a_stage_is_charged_with_its_own_work_wherever_it_is_called(codebook):
             cost=True,
             setup=SETUP,
         ).cost
-        for stage in (None, Costly())
+        for stage in (None, WithExtraProduct())
     ]
     plain, costly = (each.stages for each in costs)
     assert costly.pop("symbol_estimator") == (20_000, plain.pop("symbol_estimator")[1] + 2 * 8e6)

@@ -12,7 +12,7 @@ from torchfasura.experiments import Results, Search, Setup, compare, diagnose, s
 from torchfasura.experiments.genies import GenieDetector
 
 SETUP = Setup(scheme="small", seed=SEED, progress=False)
-QUICK = Search(target=0.1, precision_db=1.0, start_db=-2, least_frames=6, most_frames=8)
+QUICK_SEARCH = Search(target=0.1, precision_db=1.0, start_db=-2, least_frames=6, most_frames=8)
 QUICK_FLAGS = ["--target", 0.1, "--precision-db", 1, "--start-db", -2, "--least-frames", 6]
 QUICK_FLAGS += ["--most-frames", 8]
 
@@ -37,7 +37,7 @@ def test_a_grid_runs_every_combination():
     assert rates[8, 4, -9] > 0.5 > rates[8, 8, 6]
 
 
-def test_a_pointwise_grid_with_enough_users_at_each_point():
+def test_a_pointwise_grid_sends_enough_users_at_each_point():
     points = sweep(
         ["paper"], [2, 9], [8], [0, 3], 1, least_users=10, pointwise=True, setup=SETUP
     ).points
@@ -45,17 +45,19 @@ def test_a_pointwise_grid_with_enough_users_at_each_point():
 
 
 def test_a_search_finds_a_threshold_or_says_that_it_cannot():
-    search = replace(QUICK, target=0.3, most_frames=40)
+    search = replace(QUICK_SEARCH, target=0.3, most_frames=40)
     found = sweep(["paper"], [8], [8], search=search, setup=SETUP).thresholds["paper", 8, 8]
     assert -9 < found.interval[0] < found.ebn0_db < found.interval[1] < 0
-    hopeless = sweep(["paper"], [100], [1], search=replace(QUICK, highest_db=0), setup=SETUP)
-    assert "not reached" in str(hopeless)
+    unreachable = sweep(
+        ["paper"], [100], [1], search=replace(QUICK_SEARCH, highest_db=0), setup=SETUP
+    )
+    assert "not reached" in str(unreachable)
 
 
-def test_compare_tells_worse_from_no_different():
+def test_compare_tells_a_worse_receiver_from_an_equal_one():
     weak = {"name": "weak", "decoder": {"class_path": "torchfasura.stages.PolarDecoder"}}
     weak["decoder"]["init_args"] = {"list_size": 1}
-    result = compare(["paper", "paper", weak], 10, -3.5, 12, 8, search=QUICK, setup=SETUP)
+    result = compare(["paper", "paper", weak], 10, -3.5, 12, 8, search=QUICK_SEARCH, setup=SETUP)
     _, same, worse = result.entries
     assert (same.p_e_difference.value, same.db_difference.value) == (0, 0)
     assert same.db_difference.verdict == "no difference shown"
@@ -77,7 +79,7 @@ def test_a_diagnosis_accounts_for_every_miss(preset):
 
 def test_genies_help_and_run_only_in_simulations(codebook):
     setup = replace(SETUP, output="genies.jsonl")
-    narrow = replace(QUICK, lowest_db=-6, highest_db=-2, least_frames=3, most_frames=3)
+    narrow = replace(QUICK_SEARCH, lowest_db=-6, highest_db=-2, least_frames=3, most_frames=3)
     entries = diagnose("paper", 16, -3.5, 8, 8, True, narrow, setup).genies.entries
     assert len(Results.read("genies.jsonl").config["receivers"]) == 4
     indices, *refiners = (entry.p_e_difference for entry in entries[1:])

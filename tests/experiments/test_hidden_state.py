@@ -1,4 +1,4 @@
-"""What a user's object computes can depend on more than its attributes and its own code."""
+"""What a caller's object computes can depend on more than its attributes and its own code."""
 
 import os
 import sys
@@ -24,6 +24,8 @@ POINT = 4, 6.0, 2, 16
 
 
 class Holding(Mixing):
+    """A refiner that holds any value, and whose gain comes from its class and the environment."""
+
     gain = 0.0
 
     def __init__(self, held=None):
@@ -35,6 +37,8 @@ class Holding(Mixing):
 
 
 class Importing(nn.Module):
+    """A module whose output comes from a package that it imports only when called."""
+
     def forward(self):
         from own_package import inner
 
@@ -51,7 +55,9 @@ class OwnAttributes(dict):
         self.__dict__ = self
 
 
-def with_attribute(gain):
+def function_with_attribute(gain):
+    """Return a function that keeps `gain` as an attribute of itself."""
+
     def function():
         return function.gain
 
@@ -59,26 +65,30 @@ def with_attribute(gain):
     return function
 
 
-def traced(gain):
+def traced_function(gain):
+    """Return a TorchScript function that has `gain` built in as a constant."""
     table = torch.full((3,), gain)
     return torch.jit.trace(lambda values: values * table, torch.ones(3))
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("make", [with_attribute, traced, lambda gain: defaultdict(lambda: gain)])
+@pytest.mark.parametrize(
+    "make", [function_with_attribute, traced_function, lambda gain: defaultdict(lambda: gain)]
+)
 def test_a_fingerprint_sees_values_inside_functions(make):
     first, same, other = (fingerprint(Holding(make(gain))) for gain in (1.0, 1.0, 2.0))
     assert first == same != other
 
 
-def test_and_inside_the_user_s_modules(monkeypatch):
+def test_a_fingerprint_sees_values_inside_the_callers_modules(monkeypatch):
     Path("own_package").mkdir()
     Path("own_package/__init__.py").touch()
     Path("own_package/inner.py").write_text("GAIN = 1")
     monkeypatch.syspath_prepend(Path.cwd())
     invalidate_caches()
     importing = fingerprint(Importing())
-    holding = fingerprint(Holding(inner := import_module("own_package.inner")))
+    inner = import_module("own_package.inner")
+    holding = fingerprint(Holding(inner))
     assert fingerprint(Importing()) == importing
     inner.GAIN = 2
     assert fingerprint(Importing()) != importing
@@ -86,15 +96,16 @@ def test_and_inside_the_user_s_modules(monkeypatch):
     del sys.modules["own_package"], sys.modules["own_package.inner"]
 
 
-def test_stored_frames_show_what_no_fingerprint_can(monkeypatch):
-    receiver, setup = Receiver(small(), refiner=Holding()), Setup(output="run.jsonl")
+def test_decoding_stored_frames_again_finds_a_change_that_fingerprints_miss(monkeypatch):
+    receiver = Receiver(small(), refiner=Holding())
+    setup = Setup(output="run.jsonl")
     assert simulate(receiver, *POINT, setup).rates == simulate(receiver, *POINT, setup).rates
     monkeypatch.setenv("GAIN", "-1")
     with pytest.raises(InputError, match="now decodes otherwise"):
         simulate(receiver, *POINT, setup)
 
 
-def test_a_checkpoint_names_a_class_attribute_that_has_changed(monkeypatch):
+def test_loading_a_checkpoint_warns_of_a_class_attribute_that_has_changed(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Holding, "gain", -1.0)
         save_checkpoint(Receiver(small(), refiner=Holding()), "mine.ckpt")
@@ -137,7 +148,8 @@ def test_a_frozen_stage_keeps_its_running_statistics():
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_one_stage_is_trained_on_the_codebook_of_its_receiver():
-    save_checkpoint(live := Receiver(small(7), refiner=UnfoldedRefiner(1, 1)), "mine.ckpt")
+    live = Receiver(small(7), refiner=UnfoldedRefiner(1, 1))
+    save_checkpoint(live, "mine.ckpt")
     for stage, around in [
         (live.refiner, live),
         (live.refiner, "mine.ckpt"),

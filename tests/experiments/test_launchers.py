@@ -47,7 +47,7 @@ def test_an_interactive_shell_is_one_process(monkeypatch):
     assert launched() == 1
 
 
-def test_apples_gpu_is_refused_with_the_fix(codebook, refusal):
+def test_apples_gpu_is_refused_with_advice_on_what_to_use(codebook, refusal):
     training = ReceiverTraining(Receiver(codebook, symbol_estimator=ScaledLlrs()))
     training.trainer = trainer(strategy=SingleDeviceStrategy(torch.device("mps")))
     with pytest.raises(InputError, match='accelerator="cpu"'):
@@ -56,7 +56,7 @@ def test_apples_gpu_is_refused_with_the_fix(codebook, refusal):
 
 
 @pytest.mark.parametrize(("gpus", "chosen"), [(1, 0), (4, 2)])
-def test_a_task_takes_its_own_gpu(monkeypatch, gpus, chosen):
+def test_a_slurm_task_takes_its_own_gpu(monkeypatch, gpus, chosen):
     monkeypatch.setenv("SLURM_LOCALID", "2")
     monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
     monkeypatch.setattr(torch, "zeros", lambda _, device: SimpleNamespace(device=device))

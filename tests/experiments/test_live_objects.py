@@ -1,4 +1,4 @@
-"""Every function takes what a Python user has at hand."""
+"""Experiments take Python objects and NumPy values, as well as names."""
 
 import json
 
@@ -15,7 +15,7 @@ from torchfasura.reports.plots import plot
 EASY = {"users": np.int64(4), "ebn0_db": np.float32(-4), "frames": np.int32(2), "antennas": 8}
 
 
-def test_a_scheme_a_codebook_and_a_receiver_equal_their_names(codebook):
+def test_objects_give_the_same_rates_as_their_names(codebook):
     named = simulate("paper", **EASY, setup=Setup("small", channel=["torchfasura.channel.Adc"]))
     for receiver, setup in [
         ("paper", Setup(Scheme.small(), channel=[Adc()])),

@@ -41,17 +41,19 @@ class Mine(torch.nn.Module):
 
 
 def edit(name, old, new):
+    """Replace `old` by `new` in the file `name`."""
     Path(name).write_text(Path(name).read_text().replace(old, new))
 
 
-def restart():
+def forget_imported_stage():
+    """Make the next run import the custom stage afresh, as a new process would."""
     for name in ("mine", "mine_helper"):
         sys.modules.pop(name, None)
     invalidate_caches()
 
 
-def as_first_released(path="run.jsonl"):
-    """The first release did not say what made its frames."""
+def strip_provenance(path="run.jsonl"):
+    """Rewrite a result file as the first release wrote it, without what made its frames."""
     records = [json.loads(line) for line in Path(path).read_text().splitlines()]
     for record in records:
         for key in ("made_by", "source", "receivers", "transmitters"):
@@ -60,7 +62,8 @@ def as_first_released(path="run.jsonl"):
 
 
 @pytest.fixture(autouse=True)
-def _a_stage_of_the_user_s(monkeypatch, tmp_path):
+def _write_custom_stage(monkeypatch, tmp_path):
+    """Write an importable refiner, with the helper module and the weights that it reads."""
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     Path("mine.py").write_text(STAGE)
@@ -68,7 +71,7 @@ def _a_stage_of_the_user_s(monkeypatch, tmp_path):
     for name in ("early.pt", "late.pt"):
         torch.save(torch.ones(()), name)
     yield
-    restart()
+    forget_imported_stage()
 
 
 EDITS = {
@@ -82,24 +85,24 @@ EDITS = {
 
 @pytest.mark.parametrize("released", [False, True], ids=["new file", "released file"])
 @pytest.mark.parametrize("change", EDITS)
-def test_an_edited_stage_is_refused(command, refusal, change, released):
+def test_stored_frames_are_not_used_for_an_edited_stage(command, refusal, change, released):
     command(*RUN, 2, *MINE)
     if released:
-        as_first_released()
+        strip_provenance()
     before = Path("run.jsonl").read_text()
     EDITS[change]()
-    restart()
+    forget_imported_stage()
     assert "from other code or weights" in refusal(*RUN, 2, *MINE)
     assert Path("run.jsonl").read_text() == before
 
 
 @pytest.mark.parametrize("released", [False, True], ids=["new file", "released file"])
-def test_an_unchanged_stage_resumes_and_has_one_answer(command, released):
+def test_an_unchanged_stage_resumes_to_the_result_of_a_fresh_run(command, released):
     command(*RUN, 2, *MINE)
     if released:
-        as_first_released()
+        strip_provenance()
     edit("mine.py", "GAIN = 1.0", "# a remark\nGAIN = 1.0")
-    restart()
+    forget_imported_stage()
     torch.manual_seed(1)
     resumed = json.loads(command(*RUN, 6, *MINE))
     torch.manual_seed(2)
@@ -107,7 +110,7 @@ def test_an_unchanged_stage_resumes_and_has_one_answer(command, released):
     assert "refiner" in Results.read("run.jsonl").makers["paper (changed)"]
 
 
-def test_a_class_defined_again_in_a_notebook_is_refused(codebook):
+def test_stored_frames_are_not_used_for_a_class_redefined_in_a_notebook(codebook):
     def run(sign):
         class Cell(NoRefiner):
             def forward(self, round, candidates, channels, llrs, *_):
@@ -121,7 +124,7 @@ def test_a_class_defined_again_in_a_notebook_is_refused(codebook):
         run(-1)
 
 
-def test_other_channels_in_the_same_file_are_refused(command, refusal):
+def test_stored_frames_are_not_used_after_the_channel_file_changes(command, refusal):
     effect = {"class_path": "torchfasura.channel.ChannelsFromFile", "init_args": {"path": "h.npy"}}
     words = [*RUN, 2, "--channel", json.dumps(effect), "--output", "run.jsonl"]
     first, second = torch.randn(2, 20, 8, dtype=torch.cfloat).numpy()
@@ -154,7 +157,7 @@ def test_an_edited_copy_of_our_source_is_refused_if_it_decodes_otherwise():
     assert "now decodes otherwise" in rerun("start.lerp(end", "start.lerp(start").stderr
 
 
-def test_a_file_that_mixes_makers_does_not_open(command):
+def test_a_file_that_mixes_frames_from_different_code_does_not_open(command):
     command(*RUN, 2, *MINE)
     *_, frame = Path("run.jsonl").read_text().splitlines()
     with Path("run.jsonl").open("a") as file:

@@ -18,13 +18,14 @@ from torchfasura.experiments import Results, Setup, Sweep, simulate
 RUN = ["simulate", *SMALL, "--users", "16", "--ebn0-db", "-2", "--json"]
 
 
-def counts(path):
+def read_counts(path):
+    """Return the counts in a result file, by point and frame number."""
     frames = Results.read(path).frames
     return {point: {n: outcome.counts for n, outcome in frames[point].items()} for point in frames}
 
 
-def started(*words):
-    """A run that has finished a few frames, and has many to go."""
+def start_long_run(*words):
+    """Start a very long simulation, and return its process once it has written a few frames."""
     arguments = [*PROGRAM, *RUN, "--frames", "100000", "--output", "run.jsonl", *words]
     process = subprocess.Popen(
         arguments,
@@ -41,10 +42,11 @@ def started(*words):
 
 
 def assert_resumes_to_an_unbroken_run(command):
-    frames = len(*counts("run.jsonl").values()) + 3
+    """Extend run.jsonl by three frames, and check that its counts equal those of a fresh run."""
+    frames = len(*read_counts("run.jsonl").values()) + 3
     for name in ("run.jsonl", "unbroken.jsonl"):
         command(*RUN, "--frames", frames, "--output", name)
-    assert counts("run.jsonl") == counts("unbroken.jsonl")
+    assert read_counts("run.jsonl") == read_counts("unbroken.jsonl")
 
 
 def test_a_run_resumes_and_extends(command):
@@ -60,8 +62,8 @@ def test_a_run_resumes_and_extends(command):
     assert run["run"]["device"].startswith(("cpu", "cuda"))
 
 
-def test_a_second_run_is_refused_and_kill_loses_nothing(command, refusal):
-    process = started()
+def test_a_second_writer_is_refused_and_a_killed_run_loses_no_frames(command, refusal):
+    process = start_long_run()
     assert "another run is writing" in refusal(*RUN, "--output", "run.jsonl")
     process.kill()
     process.communicate()
@@ -69,7 +71,7 @@ def test_a_second_run_is_refused_and_kill_loses_nothing(command, refusal):
 
 
 def test_ctrl_c_prints_the_result_so_far():
-    process = started()
+    process = start_long_run()
     process.send_signal(signal.SIGINT)
     output, errors = process.communicate()
     assert (process.returncode, errors) == (130, "")
@@ -89,7 +91,7 @@ def test_a_full_disk_loses_nothing(command):
     assert_resumes_to_an_unbroken_run(command)
 
 
-def test_another_configuration_is_refused_by_its_keys(command, refusal):
+def test_another_configuration_is_refused_with_the_keys_that_differ(command, refusal):
     command(*RUN, "--frames", 1, "--output", "run.jsonl")
     line = refusal(*RUN, "--seed", SEED + 3, "--blind", "--output", "run.jsonl")
     assert "differs in blind, seed" in line
@@ -102,7 +104,7 @@ def test_effects_given_as_objects_are_told_apart():
         simulate(users=2, frames=1, setup=setups[1])
 
 
-def test_a_foreign_file_is_left_alone(refusal):
+def test_a_file_that_is_not_a_result_file_is_left_alone(refusal):
     Path("notes.txt").write_text("my notes")
     assert "not a torchfasura result file" in refusal(*RUN, "--output", "notes.txt")
     assert Path("notes.txt").read_text() == "my notes"
@@ -113,11 +115,11 @@ def test_a_file_saved_by_an_editor_resumes(command, encoding):
     command(*RUN, "--frames", 2, "--output", "run.jsonl")
     text = Path("run.jsonl").read_text()
     Path("run.jsonl").write_text(text.rstrip(), encoding, newline="\r\n")
-    assert len(*counts("run.jsonl").values()) == 2
+    assert len(*read_counts("run.jsonl").values()) == 2
     assert_resumes_to_an_unbroken_run(command)
 
 
-def test_a_damaged_line_and_a_later_version_are_named(command):
+def test_a_damaged_line_or_a_later_version_is_named_in_the_error(command):
     command(*RUN, "--frames", 2, "--output", "run.jsonl")
     text = Path("run.jsonl").read_text()
     for old, new, words in [
@@ -130,7 +132,7 @@ def test_a_damaged_line_and_a_later_version_are_named(command):
             Results.read("run.jsonl")
 
 
-def test_two_processes_and_batches_count_as_one_does(command, exit_check):
+def test_two_processes_or_larger_batches_give_the_same_counts(command, exit_check):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--standalone"]
     launcher += ["--local-addr", "127.0.0.1", "--nproc-per-node", "2", "-m", "torchfasura"]
     words = [*RUN, "--device", "cpu", "--frames", "9", "--output"]
@@ -138,7 +140,7 @@ def test_two_processes_and_batches_count_as_one_does(command, exit_check):
     assert shared.returncode == 0, shared.stderr
     assert json.loads(shared.stdout)["p_e"] == json.loads(command(*words, "one.jsonl"))["p_e"]
     command(*words, "batched.jsonl", "--batch-size", 4)
-    assert counts("two.jsonl") == counts("one.jsonl") == counts("batched.jsonl")
+    assert read_counts("two.jsonl") == read_counts("one.jsonl") == read_counts("batched.jsonl")
 
 
 def test_every_committed_result_opens():
@@ -155,4 +157,4 @@ def test_a_file_system_without_locks_gets_a_warning(command, monkeypatch, code):
     monkeypatch.setattr("fcntl.flock", refuse)
     command(*RUN, "--frames", 2, "--output", "run.jsonl")
     assert "no locks" in command.errors
-    assert len(*counts("run.jsonl").values()) == 2
+    assert len(*read_counts("run.jsonl").values()) == 2

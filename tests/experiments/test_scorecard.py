@@ -25,19 +25,22 @@ def _count_one_frame(monkeypatch):
     monkeypatch.setattr("torchfasura.experiments.running.costs.MOST_FRAMES", 1)
 
 
-def card(*receivers, only=FEW, **options):
+def run_card(*receivers, only=FEW, **options):
+    """Run a quiet scorecard, by default on one small scenario."""
     return scorecard(receivers, only, progress=False, **options)
 
 
 class ForEightAntennas(EnergyDetector):
+    """A detector that raises unless there are eight antennas."""
+
     def forward(self, round):
         torch.zeros(8) + round.received[0, 0].real
         return super().forward(round)
 
 
-def test_its_figures_are_those_of_compare_on_the_same_frames():
+def test_a_scorecard_gives_the_figures_of_compare_on_the_same_frames():
     weak = {"name": "weak", "max_rounds": 1}
-    result = card(weak, {"name": "fussy", "detector": Fussy()}, thresholds=True)
+    result = run_card(weak, {"name": "fussy", "detector": ForOneEbn0()}, thresholds=True)
     assert [score.receiver for score in result.scores] == ["paper", FEW.best, "weak", "fussy"]
     paper, _, mine, fussy = result.scores
     assert fussy.simulation.rates == paper.simulation.rates
@@ -55,7 +58,7 @@ def test_its_figures_are_those_of_compare_on_the_same_frames():
 def test_a_receiver_that_cannot_run_gets_its_reason_and_the_card_goes_on(codebook):
     narrow = {"name": "narrow", "detector": ForEightAntennas()}
     learned = {"name": "learned", "preset": Receiver(LearnedCodebook(codebook))}
-    result = card(narrow, learned, "tensor-based", only=[WIDE, FEW])
+    result = run_card(narrow, learned, "tensor-based", only=[WIDE, FEW])
     reasons = {(s.scenario.name, s.receiver): s.reason for s in result.scores}
     assert reasons["wide", "narrow"].startswith("RuntimeError: The size of tensor a (8)")
     assert reasons["few", "narrow"] is None
@@ -67,40 +70,44 @@ def test_a_receiver_that_cannot_run_gets_its_reason_and_the_card_goes_on(codeboo
 def test_a_live_receiver_runs_on_each_scenario_s_codebook_and_keeps_its_own(codebook):
     other = replace(FEW, scheme={"name": "small", "crc_bits": 16})
     receiver = Receiver(codebook, refiner=NoRefiner())
-    _, same, mine = card({"name": "paper", "preset": receiver}, only=other).scores
+    _, same, mine = run_card({"name": "paper", "preset": receiver}, only=other).scores
     assert (mine.simulation.rates, mine.remark) == (same.simulation.rates, "")
     assert mine.receiver != "paper"
     assert receiver.codebook is codebook
 
 
 def test_a_card_of_our_presets_alone_has_no_empty_column():
-    header, _, last = card().tables()[0].cells()
+    header, _, last = run_card().tables()[0].cells()
     assert header[-1] == "difference from paper"
     assert all(last)
 
 
 def test_receivers_of_one_name_are_numbered_among_themselves(codebook):
-    result = card(Receiver(codebook, max_rounds=1), Receiver(codebook, max_rounds=2))
+    result = run_card(Receiver(codebook, max_rounds=1), Receiver(codebook, max_rounds=2))
     assert [score.receiver for score in result.scores[2:]] == ["custom", "custom (2)"]
 
 
-def test_a_receiver_that_was_made_for_another_codebook_says_so():
-    codebook, holder = Codebook(Scheme.small(), seed=7), EnergyDetector()
+def test_a_receiver_made_for_another_codebook_gets_a_remark():
+    codebook = Codebook(Scheme.small(), seed=7)
+    holder = EnergyDetector()
     holder.codebook = codebook
-    moved, tied = card(Receiver(codebook), Receiver(codebook, detector=holder)).scores[2:]
+    moved, tied = run_card(Receiver(codebook), Receiver(codebook, detector=holder)).scores[2:]
     assert moved.label == "custom (made for small, seed 7)"
     assert "its detector holds another codebook" in tied.reason
 
 
-class Fussy(EnergyDetector):
+class ForOneEbn0(EnergyDetector):
+    """A detector that raises at any Eb/N0 but that of the scenario `FEW`."""
+
     def forward(self, round):
         if abs(float(round.noise_variance) / round.scheme.noise_variance(FEW.ebn0_db) - 1) > 1e-3:
             raise ValueError("another noise")
         return super().forward(round)
 
 
-def test_it_resumes_and_never_takes_another_receiver_s_frames(monkeypatch):
-    score, scored = Runner.score, []
+def test_a_scorecard_resumes_and_never_takes_frames_of_another_receiver(monkeypatch):
+    score = Runner.score
+    scored = []
 
     def interrupted(runner, point, frames):
         if len(scored) == 4:
@@ -111,17 +118,17 @@ def test_it_resumes_and_never_takes_another_receiver_s_frames(monkeypatch):
 
     monkeypatch.setattr(Runner, "score", interrupted)
     mine = {"name": "mine", "max_rounds": 1}
-    first = card(mine, output="card")
+    first = run_card(mine, output="card")
     assert (first.interrupted, len(first.scores)) == (True, 1)
-    assert not card(mine, output="card").interrupted
+    assert not run_card(mine, output="card").interrupted
     assert len(scored) == 1 + len(Results.read("card/few.jsonl").rows()) == 10
-    assert card(output="card", effort=2).scores[0].simulation.rates.frames == 6
+    assert run_card(output="card", effort=2).scores[0].simulation.rates.frames == 6
     assert len(scored) == 16
     with pytest.raises(InputError, match="another configuration"):
-        card(mine | {"max_rounds": 2}, output="card")
+        run_card(mine | {"max_rounds": 2}, output="card")
 
 
-def test_the_command_writes_its_table_and_picture(command, refusal, monkeypatch):
+def test_the_scorecard_command_writes_its_table_and_picture(command, refusal, monkeypatch):
     monkeypatch.setitem(SCENARIOS, "few", FEW)
     Path("mine.yaml").write_text("name: '=$x_{1$'\nblind: true")
     words = ["scorecard", "mine.yaml", "--only", "FEW", "--table", "t.CSV", "--picture", "p.svg"]

@@ -21,13 +21,14 @@ RIVAL = {"name": "rival", "preset": "pilot-based", "scheme": DFT | {"pilots": "d
 WEAK_PILOTS = {"name": "small", "pilot_boost": 0.1}
 
 
-def runs(receivers, **named):
+def compare_briefly(receivers, **named):
+    """Compare receivers on two small frames, and return each receiver's `Simulation`."""
     result = compare(receivers, *POINT, False, setup=Setup(seed=SEED, progress=False, **named))
     return [entry.simulation for entry in result.entries]
 
 
 @pytest.fixture(autouse=True)
-def _checkpoint():
+def _save_checkpoint():
     save_checkpoint(Receiver(small(7)), "mine.ckpt")
 
 
@@ -36,17 +37,19 @@ def _checkpoint():
 @pytest.mark.parametrize("order", [1, -1])
 def test_presets_take_the_transmitter_of_the_receiver_beside_them(named, order):
     for mine in ("mine.ckpt", Receiver(small(7)), {"preset": "mine.ckpt", "patience": 0}):
-        first, second = runs([mine, "paper"][::order], **named)
+        first, second = compare_briefly([mine, "paper"][::order], **named)
         assert first.transmitter == second.transmitter == "small, seed 7"
         assert first.rates == second.rates
 
 
-def test_and_that_of_a_checkpoint_s_stage_or_a_user_s_codebook():
+def test_presets_take_the_transmitter_of_a_stage_checkpoint_or_a_custom_codebook():
     save_checkpoint(Receiver(small(7), UnfoldedDetector(2)), "stage.ckpt")
     weights = {"class_path": "torchfasura.learned.UnfoldedDetector", "weights": "stage.ckpt"}
     for stage in ("stage.ckpt", weights | {"init_args": {"layers": 2}}):
-        assert {r.transmitter for r in runs(["paper", {"detector": stage}])} == {"small, seed 7"}
-    first, second = runs(["paper", Receiver(made("own codebook", 1).codebook)])
+        assert {r.transmitter for r in compare_briefly(["paper", {"detector": stage}])} == {
+            "small, seed 7"
+        }
+    first, second = compare_briefly(["paper", Receiver(made("own codebook", 1).codebook)])
     assert (first.rates, first.transmitter.split()[0]) == (second.rates, "Scrambled")
 
 
@@ -58,21 +61,21 @@ def test_and_that_of_a_checkpoint_s_stage_or_a_user_s_codebook():
         ({"codebook": small(2)}, "small, seed 2"),
     ],
 )
-def test_what_is_named_wins_over_a_checkpoint_and_is_refused_for_a_live_receiver(named, name):
+def test_a_named_transmitter_wins_over_a_checkpoint_but_not_over_a_live_receiver(named, name):
     with pytest.warns(UserWarning, match=r"made for another codebook \(small, seed 7\)"):
-        first, second = runs(["mine.ckpt", "paper"], **named)
+        first, second = compare_briefly(["mine.ckpt", "paper"], **named)
     assert (first.transmitter, second.transmitter, first.rates) == (name, name, second.rates)
     with pytest.raises(InputError, match="has its own codebook"):
-        runs([Receiver(small(7)), "paper"], **named)
+        compare_briefly([Receiver(small(7)), "paper"], **named)
 
 
-def test_a_flag_wins_over_a_lone_receiver_file_and_a_rival_cannot_follow(command, refusal):
+def test_a_named_scheme_overrides_a_receiver_file_but_cannot_be_forced_on_a_rival(command, refusal):
     Path("own.yaml").write_text("scheme: coupled")
     words = ["simulate", "--scheme", "small", "--users", 2, "--frames", 1, "--json", "--receiver"]
     assert json.loads(command(*words, "own.yaml"))["transmitter"] == "small"
     assert "and not on its own" in command.errors
     with pytest.warns(UserWarning, match="not that of seed 3"):
-        runs(["paper"] * 2, codebook=small(2), codebook_seed=3)
+        compare_briefly(["paper"] * 2, codebook=small(2), codebook_seed=3)
     assert "Scheme.pilot_based()" in refusal(*words, "pilot-based", "--progress", "false")
     with pytest.warns(UserWarning, match="is not used"):
         simulate(PulsePosition(8), *POINT, Setup("small"))
@@ -82,7 +85,8 @@ def test_a_flag_wins_over_a_lone_receiver_file_and_a_rival_cannot_follow(command
     "other", [RIVAL, PulsePosition(8), Receiver(small(8))], ids=["rival", "system", "live"]
 )
 def test_every_report_says_where_transmitters_differ(other):
-    setup, receivers = Setup(output="run.jsonl", progress=False), ["mine.ckpt", other]
+    setup = Setup(output="run.jsonl", progress=False)
+    receivers = ["mine.ckpt", other]
     search = Search(0.3, 2.0, 0.0, least_frames=3, most_frames=3)
     compared = compare(receivers, 4, 0.0, 2, 8, True, search, setup)
     first, second = (entry.simulation.transmitter for entry in compared.entries)
@@ -108,7 +112,9 @@ def test_a_receiver_can_be_added_to_a_result_file():
     named = {"scheme": "small", "output": "run.jsonl"}
     simulate("paper", *POINT, Setup(seed=SEED, **named))
     before = Path("run.jsonl").read_text()
-    added = runs(["paper", {"name": "mine", "preset": Receiver(small(0), patience=1)}], **named)
+    added = compare_briefly(
+        ["paper", {"name": "mine", "preset": Receiver(small(0), patience=1)}], **named
+    )
     alone = sweep("paper-no-nopice", 16, 8, -3.0, 2, setup=Setup(seed=SEED, **named))
     assert [run.point.receiver for run in alone.points] == ["paper-no-nopice"]
     assert Path("run.jsonl").read_text().startswith(before)
@@ -116,16 +122,18 @@ def test_a_receiver_can_be_added_to_a_result_file():
     stored = Sweep.read("run.jsonl").points
     assert [run.rates for run in stored] == [run.rates for run in (*added, *alone.points)]
     with pytest.raises(InputError, match=r"on another transmitter \(small, and not small, seed 7"):
-        runs(["paper", "mine.ckpt"], **named)
+        compare_briefly(["paper", "mine.ckpt"], **named)
     with pytest.warns(UserWarning, match="another codebook"):
-        runs(["paper", "mine.ckpt"], **named | {"scheme": Scheme.small(), "codebook_seed": 0})
+        compare_briefly(
+            ["paper", "mine.ckpt"], **named | {"scheme": Scheme.small(), "codebook_seed": 0}
+        )
     with pytest.raises(InputError, match="differs in scheme"):
         simulate("best", *POINT, Setup(seed=SEED, output="run.jsonl"))
     with pytest.raises(InputError, match="give this receiver another `name`"):
-        runs(["paper", {"name": "mine", "preset": "best"}], **named)
+        compare_briefly(["paper", {"name": "mine", "preset": "best"}], **named)
 
 
-def test_but_not_on_a_channel_that_has_changed():
+def test_a_receiver_cannot_be_added_to_a_result_file_on_a_changed_channel():
     def run(receiver, sign):
         class Spread(PowerSpread):
             def on_received(self, received, generator):
@@ -133,20 +141,21 @@ def test_but_not_on_a_channel_that_has_changed():
 
         simulate(receiver, *POINT, Setup("small", channel=[Spread()], output="run.jsonl"))
 
-    run("paper", 1), run("paper-no-nopice", 1)
+    run("paper", 1)
+    run("paper-no-nopice", 1)
     with pytest.raises(InputError, match="the channel's effects"):
         run("unfolded", 0.5)
     assert len(Results.read("run.jsonl").frames) == 2
 
 
-def test_a_codebook_that_sends_too_much_energy_is_pointed_out():
+def test_a_codebook_that_sends_too_much_energy_gets_a_warning():
     codebook = made("own pilots").codebook
     codebook.pilots.weight.data *= 2
     with pytest.warns(UserWarning, match=r"Eb/N0 is 3.4 dB more"):
         simulate(Receiver(codebook), *POINT)
 
 
-def test_a_point_with_no_errors_stands_below_all_others():
+def test_a_point_with_no_errors_is_plotted_below_all_others():
     grid = sweep("paper", 4, 16, [-12, 12], 3, setup=Setup(codebook=Codebook(Scheme.small())))
     assert [run.rates.p_e > 0 for run in grid.points] == [True, False]
     (axes,) = plot(grid, "figure.png").axes
@@ -157,20 +166,22 @@ def test_a_point_with_no_errors_stands_below_all_others():
 
 
 def test_a_preset_cannot_be_added_to_a_file_on_another_transmitter():
-    runs(["mine.ckpt"] * 2, output="run.jsonl")
+    compare_briefly(["mine.ckpt"] * 2, output="run.jsonl")
     with pytest.raises(InputError, match=r"another transmitter \(small, seed 7, and not paper"):
-        runs(["paper"] * 2, output="run.jsonl")
-    runs(["paper"] * 2, output="run.jsonl", scheme="small", codebook_seed=7)
+        compare_briefly(["paper"] * 2, output="run.jsonl")
+    compare_briefly(["paper"] * 2, output="run.jsonl", scheme="small", codebook_seed=7)
 
 
 def test_only_what_was_measured_alike_shares_a_curve():
-    def run(receiver, level, **setup):
-        return simulate(receiver, 4, level, 1, 8, Setup("small", progress=False, **setup))
+    def run(receiver, ebn0_db, **setup):
+        return simulate(receiver, 4, ebn0_db, 1, 8, Setup("small", progress=False, **setup))
 
     spread = {"class_path": "torchfasura.channel.PowerSpread", "init_args": {"deviation_db": 3}}
     results = [run("paper", 0), run("paper", 1), run("paper", 2, blind=True)]
     results += [run("paper", 3, channel=[spread])]
-    results += [run(Receiver(small(0), patience=n), level) for n, level in [(0, 0), (1, 1), (0, 2)]]
+    results += [
+        run(Receiver(small(0), patience=n), ebn0_db) for n, ebn0_db in [(0, 0), (1, 1), (0, 2)]
+    ]
     curves = curves_of([*map(as_sweep, results)], "errors")
     assert {c.label.removesuffix(", K=4, M=8"): len(c.dots) for c in curves} == {
         "paper": 2,

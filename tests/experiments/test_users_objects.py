@@ -1,4 +1,8 @@
-"""The four rules by which experiments, training and checkpoints treat a user's own objects."""
+"""How experiments, training and checkpoints treat the caller's own objects.
+
+They measure the object that was given, leave it unchanged, save it whole, and never use another
+object's stored frames for it.
+"""
 
 import copy
 import pickle
@@ -25,40 +29,45 @@ from torchfasura.training import Condition, ReceiverTraining, SimulatedFrames
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
 every_object = pytest.mark.parametrize("name", MAKERS)
-a_few = settings(max_examples=2)
+two_examples = settings(max_examples=2)
 seeds = st.integers(1, 2**20).map(lambda seed: seed + SEED)
-USERS, EBN0_DB, FRAMES, ANTENNAS = 14, -2.0, 2, 8
+USERS = 14
+EBN0_DB = -2.0
+FRAMES = 2
+ANTENNAS = 8
 POINT = USERS, EBN0_DB, FRAMES, ANTENNAS
 
 
-def quiet(**others):
+def quiet_setup(**others):
     return Setup(progress=False, device="cpu", **others)
 
 
-def called_directly(make, received, *told):
-    """A fresh object for each call, so that nothing of ours has touched it."""
+def call_fresh_receiver(make, received, *noise_and_users):
+    """Build a receiver with `make` and call it, so that no code of ours has touched it."""
     module = make().eval()
     is_double = next(module.parameters(), torch.ones(())).dtype == torch.float64
     with torch.no_grad(), seeded():
-        return module(received.cdouble() if is_double else received, *told)
+        return module(received.cdouble() if is_double else received, *noise_and_users)
 
 
-def direct_rates(make, seed):
-    counts, module = [], make().eval()
+def rates_without_runner(make, seed):
+    """Compute the error rates on an experiment's frames by calling the receiver directly."""
+    counts = []
+    module = make().eval()
     for number in range(FRAMES):
         generator = frame_generator(Purpose.REPORT, seed, number)
         sender = getattr(module, "codebook", module)
         frame = draw_frame(sender, RayleighChannel(ANTENNAS), USERS, EBN0_DB, generator)
-        told = frame.noise_variance, torch.tensor([USERS])
-        found = called_directly(make, frame.received.detach()[None], *told)
+        noise_and_users = frame.noise_variance, torch.tensor([USERS])
+        decoded = call_fresh_receiver(make, frame.received.detach()[None], *noise_and_users)
         counts += [
-            Counts(*count_errors(found.messages[0], found.valid[0], frame.messages).tolist())
+            Counts(*count_errors(decoded.messages[0], decoded.valid[0], frame.messages).tolist())
         ]
     return Rates.of(counts)
 
 
-def state_of(module):
-    """All that the caller could notice."""
+def observable_state(module):
+    """Return all that the caller could see change in a module, and the global random states."""
     own = [getattr(part, n, None) for part in module.modules() for n in ("generator", "numpy")]
     return {
         "values": [
@@ -80,11 +89,13 @@ def state_of(module):
 
 
 @every_object
-@a_few
+@two_examples
 @given(seed=seeds)
 def test_what_is_measured_is_what_was_given_and_comes_back_untouched(name, seed):
-    expected, module = direct_rates(lambda: made(name, 0, seed), seed), made(name, 0, seed)
-    before, setup = state_of(module), quiet(seed=seed)
+    expected = rates_without_runner(lambda: made(name, 0, seed), seed)
+    module = made(name, 0, seed)
+    before = observable_state(module)
+    setup = quiet_setup(seed=seed)
     named = {"name": "mine", "system" if name == "system" else "preset": module}
     measured = [
         simulate(module, *POINT, setup).rates,
@@ -94,71 +105,73 @@ def test_what_is_measured_is_what_was_given_and_comes_back_untouched(name, seed)
     if name in WITH_STAGES:
         measured.append(diagnose(module, *POINT, setup=setup).rates)
     assert measured == [expected] * len(measured)
-    assert state_of(module) == before
+    assert observable_state(module) == before
 
 
 @pytest.mark.parametrize("name", WITH_STAGES)
 def test_validation_measures_the_receiver_and_its_baseline_as_they_are(name):
-    receiver, data = made(name, 0, SEED), SimulatedFrames([Condition(*POINT[:2], 8)], None, 1, 2)
+    receiver = made(name, 0, SEED)
+    data = SimulatedFrames([Condition(*POINT[:2], 8)], None, 1, 2)
 
     def baseline():
         torch.manual_seed(0)
         return FrontEnd(copy.deepcopy(receiver.codebook), 0.5)
 
     given = baseline()
-    before = [state_of(each) for each in (receiver, given)]
+    before = [observable_state(each) for each in (receiver, given)]
     (logged,) = trainer().validate(ReceiverTraining(receiver, baseline=given), data, verbose=False)
     for each, state in zip((receiver, given), before, strict=True):
         # Any DataLoader draws a seed for its workers.
-        assert state_of(each) | {"generators": 0} == state | {"generators": 0}
+        assert observable_state(each) | {"generators": 0} == state | {"generators": 0}
     for key, make in [("validation", lambda: made(name, 0, SEED)), ("baseline", baseline)]:
         counts = []
         for frame in (data.held_out_frames(receiver.codebook)[n].frame for n in range(2)):
-            found = called_directly(make, frame.received[None], frame.noise_variance, USERS)
-            counts += count_errors(found.messages, found.valid, frame.messages[None]).tolist()
+            decoded = call_fresh_receiver(make, frame.received[None], frame.noise_variance, USERS)
+            counts += count_errors(decoded.messages, decoded.valid, frame.messages[None]).tolist()
         assert logged[f"{key}/p_e"] == pytest.approx(Rates.of([Counts(*c) for c in counts]).p_e)
 
 
 @every_object
-@a_few
+@two_examples
 @given(seed=seeds, knob=st.integers(0, 1))
 def test_a_checkpoint_gives_the_same_receiver_back(name, seed, knob):
     module = made(name, knob, seed)
-    before = state_of(module)
+    before = observable_state(module)
     save_checkpoint(module, "mine.ckpt", overwrite=True)
-    assert state_of(module) == before
+    assert observable_state(module) == before
     again = load_stage("mine.ckpt", "system") if name == "system" else Receiver.preset("mine.ckpt")
     assert type(again) is type(module)
     torch.testing.assert_close(
         uncompiled_state_dict(again), uncompiled_state_dict(module), rtol=0, atol=0
     )
     assert len([*again.parameters()]) == len([*module.parameters()])
-    expected = direct_rates(lambda: made(name, knob, seed), seed)
+    expected = rates_without_runner(lambda: made(name, knob, seed), seed)
     for source in (again, "mine.ckpt"):
-        assert simulate(source, *POINT, quiet(seed=seed)).rates == expected
+        assert simulate(source, *POINT, quiet_setup(seed=seed)).rates == expected
 
 
 @pytest.mark.filterwarnings("ignore:.*will not learn")
 @pytest.mark.parametrize("name", WITH_STAGES)
-def test_so_does_the_checkpoint_of_a_training(name):
-    receiver, fitter = made(name, 0, SEED), trainer(max_steps=1, limit_val_batches=0)
-    modes = state_of(receiver)["modes"]
+def test_a_training_checkpoint_gives_the_same_receiver_back(name):
+    receiver = made(name, 0, SEED)
+    fitter = trainer(max_steps=1, limit_val_batches=0)
+    modes = observable_state(receiver)["modes"]
     fitter.fit(ReceiverTraining(receiver, rounds=1), SimulatedFrames([Condition(6, 0.0, 8)]))
     fitter.save_checkpoint("mine.ckpt")
-    assert state_of(receiver)["modes"] == modes
+    assert observable_state(receiver)["modes"] == modes
     again = Receiver.preset("mine.ckpt")
     torch.testing.assert_close(
         uncompiled_state_dict(again), uncompiled_state_dict(receiver), rtol=0, atol=0
     )
-    assert len({simulate(each, *POINT, quiet()).rates for each in (receiver, again)}) == 1
+    assert len({simulate(each, *POINT, quiet_setup()).rates for each in (receiver, again)}) == 1
 
 
 @every_object
-@a_few
+@two_examples
 @given(seed=seeds)
 def test_a_stored_result_is_never_used_for_another_object(name, seed):
     Path("run.jsonl").unlink(missing_ok=True)
-    setup = quiet(seed=seed, output="run.jsonl")
+    setup = quiet_setup(seed=seed, output="run.jsonl")
     simulate(made(name, 0, seed), USERS, EBN0_DB, 1, ANTENNAS, setup)
     simulate(made(name, 0, seed), *POINT, setup)  # an equal object goes on
     stored = Path("run.jsonl").read_text()
@@ -169,12 +182,12 @@ def test_a_stored_result_is_never_used_for_another_object(name, seed):
 
 
 @pytest.mark.parametrize("name", ["own codebook", "own pilots", "own tables"])
-def test_nor_for_another_codebook(name):
+def test_stored_frames_are_not_used_for_another_codebook(name):
     first, second = (made(name, knob).codebook for knob in (0, 1))
     assert first.checksum() == made(name).codebook.checksum() != second.checksum()
-    simulate("paper", *POINT, quiet(codebook=first, output="run.jsonl"))
+    simulate("paper", *POINT, quiet_setup(codebook=first, output="run.jsonl"))
     with pytest.raises(InputError, match="choose another file"):
-        simulate("paper", *POINT, quiet(codebook=second, output="run.jsonl"))
+        simulate("paper", *POINT, quiet_setup(codebook=second, output="run.jsonl"))
 
 
 def test_a_receiver_that_is_compiled_whole_is_measured_and_saved():
@@ -186,17 +199,19 @@ def test_a_receiver_that_is_compiled_whole_is_measured_and_saved():
     with torch.compiler.set_stance("force_eager"):
         compiled = torch.compile(make(), backend="eager")
         save_checkpoint(compiled, "mine.ckpt")
-        measured = {simulate(each, *POINT, quiet()).rates for each in (compiled, "mine.ckpt")}
-        measured.add(diagnose(compiled, *POINT, setup=quiet()).rates)
-    assert measured == {direct_rates(make, 0)}
+        measured = {simulate(each, *POINT, quiet_setup()).rates for each in (compiled, "mine.ckpt")}
+        measured.add(diagnose(compiled, *POINT, setup=quiet_setup()).rates)
+    assert measured == {rates_without_runner(make, 0)}
 
 
-class Careless(Effect):
-    """It does not draw from the generator that it is given."""
+class OwnRandomness(Effect):
+    """A channel effect that draws from its own generators, and not from the one it is given."""
 
     def __init__(self):
         super().__init__()
-        self.numpy, self.erasures, self.seen = np.random.default_rng(1), torch.nn.Dropout(0.5), []
+        self.numpy = np.random.default_rng(1)
+        self.erasures = torch.nn.Dropout(0.5)
+        self.seen = []
 
     def on_channels(self, channels, generator):
         self.seen.append((self.numpy.normal(), *self.erasures(torch.ones(40)).tolist()))
@@ -204,11 +219,11 @@ class Careless(Effect):
 
 
 def test_an_effect_with_its_own_randomness_gives_all_receivers_the_same_fresh_frames():
-    effect = Careless()
-    before = state_of(effect)
-    compare(["paper", "paper"], *POINT, False, setup=quiet(scheme="small", channel=[effect]))
-    first, second, *of_the_other = effect.seen
-    assert [first, second] == of_the_other
+    effect = OwnRandomness()
+    before = observable_state(effect)
+    compare(["paper", "paper"], *POINT, False, setup=quiet_setup(scheme="small", channel=[effect]))
+    first, second, *second_receiver = effect.seen
+    assert [first, second] == second_receiver
     assert first[0] != second[0]
     assert first[1:] != second[1:]
-    assert state_of(effect) == before
+    assert observable_state(effect) == before

@@ -14,42 +14,43 @@ from torchfasura.reports.plots import plot
 RANDOM = np.random.default_rng(SEED)
 
 
-def gaussian(*shape):
+def complex_normal(*shape):
     return RANDOM.normal(size=(*shape, 2)).view(complex)[..., 0] / math.sqrt(2)
 
 
-def misses(words, antennas, listed, energy, trials=4000):
-    """Of maximum-likelihood list decoding, for one user who sends one of some unit `words`."""
+def miss_rate(words, antennas, list_size, energy, trials=4000):
+    """Simulate maximum-likelihood list decoding of one user, who sends one of the unit `words`."""
     sent = RANDOM.integers(len(words), size=trials)
-    y = math.sqrt(energy) * words[sent, :, None] * gaussian(trials, 1, antennas)
-    scores = (abs(words.conj() @ (y + gaussian(*y.shape))) ** 2).sum(-1)
-    return ((scores > scores[np.arange(trials), sent, None]).sum(-1) >= listed).mean()
+    y = math.sqrt(energy) * words[sent, :, None] * complex_normal(trials, 1, antennas)
+    scores = (abs(words.conj() @ (y + complex_normal(*y.shape))) ** 2).sum(-1)
+    return ((scores > scores[np.arange(trials), sent, None]).sum(-1) >= list_size).mean()
 
 
 @pytest.mark.parametrize(("bits", "antennas", "users"), [(6, 2, 1), (6, 4, 4), (5, 1, 3)])
-def test_no_code_passes_the_first_bound_and_an_orthogonal_one_comes_near(bits, antennas, users):
+def test_no_code_beats_the_any_code_bound_and_an_orthogonal_one_comes_near(bits, antennas, users):
     energy = bits * 10 ** (any_code_bound(bits, antennas, users, 0.1) / 10)
-    orthogonal, crowded = np.eye(2**bits), gaussian(2**bits, 8)
-    crowded /= np.linalg.norm(crowded, axis=1, keepdims=True)
-    assert misses(crowded, antennas, users, energy) > 0.08
-    assert misses(orthogonal, antennas, users, energy) > 0.08
-    assert misses(orthogonal, antennas, users, 1.6 * energy) < 0.1
+    orthogonal = np.eye(2**bits)
+    random_code = complex_normal(2**bits, 8)
+    random_code /= np.linalg.norm(random_code, axis=1, keepdims=True)
+    assert miss_rate(random_code, antennas, users, energy) > 0.08
+    assert miss_rate(orthogonal, antennas, users, energy) > 0.08
+    assert miss_rate(orthogonal, antennas, users, 1.6 * energy) < 0.1
 
 
 @pytest.mark.parametrize(
     ("length", "users", "power"), [(64, 16, 0.1), (32, 48, 2.0), (40, 1, 1e-3)]
 )
-def test_the_determinant_is_that_of_random_matrices(length, users, power):
-    x = math.sqrt(power) * gaussian(1000, length, users)
+def test_the_mean_log_determinant_is_that_of_random_matrices(length, users, power):
+    x = math.sqrt(power) * complex_normal(1000, length, users)
     measured = np.linalg.slogdet(np.eye(users) + x.conj().mT @ x)[1].mean()
     assert mean_log_determinant(length, users, power) == pytest.approx(measured, rel=0.025)
 
 
-def test_known_values_and_extremes():
+def test_the_bounds_have_their_known_values_and_handle_extremes():
     closed = gammainccinv(50, 100 * 2.0**-100) / gammaincinv(50, 0.05) - 1
     assert any_code_bound(100, 50, 100) == pytest.approx(10 * math.log10(closed / 100))
-    levels = [gaussian_codebook_bound(100, 3200, 50, users) for users in (100, 800, 1500)]
-    assert levels == pytest.approx([-15.85, -14.19, -11.78], abs=0.01)
+    bounds_db = [gaussian_codebook_bound(100, 3200, 50, users) for users in (100, 800, 1500)]
+    assert bounds_db == pytest.approx([-15.85, -14.19, -11.78], abs=0.01)
     assert math.isfinite(any_code_bound(2000, 50, 100))
     assert any_code_bound(4, 2, 16) == -math.inf
     assert gaussian_codebook_bound(100, 100, 1, 1000) == math.inf
@@ -57,7 +58,7 @@ def test_known_values_and_extremes():
         any_code_bound(100, 50, 100, 5)
 
 
-def test_the_distance_is_shown_where_the_bound_holds(command):
+def test_the_distance_from_the_bound_is_shown_only_where_the_bound_holds(command):
     search = Search(0.2, 1.0, -4.0, least_frames=3, most_frames=3)
     plain, other = (
         sweep(

@@ -11,7 +11,8 @@ from torchfasura.reports import write_table
 NAME = "[1] 5% a_b & c|d \\input{x} <b> $y$ --z\n# *w*"
 
 
-def written(suffix):
+def write_awkward_table(suffix):
+    """Write a table whose names need escaping, in the format of `suffix`, and return its text."""
     rows = [(NAME, "-1.5 (-2.0 to +1.0)", 3), ("short", "it spans the rest")]
     result = SimpleNamespace(
         tables=lambda: [Table(("receiver", "P_e", "frames"), rows, "at Eb/N0=-3")],
@@ -22,7 +23,7 @@ def written(suffix):
 
 
 def test_latex_keeps_a_name_as_text():
-    lines = written("tex").splitlines()
+    lines = write_awkward_table("tex").splitlines()
     assert r"\caption{at $E_b/N_0$=$-$3}\smallskip" in lines
     first, second = lines[lines.index(r"\midrule") + 1 :][:2]
     assert first == (
@@ -32,14 +33,14 @@ def test_latex_keeps_a_name_as_text():
     assert second.startswith(r"short & \multicolumn{2}")
 
 
-def test_so_does_markdown():
-    first, second = written("md").splitlines()[-2:]
+def test_markdown_keeps_a_name_as_text():
+    first, second = write_awkward_table("md").splitlines()[-2:]
     assert first.startswith(r"| \[1\] 5% a\_b \& c\|d \\input{x} \<b\> \$y\$ --z \# \*w\* | -1.5")
     assert second == "| short | it spans the rest |  |"
 
 
-def test_so_does_csv_and_its_numbers_stay_numbers():
-    rows = list(csv.reader(written("csv").splitlines(keepends=True)))
+def test_csv_keeps_a_name_as_text_and_numbers_as_numbers():
+    rows = list(csv.reader(write_awkward_table("csv").splitlines(keepends=True)))
     assert rows == [["receiver", "p_e", "more"], ["'=1+1", "-1.5", ""], [NAME, "", "2"]]
 
 

@@ -8,16 +8,21 @@ import numpy as np
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import as_list, to_plain
-from torchfasura.experiments.distances import Sizes, distance_db, sizes_in, worded
-from torchfasura.experiments.formatting import Table, flat, transmitter_column, with_interval
-from torchfasura.experiments.running.costs import HEADER, Cost
+from torchfasura.experiments.distances import Sizes, distance_db, format_distance, sizes_in
+from torchfasura.experiments.formatting import (
+    Table,
+    flatten_row,
+    format_with_interval,
+    transmitter_column,
+)
+from torchfasura.experiments.running.costs import COST_HEADER, Cost
 from torchfasura.experiments.running.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.simulation import Simulation
 from torchfasura.experiments.store.results import Point
 from torchfasura.experiments.sweeps import search_lines
 from torchfasura.experiments.thresholds import (
-    CountsByLevel,
+    CountsByEbn0,
     Search,
     Threshold,
     estimate_threshold,
@@ -30,14 +35,19 @@ from torchfasura.serialization.recipes import Source
 
 
 class Difference(NamedTuple):
-    """A receiver's figure minus the first receiver's, with a 95% interval. Below zero is better."""
+    """A receiver's P_e or threshold minus that of a reference receiver. Below zero is better.
+
+    Attributes:
+        value: The difference.
+        interval: Its 95% interval, from frames that both receivers decoded.
+    """
 
     value: float
     interval: tuple[float, float]
 
     @classmethod
     def in_error_rate(cls, first: Sequence[Counts], second: Sequence[Counts]) -> "Difference":
-        """The paired difference in P_e on the same frames."""
+        """Return the P_e of `second` minus that of `first`, from counts on the same frames."""
         differences = np.add(*frame_rates(second)) - np.add(*frame_rates(first))
         frames = max(len(first), 1)
         interval = difference_interval(differences, sum(count.sent for count in first) / frames)
@@ -47,19 +57,29 @@ class Difference(NamedTuple):
     def verdict(self) -> str:
         """`better`, `worse`, or `no difference shown` where the interval spans zero."""
         low, high = self.interval
-        return "better" if high < 0 else "worse" if low > 0 else "no difference shown"
+        if high < 0:
+            return "better"
+        return "worse" if low > 0 else "no difference shown"
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One receiver's part of a comparison. The first has no differences."""
+    """One receiver's results in a comparison.
+
+    Attributes:
+        simulation: Its error rates and speed.
+        p_e_difference: Its P_e minus that of the first receiver. None for the first receiver.
+        threshold: Its threshold, if thresholds were searched for.
+        db_difference: Its threshold minus that of the first receiver, if both were found.
+        above_bound_db: The threshold's distance from the bound for any code, where that holds.
+        cost: Its parameters, arithmetic and memory, if they were asked for.
+    """
 
     simulation: Simulation
     p_e_difference: Difference | None
     threshold: Threshold | None
     db_difference: Difference | None
     above_bound_db: float | None = None
-    """The threshold's distance from the bound for any code, where that holds."""
     cost: Cost | None = None
 
     def as_dict(self) -> dict[str, Any]:
@@ -76,46 +96,62 @@ class Entry:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The receivers in the order given."""
+    """The result of `compare`.
+
+    Attributes:
+        entries: Each receiver's results, in the order given.
+        target: The P_e that the thresholds meet.
+        interrupted: Whether Ctrl-C cut the run short.
+        sizes: The sizes of each receiver's scheme, if the lower bounds hold on this channel.
+    """
 
     entries: list[Entry]
     target: float
-    """The P_e that the thresholds meet."""
     interrupted: bool = False
     sizes: dict[str, Sizes] = field(default_factory=dict)
-    """Of each receiver's scheme, if the bounds hold on this channel."""
 
     def as_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
         receivers = [entry.as_dict() for entry in self.entries]
         return {
             "receivers": receivers,
-            "transmitters_differ": len({each["transmitter"] for each in receivers}) > 1,
+            "transmitters_differ": len({receiver["transmitter"] for receiver in receivers}) > 1,
             "target": self.target,
             "interrupted": self.interrupted,
         }
 
     def rows(self) -> list[dict[str, Any]]:
         """For `pandas.DataFrame`: a row for each receiver."""
-        return [flat({k: v for k, v in e.as_dict().items() if v is not None}) for e in self.entries]
+        return [
+            flatten_row(
+                {name: value for name, value in entry.as_dict().items() if value is not None}
+            )
+            for entry in self.entries
+        ]
 
     def tables(self) -> list[Table]:
-        """The error rates, and the thresholds and the costs if they were asked for."""
+        """Return a table of error rates, and tables of any thresholds and costs."""
         first = self.entries[0].simulation
         name, users, antennas, ebn0_db = first.point
         column, remark = transmitter_column(e.simulation.transmitter for e in self.entries)
-        rates, levels, costs = [], [], []
+        rate_rows = []
+        threshold_rows = []
+        cost_rows = []
         for entry in self.entries:
-            run, threshold = entry.simulation, entry.threshold
-            who = run.point.receiver, run.transmitter
-            p_e = with_interval(run.rates.p_e, run.rates.p_e_interval)
-            change = _worded(entry.p_e_difference, "+.4f")
-            rates.append((*who, p_e, change, run.rates.failures, f"{run.seconds_per_frame:.3f}"))
+            run = entry.simulation
+            threshold = entry.threshold
+            labels = run.point.receiver, run.transmitter
+            p_e = format_with_interval(run.rates.p_e, run.rates.p_e_interval)
+            change = _format_difference(entry.p_e_difference, "+.4f")
+            rate_rows.append(
+                (*labels, p_e, change, run.rates.failures, f"{run.seconds_per_frame:.3f}")
+            )
             if threshold is not None:
-                gain, gap = _worded(entry.db_difference, "+.2f"), worded(entry.above_bound_db)
-                levels.append((*who, threshold, gain, threshold.frames, gap))
+                gain = _format_difference(entry.db_difference, "+.2f")
+                gap = format_distance(entry.above_bound_db)
+                threshold_rows.append((*labels, threshold, gain, threshold.frames, gap))
             if entry.cost is not None:
-                costs.append((who[0], *entry.cost.cells(run.seconds_per_frame)))
+                cost_rows.append((labels[0], *entry.cost.cells(run.seconds_per_frame)))
         against = f"difference from {name}"
         caption = (
             f"K={users}, M={antennas}, Eb/N0={ebn0_db:g} dB, {first.rates.frames} frames, "
@@ -124,22 +160,27 @@ class Comparison:
         header = "receiver", column, "P_e", against, "failed frames", "s/frame"
         above = "above the bound" if self.sizes else None
         tables = [
-            Table(header, rates, caption),
+            Table(header, rate_rows, caption),
             Table(
                 ("receiver", column, "required Eb/N0", f"{against}, dB", "frames", above),
-                levels,
+                threshold_rows,
                 f"Thresholds for P_e = {self.target:g}",
             ),
-            Table(("receiver", *HEADER), costs, "Cost"),
+            Table(("receiver", *COST_HEADER), cost_rows, "Cost"),
         ]
-        return [each for each in tables if each.rows]
+        return [table for table in tables if table.rows]
 
     def __str__(self) -> str:
         return "\n\n".join(map(str, self.tables()))
 
 
-def _worded(difference: Difference | None, form: str) -> str:
-    return "" if difference is None else f"{with_interval(*difference, form)}: {difference.verdict}"
+def _format_difference(difference: Difference | None, form: str) -> str:
+    """Format a difference with its interval and verdict as a table cell. None gives no text."""
+    return (
+        ""
+        if difference is None
+        else f"{format_with_interval(*difference, form)}: {difference.verdict}"
+    )
 
 
 def compare(
@@ -158,7 +199,7 @@ def compare(
     Args:
         receivers: Two or more presets' names, YAML files, checkpoints or, in Python, objects.
         users: K, the users in each frame.
-        ebn0_db: Where to compare P_e. By default near the first receiver's threshold.
+        ebn0_db: The Eb/N0 at which to compare P_e. By default near the first receiver's threshold.
         frames: Frames on which to compare P_e.
         antennas: M, the receive antennas. By default 50, or those of a cell-free array.
         thresholds: Also search for each receiver's threshold, for the difference in dB.
@@ -181,48 +222,59 @@ def compare(
     check_grid([users], [antennas], [] if ebn0_db is None else [ebn0_db], frames)
     if len(receivers) < 2 or (ebn0_db is None and not thresholds):
         raise InputError("a comparison needs two receivers or more, and ebn0_db or thresholds")
-    runner, search = Runner(receivers, setup or Setup()), search or Search()
+    runner = Runner(receivers, setup or Setup())
+    search = search or Search()
     antennas = runner.antennas(antennas)
     lines = [(name, users, antennas) for name in runner.recipes]
     task = {"users": [users], "antennas": [antennas], "ebn0_db": [ebn0_db]}
-    level, curves = search.start_db if ebn0_db is None else float(ebn0_db), list[CountsByLevel]()
+    point_db = search.start_db if ebn0_db is None else float(ebn0_db)
+    curves: list[CountsByEbn0] = []
     costs: dict[str, Cost] = {}
     with runner.running(
         task | {"search": search.identity() if thresholds else None}, frames * len(lines)
     ):
         if ebn0_db is None:
-            first = search_lines(runner, lines[:1], search)[lines[0]]
-            level = max(first, key=lambda level: len(first[level]))
-        turn = 8 if runner.workers.device.type == "cpu" else MAX_GPU_BATCH
-        for done in range(0, frames, turn):  # in turns, so that an interrupted run is still paired
+            first_curve = search_lines(runner, lines[:1], search)[lines[0]]
+            point_db = max(first_curve, key=lambda db: len(first_curve[db]))
+        frames_per_turn = 8 if runner.workers.device.type == "cpu" else MAX_GPU_BATCH
+        # The receivers take turns, so that an interrupted run is still paired.
+        for done in range(0, frames, frames_per_turn):
             for line in lines:
-                runner.measure(Point(*line, level), min(done + turn, frames), done)
+                runner.measure(Point(*line, point_db), min(done + frames_per_turn, frames), done)
         if cost:
-            costs = {line[0]: Cost.of(runner, Point(*line, level)) for line in lines}
+            costs = {line[0]: Cost.of(runner, Point(*line, point_db)) for line in lines}
         if thresholds:
             curves = list(search_lines(runner, lines, search).values())
 
-    points, results = [Point(*line, level) for line in lines], runner.results
+    points = [Point(*line, point_db) for line in lines]
+    results = runner.results
     frames = min(len(results.counts(point, frames)) for point in points)
-    entries, rule = [], (search.target, search.least_frames)
+    entries = []
+    target_and_frames = (search.target, search.least_frames)
     sizes = sizes_in(results)
     for position, point in enumerate(points):
-        rates = Difference.in_error_rate(
+        p_e_difference = Difference.in_error_rate(
             results.counts(points[0], frames), results.counts(point, frames)
         )
-        threshold = gain = None
+        threshold = db_difference = None
         if curves:
-            threshold = estimate_threshold(curves[position], *rule)
-            gain = threshold_difference(curves[0], curves[position], *rule) if position else None
+            threshold = estimate_threshold(curves[position], *target_and_frames)
+            db_difference = (
+                threshold_difference(curves[0], curves[position], *target_and_frames)
+                if position
+                else None
+            )
         simulation = Simulation.of(results, point, frames)
-        above = distance_db(threshold, sizes.get(point.receiver), users, antennas, search.target)
+        above_bound_db = distance_db(
+            threshold, sizes.get(point.receiver), users, antennas, search.target
+        )
         entries.append(
             Entry(
                 simulation,
-                rates if position else None,
+                p_e_difference if position else None,
                 threshold,
-                gain and Difference(*gain),
-                above,
+                db_difference and Difference(*db_difference),
+                above_bound_db,
                 costs.get(point.receiver),
             )
         )

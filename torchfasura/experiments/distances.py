@@ -1,4 +1,4 @@
-"""Which bounds hold for the lines of an experiment, from its configuration."""
+"""The distance in dB between a measured threshold and the lower bound for any code."""
 
 from typing import NamedTuple
 
@@ -8,32 +8,42 @@ from torchfasura.metrics import any_code_bound
 
 
 class Sizes(NamedTuple):
-    """What the bounds need to know of a scheme."""
+    """The sizes of a scheme on which the bounds depend.
+
+    Attributes:
+        message_bits: Bits in a message (B).
+        channel_uses: Complex samples in a frame (n).
+    """
 
     message_bits: int
     channel_uses: int
 
 
 def sizes_in(results: Results) -> dict[str, Sizes]:
-    """The sizes of each receiver's scheme. It is empty unless the channel is the bounds' own."""
+    """Return the sizes of each receiver's scheme by name, or nothing if the bounds do not hold.
+
+    The bounds hold on the plain Rayleigh channel, with a fixed number of users.
+    """
     if results.config.get("channel") or results.config.get("poisson"):
         return {}
-    senders = {name: each.sender for name, each in results.described.items()}
-    return {
-        name: Sizes(bits, length) for name, (_, bits, length) in senders.items() if bits and length
-    }
+    sizes = {}
+    for name, description in results.described.items():
+        _, message_bits, channel_uses = description.transmitter
+        if message_bits and channel_uses:
+            sizes[name] = Sizes(message_bits, channel_uses)
+    return sizes
 
 
 def distance_db(
     threshold: Threshold | None, sizes: Sizes | None, users: int, antennas: int, target: float
 ) -> float | None:
-    """How far a threshold is above the bound for any code, or None if either is not known."""
+    """Return the dB by which a threshold is above `any_code_bound`, or None if one is unknown."""
     if threshold is None or threshold.ebn0_db is None or sizes is None or not users:
         return None
     distance = threshold.ebn0_db - any_code_bound(sizes.message_bits, antennas, users, target)
     return distance if distance < float("inf") else None
 
 
-def worded(distance: float | None) -> str:
-    """For a table."""
+def format_distance(distance: float | None) -> str:
+    """Format a distance in dB as a table cell, which is empty for None."""
     return "" if distance is None else f"{distance:.2f} dB"

@@ -4,18 +4,24 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import compress, zip_longest
 from typing import Any, NamedTuple
 
-PICTURES = (".png", ".pdf", ".svg")
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 class Table(NamedTuple):
-    """A column whose heading is None is left out. A short row's last cell spans the rest."""
+    """A table of results, which prints as aligned plain text.
+
+    Attributes:
+        header: The headings. A column whose heading is None is left out.
+        rows: The cells of each row. In a short row, the last cell spans the remaining columns.
+        caption: A line of text above the table.
+    """
 
     header: Sequence[str | None]
     rows: Sequence[Sequence[object]]
     caption: str = ""
 
     def cells(self) -> list[list[str]]:
-        """The headings, and then each row, as text on one line."""
+        """Return the headings and then each row, with every cell as one line of text."""
         shown = [name is not None for name in self.header]
         rows = (compress(row, shown) for row in (self.header, *self.rows))
         return [[" ".join(str(cell).splitlines()) for cell in row] for row in rows]
@@ -25,34 +31,40 @@ class Table(NamedTuple):
         columns = zip_longest(*(row[:-1] for row in cells), fillvalue="")
         widths = [*(max(map(len, column)) for column in columns), 0]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
-        return "\n".join([self.caption] * bool(self.caption) + lines)
+        return "\n".join([self.caption, *lines] if self.caption else lines)
 
 
 def table(header: Sequence[str | None], rows: Iterable[Sequence[object]]) -> str:
-    """Columns padded to their widest cell. One whose heading is None is left out."""
+    """Format rows as aligned plain text. A column whose heading is None is left out."""
     return str(Table(header, list(rows)))
 
 
-def with_interval(value: float, interval: tuple[float, float], form: str = ".4f") -> str:
-    """`value (low to high)`."""
+def format_with_interval(value: float, interval: tuple[float, float], form: str = ".4f") -> str:
+    """Format a value and its interval as `value (low to high)`, with the format spec `form`."""
     return f"{value:{form}} ({interval[0]:{form}} to {interval[1]:{form}})"
 
 
 def transmitter_column(names: Iterable[str]) -> tuple[str | None, str]:
-    """The heading of a column for these transmitters if they differ, and a remark on them."""
+    """Return the heading of a table's transmitter column, and a remark for its caption.
+
+    The heading is None, which hides the column, if all the transmitters' `names` are the same.
+    """
     first, *others = dict.fromkeys(names) or [""]
     if not others:
         return None, f"transmitter {first}"
     return "transmitter", "the transmitters differ, so these are not the same frames"
 
 
-def flat(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """One value for each column: nested names are joined, and an interval has `low` and `high`."""
+def flatten_row(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Flatten nested values into one table row.
+
+    Nested keys are joined by `_`, and each interval becomes a `low` and a `high` column.
+    """
     row: dict[str, Any] = {}
     for name, value in values.items():
         column = prefix.removesuffix("_") if name == "value" else prefix + name
         if isinstance(value, Mapping):
-            row |= flat(value, f"{column}_")
+            row |= flatten_row(value, f"{column}_")
         elif name.endswith("interval"):
             stem = column.removesuffix("interval")
             row |= {f"{stem}low": value[0], f"{stem}high": value[1]}

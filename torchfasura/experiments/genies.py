@@ -1,4 +1,4 @@
-"""Stages that are told the truth. They show what a perfect stage could gain, and nothing else."""
+"""Genie-aided stages, which are told the truth. They show what a perfect stage would gain."""
 
 import torch
 from torch import Tensor, nn
@@ -16,12 +16,12 @@ class Genie(nn.Module):
     _truth: Truth | None = None
 
     def reveal(self, frames: list[Frame]) -> None:
-        """Hand over the truth of the next batch."""
+        """Store the true messages and channels of the batch that is about to be decoded."""
         self._truth = Truth.of(frames)
 
     @property
     def truth(self) -> Truth:
-        """What was last revealed."""
+        """The true messages and channels that `reveal` was last given."""
         if self._truth is None:
             raise InputError(
                 f"{type(self).__name__} needs the truth, so it runs only in simulations"
@@ -30,14 +30,17 @@ class Genie(nn.Module):
 
 
 class GenieDetector(Genie):
-    """Returns the true indices of the users not yet decoded."""
+    """A detector that returns the true indices of the users not yet decoded."""
 
     def forward(self, round: Round) -> Candidates:
         truth = self.truth.seen_in(round)
-        indices, waiting = round.codebook.indices_of(truth.messages), truth.waiting(round)
-        shared = (indices.unsqueeze(-1) == indices.unsqueeze(-2)) & waiting.unsqueeze(-2)
-        everyone = Candidates(indices, waiting & ~shared.tril(-1).any(-1), waiting.float())
-        return everyone.best(round.remaining, round.most_remaining)
+        indices = round.codebook.indices_of(truth.messages)
+        undecoded = truth.waiting(round)
+        same_index = (indices.unsqueeze(-1) == indices.unsqueeze(-2)) & undecoded.unsqueeze(-2)
+        candidates = Candidates(
+            indices, undecoded & ~same_index.tril(-1).any(-1), undecoded.float()
+        )
+        return candidates.best(round.remaining, round.most_remaining)
 
 
 class GenieChannels(Genie):
@@ -58,7 +61,7 @@ class GenieChannels(Genie):
 
 
 class GenieSymbols(Genie):
-    """NOPICE with every temporary decision right.
+    """A refiner that works like NOPICE, but with the true symbols as its temporary decisions.
 
     Its channel estimates fit the noise along the true word, which favours that word a little.
     """

@@ -9,24 +9,36 @@ import numpy as np
 
 from torchfasura.core.errors import InputError, check_number
 from torchfasura.core.plain import to_plain
-from torchfasura.experiments.formatting import PICTURES
+from torchfasura.experiments.formatting import PICTURE_SUFFIXES
 from torchfasura.experiments.running.runner import check_grid
 from torchfasura.files.text import atomically, check_writable
-from torchfasura.metrics.state_evolution import HIGHEST_DB, STEPS, evolve, thresholds, windows_of
+from torchfasura.metrics.state_evolution import (
+    HIGHEST_DB,
+    STEPS,
+    evolve_state,
+    predict_thresholds,
+    windows_of,
+)
 from torchfasura.serialization.codebooks import SchemeLike, resolve_scheme
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """What state evolution expects of `best`. It is not a measurement."""
+    """The threshold that state evolution predicts for `best`. It is not a measurement.
+
+    Attributes:
+        users: Users in a frame (K).
+        antennas: Receive antennas (M).
+        target: The P_e to meet.
+        ebn0_db: The predicted threshold in dB, or None if 10 dB is too little.
+        wave: `[steps, windows]`: the share of each window's users not yet decoded, at that Eb/N0.
+    """
 
     users: int
     antennas: int
     target: float
     ebn0_db: float | None
-    """The predicted threshold. None if 10 dB is too little."""
     wave: np.ndarray
-    """`[steps, windows]`: the share of each window's users not yet decoded, at that Eb/N0."""
 
     def as_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
@@ -38,9 +50,9 @@ class Prediction:
         return [self.as_dict()]
 
     def __str__(self) -> str:
-        level = "over 10" if self.ebn0_db is None else f"{self.ebn0_db:.2f}"
+        threshold = "over 10" if self.ebn0_db is None else f"{self.ebn0_db:.2f}"
         return (
-            f"Prediction, not a measurement: P_e = {self.target:g} needs {level} dB "
+            f"Prediction, not a measurement: P_e = {self.target:g} needs {threshold} dB "
             f"(K={self.users}, M={self.antennas})"
         )
 
@@ -66,26 +78,33 @@ def predict(
     users, antennas, target = to_plain((users, antennas, target))
     check_grid([users], [antennas], [], 1)
     check_number("target", target, 1e-3, 0.999)
-    if output is not None and check_writable(output, overwrite).suffix.lower() not in PICTURES:
-        raise InputError(f"{output} must end in one of {', '.join(PICTURES)}")
-    if (sizes := resolve_scheme(scheme, users)).pilots != "qpsk":
+    if (
+        output is not None
+        and check_writable(output, overwrite).suffix.lower() not in PICTURE_SUFFIXES
+    ):
+        raise InputError(f"{output} must end in one of {', '.join(PICTURE_SUFFIXES)}")
+    sizes = resolve_scheme(scheme, users)
+    if sizes.pilots != "qpsk":
         raise InputError("the prediction is for FASURA's schemes: simulate the rivals instead")
-    levels, shares = thresholds(sizes, users, antennas, target, STEPS), windows_of(sizes)[1]
-    waiting = np.concatenate([*islice(evolve(sizes, users, antennas, levels), STEPS)])
-    wave = waiting / np.where(shares > 0, shares, np.nan)
-    found = Prediction(
-        users, antennas, target, float(levels[0]) if levels[0] < HIGHEST_DB else None, wave
-    )
+    ebn0_db = predict_thresholds(sizes, users, antennas, target, STEPS)
+    shares = windows_of(sizes)[1]
+    undecoded = np.concatenate([*islice(evolve_state(sizes, users, antennas, ebn0_db), STEPS)])
+    wave = undecoded / np.where(shares > 0, shares, np.nan)
+    threshold_db = float(ebn0_db[0]) if ebn0_db[0] < HIGHEST_DB else None
+    prediction = Prediction(users, antennas, target, threshold_db, wave)
     if output is not None:
-        _draw(found, output, overwrite)
-    return found
+        _save_wave_picture(prediction, output, overwrite)
+    return prediction
 
 
-def _draw(prediction: Prediction, path: str | Path, overwrite: bool) -> None:
+def _save_wave_picture(prediction: Prediction, path: str | Path, overwrite: bool) -> None:
+    """Save a picture of the share of each window's users not yet decoded, step by step."""
     from matplotlib.figure import Figure
 
-    figure, windows = Figure((6, 3), layout="constrained"), prediction.wave.shape[1]
-    axes, extent = figure.subplots(), (0.5, STEPS + 0.5, -0.5, windows - 0.5)
+    figure = Figure((6, 3), layout="constrained")
+    windows = prediction.wave.shape[1]
+    axes = figure.subplots()
+    extent = (0.5, STEPS + 0.5, -0.5, windows - 0.5)
     image = axes.imshow(
         prediction.wave.T, "viridis", aspect="auto", vmin=0, vmax=1, origin="lower", extent=extent
     )

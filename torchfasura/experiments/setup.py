@@ -26,22 +26,22 @@ CodebookLike = Codebook | str | Path | None
 Effects = Sequence[Effect | str | dict[str, Any]]
 
 
-class _Unnamed(int):
-    """Seed 0 by default, as against a 0 that the user asked for."""
+class _DefaultSeed(int):
+    """The type of the default seed 0, which tells it apart from a 0 that the caller asked for."""
 
 
-UNNAMED_SEED = _Unnamed()
+DEFAULT_SEED = _DefaultSeed()
 
 
 @dataclass(frozen=True)
 class Setup:
-    """The world in which receivers are measured.
+    """The transmitter, channel, seeds and device with which receivers are measured.
 
     Args:
         scheme: paper, coupled, tuned, small, cell-free or pilot-based; or a mapping of `Scheme`
             fields, with `name` for the scheme that they change. By default that of a checkpoint or
             receiver in the experiment, or else paper.
-        codebook_seed: Seed of the codebook. By default theirs too, or else 0.
+        codebook_seed: Seed of the codebook. By default that of a checkpoint or receiver, or else 0.
         codebook: A codebook, its file or a checkpoint, in place of the scheme and its seed.
         channel: Effects on top of Rayleigh fading, each a class path or {class_path, init_args}.
         poisson: Draw each frame's number of users from a Poisson law.
@@ -56,7 +56,7 @@ class Setup:
     """
 
     scheme: SchemeLike = None
-    codebook_seed: int | None = UNNAMED_SEED
+    codebook_seed: int | None = DEFAULT_SEED
     codebook: CodebookLike = None
     channel: Effects = field(default_factory=list)
     poisson: bool = False
@@ -73,7 +73,7 @@ class Setup:
         make_fields_plain(self)
         vars(self)["channel"] = as_list(self.channel or [])
         if self.codebook_seed is None:
-            vars(self)["codebook_seed"] = UNNAMED_SEED
+            vars(self)["codebook_seed"] = DEFAULT_SEED
         check_integer("the codebook seed", self.codebook_seed, 0, 2**63 - 1)
         check_integer("seed", self.seed, 0, 2**63 - 1)
         if self.batch_size is not None:
@@ -87,37 +87,46 @@ class Setup:
 
     @property
     def transmitter(self) -> NamedTransmitter:
-        """What the user has named of the transmitter."""
+        """The scheme, seed and codebook that the caller named. A codebook file is loaded here."""
         codebook = self.codebook
         if isinstance(codebook, str | Path):
-            codebook = _stored(existing(codebook).resolve(), existing(codebook).stat().st_mtime_ns)
-        seed = None if isinstance(self.codebook_seed, _Unnamed) else self.codebook_seed
+            codebook = _load_codebook_file(
+                existing(codebook).resolve(), existing(codebook).stat().st_mtime_ns
+            )
+        seed = None if isinstance(self.codebook_seed, _DefaultSeed) else self.codebook_seed
         return NamedTransmitter(self.scheme, seed, codebook)
 
     def codebook_for(self, recipe: Recipe, users: int) -> Codebook:
-        """The codebook on which a receiver alone meets that many users."""
-        return self._chosen(recipe, users).codebook()
+        """Return the codebook that a receiver, if measured alone, gets for `users` users."""
+        return self._codebook_id(recipe, users).codebook()
 
     def scheme_for(self, recipe: Recipe, users: int) -> Scheme:
-        """The scheme of `codebook_for`, with no codebook built."""
-        return self._chosen(recipe, users).scheme
+        """Return the scheme of `codebook_for`, without building the codebook."""
+        return self._codebook_id(recipe, users).scheme
 
-    def _chosen(self, recipe: Recipe, users: int) -> CodebookId:
+    def _codebook_id(self, recipe: Recipe, users: int) -> CodebookId:
+        """Return the identity of the codebook that `codebook_for` builds."""
         recipe.require_stages("be used with a codebook, as this command needs")
         return TransmitterChoice([recipe], self.transmitter).codebook_id(recipe, users)
 
     def channel_for(self, antennas: int | None) -> RayleighChannel:
-        """The channel to that many antennas or, for None, to its own number."""
+        """Build the channel with `antennas` antennas or, for None, with its default number."""
         return build_channel(antennas, self.channel)
 
     def identity(self) -> dict[str, Any]:
-        """What a result file says of it. `Link.made_by` adds what only objects can tell."""
+        """Return the settings that decide the frames, as a result file stores them.
+
+        `Link.made_by` adds the fingerprints of objects, which no settings describe in full.
+        """
         named = self.transmitter
         scheme = asdict(self.scheme) if isinstance(self.scheme, Scheme) else self.scheme
         return {
             "scheme": scheme.lower() if isinstance(scheme, str) else scheme,
             "codebook": named.codebook.tables_checksum() if named.codebook else named.seed or 0,
-            "channel": [repr(e) if isinstance(e, Effect) else module_spec(e) for e in self.channel],
+            "channel": [
+                repr(effect) if isinstance(effect, Effect) else module_spec(effect)
+                for effect in self.channel
+            ],
             "poisson": self.poisson,
             "blind": self.blind,
             "seed": self.seed,
@@ -126,16 +135,23 @@ class Setup:
 
 
 def build_channel(antennas: int | None, effects: Sequence[Any]) -> RayleighChannel:
-    """The channel with these effects, each a module, a class path or `{class_path, init_args}`."""
+    """Build a channel from effects, each a module, a class path or `{class_path, init_args}`."""
     with seeded():
-        built: list[Any] = [e if isinstance(e, Effect) else build_module(e) for e in effects]
+        built: list[Any] = [
+            effect if isinstance(effect, Effect) else build_module(effect) for effect in effects
+        ]
     return RayleighChannel(antennas, built)
 
 
 @lru_cache(maxsize=1)
-def _stored(path: str | Path, _changed: int) -> Codebook:
+def _load_codebook_file(path: str | Path, _modified_ns: int) -> Codebook:
+    """Load the codebook of a codebook file or a checkpoint.
+
+    The modification time is only part of the cache's key, so that a changed file is read again.
+    """
     if Path(path).suffix.lower() not in CHECKPOINT_SUFFIXES:
         return load_codebook(path)
-    if not (checkpoint := Checkpoint(path)).knows_codebook:
+    checkpoint = Checkpoint(path)
+    if not checkpoint.knows_codebook:
         raise InputError(f"{path} does not say which codebook it was made for: name the scheme")
     return checkpoint.codebook()

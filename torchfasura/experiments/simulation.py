@@ -7,7 +7,7 @@ from typing import Any
 
 from torchfasura.channel.saving import write_frames
 from torchfasura.core.plain import to_plain
-from torchfasura.experiments.formatting import flat
+from torchfasura.experiments.formatting import flatten_row
 from torchfasura.experiments.running.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.store.results import Point, Results
@@ -19,7 +19,18 @@ from torchfasura.serialization.recipes import Source
 
 @dataclass(frozen=True)
 class Simulation:
-    """The error rates at a point, the receiver's own time, and the name of the transmitter."""
+    """The result of `simulate`: one receiver's error rates and speed at one point.
+
+    Attributes:
+        point: The receiver's name, K, M and Eb/N0.
+        rates: The error rates, with their intervals.
+        seconds_per_frame: The receiver's mean time, without drawing the frames.
+        interrupted: Whether Ctrl-C cut the run short.
+        transmitter: The name of the transmitter.
+        conditions: The channel's effects, and whether the load was Poisson or the receiver blind.
+        made_by: The receiver's settings and fingerprints as JSON, which tell apart two receivers
+            that have the same name.
+    """
 
     point: Point
     rates: Rates
@@ -27,24 +38,20 @@ class Simulation:
     interrupted: bool = False
     transmitter: str = "paper"
     conditions: str = ""
-    """The channel's effects, and whether the load was Poisson or the receiver blind."""
     made_by: str = field(default="", repr=False, compare=False)
-    """It differs between two receivers that have one name."""
 
     @classmethod
     def of(
         cls, results: Results, point: Point, frames: int | None = None, interrupted: bool = False
     ) -> "Simulation":
-        """From the first `frames` frames that `results` hold for the point."""
+        """Summarise the first `frames` frames that `results` holds for `point`, or all of them."""
         seconds = [outcome.seconds for outcome in results.outcomes(point, frames)]
         rates = Rates.of(results.counts(point, frames))
         mean_seconds = sum(seconds) / max(len(seconds), 1)
-        identity, made_by, sender, _ = results.described[point.receiver]
-        origin = (
-            results.conditions_of(point.receiver),
-            json.dumps([identity, made_by or {}], sort_keys=True),
-        )
-        return cls(point, rates, mean_seconds, interrupted, sender.name, *origin)
+        identity, made_by, transmitter, _ = results.described[point.receiver]
+        conditions = results.conditions_of(point.receiver)
+        origin = json.dumps([identity, made_by or {}], sort_keys=True)
+        return cls(point, rates, mean_seconds, interrupted, transmitter.name, conditions, origin)
 
     def as_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
@@ -55,7 +62,7 @@ class Simulation:
 
     def rows(self) -> list[dict[str, Any]]:
         """One flat row, for `pandas.DataFrame`."""
-        return [flat(self.as_dict())]
+        return [flatten_row(self.as_dict())]
 
     def __str__(self) -> str:
         name, users, antennas, ebn0_db = self.point

@@ -1,7 +1,7 @@
-"""The Eb/N0 at which P_e meets a target: its estimate, its interval, and the search for it."""
+"""Thresholds: estimates of the Eb/N0 at which P_e meets a target, with their intervals."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 from typing import NamedTuple
@@ -15,11 +15,10 @@ from torchfasura.core.plain import make_fields_plain
 from torchfasura.metrics import Counts, rate_interval
 from torchfasura.metrics.counts import frame_rates
 
-CountsByLevel = Mapping[float, Sequence[Counts]]
+CountsByEbn0 = Mapping[float, Sequence[Counts]]
 """The frames measured at each Eb/N0, in order of frame number."""
 
-STEEP = 4.0  # a fall in P_e between neighbours past which interpolation is not trusted
-PROBE_USERS = 400
+STEEP_RATIO = 4.0  # The ratio of two neighbours' P_e above which interpolation is not trusted.
 
 
 @dataclass(frozen=True)
@@ -29,9 +28,9 @@ class Search:
     Args:
         target: The P_e to meet.
         precision_db: Stop when both ends of the 95% interval are this near the estimate.
-        start_db: Where to begin.
+        start_db: The Eb/N0 at which to begin.
         lowest_db: The least Eb/N0 to try.
-        highest_db: The most to try, before reporting "not reached".
+        highest_db: The highest Eb/N0 to try, before reporting "not reached".
         least_frames: Frames that a point needs before it counts.
         most_frames: The most frames for any point.
     """
@@ -56,19 +55,32 @@ class Search:
         check_integer("most_frames", self.most_frames, self.least_frames, MAX_FRAMES)
 
     def identity(self) -> dict[str, float]:
-        """What a result file must agree on. More precision or more frames only extend it."""
-        return {k: v for k, v in vars(self).items() if k not in ("precision_db", "most_frames")}
+        """Return the settings on which a result file must agree.
+
+        The precision and the most frames are left out, since changing them only extends a file.
+        """
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("precision_db", "most_frames")
+        }
 
 
 @dataclass(frozen=True)
 class Threshold:
-    """An estimate in dB with its 95% interval. None stands for beyond the range measured."""
+    """The Eb/N0 at which P_e meets a target.
+
+    Attributes:
+        ebn0_db: The estimate in dB, or None if it is outside the range measured.
+        interval: The ends of its 95% interval in dB. An end outside the range measured is None.
+        frames: The frames that the search took, at all its points together.
+        status: `found`, `not reached` or `met everywhere`, within the range measured.
+    """
 
     ebn0_db: float | None
     interval: tuple[float | None, float | None]
     frames: int
     status: str
-    """`found`, `not reached` or `met everywhere`, within the range measured."""
 
     def __str__(self) -> str:
         if self.ebn0_db is None:
@@ -77,191 +89,140 @@ class Threshold:
         return f"{self.ebn0_db:.2f} dB ({low} to {high})"
 
 
-class _Table(NamedTuple):
-    """The points that count, by rising Eb/N0."""
+class ErrorCurve(NamedTuple):
+    """P_e at the points that have enough frames, in order of rising Eb/N0.
 
-    levels: list[float]
+    Attributes:
+        ebn0_db: Each point's Eb/N0 in dB.
+        rates: For each point, the error rate of each of its frames.
+        means: `[points]`: P_e, smoothed so that it never rises with Eb/N0.
+        lows: `[points]`: the lower ends of the 95% intervals of P_e.
+        highs: `[points]`: the upper ends of those intervals.
+    """
+
+    ebn0_db: list[float]
     rates: list[np.ndarray]
     means: np.ndarray
     lows: np.ndarray
     highs: np.ndarray
 
     @classmethod
-    def of(cls, curve: CountsByLevel, least_frames: int) -> "_Table":
-        levels = sorted(level for level, counts in curve.items() if len(counts) >= least_frames)
-        rates = [np.add(*frame_rates(curve[level])) for level in levels]
-        users = [fmean(count.sent for count in curve[level]) for level in levels]
+    def of(cls, curve: CountsByEbn0, least_frames: int) -> "ErrorCurve":
+        """Summarise the points of `curve` that have at least `least_frames` frames."""
+        ebn0_db = sorted(db for db, counts in curve.items() if len(counts) >= least_frames)
+        rates = [np.add(*frame_rates(curve[db])) for db in ebn0_db]
+        users = [fmean(count.sent for count in curve[db]) for db in ebn0_db]
         # Near a cliff, frames collapse rarely. The point below shows how bad they can be.
         worst = [0.0, *(rate.max() for rate in rates)]
         ends = [rate_interval(*point) for point in zip(rates, users, worst, strict=False)]
         lows, highs = np.array(ends).reshape(-1, 2).T
-        return cls(levels, rates, _falling([float(r.mean()) for r in rates], rates), lows, highs)
+        return cls(
+            ebn0_db,
+            rates,
+            _fit_decreasing([float(rate.mean()) for rate in rates], rates),
+            lows,
+            highs,
+        )
 
-    def brackets(self, target: float) -> tuple[int, int, int]:
-        """For the lower end, the estimate and the upper end: the first point past its crossing."""
+    def crossing_indices(self, target: float) -> tuple[int, int, int]:
+        """Locate the lower end of the threshold's interval, its estimate, and its upper end.
+
+        Each is given as the index of the first point to its right, from 0 to the number of points.
+        """
         middle = int((self.means > target).sum())
         failing = [i + 1 for i in range(middle) if self.lows[i] > target]
-        passing = [i for i in range(middle, len(self.levels)) if self.highs[i] <= target]
-        return max(failing, default=0), middle, min(passing, default=len(self.levels))
+        passing = [i for i in range(middle, len(self.ebn0_db)) if self.highs[i] <= target]
+        return max(failing, default=0), middle, min(passing, default=len(self.ebn0_db))
 
-    def steep(self, right: int) -> bool:
-        return bool(self.means[right - 1] > STEEP * self.means[right])
+    def is_steep(self, right: int) -> bool:
+        """Return True if P_e falls by more than `STEEP_RATIO` from point `right` - 1 to `right`."""
+        return bool(self.means[right - 1] > STEEP_RATIO * self.means[right])
 
-    def crossing(self, values: np.ndarray, right: int, target: float) -> float:
-        """Where `values` meet the target between two points, taking log P_e as straight."""
+    def interpolate_crossing(self, values: np.ndarray, right: int, target: float) -> float:
+        """Return the Eb/N0 between points `right` - 1 and `right` at which `values` meet `target`.
+
+        `values [points]` are error rates, and their logarithm is interpolated linearly.
+        """
         above, below = (math.log(max(v, target / 100)) for v in values[right - 1 : right + 1])
         share = min(max((above - math.log(target)) / max(above - below, 1e-12), 0), 1)
-        return float((1 - share) * self.levels[right - 1] + share * self.levels[right])
+        return float((1 - share) * self.ebn0_db[right - 1] + share * self.ebn0_db[right])
 
-    def crossings(self, weights: np.ndarray, target: float) -> np.ndarray:
-        """The estimate under each row of `weights [draws, frames]`."""
-        columns = [weights[:, : len(r)] @ r / weights[:, : len(r)].sum(-1) for r in self.rates]
+    def bootstrap_thresholds(self, weights: np.ndarray, target: float) -> np.ndarray:
+        """Return the threshold `[draws]` for each row of frame `weights [draws, frames]`."""
+        columns = [
+            weights[:, : len(rate)] @ rate / weights[:, : len(rate)].sum(-1) for rate in self.rates
+        ]
         means = np.stack(columns, -1)
         for row in np.flatnonzero((np.diff(means) > 0).any(-1)):
-            means[row] = _falling(means[row].tolist(), self.rates)
-        rights = (means > target).sum(-1).clip(1, len(self.levels) - 1).tolist()
-        return np.array([self.crossing(*each, target) for each in zip(means, rights, strict=True)])
+            means[row] = _fit_decreasing(means[row].tolist(), self.rates)
+        rights = (means > target).sum(-1).clip(1, len(self.ebn0_db) - 1).tolist()
+        return np.array(
+            [self.interpolate_crossing(*draw, target) for draw in zip(means, rights, strict=True)]
+        )
 
     def threshold(self, target: float, frames: int) -> Threshold:
-        lower, middle, upper = self.brackets(target)
-        count, low, high = len(self.levels), None, None
+        """Estimate the threshold and its interval. `frames` is only copied into the result."""
+        lower, middle, upper = self.crossing_indices(target)
+        count = len(self.ebn0_db)
+        low = high = None
         if lower > 0:
-            outer = lower == count or self.steep(lower)
-            low = self.levels[lower - 1] if outer else self.crossing(self.lows, lower, target)
+            if lower == count or self.is_steep(lower):
+                low = self.ebn0_db[lower - 1]
+            else:
+                low = self.interpolate_crossing(self.lows, lower, target)
         if upper < count:
-            outer = upper == 0 or self.steep(upper)
-            high = self.levels[upper] if outer else self.crossing(self.highs, upper, target)
+            if upper == 0 or self.is_steep(upper):
+                high = self.ebn0_db[upper]
+            else:
+                high = self.interpolate_crossing(self.highs, upper, target)
         if 0 < middle < count:
-            return Threshold(
-                self.crossing(self.means, middle, target), (low, high), frames, "found"
-            )
+            estimate = self.interpolate_crossing(self.means, middle, target)
+            return Threshold(estimate, (low, high), frames, "found")
         status = "not reached" if middle == count else "met everywhere"
         return Threshold(None, (low, high), frames, status)
 
 
-def _falling(means: Sequence[float], rates: list[np.ndarray]) -> np.ndarray:
+def _fit_decreasing(means: Sequence[float], rates: list[np.ndarray]) -> np.ndarray:
+    """Fit a non-increasing sequence to `means`, weighting each point by its number of frames."""
     weights = [len(rate) for rate in rates]
     return np.array(
         isotonic_regression(means, weights=weights, increasing=False).x if rates else []
     )
 
 
-def estimate_threshold(curve: CountsByLevel, target: float, least_frames: int) -> Threshold:
-    """Where P_e, and the two ends of its interval, cross the target.
+def estimate_threshold(curve: CountsByEbn0, target: float, least_frames: int) -> Threshold:
+    """Estimate the Eb/N0 at which P_e crosses `target`, with a 95% interval.
 
-    Between neighbours that differ steeply, an end of the interval goes out to the measured point.
+    The interval runs between the crossings of the two ends of P_e's own interval. Where P_e falls
+    steeply between two points, an end is moved out to the measured point. Points with fewer than
+    `least_frames` frames are ignored.
     """
-    return _Table.of(curve, least_frames).threshold(target, sum(map(len, curve.values())))
-
-
-def find_threshold(
-    measure: Callable[[float, int, int], Sequence[Counts]], users: int, search: Search
-) -> CountsByLevel:
-    """Spend frames near the crossing until the interval is narrow enough.
-
-    Args:
-        measure: Given an Eb/N0, a number of frames and how many of them were asked for before,
-            gives the counts of that many frames. The same answers lead to the same questions.
-        users: Users in a frame.
-        search: The target and the limits.
-    """
-    curve: dict[float, Sequence[Counts]] = {}
-
-    def fails(level: float, frames: int) -> bool:
-        if frames > (had := len(curve.get(level, ()))):
-            curve[level] = measure(level, frames, had)
-        return bool(np.add(*frame_rates(curve[level])).mean() > search.target)
-
-    probe = min(max(2, PROBE_USERS // max(users, 1)), search.least_frames)
-    for level in _bracket(lambda level: fails(level, probe), search):
-        fails(level, search.least_frames)
-    while wanted := _next_point(curve, search):
-        fails(*wanted)
-    return curve
-
-
-def _on_grid(level: float, step: float, search: Search) -> float:
-    return min(max(round(round(level / step) * step, 6), search.lowest_db), search.highest_db)
-
-
-def _bracket(fails: Callable[[float], bool], search: Search) -> set[float]:
-    """Stride out until the target is crossed, then bisect. It takes very few frames."""
-    step = 2 * search.precision_db
-    near = _on_grid(search.start_db, step, search)
-    upwards, stride = fails(near), step
-    while (far := _on_grid(near + (stride if upwards else -stride), step, search)) != near:
-        if fails(far) != upwards:
-            break
-        near, stride = far, 2 * stride
-    while min(near, far) < (middle := _on_grid((near + far) / 2, step, search)) < max(near, far):
-        near, far = (middle, far) if fails(middle) == upwards else (near, middle)
-    return {near, far}
-
-
-def _next_point(curve: CountsByLevel, search: Search) -> tuple[float, int] | None:
-    """The Eb/N0 and the frames that best help the worse end of the interval, if any can."""
-    table, step = _Table.of(curve, search.least_frames), 2 * search.precision_db
-    levels, (lower, middle, upper) = table.levels, table.brackets(search.target)
-    found = table.threshold(search.target, 0)
-    if middle in (0, len(levels)):
-        edge = levels[-1] if middle else levels[0]
-        beyond = _on_grid(edge + step * len(levels) * (1 if middle else -1), step, search)
-        return None if beyond == edge else (beyond, search.least_frames)
-    assert found.ebn0_db is not None
-    gaps = [math.inf if end is None else abs(end - found.ebn0_db) for end in found.interval]
-    below, above = levels[middle - 1 : middle + 1]
-    if max(gaps) > search.precision_db + 1e-9 and above - below > 1.01 * step:
-        return _on_grid((below + above) / 2, step, search), search.least_frames
-    for gap, right in sorted(zip(gaps, (lower, upper), strict=True), reverse=True):
-        if gap <= search.precision_db + 1e-9:
-            continue
-        pair = levels[max(right - 1, 0) : right + 1]
-        if len(pair) == 1:
-            new = _on_grid(pair[0] + (step if right else -step), step, search)
-            if abs(pair[0] - found.ebn0_db) > 2 * step:  # far enough out: it lacks frames
-                new = pair[0]
-        else:
-            wide = pair[1] - pair[0] > 1.01 * step
-            new = _on_grid(sum(pair) / 2, step if wide else step / 2, search)
-            new = new if wide or (table.steep(right) and abs(right - middle) <= 1) else pair[0]
-        if new not in levels:
-            return new, search.least_frames
-        # Points between this end and the estimate are the ones that must become significant.
-        between = levels[max(min(right, middle) - 1, 0) : max(right, middle) + 1]
-        if gap > 1.5 * search.precision_db:
-            doubtful = levels[min(right, middle) : max(right, middle)]
-            clear = [x for x in doubtful if abs(x - found.ebn0_db) > search.precision_db / 2]
-            between = clear or between
-        near = sorted(between, key=lambda level: abs(level - (found.ebn0_db or 0)))[:3]
-        level = min(
-            near,
-            key=lambda level: len(curve[level]) * (1 + abs(level - (found.ebn0_db or 0)) / step),
-        )
-        if (frames := len(curve[level])) < search.most_frames:
-            return level, min(math.ceil(1.3 * frames), search.most_frames)
-    return None
+    return ErrorCurve.of(curve, least_frames).threshold(target, sum(map(len, curve.values())))
 
 
 def threshold_difference(
-    first: CountsByLevel, second: CountsByLevel, target: float, least_frames: int
+    first: CountsByEbn0, second: CountsByEbn0, target: float, least_frames: int
 ) -> tuple[float, tuple[float, float]] | None:
-    """The second threshold less the first in dB, with a 95% interval. None if either is not found.
+    """Return the second threshold minus the first in dB, with a paired 95% interval.
 
     A Bayesian bootstrap gives each frame number one weight, at every Eb/N0 and for both receivers.
+    The result is None if either threshold is outside the range measured.
     """
-    tables = [_Table.of(curve, least_frames) for curve in (first, second)]
-    middles = [table.brackets(target)[1] for table in tables]
-    if any(m in (0, len(t.levels)) for m, t in zip(middles, tables, strict=True)):
+    curves = [ErrorCurve.of(counts, least_frames) for counts in (first, second)]
+    crossings = [(curve, curve.crossing_indices(target)[1]) for curve in curves]
+    if any(right in (0, len(curve.ebn0_db)) for curve, right in crossings):
         return None
-    frames = max(len(rate) for table in tables for rate in table.rates)
+    frames = max(len(rate) for curve in curves for rate in curve.rates)
     draws = np.random.default_rng(0).exponential(size=(1000, frames))
-    before, after = (t.crossings(np.vstack([np.ones(frames), draws]), target) for t in tables)
-    centre, *others = (after - before).tolist()
-    # A steep bracket hides where in it the crossing lies. Few frames make the bootstrap too sure.
-    hidden = [
-        (t.levels[m] - t.levels[m - 1]) / 2 * t.steep(m)
-        for t, m in zip(tables, middles, strict=True)
+    weights = np.vstack([np.ones(frames), draws])  # The first row gives the plain estimate.
+    first_db, second_db = (curve.bootstrap_thresholds(weights, target) for curve in curves)
+    centre, *resampled = (second_db - first_db).tolist()
+    # Where P_e falls steeply between two points, the crossing may be anywhere between them.
+    grid_errors = [
+        (curve.ebn0_db[right] - curve.ebn0_db[right - 1]) / 2 if curve.is_steep(right) else 0.0
+        for curve, right in crossings
     ]
-    spread = np.quantile(np.subtract(others, centre), [0.025, 0.975]) * (1 + 2 / least_frames)
-    below, above = np.hypot(np.maximum(np.abs(spread), 0.01), math.hypot(*hidden))
+    # The last factor widens the interval, since few frames make the bootstrap too sure.
+    spread = np.quantile(np.subtract(resampled, centre), [0.025, 0.975]) * (1 + 2 / least_frames)
+    below, above = np.hypot(np.maximum(np.abs(spread), 0.01), math.hypot(*grid_errors))
     return centre, (centre - float(below), centre + float(above))

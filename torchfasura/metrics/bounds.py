@@ -8,8 +8,10 @@ from scipy.special import entr, gammaincinv, gammaln, logsumexp
 
 from torchfasura.core.errors import check_integer, check_number
 
-MOST = 10**9
-LOWEST_DB, HIGHEST_DB = -60.0, 60.0
+MAX_SIZE = 10**9  # The largest B, n, M or K that is accepted.
+# The range of Eb/N0, in dB, in which the bound for Gaussian codebooks is searched for.
+LOWEST_DB = -60.0
+HIGHEST_DB = 60.0
 
 
 def any_code_bound(message_bits: int, antennas: int, users: int, target: float = 0.05) -> float:
@@ -31,18 +33,19 @@ def any_code_bound(message_bits: int, antennas: int, users: int, target: float =
     Returns:
         The bound in dB, or −inf where a guess would meet the target.
     """
-    _check(target, message_bits=message_bits, users=users)
+    _check_arguments(target, message_bits=message_bits, users=users)
     check_integer("antennas", antennas, 1, 10**6)
     log_share = math.log(users) - message_bits * math.log(2)
     if log_share >= math.log1p(-target):
         return -math.inf
     orders = np.arange(antennas)
 
-    def excess(level: float) -> float:  # in logarithms, since 2^−B can underflow
-        return logsumexp(orders * math.log(level) - gammaln(orders + 1)) - level - log_share
+    def log_tail_excess(energy: float) -> float:
+        """Return `ln Q(M, energy) − ln(K·2^−B)`. Logarithms keep 2^−B from underflowing."""
+        return logsumexp(orders * math.log(energy) - gammaln(orders + 1)) - energy - log_share
 
-    level = brentq(excess, 1e-300, 2 * (antennas - log_share) + 10)
-    return 10 * math.log10((level / gammaincinv(antennas, target) - 1) / message_bits)
+    energy = brentq(log_tail_excess, 1e-300, 2 * (antennas - log_share) + 10)
+    return 10 * math.log10((energy / gammaincinv(antennas, target) - 1) / message_bits)
 
 
 def gaussian_codebook_bound(
@@ -67,34 +70,41 @@ def gaussian_codebook_bound(
     Returns:
         The bound in dB. It is inf if even 60 dB is too little, and −inf if −60 dB is not ruled out.
     """
-    _check(
+    _check_arguments(
         target, message_bits=message_bits, channel_uses=channel_uses, antennas=antennas, users=users
     )
     needed = (1 - target) * (message_bits * math.log(2) - math.log(users))
     needed -= entr(target) + entr(1 - target)
 
-    def excess(ebn0_db: float) -> float:
+    def information_margin(ebn0_db: float) -> float:
+        """Return the right side of the inequality minus its left side, in nats."""
         power = message_bits * 10 ** (ebn0_db / 10) / channel_uses
         total = channel_uses * math.log1p(users * power)
         return (
             antennas / users * (total - mean_log_determinant(channel_uses, users, power)) - needed
         )
 
-    if excess(LOWEST_DB) >= 0 or excess(HIGHEST_DB) < 0:
-        return -math.inf if excess(LOWEST_DB) >= 0 else math.inf
-    return float(brentq(excess, LOWEST_DB, HIGHEST_DB))
+    if information_margin(LOWEST_DB) >= 0:
+        return -math.inf
+    if information_margin(HIGHEST_DB) < 0:
+        return math.inf
+    return float(brentq(information_margin, LOWEST_DB, HIGHEST_DB))
 
 
 def mean_log_determinant(channel_uses: int, users: int, power: float) -> float:
     """`𝔼 ln det(I + XᴴX)` for an n × K matrix of CN(0, `power`), by the Marchenko-Pastur law."""
-    snr, load = channel_uses * power, users / channel_uses
+    snr = channel_uses * power
+    load = users / channel_uses
     edges = (math.sqrt(snr * (1 + side * math.sqrt(load)) ** 2 + 1) for side in (1, -1))
     overlap = 4 * load * (snr / sum(edges)) ** 2
-    each = load * math.log1p(snr - overlap) + math.log1p(snr * load - overlap) - overlap / snr
-    return channel_uses * each
+    per_channel_use = (
+        load * math.log1p(snr - overlap) + math.log1p(snr * load - overlap) - overlap / snr
+    )
+    return channel_uses * per_channel_use
 
 
-def _check(target: float, **sizes: int) -> None:
+def _check_arguments(target: float, **sizes: int) -> None:
+    """Raise `InputError` unless `target` is a probability and each size a positive integer."""
     check_number("target", target, 1e-12, 0.999)
     for name, size in sizes.items():
-        check_integer(name, size, 1, MOST)
+        check_integer(name, size, 1, MAX_SIZE)

@@ -13,11 +13,18 @@ from torchfasura.core.plain import from_numpy
 from torchfasura.core.tensors import equal_rows
 from torchfasura.metrics.intervals import rate_interval, share_interval
 
-FAILED_ABOVE = 0.25
+FAILED_ABOVE = 0.25  # The error rate above which a frame counts as failed.
 
 
 class Counts(NamedTuple):
-    """One frame's messages: sent, returned, sent but not returned, and returned but not sent."""
+    """The numbers of messages in one frame.
+
+    Attributes:
+        sent: Messages that users sent.
+        returned: Messages that the receiver returned.
+        misses: Messages that were sent but not returned.
+        false_alarms: Messages that were returned but not sent.
+    """
 
     sent: int
     returned: int
@@ -27,7 +34,18 @@ class Counts(NamedTuple):
 
 @dataclass(frozen=True)
 class Rates:
-    """`P_md = E[misses]/E[sent]`, `P_fa = E[false alarms/returned]`, and their sum `P_e`.
+    """The error rates over a number of frames.
+
+    Attributes:
+        p_md: The probability of a miss, `E[misses]/E[sent]`.
+        p_fa: The probability of a false alarm, `E[false alarms/returned]`.
+        p_e: The sum `p_md + p_fa`.
+        p_e_interval: The 95% interval of `p_e`, from the spread between frames.
+        frames: The number of frames.
+        users_sent: The number of messages sent in all frames.
+        failed_frames: The frames with an error rate over a quarter, as when decoding stalls.
+        failed_share_interval: The 95% interval of the share of failed frames. Unlike
+            `p_e_interval`, it holds even if no such frame was seen.
 
     Example:
         >>> from torchfasura.metrics import Counts, Rates
@@ -40,31 +58,31 @@ class Rates:
     p_fa: float
     p_e: float
     p_e_interval: tuple[float, float]
-    """95%, over frames."""
     frames: int
     users_sent: int
     failed_frames: int = 0
-    """Frames with an error rate over a quarter, as when decoding stalls."""
     failed_share_interval: tuple[float, float] = (0.0, 1.0)
-    """95%, for the share of such frames. It holds even if none was seen, as P_e's cannot."""
 
     @classmethod
     def of(cls, counts: Sequence[Counts]) -> "Rates":
-        """The rates over these frames."""
-        missed, false = frame_rates(counts)
-        frames, sent = len(counts), sum(count.sent for count in counts)
-        p_md, p_fa = (float(rates.sum()) / max(frames, 1) for rates in (missed, false))
-        interval = rate_interval(missed + false, sent / max(frames, 1))
+        """Compute the error rates from each frame's counts."""
+        miss_rates, false_alarm_rates = frame_rates(counts)
+        frames = len(counts)
+        sent = sum(count.sent for count in counts)
+        p_md, p_fa = (
+            float(rates.sum()) / max(frames, 1) for rates in (miss_rates, false_alarm_rates)
+        )
+        interval = rate_interval(miss_rates + false_alarm_rates, sent / max(frames, 1))
         failed = sum(
             count.misses / max(count.sent, 1) + false_share > FAILED_ABOVE
-            for count, false_share in zip(counts, false.tolist(), strict=True)
+            for count, false_share in zip(counts, false_alarm_rates.tolist(), strict=True)
         )
         failures = failed, share_interval(failed, frames)
         return cls(p_md, p_fa, p_md + p_fa, interval, frames, sent, *failures)
 
     @property
     def failures(self) -> str:
-        """The count of failed frames, with the upper end of their share."""
+        """The number of failed frames as text, with the upper bound on their share."""
         return f"{self.failed_frames} (at most {100 * self.failed_share_interval[1]:.3g}%)"
 
     def __str__(self) -> str:
@@ -77,7 +95,10 @@ class Rates:
 
 
 def frame_rates(counts: Sequence[Counts]) -> tuple[np.ndarray, np.ndarray]:
-    """Each frame's term of P_md and of P_fa. The rates are their means."""
+    """Return each frame's miss rate and false-alarm rate, `[frames]` each.
+
+    Their means are P_md and P_fa. Misses are divided by the mean number of users in a frame.
+    """
     sent, returned, misses, false_alarms = np.array(counts, float).reshape(-1, 4).T
     return misses * len(sent) / max(sent.sum(), 1), false_alarms / np.maximum(returned, 1)
 
@@ -85,15 +106,16 @@ def frame_rates(counts: Sequence[Counts]) -> tuple[np.ndarray, np.ndarray]:
 def count_errors(
     messages: Tensor, valid: Tensor, sent: Tensor, sent_valid: Tensor | None = None
 ) -> Tensor:
-    """The fields of `Counts` as int64 `[..., 4]`.
+    """Count the messages sent, returned, missed and false in each frame, as int64 `[..., 4]`.
 
     Args:
         messages: Returned bits `[..., slots, B]`.
         valid: Which slots count, `[..., slots]`.
         sent: The users' bits `[..., K, B]`.
-        sent_valid: Which of those count, `[..., K]`. By default all.
+        sent_valid: Which rows of `sent` count, `[..., K]`. By default all.
     """
-    messages, valid = from_numpy(messages), from_numpy(valid)
+    messages = from_numpy(messages)
+    valid = from_numpy(valid)
     sent, sent_valid = (from_numpy(values, messages.device) for values in (sent, sent_valid))
     if (messages.shape[:-2], messages.shape[-1]) != (sent.shape[:-2], sent.shape[-1]):
         raise InputError(

@@ -10,7 +10,7 @@ from torchfasura.receiver import Decoded
 
 
 class ErrorRates(Metric):
-    """Gathers frames, across processes too, and gives P_md, P_fa and P_e with its interval."""
+    """A torchmetrics metric for P_md, P_fa and P_e, over the frames of all processes."""
 
     higher_is_better = False
     full_state_update = False

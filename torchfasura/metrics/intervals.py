@@ -1,12 +1,13 @@
-"""Confidence intervals over frames, whose users fail together."""
+"""Confidence intervals that treat frames as the trials, since a frame's users fail together."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import betaincinv, ndtri, stdtrit
 
-TAIL = 0.025  # on each side of a 95% interval
-FEWEST_FRAMES = 3
-SKEW = 0.38  # with which `_upper_end` follows the Jeffreys interval for a count of rare errors
+TAIL = 0.025  # The probability on each side of a 95% interval.
+FEWEST_FRAMES = 3  # The number of frames below which their spread is not estimated.
+# The weight of the skewness term, chosen to follow the Jeffreys interval for rare errors.
+SKEW = 0.38
 
 
 def rate_interval(rates: ArrayLike, users: float, worst: float = 0.0) -> tuple[float, float]:
@@ -27,14 +28,14 @@ def rate_interval(rates: ArrayLike, users: float, worst: float = 0.0) -> tuple[f
     scale = 1.0 if rates.mean() < 0.5 else ceiling
     errors, trials = _effective_counts(rates / scale, users)
     low = scale * betaincinv(errors + 0.5, trials - errors + 0.5, TAIL) if errors else 0.0
-    if len(rates) < FEWEST_FRAMES:  # which say nothing of the spread, so each is one trial
+    if len(rates) < FEWEST_FRAMES:  # So few frames show no spread, and each counts as one trial.
         return float(low), max(
-            c * share_interval(rates.sum() / c, len(rates))[1] for c in {1.0, ceiling}
+            top * share_interval(rates.sum() / top, len(rates))[1] for top in {1.0, ceiling}
         )
     trials = len(rates) * max(users, 1)
-    independent = share_interval(rates.mean() * trials, trials)[1]
-    spread = _upper_end(np.append(rates, max(rates.max(), min(worst, 2.0))))
-    return float(low), min(max(independent, spread), ceiling)
+    binomial_high = share_interval(rates.mean() * trials, trials)[1]
+    spread_high = _skewed_upper_end(np.append(rates, max(rates.max(), min(worst, 2.0))))
+    return float(low), min(max(binomial_high, spread_high), ceiling)
 
 
 def share_interval(count: float, trials: float) -> tuple[float, float]:
@@ -44,22 +45,28 @@ def share_interval(count: float, trials: float) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _upper_end(rates: np.ndarray) -> float:
-    """`m + t·s + SKEW·(t·s)²/m` for the mean m and its standard error s, with Student's t.
+def _skewed_upper_end(rates: np.ndarray) -> float:
+    """Return the upper end of a 95% interval for the mean of the frames' skewed error `rates`.
 
-    Errors in a good frame narrow the spread, and could lower that. So it is the largest over the
-    rates with any number of the best frames taken as clean. Being convex and symmetric, the formula
-    is no larger for any other rates below these.
+    The formula is `m + t·s + SKEW·(t·s)²/m`, for the mean m, its standard error s and Student's t.
+    More errors in a good frame narrow the spread, and could lower that value. So the result is the
+    formula's maximum when any number of the best frames are taken as free of errors. The formula is
+    convex and symmetric, and so is no larger for any other rates below the given ones.
     """
-    frames, worst_first = len(rates), np.sort(rates[rates > 0])[::-1]
+    frames = len(rates)
+    worst_first = np.sort(rates[rates > 0])[::-1]
     means, squares = (np.cumsum(worst_first**power) / frames for power in (1, 2))
-    reach = -stdtrit(frames - 1, TAIL) * np.sqrt((squares - means**2).clip(0) / (frames - 1))
-    return float(np.max(means + reach + SKEW * reach**2 / means, initial=0))
+    half_width = -stdtrit(frames - 1, TAIL) * np.sqrt((squares - means**2).clip(0) / (frames - 1))
+    return float(np.max(means + half_width + SKEW * half_width**2 / means, initial=0))
 
 
 def _effective_counts(rates: np.ndarray, users: float) -> tuple[float, float]:
-    """Errors and independent trials that would spread as these frames do (Korn and Graubard)."""
-    frames, mean = len(rates), min(float(rates.mean()), 1.0)
+    """Return the errors and trials of a binomial that spreads as the frames' error `rates` do.
+
+    This is the effective sample size of Korn and Graubard.
+    """
+    frames = len(rates)
+    mean = min(float(rates.mean()), 1.0)
     if mean in (0, 1) or len(rates) < FEWEST_FRAMES:
         return mean * frames, frames
     variance = max(rates.var(ddof=1), mean * (1 - mean) / max(users, 1))

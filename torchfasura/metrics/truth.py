@@ -14,18 +14,23 @@ from torchfasura.stages import Candidates, Round
 
 
 class MatchedTruth(NamedTuple):
-    """The undecoded user behind each candidate, or zeros. Of two on one index it is the first."""
+    """The truth about the undecoded user who has each candidate's index, or zeros if nobody has.
+
+    If several undecoded users share an index, the first of them is taken.
+
+    Attributes:
+        active: bool `[..., C]`: whether the candidate is valid and an undecoded user has its index.
+        alone: bool `[..., C]`: whether it is active, with no other undecoded user on its index.
+        messages: uint8 `[..., C, B]`: the user's message.
+        channels: Complex `[..., C, M]`: the user's true channel.
+        symbols: Complex `[..., C, T]`: the user's QPSK symbols.
+    """
 
     active: Tensor
-    """bool `[..., C]`: whether the candidate is valid and an undecoded user has its index."""
     alone: Tensor
-    """bool `[..., C]`: active, with no other undecoded user on its index."""
     messages: Tensor
-    """uint8 `[..., C, B]`: that user's message."""
     channels: Tensor
-    """Complex `[..., C, M]`: its true channel."""
     symbols: Tensor
-    """Complex `[..., C, T]`: its QPSK symbols."""
 
     @property
     def bits(self) -> Tensor:
@@ -51,14 +56,17 @@ class MatchedTruth(NamedTuple):
 
 @renamed_attributes(behind="aligned_with")
 class Truth(NamedTuple):
-    """The users that a batch of simulated frames holds, padded to the largest number K."""
+    """The true messages and channels of a batch of simulated frames, padded to the largest K.
+
+    Attributes:
+        messages: uint8 `[frames, K, B]`: the users' messages.
+        channels: Complex `[frames, K, M]`: the users' channels.
+        present: bool `[frames, K]`: which rows are users, and not padding.
+    """
 
     messages: Tensor
-    """uint8 `[frames, K, B]`: what they sent."""
     channels: Tensor
-    """Complex `[frames, K, M]`: their true channels."""
     present: Tensor
-    """bool `[frames, K]`: which rows are users, and not padding."""
 
     @classmethod
     def of(cls, frames: list[Frame]) -> "Truth":
@@ -69,7 +77,7 @@ class Truth(NamedTuple):
         return cls(*(pad_sequence(part, batch_first=True) for part in parts))
 
     def seen_in(self, round: Round) -> "Truth":
-        """Of the frames and antennas that a round has, which a front end may have cut down."""
+        """Select the frames and antennas that `round` works on, as a front end may drop some."""
         if round.selection is None:
             return self
         messages, channels, present = (values[round.selection.frames] for values in self)
@@ -94,17 +102,23 @@ class Truth(NamedTuple):
 
         Returns a scalar over the whole batch, which is 1 if nobody is left.
         """
-        waiting = self.waiting(round).sum()
-        missed = waiting - self.matches(round, candidates).any(-2).sum()
-        return 1 - missed / waiting.clamp_min(1)
+        undecoded = self.waiting(round).sum()
+        missed = undecoded - self.matches(round, candidates).any(-2).sum()
+        return 1 - missed / undecoded.clamp_min(1)
 
     def aligned_with(self, round: Round, candidates: Candidates) -> MatchedTruth:
         """The truth of each candidate, in rows `[frames, C, ...]` that match the candidates'."""
         matches = self.matches(round, candidates)
-        sharers, picks = matches.sum(-1), matches.to(torch.uint8).argmax(-1)
-        active, messages = (sharers > 0).unsqueeze(-1), take_rows(self.messages, picks)
+        users_on_index = matches.sum(-1)
+        first_user = matches.to(torch.uint8).argmax(-1)
+        active = (users_on_index > 0).unsqueeze(-1)
+        messages = take_rows(self.messages, first_user)
         symbols = round.codebook.symbols(messages).to(round.received.dtype)
-        channels = take_rows(self.channels, picks).to(round.received.dtype)
+        channels = take_rows(self.channels, first_user).to(round.received.dtype)
         return MatchedTruth(
-            sharers > 0, sharers == 1, messages * active, channels * active, symbols * active
+            users_on_index > 0,
+            users_on_index == 1,
+            messages * active,
+            channels * active,
+            symbols * active,
         )

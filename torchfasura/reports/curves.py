@@ -17,11 +17,19 @@ from torchfasura.reports.published import ANTENNAS, PUBLISHED
 
 Result = Simulation | Sweep | Comparison | Results | str | Path
 COLUMNS = {"thresholds": ("users", "ebn0_db"), "errors": ("ebn0_db", "p_e")}
-"""The kinds of figure, and what is on their axes."""
+"""For each kind of figure, the quantities on its horizontal and vertical axes."""
 
 
 class Dot(NamedTuple):
-    """A point with its 95% interval. An end beyond the range measured is NaN."""
+    """One point of a curve, with the 95% interval of its height.
+
+    Attributes:
+        x: K, or Eb/N0 in dB.
+        y: The threshold in dB, or P_e.
+        low: The lower end of the interval, or NaN if it is outside the range measured.
+        high: The upper end of the interval, or NaN likewise.
+        frames: The number of frames measured. It is 0 for a quoted value or a bound.
+    """
 
     x: float
     y: float
@@ -31,7 +39,14 @@ class Dot(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """A line of a figure."""
+    """One line of a figure.
+
+    Attributes:
+        label: The text in the legend.
+        dots: The points, from left to right.
+        quoted: Whether the values are quoted from a publication.
+        bound: Whether the line is a lower bound.
+    """
 
     label: str
     dots: list[Dot]
@@ -40,17 +55,23 @@ class Curve(NamedTuple):
 
     @property
     def source(self) -> str:
-        """`measured`, `quoted` or `bound`."""
-        return "bound" if self.bound else "quoted" if self.quoted else "measured"
+        """Where the values come from: `measured`, `quoted` or `bound`."""
+        if self.bound:
+            return "bound"
+        return "quoted" if self.quoted else "measured"
 
 
 def as_sweep(result: Result) -> Sweep:
-    """Any result, or its file, as points and thresholds."""
+    """Convert any experiment's result, or its result file, to a `Sweep`."""
     if isinstance(result, Comparison):
         entries = result.entries
-        found = {e.simulation.point[:3]: e.threshold for e in entries if e.threshold is not None}
+        thresholds = {
+            entry.simulation.point[:3]: entry.threshold
+            for entry in entries
+            if entry.threshold is not None
+        }
         return Sweep(
-            [entry.simulation for entry in entries], found, result.target, sizes=result.sizes
+            [entry.simulation for entry in entries], thresholds, result.target, sizes=result.sizes
         )
     if isinstance(result, Simulation):
         return Sweep([result], {})
@@ -64,7 +85,7 @@ def as_sweep(result: Result) -> Sweep:
 
 
 def curves_of(sweeps: Sequence[Sweep], kind: str, published: bool = True) -> list[Curve]:
-    """Required Eb/N0 against K (`thresholds`), or P_e against Eb/N0 (`errors`)."""
+    """Return curves of required Eb/N0 against K (`thresholds`) or P_e against Eb/N0 (`errors`)."""
     if kind not in COLUMNS:
         raise unknown_name_error("kind of figure", kind, COLUMNS)
     curves = _threshold_curves(sweeps, published) if kind == "thresholds" else _error_curves(sweeps)
@@ -74,29 +95,41 @@ def curves_of(sweeps: Sequence[Sweep], kind: str, published: bool = True) -> lis
 
 
 def _threshold_curves(sweeps: Sequence[Sweep], published: bool) -> list[Curve]:
+    """Return a curve of thresholds against K for each receiver, M and target.
+
+    If `published` is set and some thresholds have the paper's M and target, add the quoted curves.
+    """
     lines: dict[tuple[str, int, float | None], dict[float, Dot]] = defaultdict(dict)
-    published &= any(s.target == 0.05 and m == ANTENNAS for s in sweeps for *_, m in s.thresholds)
-    for sweep, names in zip(sweeps, _names_in(sweeps, published), strict=True):
-        for (receiver, users, antennas), found in sweep.thresholds.items():
+    published &= any(
+        sweep.target == 0.05 and antennas == ANTENNAS
+        for sweep in sweeps
+        for *_, antennas in sweep.thresholds
+    )
+    for sweep, names in zip(sweeps, _legend_names(sweeps, published), strict=True):
+        for (receiver, users, antennas), threshold in sweep.thresholds.items():
             name = names[receiver]
-            if found.ebn0_db is not None:
-                low, high = (float("nan") if end is None else end for end in found.interval)
-                dot = Dot(users, found.ebn0_db, low, high, found.frames)
-                _keep(lines[name, antennas, sweep.target], dot, name)
+            if threshold.ebn0_db is not None:
+                low, high = (float("nan") if end is None else end for end in threshold.interval)
+                dot = Dot(users, threshold.ebn0_db, low, high, threshold.frames)
+                _add_dot(lines[name, antennas, sweep.target], dot, name)
     conditions = {(antennas, target) for _, antennas, target in lines}
-    curves = [
-        Curve(name + f", M={m}, P_e={target:g}" * (len(conditions) > 1), sorted(dots.values()))
-        for (name, m, target), dots in lines.items()
-    ]
-    for name, credit, target, levels in PUBLISHED if published else ():
-        if (ANTENNAS, 0.05) in conditions:
-            label = f"{name}, {credit}" + f", P_e={target:g}" * (target != 0.05)
-            curves.append(Curve(label, [Dot(k, y, y, y, 0) for k, y in levels.items()], True))
+    curves = []
+    for (name, antennas, target), dots in lines.items():
+        condition = f", M={antennas}, P_e={target:g}"
+        label = name + condition if len(conditions) > 1 else name
+        curves.append(Curve(label, sorted(dots.values())))
+    if published and (ANTENNAS, 0.05) in conditions:
+        for name, credit, target, ebn0_db in PUBLISHED:
+            label = f"{name}, {credit}"
+            if target != 0.05:
+                label += f", P_e={target:g}"
+            exact_dots = [Dot(users, db, db, db, 0) for users, db in ebn0_db.items()]
+            curves.append(Curve(label, exact_dots, quoted=True))
     return curves
 
 
 def bound_curves(sweeps: Sequence[Sweep]) -> list[Curve]:
-    """Both bounds, for each scheme, M and target among the thresholds where they hold."""
+    """Return the two lower bounds against K, for each scheme, M and target where they hold."""
     loads: dict[tuple[int, int, int, float], set[int]] = defaultdict(set)
     for sweep in sweeps:
         for name, users, antennas in sweep.thresholds:
@@ -105,52 +138,65 @@ def bound_curves(sweeps: Sequence[Sweep]) -> list[Curve]:
     if not loads:
         raise InputError("the bounds need thresholds on the plain Rayleigh channel, with K fixed")
     curves = []
-    for (bits, length, antennas, target), counts in loads.items():
+    for (bits, length, antennas, target), user_counts in loads.items():
         bounds = {
             "any code": partial(any_code_bound, bits, antennas),
             "Gaussian codebooks": partial(gaussian_codebook_bound, bits, length, antennas),
         }
-        condition = f", B={bits}, M={antennas}, P_e={target:g}" * (len(loads) > 1)
+        condition = f", B={bits}, M={antennas}, P_e={target:g}" if len(loads) > 1 else ""
         for name, bound in bounds.items():
-            levels = {users: bound(users, target) for users in sorted(counts)}
-            dots = [Dot(k, y, y, y, 0) for k, y in levels.items() if math.isfinite(y)]
-            curves += [Curve(name + condition, dots, bound=True)] if dots else []
+            bound_db = {users: bound(users, target) for users in sorted(user_counts)}
+            dots = [
+                Dot(users, db, db, db, 0) for users, db in bound_db.items() if math.isfinite(db)
+            ]
+            if dots:
+                curves.append(Curve(name + condition, dots, bound=True))
     return curves
 
 
 def _error_curves(sweeps: Sequence[Sweep]) -> list[Curve]:
+    """Return a curve of P_e against Eb/N0 for each receiver, K and M."""
     lines: dict[str, dict[float, Dot]] = defaultdict(dict)
-    for sweep, names in zip(sweeps, _names_in(sweeps), strict=True):
+    for sweep, names in zip(sweeps, _legend_names(sweeps), strict=True):
         for run in sweep.points:
             receiver, users, antennas, ebn0_db = run.point
             name = names[receiver]
             dot = Dot(ebn0_db, run.rates.p_e, *run.rates.p_e_interval, run.rates.frames)
-            _keep(lines[f"{name}, K={users}, M={antennas}"], dot, name)
+            _add_dot(lines[f"{name}, K={users}, M={antennas}"], dot, name)
     return [Curve(label, sorted(dots.values())) for label, dots in lines.items()]
 
 
-def _names_in(sweeps: Sequence[Sweep], beside_published: bool = False) -> list[dict[str, str]]:
-    """Each sweep's label for its receivers. Only what was measured alike shares a label."""
+def _legend_names(sweeps: Sequence[Sweep], beside_published: bool = False) -> list[dict[str, str]]:
+    """Return, for each sweep, the name in the legend of each of its receivers.
+
+    Receivers share a name only if their transmitter, conditions and code are the same. With
+    `beside_published`, the paper's transmitter and plain channel count as present too.
+    """
     transmitters = {name for sweep in sweeps for name in sweep.transmitters.values()}
     conditions = {run.conditions for sweep in sweeps for run in sweep.points}
     if beside_published:
-        transmitters, conditions = transmitters | {"paper"}, conditions | {""}
-    makers: dict[str, dict[str, int]] = defaultdict(dict)
+        transmitters = transmitters | {"paper"}
+        conditions = conditions | {""}
+    version_numbers: dict[str, dict[str, int]] = defaultdict(dict)
 
-    def label(sweep: Sweep, name: str) -> str:
+    def legend_name(sweep: Sweep, name: str) -> str:
+        """Extend a receiver's name by whatever sets it apart in this figure."""
         run = next((run for run in sweep.points if run.point.receiver == name), None)
-        if len(transmitters) > 1 and (transmitter := sweep.transmitters[name]) != "paper":
+        transmitter = sweep.transmitters[name]
+        if len(transmitters) > 1 and transmitter != "paper":
             name += f", {transmitter} transmitter"
         if run is None:
             return name
-        name += f", {run.conditions}" * bool(len(conditions) > 1 and run.conditions)
-        number = makers[name].setdefault(run.made_by, len(makers[name]) + 1)
-        return name + f" ({number})" * (number > 1)
+        if len(conditions) > 1 and run.conditions:
+            name += f", {run.conditions}"
+        number = version_numbers[name].setdefault(run.made_by, len(version_numbers[name]) + 1)
+        return f"{name} ({number})" if number > 1 else name
 
-    return [{name: label(sweep, name) for name in sweep.transmitters} for sweep in sweeps]
+    return [{name: legend_name(sweep, name) for name in sweep.transmitters} for sweep in sweeps]
 
 
-def _keep(dots: dict[float, Dot], dot: Dot, name: str) -> None:
+def _add_dot(dots: dict[float, Dot], dot: Dot, name: str) -> None:
+    """Add a dot to the curve `name`, or raise if the curve has another value at the same x."""
     if dots.setdefault(dot.x, dot)[:2] != dot[:2]:
         raise InputError(
             f"two files give different results for {name!r} at {dot.x:g}: plot them apart, or give "

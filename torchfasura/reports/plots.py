@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import as_list
-from torchfasura.experiments.formatting import PICTURES
+from torchfasura.experiments.formatting import PICTURE_SUFFIXES
 from torchfasura.files.text import atomically, check_writable, write_text
 from torchfasura.reports.curves import (
     Curve,
@@ -24,10 +24,10 @@ from torchfasura.reports.curves import (
 )
 from torchfasura.reports.tables import as_csv, as_pgfplots
 
-TABLES = {".csv": as_csv, ".dat": as_pgfplots}
+TABLE_FORMATTERS = {".csv": as_csv, ".dat": as_pgfplots}
 STYLE: Any = {"font.size": 8, "legend.fontsize": 6.5, "pdf.fonttype": 42, "svg.fonttype": "none"}
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-LEGEND_COLUMNS = 64
+LEGEND_WIDTH = 64  # The number of characters at which a label in the legend wraps.
 DASHES = ((4, 2), (1, 1.5), (5, 1.5, 1, 1.5), (2, 2), (7, 2))
 
 
@@ -57,19 +57,24 @@ def plot(
     """
     paths = [check_writable(path, overwrite) for path in as_list(output)]
     for path in paths:
-        if path.suffix.lower() not in (*PICTURES, *TABLES):
-            raise InputError(f"{path} must end in one of {', '.join([*PICTURES, *TABLES])}")
-    if not (results := as_list(results)):
+        if path.suffix.lower() not in (*PICTURE_SUFFIXES, *TABLE_FORMATTERS):
+            raise InputError(
+                f"{path} must end in one of {', '.join([*PICTURE_SUFFIXES, *TABLE_FORMATTERS])}"
+            )
+    results = as_list(results)
+    if not results:
         raise InputError("name at least one result file, as written by --output")
     sweeps = [as_sweep(result) for result in results]
-    kind = (kind or ("thresholds" if any(s.thresholds for s in sweeps) else "errors")).lower()
+    kind = (
+        kind or ("thresholds" if any(sweep.thresholds for sweep in sweeps) else "errors")
+    ).lower()
     curves = curves_of(sweeps, kind, published)
     if bounds:
         curves += bound_curves(sweeps if kind == "thresholds" else [])
     figure = draw(curves, kind, top)
     for path in paths:
-        if export := TABLES.get(path.suffix.lower()):
-            write_text(path, export(curves, kind), overwrite)
+        if format_table := TABLE_FORMATTERS.get(path.suffix.lower()):
+            write_text(path, format_table(curves, kind), overwrite)
         else:
             with atomically(path, overwrite) as scratch, matplotlib.rc_context(STYLE):
                 figure.savefig(scratch, dpi=250)
@@ -78,18 +83,28 @@ def plot(
 
 @matplotlib.rc_context(STYLE)
 def draw(curves: Sequence[Curve], kind: str, top: float | None = None) -> Figure:
-    """The figure of `curves_of`. Our curves are solid, and quoted ones grey and dashed."""
+    """Draw curves in one figure: measured ones solid, and quoted ones and bounds dashed.
+
+    Args:
+        curves: The curves, as from `curves_of`.
+        kind: `thresholds` or `errors`, which sets the axes.
+        top: The upper end of the vertical axis.
+    """
     figure = Figure((3.5, 3.0 + 0.125 * len(curves)), layout="constrained")
     axes = figure.subplots()
-    styles, dashes = zip(cycle("osD^v*<>PX"), cycle(COLOURS)), cycle(DASHES)
-    handles = [
-        _unmeasured(axes, c, next(dashes))
-        if c.source != "measured"
-        else _measured(axes, c, *next(styles), foot if kind == "errors" else None)
-        for c, foot in zip(
-            curves, np.linspace(0.02, 0.08, len(curves), endpoint=False), strict=True
-        )
-    ]
+    styles = zip(cycle("osD^v*<>PX"), cycle(COLOURS))
+    dashes = cycle(DASHES)
+    zero_heights = np.linspace(0.02, 0.08, len(curves), endpoint=False)
+    handles = []
+    labels = []
+    for curve, height in zip(curves, zero_heights, strict=True):
+        if curve.source == "measured":
+            zero_height = height if kind == "errors" else None
+            handles.append(_draw_measured(axes, curve, *next(styles), zero_height))
+            labels.append(curve.label)
+        else:
+            handles.append(_draw_reference(axes, curve, next(dashes)))
+            labels.append(f"{curve.source}: {curve.label}")
     if kind == "errors":
         rates = [dot.y for curve in curves for dot in curve.dots]
         axes.set(xlabel="$E_b/N_0$ (dB)", ylabel="$P_e$, with 95% interval")
@@ -97,31 +112,41 @@ def draw(curves: Sequence[Curve], kind: str, top: float | None = None) -> Figure
             axes.set_ylim(1e-4, 1)
         axes.set_yscale("log")
         if not all(rates):
-            axes.set_ylim(bottom=axes.get_ylim()[0] / 3)  # which leaves the foot to them
+            # Leave room at the bottom for the markers of the points without errors.
+            axes.set_ylim(bottom=axes.get_ylim()[0] / 3)
             axes.set_title("▼ no errors seen", size=6.5, loc="right")
     else:
         axes.set(xlabel="active users, $K$", ylabel="required $E_b/N_0$ (dB)")
     axes.set_ylim(top=top)
     axes.grid(lw=0.3)
-    labels = [f"{curve.source}: " * (curve.source != "measured") + curve.label for curve in curves]
-    labels = [textwrap.fill(label, LEGEND_COLUMNS) for label in labels]
+    labels = [textwrap.fill(label, LEGEND_WIDTH) for label in labels]
     legend = figure.legend(handles, labels, loc="outside lower center", frameon=False)
     for text in legend.get_texts():
         text.set_parse_math(False)
     return figure
 
 
-def _unmeasured(axes: Axes, curve: Curve, dashes: tuple[float, ...]) -> Any:
+def _draw_reference(axes: Axes, curve: Curve, dashes: tuple[float, ...]) -> Any:
+    """Draw a quoted curve or a bound as a dashed line, and return its handle for the legend."""
     x, y = np.array(curve.dots).T[:2]
-    colour, marker = "k" if curve.bound else "0.45", "_" if len(x) == 1 else ""
+    colour = "k" if curve.bound else "0.45"
+    marker = "_" if len(x) == 1 else ""
     return axes.plot(x, y, color=colour, lw=0.9, dashes=dashes, marker=marker, zorder=1)[0]
 
 
-def _measured(axes: Axes, curve: Curve, marker: str, colour: str, foot: float | None) -> Any:
+def _draw_measured(
+    axes: Axes, curve: Curve, marker: str, colour: str, zero_height: float | None
+) -> Any:
+    """Draw a measured curve with error bars, and return its handle for the legend.
+
+    Zero has no place on a logarithmic axis. If `zero_height` is given, points of value zero are
+    marked at that fraction of the axes' height.
+    """
     x, y, low, high, _ = np.array(curve.dots).T
-    if foot is not None:  # zero has no place on a logarithmic axis, so it stands at the foot
-        feet, edge = np.full(np.sum(y == 0), foot), axes.get_xaxis_transform()
-        axes.plot(x[y == 0], feet, "v", color=colour, ms=4, transform=edge, clip_on=False)
+    if zero_height is not None:
+        heights = np.full(np.sum(y == 0), zero_height)
+        edge = axes.get_xaxis_transform()
+        axes.plot(x[y == 0], heights, "v", color=colour, ms=4, transform=edge, clip_on=False)
         y = np.where(y > 0, y, np.nan)
     bars = np.maximum([y - low, high - y], 0)
     return axes.errorbar(

@@ -6,17 +6,24 @@ ANTENNAS = 50
 
 
 class Published(NamedTuple):
-    """One curve, and whose it is."""
+    """One published curve of thresholds.
+
+    Attributes:
+        name: The name of the scheme.
+        credit: Its authors.
+        target: The P_e that the thresholds meet.
+        ebn0_db: The threshold in dB, by number of users.
+    """
 
     name: str
     credit: str
     target: float
     ebn0_db: dict[int, float]
-    """By number of users."""
 
 
-def _by_hundreds(*levels: float) -> dict[int, float]:
-    return dict(zip(range(100, 900, 100), levels, strict=True))
+def _by_hundreds(*ebn0_db: float) -> dict[int, float]:
+    """Pair eight thresholds with K = 100, 200, ..., 800."""
+    return dict(zip(range(100, 900, 100), ebn0_db, strict=True))
 
 
 # Ahmadi and Duman's curve is as in the SPCOM 2022 slides of Gkagkos, Narayanan, Chamberland and

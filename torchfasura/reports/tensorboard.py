@@ -9,7 +9,7 @@ from torchfasura.experiments.diagnostics.diagnosis import Diagnosis
 from torchfasura.experiments.scorecards.cards import Scorecard
 from torchfasura.experiments.simulation import Simulation
 from torchfasura.experiments.sweeps import Sweep
-from torchfasura.reports.card_picture import draw_card
+from torchfasura.reports.card_picture import draw_scorecard
 from torchfasura.reports.curves import as_sweep, curves_of
 from torchfasura.reports.plots import draw
 
@@ -17,12 +17,15 @@ from torchfasura.reports.plots import draw
 def log_result(
     result: Simulation | Sweep | Comparison | Diagnosis | Scorecard, folder: str | Path
 ) -> None:
-    """Write its table, numbers and figures. Steps are rounds, users, or hundredths of a dB."""
+    """Write a result's table, numbers and figures to a TensorBoard log in `folder`.
+
+    A scalar's step is the round, the number of users, or Eb/N0 in hundredths of a dB.
+    """
     with SummaryWriter(str(folder)) as writer:
-        # Indented, so that Markdown leaves it as it is.
+        # The text is indented, so that Markdown leaves it as it is.
         writer.add_text("result", "\n".join(f"    {line}" for line in str(result).splitlines()))
         if isinstance(result, Scorecard):
-            writer.add_figure("scorecard", draw_card(result))
+            writer.add_figure("scorecard", draw_scorecard(result))
             return
         if isinstance(result, Diagnosis):
             for row in result.rounds:
@@ -35,9 +38,13 @@ def log_result(
             for rate in ("p_md", "p_fa", "p_e"):
                 tag = f"{rate}/{name} K={users} M={antennas}"
                 writer.add_scalar(tag, getattr(run.rates, rate), round(100 * ebn0_db))
-        found = {line: t.ebn0_db for line, t in sweep.thresholds.items() if t.ebn0_db is not None}
-        for (name, users, antennas), level in found.items():
-            writer.add_scalar(f"required_ebn0_db/{name} M={antennas}", level, users)
-        for kind, shown in (("errors", sweep.points), ("thresholds", found)):
-            if shown:
+        thresholds_db = {
+            line: threshold.ebn0_db
+            for line, threshold in sweep.thresholds.items()
+            if threshold.ebn0_db is not None
+        }
+        for (name, users, antennas), threshold_db in thresholds_db.items():
+            writer.add_scalar(f"required_ebn0_db/{name} M={antennas}", threshold_db, users)
+        for kind, data in (("errors", sweep.points), ("thresholds", thresholds_db)):
+            if data:
                 writer.add_figure(kind, draw(curves_of([sweep], kind), kind))

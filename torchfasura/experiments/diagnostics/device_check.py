@@ -18,13 +18,22 @@ from torchfasura.scheme.coding import list_decoder
 from torchfasura.serialization.codebooks import SchemeLike
 from torchfasura.serialization.preset_table import PRESETS
 
-SYSTEM_MARGIN_DB = 4.5  # the tensor-based rival needs about that much more
-MOST_DIFFERING = 0.03  # of the messages: rounding can tip a word that is on the edge
+SYSTEM_MARGIN_DB = 4.5  # The extra Eb/N0 for a `System`, which the tensor-based rival needs.
+MOST_DIFFERING = 0.03  # The share of the messages that may differ because of rounding.
 
 
 @dataclass(frozen=True)
 class Agreement:
-    """One receiver on the same frames, on the CPU and on the device."""
+    """How one receiver's messages on a device compare with those on the CPU, on the same frames.
+
+    Attributes:
+        receiver: The receiver's name.
+        cpu_messages: The number of messages decoded on the CPU.
+        differing: The number of messages decoded on only one of the two.
+        decoder: The implementation of the list decoder that ran on the device.
+        frames_per_second: The speed on the device.
+        batch: The frames that were timed together: an experiment's batch, or as many as fitted.
+    """
 
     receiver: str
     cpu_messages: int
@@ -32,42 +41,46 @@ class Agreement:
     decoder: str
     frames_per_second: float
     batch: int = 1
-    """The frames that were timed together: what an experiment would choose, or what fitted."""
 
     @property
     def agrees(self) -> bool:
-        """Whether there were messages to compare, and next to all were the same."""
+        """Whether the CPU decoded any messages, and nearly all are the same on the device."""
         return self.cpu_messages > 0 and self.differing <= MOST_DIFFERING * self.cpu_messages
 
 
 @dataclass(frozen=True)
 class DeviceCheck:
-    """The agreement of each receiver."""
+    """The result of `check_device`.
+
+    Attributes:
+        device: The device's name.
+        agreements: The comparison with the CPU, for each receiver.
+    """
 
     device: str
     agreements: list[Agreement]
 
     @property
     def passed(self) -> bool:
-        """Whether all agree."""
-        return all(each.agrees for each in self.agreements)
+        """Whether every receiver agrees with the CPU."""
+        return all(agreement.agrees for agreement in self.agreements)
 
     def rows(self) -> list[dict[str, Any]]:
         """Plain values for each receiver."""
-        return [asdict(each) | {"agrees": each.agrees} for each in self.agreements]
+        return [asdict(agreement) | {"agrees": agreement.agrees} for agreement in self.agreements]
 
     def __str__(self) -> str:
         header = "receiver", "agrees with the CPU", "messages that differ", "decoder", "batch"
         rows = [
             (
-                each.receiver,
-                "yes" if each.agrees else "NO",
-                f"{each.differing} of {each.cpu_messages}",
-                each.decoder,
-                each.batch,
-                f"{each.frames_per_second:.3g}",
+                agreement.receiver,
+                "yes" if agreement.agrees else "NO",
+                f"{agreement.differing} of {agreement.cpu_messages}",
+                agreement.decoder,
+                agreement.batch,
+                f"{agreement.frames_per_second:.3g}",
             )
-            for each in self.agreements
+            for agreement in self.agreements
         ]
         return f"{self.device}, torch {torch.__version__}\n{table((*header, 'frames/s'), rows)}"
 
@@ -92,41 +105,67 @@ def check_device(
         ebn0_db: Energy per bit over the noise density, in dB. A whole system gets 4.5 dB more.
         frames: How many frames to compare, in one batch.
         antennas: M, the receive antennas.
-        scheme: The transmitter's. By default the paper's.
+        scheme: The transmitter's scheme. By default the paper's.
     """
     check_grid([users], [antennas], [ebn0_db], frames)
-    fitting = [k for k, each in PRESETS.items() if not antennas % each.get("antennas_per_point", 1)]
-    place, names = resolve_device(device), as_list(receivers or fitting)
-    here, there = (Runner(names, Setup(scheme, device=each)) for each in (CPU, place))
+    usable_presets = [
+        name
+        for name, settings in PRESETS.items()
+        if antennas % settings.get("antennas_per_point", 1) == 0
+    ]
+    target_device = resolve_device(device)
+    names = as_list(receivers or usable_presets)
+    cpu_runner, device_runner = (
+        Runner(names, Setup(scheme, device=where)) for where in (CPU, target_device)
+    )
     agreements = []
-    for name in here.recipes:
-        is_system = here.recipes[name].is_system
-        point = Point(name, users, antennas, ebn0_db + SYSTEM_MARGIN_DB * is_system)
-        made = [here.frame(point, number) for number in range(frames)]
-        sent_over = [
-            replace(frame, received=frame.received.to(place), messages=frame.messages.to(place))
-            for frame in made
+    for name in cpu_runner.recipes:
+        is_system = cpu_runner.recipes[name].is_system
+        point = Point(name, users, antennas, ebn0_db + (SYSTEM_MARGIN_DB if is_system else 0.0))
+        cpu_frames = [cpu_runner.frame(point, number) for number in range(frames)]
+        device_frames = [
+            replace(
+                frame,
+                received=frame.received.to(target_device),
+                messages=frame.messages.to(target_device),
+            )
+            for frame in cpu_frames
         ]
-        (expected, _), (decoded, _) = here.decode(point, made), there.decode(point, sent_over)
-        batch = there.links[name].batch_size(users, antennas, MAX_GPU_BATCH)
-        timed = there.score(point, (sent_over * batch)[:batch])
-        batch = min(batch, there.halving[point[:3]].size)
+        expected, _ = cpu_runner.decode(point, cpu_frames)
+        decoded, _ = device_runner.decode(point, device_frames)
+        batch = device_runner.links[name].batch_size(users, antennas, MAX_GPU_BATCH)
+        timed = device_runner.score(point, (device_frames * batch)[:batch])
+        batch = min(batch, device_runner.batch_splitters[point[:3]].size)
         speed = 1 / fmean(outcome.seconds for outcome in timed)
-        ours, theirs = (
-            {
-                (n, *bits)
-                for n in range(frames)
-                for bits in d.messages[n].cpu()[d.valid[n].cpu()].tolist()
-            }
-            for d in (expected, decoded)
+        cpu_messages = _message_set(expected, frames)
+        device_messages = _message_set(decoded, frames)
+        decoder = (
+            "its own"
+            if is_system
+            else _list_search_name(device_runner.receiver(point), target_device)
         )
-        search = "its own" if is_system else _search_of(there.receiver(point), place)
-        agreements.append(Agreement(name, len(ours), len(ours ^ theirs), search, speed, batch))
-    model = f" ({torch.cuda.get_device_name(place)})" if place.type == "cuda" else ""
-    return DeviceCheck(f"{place}{model}", agreements)
+        agreements.append(
+            Agreement(
+                name, len(cpu_messages), len(cpu_messages ^ device_messages), decoder, speed, batch
+            )
+        )
+    gpu_name = (
+        f" ({torch.cuda.get_device_name(target_device)})" if target_device.type == "cuda" else ""
+    )
+    return DeviceCheck(f"{target_device}{gpu_name}", agreements)
 
 
-def _search_of(receiver: Any, device: torch.device) -> str:
+def _message_set(decoded: Any, frames: int) -> set[tuple[int, ...]]:
+    """Return every decoded message of a batch, as its frame's number followed by its bits."""
+    return {
+        (number, *bits)
+        for number in range(frames)
+        for bits in decoded.messages[number].cpu()[decoded.valid[number].cpu()].tolist()
+    }
+
+
+def _list_search_name(receiver: Any, device: torch.device) -> str:
+    """Name the implementation of list decoding that `receiver` uses on `device`."""
     size = getattr(getattr(receiver, "decoder", None), "list_size", None)
     if size is None or not receiver.codebook.coding.has_list:
         return "its own"

@@ -34,7 +34,18 @@ GENIES = {
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """Means for each round over the frames that reached it, and the cause of each miss."""
+    """The result of `diagnose`: each round's accuracy and time, and the causes of the misses.
+
+    Attributes:
+        point: The receiver's name, K, M and Eb/N0.
+        rates: The error rates.
+        rounds: For each round, its measurements as means over the frames that reached it.
+        causes: The number of missed users, by cause.
+        genies: The comparison with genie-aided stages, if it was asked for.
+        interrupted: Whether Ctrl-C cut the run short.
+        transmitter: The name of the transmitter.
+        cost: The parameters and FLOPs of each stage, if they were asked for.
+    """
 
     point: Point
     rates: Rates
@@ -47,16 +58,17 @@ class Diagnosis:
 
     def as_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
-        found = {"rounds": self.rounds, "causes": self.causes, "interrupted": self.interrupted}
+        findings = {"rounds": self.rounds, "causes": self.causes, "interrupted": self.interrupted}
         genies = {"genies": self.genies and self.genies.as_dict()}
         cost = {"cost": self.cost and self.cost.as_dict()}
-        return self._place() | vars(self.rates) | found | genies | cost
+        return self._point_columns() | vars(self.rates) | findings | genies | cost
 
     def rows(self) -> list[dict[str, Any]]:
         """For `pandas.DataFrame`: a row for each round."""
-        return [self._place() | row for row in self.rounds]
+        return [self._point_columns() | row for row in self.rounds]
 
-    def _place(self) -> dict[str, Any]:
+    def _point_columns(self) -> dict[str, Any]:
+        """Return the receiver, K, M, Eb/N0 and transmitter, with which every row begins."""
         return self.point._asdict() | {"transmitter": self.transmitter}
 
     def __str__(self) -> str:
@@ -72,14 +84,14 @@ class Diagnosis:
             table(
                 ["round", *(name.removesuffix("_seconds").replace("_", " ") for name in timed)],
                 [
-                    [f"{r['round']:g}", *(f"{1e3 * r[name]:.1f} ms" for name in timed)]
-                    for r in self.rounds
+                    [f"{row['round']:g}", *(f"{1e3 * row[name]:.1f} ms" for name in timed)]
+                    for row in self.rounds
                 ],
             ),
             table(("cause of miss", "users"), self.causes.items()),
         ]
-        others = self.cost and self.cost.by_stage(), self.genies
-        return "\n\n".join([*parts, *(str(each) for each in others if each)])
+        optional = self.cost and self.cost.by_stage(), self.genies
+        return "\n\n".join([*parts, *(str(section) for section in optional if section)])
 
 
 def diagnose(
@@ -99,7 +111,7 @@ def diagnose(
         receiver: A preset's name, a YAML file, a checkpoint or, in Python, the object itself.
         users: K, the users in each frame.
         ebn0_db: Energy per bit over the noise density, in dB.
-        frames: How many frames to watch.
+        frames: How many frames to decode.
         antennas: M, the receive antennas. By default 50, or those of a cell-free array.
         genies: Also search for the dB that true indices, symbols and channels would gain.
         search: The target and the limits of those searches.
@@ -111,16 +123,18 @@ def diagnose(
     """
     users, ebn0_db, frames, antennas = to_plain((users, ebn0_db, frames, antennas))
     check_grid([users], [antennas], [ebn0_db], frames)
-    recipe, setup = Recipe.of(receiver), setup or Setup()
+    recipe = Recipe.of(receiver)
+    setup = setup or Setup()
     recipe.require_stages("be diagnosed stage by stage")
     if recipe.live is not None and not all(slot in recipe.settings for slot in SLOTS):
         raise InputError("only a receiver with all six stages can be diagnosed: simulate this one")
     runner = Runner([recipe], replace(setup, output=None))
     antennas = runner.antennas(antennas)
     point = Point(recipe.name, users, antennas, ebn0_db)
-    counts, causes = [], Counter(dict.fromkeys(CAUSES, 0))
+    counts = []
+    causes = Counter(dict.fromkeys(CAUSES, 0))
     rounds: dict[int, list[dict[str, float]]] = defaultdict(list)
-    counted = None
+    stage_costs = None
     with runner.running({"users": [users]}, frames):
         for number in range(frames):
             frame = runner.frame(point, number)
@@ -128,41 +142,50 @@ def diagnose(
                 decoded, _ = runner.decode(point, [frame])
             warn_if_fell_back(decoded, recipe.name)
             truth = Truth.of([frame])
-            for recorded, seen in pair_rounds_with_truth(
+            for calls, round_truth in pair_rounds_with_truth(
                 runner.receiver(point), trace.calls, truth
             ):
-                rounds[recorded[0].round.number].append(_measured(recorded, seen))
-            causes.update(_causes(runner.receiver(point), trace.calls, truth, decoded))
+                rounds[calls[0].round.number].append(_measure_round(calls, round_truth))
+            causes.update(_count_miss_causes(runner.receiver(point), trace.calls, truth, decoded))
             counts.append(
                 Counts(*count_errors(decoded.messages, decoded.valid, truth.messages)[0].tolist())
             )
             runner.bar.update()
-        counted = Cost.of(runner, point) if cost else None
+        stage_costs = Cost.of(runner, point) if cost else None
     means = [
         {"round": number, "frames": len(rows)}
         | {key: fmean(row[key] for row in rows) for key in rows[0]}
         for number, rows in rounds.items()
     ]
-    gains, transmitter = None, runner.results.transmitter
+    comparison = None
+    transmitter = runner.results.transmitter
     if genies and not runner.interrupted:
-        helped = [replace(recipe.changed(**GENIES[n]), name=f"Genie: {n}") for n in GENIES]
-        gains = compare([recipe, *helped], users, ebn0_db, frames, antennas, True, search, setup)
-    interrupted = runner.interrupted or bool(gains and gains.interrupted)
-    found = Rates.of(counts), means, dict(causes), gains
-    return Diagnosis(point, *found, interrupted, transmitter, counted)
+        genie_aided = [
+            replace(recipe.changed(**GENIES[name]), name=f"Genie: {name}") for name in GENIES
+        ]
+        comparison = compare(
+            [recipe, *genie_aided], users, ebn0_db, frames, antennas, True, search, setup
+        )
+    interrupted = runner.interrupted or bool(comparison and comparison.interrupted)
+    rates = Rates.of(counts)
+    return Diagnosis(
+        point, rates, means, dict(causes), comparison, interrupted, transmitter, stage_costs
+    )
 
 
-def _measured(calls: list[Call], truth: Truth) -> dict[str, float]:
+def _measure_round(calls: list[Call], truth: Truth) -> dict[str, float]:
+    """Measure one round from its stages' calls: times, detector recall and estimation errors."""
     row = {f"{slot}_seconds": 0.0 for slot in SLOTS}
     for call in calls:
-        round, output = call.round, call.output
+        round = call.round
+        output = call.output
         row[f"{call.slot}_seconds"] += call.seconds
         if call.slot == "refiner":
             _, candidates, channels, llrs, *_ = call.arguments
-            # A refiner that keeps its own candidates asks the detector for newcomers alone.
-            keeps = round.last is not None and round.last.refined.leftover is not None
+            # A refiner that keeps its own candidates asks the detector only for new ones.
+            keeps_candidates = round.last is not None and round.last.refined.leftover is not None
             row["detector_recall"] = float(
-                truth.recall(round, output.candidates if keeps else candidates)
+                truth.recall(round, output.candidates if keeps_candidates else candidates)
             )
             before = truth.aligned_with(round, candidates)
             after = truth.aligned_with(round, output.candidates)
@@ -175,18 +198,22 @@ def _measured(calls: list[Call], truth: Truth) -> dict[str, float]:
     return row
 
 
-def _causes(
+def _count_miss_causes(
     receiver: Receiver, calls: list[Call], truth: Truth, decoded: Decoded
 ) -> dict[str, int]:
-    """A miss is a collision if another had its index, else undetected if never a candidate."""
+    """Count the missed users by cause.
+
+    A miss is an index collision if a user with another message had the same index. Otherwise it is
+    not detected if its index was never a candidate, and a decoding failure if it was.
+    """
     messages = truth.messages
     missed = ~(equal_rows(messages, decoded.messages) & decoded.valid.unsqueeze(-2)).any(-1)
     indices = receiver.codebook.indices_of(messages)
     same_index = indices.unsqueeze(-1) == indices.unsqueeze(-2)
     collided = (same_index & ~equal_rows(messages, messages)).any(-1)
-    seen = torch.zeros_like(missed)
+    detected = torch.zeros_like(missed)
     for call in calls:
         if call.slot == "refiner":
-            seen |= truth.matches(call.arguments[0], call.output.candidates).any(-2)
-    masks = ~collided & ~seen, collided, ~collided & seen
+            detected |= truth.matches(call.arguments[0], call.output.candidates).any(-2)
+    masks = ~collided & ~detected, collided, ~collided & detected
     return {cause: int((missed & mask).sum()) for cause, mask in zip(CAUSES, masks, strict=True)}

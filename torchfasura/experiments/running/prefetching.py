@@ -1,4 +1,4 @@
-"""Making an experiment's frames ahead of a GPU, which would otherwise wait for slow ones."""
+"""Drawing frames in worker processes, so that a GPU does not have to wait for a slow channel."""
 
 import multiprocessing
 import os
@@ -16,61 +16,69 @@ from torchfasura.core.tensors import is_on
 from torchfasura.receiver.memory import MAX_GPU_BATCH
 from torchfasura.serialization.fingerprints import fingerprint
 
-SLOW_SECONDS, MOST_WORKERS = 0.03, 8
-Maker = Callable[[int], Frame]
+SLOW_SECONDS = 0.03  # The time to draw a frame above which worker processes take over.
+MOST_WORKERS = 8
+FrameMaker = Callable[[int], Frame]
+"""A function that draws the frame with a given number."""
 
 
-def supplied(
+def prefetch_frames(
     numbers: Sequence[int],
-    make: Maker,
-    on_cpu: Callable[[], Maker],
+    make_frame: FrameMaker,
+    get_cpu_maker: Callable[[], FrameMaker],
     channel: nn.Module,
     device: torch.device,
 ) -> Iterator[Frame]:
-    """The frames of these numbers, in order. Each depends on its number alone, whoever makes it.
+    """Yield the numbered frames in order, and let worker processes draw them if that is slow.
+
+    A frame depends on its number alone, so it is the same whichever process draws it.
 
     Args:
-        numbers: Of the frames.
-        make: Makes one on the device.
-        on_cpu: Gives what makes one on the CPU, for worker processes.
-        channel: Its effects. If they are on a GPU, or a frame changes them, no worker has a copy.
-        device: The receiver's. If it is the CPU, the receiver has a better use for the cores.
+        numbers: The numbers of the frames.
+        make_frame: Draws one frame on `device`.
+        get_cpu_maker: Returns a function that draws one frame on the CPU, for the workers.
+        channel: No workers start if its effects are on a GPU, or if drawing a frame changes them.
+        device: The receiver's device. No workers start for the CPU, whose cores the receiver needs.
     """
     can_fork = "fork" in multiprocessing.get_all_start_methods()
-    may_share, before = can_fork and device.type != "cpu" and is_on(channel, CPU), None
+    may_use_workers = can_fork and device.type != "cpu" and is_on(channel, CPU)
+    previous_state = None
     for done, number in enumerate(numbers, 1):
         started = time.perf_counter()
-        frame = make(number)
+        frame = make_frame(number)
         is_slow = time.perf_counter() - started > SLOW_SECONDS
         yield frame
         workers = min(_cores() - 1, MOST_WORKERS, len(numbers) - done - 1)
         # It takes two slow frames in a row, since the first may only be starting up.
-        state = fingerprint(channel) if may_share and is_slow and workers > 0 else None
-        if state is not None and state == before:
-            yield from _from_workers(numbers[done:], on_cpu(), workers, device)
+        state = fingerprint(channel) if may_use_workers and is_slow and workers > 0 else None
+        if state is not None and state == previous_state:
+            yield from _draw_in_workers(numbers[done:], get_cpu_maker(), workers, device)
             return
-        before = state
+        previous_state = state
 
 
-class _Frames(Dataset[dict[str, Any]]):
-    def __init__(self, make: Maker) -> None:
+class _FrameDataset(Dataset[dict[str, Any]]):
+    """The fields of each frame, indexed by the frame's number, for a `DataLoader`."""
+
+    def __init__(self, make: FrameMaker) -> None:
         self.make = make
 
     def __getitem__(self, number: int) -> dict[str, Any]:
         return vars(self.make(number))
 
 
-def _from_workers(
-    numbers: Sequence[int], make: Maker, workers: int, device: torch.device
+def _draw_in_workers(
+    numbers: Sequence[int], make: FrameMaker, workers: int, device: torch.device
 ) -> Iterator[Frame]:
+    """Yield the numbered frames in order, drawn by forked CPU processes and moved to `device`."""
     loader = DataLoader(
-        _Frames(make),
+        _FrameDataset(make),
         batch_size=None,
         sampler=numbers,
         num_workers=workers,
         prefetch_factor=-(-MAX_GPU_BATCH // workers),
         multiprocessing_context="fork",
-        generator=torch.Generator(),  # or it would draw from the caller's
+        generator=torch.Generator(),  # Otherwise it would draw from the global generator.
     )
     for fields in loader:
         tensors = {key: value.to(device) for key, value in fields.items() if torch.is_tensor(value)}
@@ -78,4 +86,5 @@ def _from_workers(
 
 
 def _cores() -> int:
+    """Return the number of CPU cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,4 +1,4 @@
-"""Which transmitter each receiver of an experiment meets."""
+"""Choosing the codebook on which each receiver of an experiment is measured."""
 
 import warnings
 from collections.abc import Sequence
@@ -16,7 +16,13 @@ from torchfasura.serialization.recipes import Recipe
 
 
 class NamedTransmitter(NamedTuple):
-    """What the user has asked for. None leaves the choice to the receivers."""
+    """The transmitter that the caller asked for. None leaves a choice to the receivers.
+
+    Attributes:
+        scheme: The scheme, or its name or fields.
+        seed: The seed of the codebook.
+        codebook: A whole codebook, in place of the scheme and the seed.
+    """
 
     scheme: SchemeLike
     seed: int | None
@@ -24,17 +30,18 @@ class NamedTransmitter(NamedTuple):
 
 
 class TransmitterChoice:
-    """One transmitter for all receivers, unless some differ on purpose.
+    """Chooses one codebook for all receivers of an experiment, unless some differ on purpose.
 
-    1. What the user names wins. A live receiver is never changed, so it must agree.
-    2. Otherwise a live receiver or a checkpoint has its own codebook, and the other receivers take
-       that of the first such one.
+    1. A transmitter that the caller names wins. A receiver object is never changed, so its
+       codebook must agree.
+    2. Otherwise a receiver object or a checkpoint keeps its own codebook, and the other receivers
+       take the first such codebook.
     3. A rival, or a receiver file with a `scheme`, keeps that scheme beside other receivers.
     """
 
     def __init__(self, recipes: Sequence[Recipe], named: NamedTransmitter) -> None:
         self.named = named
-        self.given = None if named.codebook is None else CodebookId.of(named.codebook)
+        self.named_codebook = None if named.codebook is None else CodebookId.of(named.codebook)
         self.is_named = named.scheme is not None or named.codebook is not None
         receivers = [recipe for recipe in recipes if not recipe.is_system]
         if self.is_named and not receivers:
@@ -43,7 +50,7 @@ class TransmitterChoice:
                 "codebook that was named is not used",
                 stacklevel=1,
             )
-        if self.given and named.seed not in (None, 0, self.given.seed):
+        if self.named_codebook and named.seed not in (None, 0, self.named_codebook.seed):
             warnings.warn(
                 f"the codebook that was named is used, and not that of seed {named.seed}",
                 stacklevel=1,
@@ -51,19 +58,20 @@ class TransmitterChoice:
         self.all_have_schemes = all(recipe.scheme is not None for recipe in receivers)
         # An old checkpoint knows only its scheme, so it goes after those that know more.
         receivers.sort(key=_knows_only_its_scheme)
-        self.own: dict[str, CodebookId] = {}
+        self.own_codebooks: dict[str, CodebookId] = {}
         for recipe in receivers:
-            if own := self._own_of(recipe):
-                self.own[recipe.name] = own
+            if own := self._own_codebook_of(recipe):
+                self.own_codebooks[recipe.name] = own
 
     def codebook_id(self, recipe: Recipe, users: int) -> CodebookId:
-        """The codebook on which one of the receivers meets that many users."""
-        own, scheme = self.own.get(recipe.name), self._named_scheme(recipe, users)
-        default = own or next(iter(self.own.values()), None)
+        """Return the identity of the codebook on which `recipe` is measured with `users` users."""
+        own = self.own_codebooks.get(recipe.name)
+        scheme = self._named_scheme(recipe, users)
+        default = own or next(iter(self.own_codebooks.values()), None)
         default = default or CodebookId(resolve_scheme(None, users), 0)
         if scheme and scheme != default.scheme and recipe.scheme is not None and own is None:
-            default = CodebookId(scheme, 0)  # a rival scheme takes no other receiver's seed
-        chosen = choose_codebook(default, scheme, self.named.seed, self.given)
+            default = CodebookId(scheme, 0)  # A rival scheme takes no other receiver's seed.
+        chosen = choose_codebook(default, scheme, self.named.seed, self.named_codebook)
         if recipe.codebook is not None and chosen != own:
             raise InputError(
                 f"the receiver {recipe.name!r} has its own codebook ({own}), and is measured as it "
@@ -72,18 +80,26 @@ class TransmitterChoice:
             )
         return own if own and own == chosen else chosen
 
-    def _own_of(self, recipe: Recipe) -> CodebookId | None:
+    def _own_codebook_of(self, recipe: Recipe) -> CodebookId | None:
+        """Return the codebook that a receiver object or its checkpoint brings, if any.
+
+        An old checkpoint knows only its scheme, and takes another receiver's codebook for it.
+        """
         if recipe.codebook is not None:
             return CodebookId.of(recipe.codebook)
-        if self.given or recipe.codebook_checkpoint is None:
+        if self.named_codebook or recipe.codebook_checkpoint is None:
             return None
         own = recipe.codebook_checkpoint.codebook_id
-        alike = (other for other in self.own.values() if other.scheme == own.scheme)
-        return next(alike, own) if _knows_only_its_scheme(recipe) else own
+        same_scheme = (other for other in self.own_codebooks.values() if other.scheme == own.scheme)
+        return next(same_scheme, own) if _knows_only_its_scheme(recipe) else own
 
     def _named_scheme(self, recipe: Recipe, users: int) -> Scheme | None:
-        """The one that was named for the experiment or for this receiver, if any was."""
-        named = self.given.scheme if self.given else resolve_scheme(self.named.scheme, users)
+        """Return the scheme that was named for the experiment or for this receiver, or None."""
+        named = (
+            self.named_codebook.scheme
+            if self.named_codebook
+            else resolve_scheme(self.named.scheme, users)
+        )
         if recipe.scheme is None:
             return named if self.is_named else None
         own = resolve_scheme(recipe.scheme, users)
@@ -98,4 +114,5 @@ class TransmitterChoice:
 
 
 def _knows_only_its_scheme(recipe: Recipe) -> bool:
+    """Return True if the recipe's checkpoint names a scheme, but not which codebook of it."""
     return recipe.codebook_checkpoint is not None and not recipe.codebook_checkpoint.knows_codebook

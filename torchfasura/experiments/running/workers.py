@@ -16,29 +16,37 @@ T = TypeVar("T")
 class Workers:
     """A lone process, or a Lightning Fabric group if a launcher started several.
 
-    They exchange only counts, so the group is on the CPU, whichever GPUs each process sees.
+    The processes exchange only counts, so the group is on the CPU, whichever GPUs each one sees.
+
+    Attributes:
+        device: The device on which this process decodes.
+        rank: The number of this process, from 0.
+        size: The number of processes.
+        fabric: The group, or None for a lone process.
     """
 
     def __init__(self, device: torch.device) -> None:
-        self.device, self.rank, self.size = device, 0, launched()
-        self.fabric = _fabric() if self.size > 1 else None
+        self.device = device
+        self.rank = 0
+        self.size = launched()
+        self.fabric = _launch_fabric() if self.size > 1 else None
         if self.fabric is not None:
             self.rank = self.fabric.global_rank
 
     def from_first(self, value: T) -> T:
-        """The first worker's `value`."""
+        """Broadcast the first worker's `value`, and return it on every worker."""
         return value if self.fabric is None else self.fabric.broadcast(value)
 
     def from_all(self, values: list[T]) -> list[T]:
-        """Every worker's `values`, joined."""
+        """Gather the `values` of all workers into one list, and return it on every worker."""
         if self.fabric is None:
             return values
         gathered: list[Any] = [None] * self.size
         torch.distributed.all_gather_object(gathered, values)
         return [value for part in gathered for value in part]
 
-    def together(self, work: Callable[[], list[T]]) -> list[T]:
-        """What `work` gives on every worker, joined. If it raises on one, it raises on all."""
+    def run_on_all(self, work: Callable[[], list[T]]) -> list[T]:
+        """Run `work` on every worker and gather the results. If one worker raises, all do."""
         try:
             values = work()
         except Exception as error:
@@ -50,50 +58,56 @@ class Workers:
 
 
 def launched() -> int:
-    """How many processes a launcher started.
+    """Return the number of processes that torchrun or srun started, or 1 without a launcher.
 
-    A batch script that has not called srun is one, and so is a shell from `srun --pty`.
+    A batch script that has not called srun is one process, and so is a shell from `srun --pty`.
     """
-    tasks = "SLURM_PTY_PORT" not in os.environ and os.environ.get("SLURM_STEP_NUM_TASKS")
+    is_shell = "SLURM_PTY_PORT" in os.environ
+    tasks = None if is_shell else os.environ.get("SLURM_STEP_NUM_TASKS")
     return int(os.environ.get("WORLD_SIZE") or tasks or 1)
 
 
 def cluster_plugins() -> list[Any]:
-    """What tells Lightning of srun's processes. Under salloc it would not see them by itself."""
+    """Return the plugins that show srun's processes to Lightning, which misses them in salloc."""
     from lightning.fabric.plugins.environments import SLURMEnvironment
 
     if launched() == 1 or "WORLD_SIZE" in os.environ:
         return []
-    os.environ.setdefault(
-        "SLURM_NTASKS_PER_NODE", str(launched() // _nodes())
-    )  # Lightning needs it
+    # Lightning needs this variable.
+    os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(launched() // _node_count()))
     return [] if SLURMEnvironment.detect() else [SLURMEnvironment()]
 
 
 def check_gpus_for_training() -> None:
-    """Lightning's processes must each see all the GPUs of their node."""
-    if 0 < (seen := torch.cuda.device_count()) < (tasks := launched() // _nodes()):
+    """Raise `InputError` unless each process sees all the GPUs of its node, as Lightning needs."""
+    gpus = torch.cuda.device_count()
+    if gpus == 0:
+        return
+    tasks = launched() // _node_count()
+    if gpus < tasks:
         raise InputError(
-            f"a node has {tasks} tasks, and each sees {seen} GPU: to train, ask for "
+            f"a node has {tasks} tasks, and each sees {gpus} GPU: to train, ask for "
             f"--gpus-per-node {tasks} in place of --gpus-per-task"
         )
 
 
-def _nodes() -> int:
+def _node_count() -> int:
+    """Return the number of machines on which torchrun or srun started processes."""
     return int(os.environ.get("GROUP_WORLD_SIZE") or os.environ.get("SLURM_STEP_NUM_NODES") or 1)
 
 
 def is_first() -> bool:
-    """Whether this is the process that prints and writes."""
+    """Return True in the one process that prints and writes files."""
     rank = int(os.environ.get("RANK") or os.environ.get("SLURM_PROCID") or 0)
     return launched() == 1 or rank == 0
 
 
 def close_group_at_exit() -> None:
-    """Call this before Lightning opens a process group. One that is open already is the user's.
+    """Arrange for the process group that Lightning is about to open to be closed at exit.
 
-    Lightning closes only NCCL's. Gloo's threads would outlive the interpreter, and one that frees
-    a tensor then aborts the process.
+    A group that is already open belongs to the caller, and is left alone. Lightning closes only
+    NCCL groups. Gloo's threads would outlive the interpreter, and abort the process on freeing
+    a tensor.
     """
     if not _group_is_open():
         atexit.register(_close_group)
@@ -109,10 +123,12 @@ def _group_is_open() -> bool:
 
 
 @cache
-def _fabric() -> Any:
+def _launch_fabric() -> Any:
+    """Join the launcher's processes in a Fabric group on the CPU. A process does this only once."""
     from lightning.fabric import Fabric
 
-    nodes, devices = _nodes(), launched() // _nodes()
+    nodes = _node_count()
+    devices = launched() // _node_count()
     fabric = Fabric(
         accelerator="cpu",
         strategy="ddp",

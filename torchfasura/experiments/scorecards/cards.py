@@ -4,18 +4,31 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from torchfasura.experiments.comparison import Difference
-from torchfasura.experiments.formatting import Table, flat, with_interval
-from torchfasura.experiments.running.costs import HEADER, Cost
+from torchfasura.experiments.formatting import Table, flatten_row, format_with_interval
+from torchfasura.experiments.running.costs import COST_HEADER, Cost
 from torchfasura.experiments.scorecards.scenarios import Scenario
 from torchfasura.experiments.simulation import Simulation
 from torchfasura.experiments.thresholds import Threshold
 
-YARDSTICKS = "paper", "best"
+BASELINES = "paper", "best"  # The keys under which a score holds its differences.
 
 
 @dataclass(frozen=True)
 class Score:
-    """One receiver in one scenario: its figures, or else the reason that it has none."""
+    """One receiver's results in one scenario, or the reason that it has none.
+
+    Attributes:
+        scenario: The scenario.
+        receiver: The receiver's name.
+        reason: Why the receiver cannot run in this scenario, or None if it ran.
+        simulation: Its error rates and speed.
+        cost: Its parameters, arithmetic and memory.
+        threshold: Its threshold, if thresholds were searched for.
+        p_e_differences: Its P_e minus that of `paper` and of the scenario's best preset, under the
+            keys `paper` and `best`.
+        db_differences: The differences of its threshold, under the same keys.
+        remark: Whether it has its own transmitter, was made for another codebook, or is blind.
+    """
 
     scenario: Scenario
     receiver: str
@@ -24,11 +37,8 @@ class Score:
     cost: Cost | None = None
     threshold: Threshold | None = None
     p_e_differences: dict[str, Difference] = field(default_factory=dict)
-    """From `paper`, and from the scenario's `best` preset, under those two keys."""
     db_differences: dict[str, Difference] = field(default_factory=dict)
-    """The same for the threshold."""
     remark: str = ""
-    """What sets it apart: its own transmitter, being made for another, or being blind."""
 
     def as_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
@@ -36,9 +46,9 @@ class Score:
         if self.simulation is None:
             return values
         differences = {
-            f"{unit}_from_{name}": each._asdict() | {"verdict": each.verdict}
-            for unit, found in (("p_e", self.p_e_differences), ("db", self.db_differences))
-            for name, each in found.items()
+            f"{unit}_from_{name}": difference._asdict() | {"verdict": difference.verdict}
+            for unit, by_baseline in (("p_e", self.p_e_differences), ("db", self.db_differences))
+            for name, difference in by_baseline.items()
         }
         others = {"threshold": self.threshold and asdict(self.threshold), "remark": self.remark}
         cost = {"cost": self.cost and self.cost.as_dict()}
@@ -52,16 +62,21 @@ class Score:
 
 @dataclass(frozen=True)
 class Scorecard:
-    """The scores, scenario by scenario."""
+    """The result of `scorecard`.
+
+    Attributes:
+        scores: Each receiver's score, scenario by scenario.
+        version: The version of the standard scenarios, or None if the caller gave any others.
+        interrupted: Whether Ctrl-C cut the run short.
+    """
 
     scores: list[Score]
     version: int | None
-    """Of the scenarios, or None if some are the user's own."""
     interrupted: bool = False
 
     @property
     def title(self) -> str:
-        """Which card this is."""
+        """The card's heading, which gives the version of its scenarios."""
         return f"Scorecard {self.version}" if self.version else "Scorecard with own scenarios"
 
     def as_dict(self) -> dict[str, Any]:
@@ -71,41 +86,60 @@ class Scorecard:
 
     def rows(self) -> list[dict[str, Any]]:
         """For `pandas.DataFrame`: a row for each receiver in each scenario."""
-        given = ({k: v for k, v in s.as_dict().items() if v is not None} for s in self.scores)
-        return [{"version": self.version} | flat(values) for values in given]
+        filled = (
+            {name: value for name, value in score.as_dict().items() if value is not None}
+            for score in self.scores
+        )
+        return [{"version": self.version} | flatten_row(values) for values in filled]
 
     def tables(self) -> list[Table]:
-        """The error rates, any thresholds, and the costs."""
-        rates, levels, costs = (list[tuple[object, ...]]() for _ in range(3))
-        # With our presets alone, nothing is set against the best one.
-        shown = YARDSTICKS[: 1 + any("best" in score.p_e_differences for score in self.scores)]
+        """Return tables of the error rates, of any thresholds, and of the costs."""
+        rate_rows, threshold_rows, cost_rows = (list[tuple[object, ...]]() for _ in range(3))
+        # A card of our presets alone has no differences from the best preset.
+        has_best = any("best" in score.p_e_differences for score in self.scores)
+        baselines = BASELINES if has_best else BASELINES[:1]
         for score in self.scores:
-            place, run = score.scenario, score.simulation
-            who = place.name, score.label
+            scenario = score.scenario
+            run = score.simulation
+            labels = scenario.name, score.label
             if run is None:
-                rates.append((*who, f"cannot run: {score.reason}"))
+                rate_rows.append((*labels, f"cannot run: {score.reason}"))
                 continue
-            p_e = with_interval(run.rates.p_e, run.rates.p_e_interval, ".3f")
-            changes = _differences(score.p_e_differences, shown, "+.3f")
-            rates.append((*who, f"{place.ebn0_db:g}", run.rates.frames, p_e, *changes))
-            if (found := score.threshold) is not None:
-                gains = _differences(score.db_differences, shown, "+.2f")
-                levels.append((*who, found.frames, found, *gains))
+            p_e = format_with_interval(run.rates.p_e, run.rates.p_e_interval, ".3f")
+            changes = _format_differences(score.p_e_differences, baselines, "+.3f")
+            rate_rows.append((*labels, f"{scenario.ebn0_db:g}", run.rates.frames, p_e, *changes))
+            if score.threshold is not None:
+                gains = _format_differences(score.db_differences, baselines, "+.2f")
+                threshold_rows.append((*labels, score.threshold.frames, score.threshold, *gains))
             if score.cost is not None:
-                costs.append((*who, *score.cost.cells(run.seconds_per_frame)))
-        first = "scenario", "receiver"
-        against = ("difference from paper", "from the best preset")[: len(shown)]
+                cost_rows.append((*labels, *score.cost.cells(run.seconds_per_frame)))
+        label_header = "scenario", "receiver"
+        against = ("difference from paper", "from the best preset")[: len(baselines)]
         paired = "with paired differences and 95% intervals"
         tables = [
-            Table((*first, "Eb/N0", "frames", "P_e", *against), rates, f"P_e, {paired}"),
-            Table((*first, "frames", "dB", *against), levels, f"Eb/N0 for P_e = 0.05, {paired}"),
-            Table((*first, *HEADER), costs, "cost"),
+            Table((*label_header, "Eb/N0", "frames", "P_e", *against), rate_rows, f"P_e, {paired}"),
+            Table(
+                (*label_header, "frames", "dB", *against),
+                threshold_rows,
+                f"Eb/N0 for P_e = 0.05, {paired}",
+            ),
+            Table((*label_header, *COST_HEADER), cost_rows, "cost"),
         ]
-        return [t._replace(caption=f"{self.title}: {t.caption}") for t in tables if t.rows]
+        return [
+            table._replace(caption=f"{self.title}: {table.caption}")
+            for table in tables
+            if table.rows
+        ]
 
     def __str__(self) -> str:
         return "\n\n".join(map(str, self.tables()))
 
 
-def _differences(found: dict[str, Difference], names: tuple[str, ...], form: str) -> list[str]:
-    return [with_interval(*found[name], form) if name in found else "" for name in names]
+def _format_differences(
+    differences: dict[str, Difference], baselines: tuple[str, ...], form: str
+) -> list[str]:
+    """Format the difference from each baseline as a table cell, which is empty if it is missing."""
+    return [
+        format_with_interval(*differences[name], form) if name in differences else ""
+        for name in baselines
+    ]

@@ -15,9 +15,9 @@ from torchfasura.core.errors import InputError, check_integer, unknown_name_erro
 from torchfasura.core.plain import as_list, to_plain
 from torchfasura.experiments.comparison import Difference
 from torchfasura.experiments.running.costs import Cost
-from torchfasura.experiments.running.runner import Runner, check_grid, named
+from torchfasura.experiments.running.runner import Runner, check_grid, with_unique_names
 from torchfasura.experiments.running.workers import is_first
-from torchfasura.experiments.scorecards.cards import YARDSTICKS, Score, Scorecard
+from torchfasura.experiments.scorecards.cards import BASELINES, Score, Scorecard
 from torchfasura.experiments.scorecards.scenarios import (
     CARD_SEED,
     CARD_VERSION,
@@ -29,7 +29,7 @@ from torchfasura.experiments.simulation import Simulation
 from torchfasura.experiments.store.results import Point
 from torchfasura.experiments.sweeps import search_lines
 from torchfasura.experiments.thresholds import (
-    CountsByLevel,
+    CountsByEbn0,
     Search,
     Threshold,
     estimate_threshold,
@@ -41,17 +41,25 @@ from torchfasura.serialization.codebooks import CodebookId, resolve_scheme
 from torchfasura.serialization.recipes import Recipe, Sources
 
 Scenarios = str | Scenario | Sequence[str | Scenario]
-LIKE_PERCENT = 5  # how far a rival's B and n may be from the scenario's
+SIZE_TOLERANCE_PERCENT = 5  # How far a rival's B and n may be from the scenario's.
 
 
 class _CannotRun(Exception):
     """A receiver has failed in one scenario, and the card goes on."""
 
 
-class _Measured(NamedTuple):
+class _Measurement(NamedTuple):
+    """A score, with the frames from which its paired differences are computed.
+
+    Attributes:
+        score: The score, as yet without differences.
+        counts: Each frame's counts at the scenario's Eb/N0.
+        curve: The frames of the threshold search, if there was one.
+    """
+
     score: Score
     counts: Sequence[Counts] = ()
-    curve: CountsByLevel | None = None
+    curve: CountsByEbn0 | None = None
 
 
 def scorecard(
@@ -79,111 +87,144 @@ def scorecard(
     Returns:
         Each receiver's P_e, paired differences and cost in each scenario, or why it cannot run.
     """
-    scenarios, effort = _chosen(only), to_plain(effort)
+    scenarios = _select_scenarios(only)
+    effort = to_plain(effort)
     check_integer("effort", effort, 1, 1000)
     given = [Recipe.of(receiver) for receiver in as_list(receivers)]
     for recipe in given:
-        recipe.arguments()  # a file that is missing is no scenario's fault
+        recipe.arguments()  # A missing file must raise here, and not fail in every scenario.
     if output is not None and Path(output).expanduser().is_file():
         raise InputError(f"{output} is a file: a scorecard's output is a folder")
     setup = Setup(
         seed=CARD_SEED, device=resolve_device(device), batch_size=batch_size, progress=progress
     )
-    ours = {name: Recipe.of(name) for name in ("paper", *(s.best for s in SCENARIOS.values()))}
-    ours |= {each.best: Recipe.of(each.best) for each in scenarios}
-    others = named(recipe for recipe in given if recipe not in ours.values())
-    everyone = named([*ours.values(), *others.values()])
-    theirs = [
-        *(recipe.name for recipe in given if recipe in ours.values()),
-        *[*everyone][len(ours) :],
+    presets = {
+        name: Recipe.of(name)
+        for name in ("paper", *(scenario.best for scenario in SCENARIOS.values()))
+    }
+    presets |= {scenario.best: Recipe.of(scenario.best) for scenario in scenarios}
+    extra_recipes = with_unique_names(recipe for recipe in given if recipe not in presets.values())
+    recipes = with_unique_names([*presets.values(), *extra_recipes.values()])
+    given_names = [
+        *(recipe.name for recipe in given if recipe in presets.values()),
+        *[*recipes][len(presets) :],
     ]
-    rows = [(s, name) for s in scenarios for name in dict.fromkeys(["paper", s.best, *theirs])]
-    done: dict[tuple[str, str], _Measured] = {}
+    rows = [
+        (scenario, name)
+        for scenario in scenarios
+        for name in dict.fromkeys(["paper", scenario.best, *given_names])
+    ]
+    measurements: dict[tuple[str, str], _Measurement] = {}
     try:
         for scenario, name in tqdm(
             rows, "scorecard", disable=not (progress and is_first()), leave=False
         ):
             file = None if output is None else Path(output, f"{scenario.name}.jsonl")
-            there = replace(setup, scheme=scenario.scheme, channel=scenario.channel, output=file)
-            done[scenario.name, name] = _measure(
-                scenario, everyone[name], there, thresholds, effort
+            scenario_setup = replace(
+                setup, scheme=scenario.scheme, channel=scenario.channel, output=file
+            )
+            measurements[scenario.name, name] = _measure_score(
+                scenario, recipes[name], scenario_setup, thresholds, effort
             )
     except KeyboardInterrupt:
         pass
-    is_standard = all(each == SCENARIOS.get(each.name) for each in scenarios)
-    scores = [_paired(each, done) for each in done.values()]
-    return Scorecard(scores, CARD_VERSION if is_standard else None, len(done) < len(rows))
+    is_standard = all(scenario == SCENARIOS.get(scenario.name) for scenario in scenarios)
+    scores = [_with_differences(measurement, measurements) for measurement in measurements.values()]
+    return Scorecard(scores, CARD_VERSION if is_standard else None, len(measurements) < len(rows))
 
 
-def _chosen(only: Scenarios) -> list[Scenario]:
-    chosen: dict[str, Scenario] = {}
-    for each in as_list(only) or SCENARIOS:
-        name = str(each).strip().lower().replace("_", "-")
-        if not isinstance(each, Scenario) and (each := SCENARIOS.get(name)) is None:
-            raise unknown_name_error("scenario", name, SCENARIOS)
-        check_grid([each.users], [each.antennas], [each.ebn0_db], each.frames)
-        if chosen.setdefault(each.name, each) != each:
-            raise InputError(f"two scenarios are named {each.name!r}: rename one")
-    return [*chosen.values()]
+def _select_scenarios(only: Scenarios) -> list[Scenario]:
+    """Look up and check the scenarios that `only` names or holds. If it is empty, take all."""
+    selected: dict[str, Scenario] = {}
+    for scenario in as_list(only) or SCENARIOS:
+        if not isinstance(scenario, Scenario):
+            name = str(scenario).strip().lower().replace("_", "-")
+            if name not in SCENARIOS:
+                raise unknown_name_error("scenario", name, SCENARIOS)
+            scenario = SCENARIOS[name]
+        check_grid([scenario.users], [scenario.antennas], [scenario.ebn0_db], scenario.frames)
+        if selected.setdefault(scenario.name, scenario) != scenario:
+            raise InputError(f"two scenarios are named {scenario.name!r}: rename one")
+    return [*selected.values()]
 
 
-def _measure(
+def _measure_score(
     scenario: Scenario, recipe: Recipe, setup: Setup, thresholds: bool, effort: int
-) -> _Measured:
+) -> _Measurement:
+    """Measure one receiver in one scenario. If the receiver fails, the score gives the reason."""
     point = Point(recipe.name, scenario.users, scenario.antennas, scenario.ebn0_db)
-    frames, curve, found = effort * scenario.frames, None, None
+    frames = effort * scenario.frames
+    curve = None
+    threshold = None
     search = replace(scenario.search, most_frames=effort * scenario.search.most_frames)
     task: dict[str, Any] = {key: [getattr(point, key)] for key in Point._fields[1:]}
     try:
-        with _its_own_fault():
-            runner, remark = _runner(scenario, recipe, setup)
-        with runner.running(task | {"search": search.identity()}), _its_own_fault():
+        with _errors_as_cannot_run():
+            runner, remark = _build_runner(scenario, recipe, setup)
+        with runner.running(task | {"search": search.identity()}), _errors_as_cannot_run():
             counts = runner.measure(point, frames)
-            (cost, *_) = runner.workers.together(lambda: [Cost.of(runner, point)])
+            (cost, *_) = runner.workers.run_on_all(lambda: [Cost.of(runner, point)])
             if thresholds:
-                curve, found = _threshold(runner, point, search)
+                curve, threshold = _search_threshold(runner, point, search)
     except _CannotRun as reason:
-        return _Measured(Score(scenario, recipe.name, str(reason)))
+        return _Measurement(Score(scenario, recipe.name, str(reason)))
     if runner.interrupted:
         raise KeyboardInterrupt
     run = Simulation.of(runner.results, point, frames)
-    return _Measured(
-        Score(scenario, recipe.name, None, run, cost, found, remark=remark), counts, curve
+    return _Measurement(
+        Score(scenario, recipe.name, None, run, cost, threshold, remark=remark), counts, curve
     )
 
 
-def _threshold(runner: Runner, point: Point, search: Search) -> tuple[CountsByLevel, Threshold]:
+def _search_threshold(
+    runner: Runner, point: Point, search: Search
+) -> tuple[CountsByEbn0, Threshold]:
+    """Return a search's frames and its threshold. A failure goes into the threshold's status."""
     try:
-        with _its_own_fault():
+        with _errors_as_cannot_run():
             (curve,) = search_lines(runner, [point[:3]], search).values()
     except _CannotRun as reason:
         return {}, Threshold(None, (None, None), 0, f"cannot run: {reason}")
     return curve, estimate_threshold(curve, search.target, search.least_frames)
 
 
-def _runner(scenario: Scenario, recipe: Recipe, setup: Setup) -> tuple[Runner, str]:
-    """A runner for one receiver on the scenario's transmitter, or on a rival's of like sizes."""
+def _build_runner(scenario: Scenario, recipe: Recipe, setup: Setup) -> tuple[Runner, str]:
+    """Build a runner for one receiver in a scenario, and return it with the score's remark.
+
+    The receiver gets the scenario's transmitter. A rival keeps its own, if its sizes are similar.
+    """
     scheme = resolve_scheme(scenario.scheme, scenario.users)
-    remarks = _remarks_on_moving(recipe, CodebookId(scheme, 0)) + ["blind"] * recipe.blind
+    remarks = _codebook_remarks(recipe, CodebookId(scheme, 0))
+    if recipe.blind:
+        remarks.append("blind")
     # Beside `paper`, a rival keeps its transmitter.
     recipes = {"paper": Recipe.of("paper"), recipe.name: replace(recipe, codebook=None)}
     runner = Runner([*recipes.values()], replace(setup, codebook_seed=0))
-    ours, theirs = (runner.links[name].sender([scenario.users]) for name in ("paper", recipe.name))
+    standard, actual = (
+        runner.links[name].describe_transmitter([scenario.users]) for name in ("paper", recipe.name)
+    )
     for size in ("message_bits", "channel_uses"):
-        own, wanted = getattr(theirs, size), getattr(scheme, size)
-        if 100 * abs(own - wanted) > LIKE_PERCENT * wanted:
+        own = getattr(actual, size)
+        wanted = getattr(scheme, size)
+        if 100 * abs(own - wanted) > SIZE_TOLERANCE_PERCENT * wanted:
             raise InputError(
-                f"its {size} is {own}, which is not within {LIKE_PERCENT}% of {wanted}"
+                f"its {size} is {own}, which is not within {SIZE_TOLERANCE_PERCENT}% of {wanted}"
             )
-    runner.links[recipe.name].ends(scenario.users)
-    return runner, ", ".join(["own transmitter"] * (theirs != ours) + remarks)
+    runner.links[recipe.name].transmitter_and_receiver(scenario.users)
+    if actual != standard:
+        remarks.insert(0, "own transmitter")
+    return runner, ", ".join(remarks)
 
 
-def _remarks_on_moving(recipe: Recipe, there: CodebookId) -> list[str]:
-    """What to say of a receiver that was made for another codebook. Raises if it cannot move."""
+def _codebook_remarks(recipe: Recipe, scenario_codebook: CodebookId) -> list[str]:
+    """Return a remark if the receiver was made for another codebook than the scenario's.
+
+    Raises:
+        InputError: If the receiver is tied to its own codebook, and cannot use the scenario's.
+    """
     own = None if recipe.codebook_checkpoint is None else recipe.codebook_checkpoint.codebook_id
     own = own if recipe.codebook is None else CodebookId.of(recipe.codebook)
-    if own is None or own == there:
+    if own is None or own == scenario_codebook:
         return []
     if own.seed is None:
         raise InputError(
@@ -191,38 +232,51 @@ def _remarks_on_moving(recipe: Recipe, there: CodebookId) -> list[str]:
         )
     for slot, stage in recipe.settings.items():
         if isinstance(stage, nn.Module) and any(
-            isinstance(m, Codebook | Pilots) for m in stage.modules()
+            isinstance(module, Codebook | Pilots) for module in stage.modules()
         ):
             raise InputError(
                 f"its {slot} holds another codebook ({own}): read round.codebook instead"
             )
-    is_alike = own.seed == 0 and vars(own.scheme) | {"crc_bits": 0} == vars(there.scheme) | {
-        "crc_bits": 0
-    }
-    return [] if is_alike else [f"made for {own}"]
+    ignore_crc = {"crc_bits": 0}
+    same_scheme = vars(own.scheme) | ignore_crc == vars(scenario_codebook.scheme) | ignore_crc
+    return [] if own.seed == 0 and same_scheme else [f"made for {own}"]
 
 
 @contextmanager
-def _its_own_fault() -> Iterator[None]:
+def _errors_as_cannot_run() -> Iterator[None]:
+    """Turn a receiver's error inside the `with` block into `_CannotRun`, with a one-line reason."""
     try:
         yield
-    except OSError:  # a full disk is not the receiver's
+    except OSError:  # A full disk is not the receiver's fault.
         raise
     except Exception as error:
         kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
         raise _CannotRun(kind + " ".join(str(error).split())) from error
 
 
-def _paired(measured: _Measured, done: dict[tuple[str, str], _Measured]) -> Score:
-    """The score, with its differences from the yardsticks that came before it."""
-    score, counts, curve = measured
-    scenario, rates, levels = score.scenario, {}, {}
-    for key, name in zip(YARDSTICKS, ("paper", scenario.best), strict=True):
+def _with_differences(
+    measurement: _Measurement, measurements: dict[tuple[str, str], _Measurement]
+) -> Score:
+    """Return a score with its paired differences from the baselines that were measured before it.
+
+    `measurements` holds the whole card, by the names of the scenario and the receiver.
+    """
+    score, counts, curve = measurement
+    scenario = score.scenario
+    p_e_differences = {}
+    db_differences = {}
+    for key, name in zip(BASELINES, ("paper", scenario.best), strict=True):
         if name == score.receiver:
             break
-        if counts and (other := done[scenario.name, name]).counts:
-            rates[key] = Difference.in_error_rate(other.counts, counts)
-            rule = scenario.search.target, scenario.search.least_frames
-            if curve and other.curve and (gain := threshold_difference(other.curve, curve, *rule)):
-                levels[key] = Difference(*gain)
-    return replace(score, p_e_differences=rates, db_differences=levels)
+        if not counts:
+            continue
+        baseline = measurements[scenario.name, name]
+        if not baseline.counts:
+            continue
+        p_e_differences[key] = Difference.in_error_rate(baseline.counts, counts)
+        search = scenario.search
+        if curve and baseline.curve:
+            gain = threshold_difference(baseline.curve, curve, search.target, search.least_frames)
+            if gain:
+                db_differences[key] = Difference(*gain)
+    return replace(score, p_e_differences=p_e_differences, db_differences=db_differences)

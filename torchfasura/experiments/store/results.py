@@ -10,7 +10,7 @@ import platform
 import shlex
 import sys
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
@@ -24,21 +24,32 @@ from torchfasura.core.limits import MAX_ARRAY_BYTES
 from torchfasura.core.plain import to_plain
 from torchfasura.experiments.store.descriptions import (
     Description,
-    Proof,
-    Sender,
-    differences,
-    proof_needed,
+    Recheck,
+    TransmitterInfo,
+    descriptions_in_run,
+    differing_keys,
+    have_same_origin,
+    recheck_needed,
 )
+from torchfasura.experiments.store.json_lines import parse_line, read_whole_lines, truncate_to
 from torchfasura.experiments.store.old_results import transmitter_of
-from torchfasura.experiments.store.revisions import SOURCE
-from torchfasura.files.text import decode_text, exclusively, existing, write_text
+from torchfasura.experiments.store.revisions import SOURCE_DIGEST
+from torchfasura.files.text import exclusively, existing, write_text
 from torchfasura.metrics import Counts
 
-FORMAT, RESULTS_VERSION = "torchfasura-results", 2
+FORMAT = "torchfasura-results"
+RESULTS_VERSION = 2
 
 
 class Point(NamedTuple):
-    """One receiver in one condition."""
+    """One receiver at one operating point.
+
+    Attributes:
+        receiver: The receiver's name.
+        users: Users in a frame (K).
+        antennas: Receive antennas (M).
+        ebn0_db: Eb/N0 in dB.
+    """
 
     receiver: str
     users: int
@@ -47,7 +58,12 @@ class Point(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """One frame's counts, and the receiver's time on it."""
+    """The result of decoding one frame.
+
+    Attributes:
+        counts: The messages sent, returned, missed and false.
+        seconds: The receiver's time on the frame.
+    """
 
     counts: Counts
     seconds: float
@@ -57,50 +73,54 @@ class Results:
     """The frames measured under one configuration, by point and frame number.
 
     Args:
-        config: What is measured.
-        described: Each receiver's description. By default what the configuration tells of it.
+        config: The experiment's grid, setup and receivers.
+        described: Each receiver's description. By default it is inferred from `config`.
 
     Attributes:
         frames: The `Outcome` of each frame, by `Point` and by the frame's number.
+        rechecks: For each receiver, which stored frames this run must decode again to reuse them.
     """
 
     def __init__(
         self, config: dict[str, Any], described: Mapping[str, Description] | None = None
     ) -> None:
-        self.config = _as_stored(config)
+        self.config = _json_round_trip(config)
         self.frames: dict[Point, dict[int, Outcome]] = defaultdict(dict)
         self.described: dict[str, Description] = {}
         for name, identity in self.config.get("receivers", {}).items():
-            known = (described or {}).get(name)
-            known = known or Description(identity, None, transmitter_of(self.config, name), None)
-            self.described[name] = known._replace(identity=identity)
-        self.unproven: dict[str, Proof] = {}
-        """Which of each receiver's stored frames this run must decode again, to rely on them."""
+            description = (described or {}).get(name)
+            description = description or Description(
+                identity, None, transmitter_of(self.config, name), None
+            )
+            self.described[name] = description._replace(identity=identity)
+        self.rechecks: dict[str, Recheck] = {}
         self._file: int | None = None
-        self._unwritten = ""
+        self._pending_run_line = ""
 
     @property
     def makers(self) -> dict[str, dict[str, Any] | None]:
-        """What made each receiver's frames. None where the file does not say."""
+        """The code revisions and fingerprints behind each receiver's frames, or None if unknown."""
         return {point.receiver: self.described[point.receiver].made_by for point in self.frames}
 
     @property
     def transmitter(self) -> str:
         """The name of the receivers' transmitter, or those of all if they differ."""
-        return "; ".join(dict.fromkeys(each.sender.name for each in self.described.values()))
+        return "; ".join(dict.fromkeys(_transmitter_names(self.described.values())))
 
     def conditions_of(self, receiver: str) -> str:
-        """In words, what sets a receiver's frames apart from informed ones on the plain channel."""
+        """List in words the channel's effects, and any Poisson load or blind operation."""
         blind = self.config.get("blind") or self.described[receiver].identity.get("blind")
-        words = [*map(_worded, self.config.get("channel") or [])]
-        return ", ".join(
-            words + ["Poisson"] * bool(self.config.get("poisson")) + ["blind"] * bool(blind)
-        )
+        words = [_describe_effect(effect) for effect in self.config.get("channel") or []]
+        if self.config.get("poisson"):
+            words.append("Poisson")
+        if blind:
+            words.append("blind")
+        return ", ".join(words)
 
     @classmethod
     def read(cls, path: str | Path) -> "Results":
         """Open a result file. A last line that a crash cut short is left out."""
-        return cls._parse(_whole_lines(existing(path, MAX_ARRAY_BYTES)), path)
+        return cls._parse(read_whole_lines(existing(path, MAX_ARRAY_BYTES)), path)
 
     @classmethod
     @contextmanager
@@ -110,44 +130,52 @@ class Results:
         config: dict[str, Any],
         makers: dict[str, Any] | None = None,
         device: str | None = None,
-        senders: Mapping[str, Sender] | None = None,
+        senders: Mapping[str, TransmitterInfo] | None = None,
     ) -> Iterator["Results"]:
-        """Hold a result file for appending. One that exists must have the same configuration.
+        """Lock a result file and append to it during the `with` block.
 
-        It may hold other receivers, which stay.
+        An existing file must have the same configuration. Any other receivers in it stay.
 
         Args:
-            path: The file.
-            config: What is measured.
-            makers: For each receiver, what makes its counts. A file that says otherwise is refused.
-            device: Where they are made.
-            senders: Each receiver's transmitter. By default what the configuration tells.
+            path: The result file.
+            config: The experiment's grid, setup and receivers.
+            makers: Each receiver's code revisions and fingerprints. The file's must agree.
+            device: The name of the device that decodes, for the record.
+            senders: Each receiver's transmitter. By default it is inferred from `config`.
         """
-        path, makers = Path(path).expanduser(), makers or {}
+        path = Path(path).expanduser()
+        makers = makers or {}
         described = {
             name: Description(
                 identity,
                 makers.get(name),
                 senders[name] if senders else transmitter_of(config, name),
-                SOURCE,
+                SOURCE_DIGEST,
             )
             for name, identity in config.get("receivers", {}).items()
         }
-        results = asked = cls(config, described)
+        results = new_run = cls(config, described)
         path.parent.mkdir(parents=True, exist_ok=True)
         with exclusively(path):
             if not path.exists() or not existing(path, MAX_ARRAY_BYTES).stat().st_size:
                 header = {"format": FORMAT, "version": RESULTS_VERSION, "config": results.config}
                 write_text(path, json.dumps(header) + "\n", overwrite=True)
             else:
-                results = cls._parse(text := _whole_lines(path), path)
-                results._go_on_with(path, asked)
-                _cut_to(path, text)
+                text = read_whole_lines(path)
+                results = cls._parse(text, path)
+                results._admit_run(path, new_run)
+                truncate_to(path, text)
             results._file = os.open(path, os.O_WRONLY | os.O_APPEND | getattr(os, "O_BINARY", 0))
-            run = _provenance() | {"device": device, "made_by": makers, "source": SOURCE}
-            run["receivers"] = asked.config.get("receivers", {})
-            run["transmitters"] = {name: each.sender._asdict() for name, each in described.items()}
-            results._unwritten = json.dumps({"run": run}) + "\n"
+            run = _command_and_versions() | {
+                "device": device,
+                "made_by": makers,
+                "source": SOURCE_DIGEST,
+            }
+            run["receivers"] = new_run.config.get("receivers", {})
+            run["transmitters"] = {
+                name: description.transmitter._asdict() for name, description in described.items()
+            }
+            results._pending_run_line = json.dumps({"run": run}) + "\n"
             try:
                 yield results
             finally:
@@ -155,18 +183,18 @@ class Results:
                 results._file = None
 
     def add(self, point: Point, frame: int, outcome: Outcome) -> None:
-        """Keep a frame, on disk too if this is recording."""
+        """Store one frame's outcome. Inside `recording`, also append it to the file."""
         if self._file is not None:
             record = {**point._asdict(), "frame": frame, **outcome.counts._asdict()}
-            self._write(record | {"seconds": round(outcome.seconds, 4)})
+            self._append_line(record | {"seconds": round(outcome.seconds, 4)})
         self.frames[point][frame] = outcome
 
     def confirm(self, receiver: str) -> None:
         """Record that this run decoded a receiver's earlier frames again, to the same counts."""
-        self._write({"run": {"confirms": receiver}})
+        self._append_line({"run": {"confirms": receiver}})
 
     def outcomes(self, point: Point, most: int | None = None) -> list[Outcome]:
-        """The frames of a point in order, up to frame `most`."""
+        """Return a point's outcomes in frame order, for all frames numbered below `most`."""
         frames = self.frames.get(point, {})
         return [frames[number] for number in sorted(frames) if most is None or number < most]
 
@@ -179,89 +207,78 @@ class Results:
         ]
 
     def counts(self, point: Point, most: int | None = None) -> list[Counts]:
-        """The counts alone of `outcomes`."""
+        """Return a point's error counts in frame order, for all frames numbered below `most`."""
         return [outcome.counts for outcome in self.outcomes(point, most)]
 
-    def _write(self, record: dict[str, Any]) -> None:
+    def _append_line(self, record: dict[str, Any]) -> None:
+        """Append a record to the open file. The run's own line goes before its first record."""
         assert self._file is not None
         line = json.dumps(record, separators=(",", ":"))
-        data, self._unwritten = f"{self._unwritten}{line}\n".encode(), ""
+        data = f"{self._pending_run_line}{line}\n".encode()
+        self._pending_run_line = ""
         while data:
             data = data[os.write(self._file, data) :]
 
-    def _go_on_with(self, path: Path, asked: "Results") -> None:
-        """Take in the receivers of a new run, or refuse it."""
-        senders = [{each.sender.name for each in r.described.values()} for r in (self, asked)]
-        # One transmitter can be named in several ways, and each receiver's is checked below.
-        aside = dict.fromkeys(
-            ["receivers", *["scheme", "codebook"] * bool(senders[0] & senders[1])]
-        )
-        old, new = ({"paired": False} | each.config | aside for each in (self, asked))
-        if keys := list(differences(old, new)):
-            raise InputError(
-                f"{path} holds another configuration (it differs in {', '.join(keys)}): "
-                "choose another file"
-            )
-        held, added = (
-            {each.sender.name for each in r.described.values() if each.takes_any_codebook}
-            for r in (self, asked)
-        )
-        if self.frames and held and added and not held & added:
-            raise InputError(
-                f"{path} holds frames on another transmitter ({min(held)}, and not {min(added)}): "
-                "choose another file, or name that one with --scheme and --codebook-seed"
-            )
-        channel = (
-            next(iter(asked.described.values())).entries("channel effect")
-            if asked.described
-            else {}
-        )
+    def _admit_run(self, path: Path, new_run: "Results") -> None:
+        """Add a new run's receivers to these stored results, or raise if the run does not fit."""
+        _check_same_configuration(path, self, new_run)
+        effects = {}
+        if new_run.described:
+            effects = next(iter(new_run.described.values())).made_by_entries("channel effect")
         for name in dict.fromkeys(point.receiver for point in self.frames):
-            stored, held_as = self.described[name], f"{path} holds frames of {name!r}"
-            if name in asked.described:
-                self.unproven[name] = proof_needed(stored, asked.described[name], held_as)
-            elif stored.entries("channel effect") != channel:
+            stored = self.described[name]
+            prefix = f"{path} holds frames of {name!r}"
+            if name in new_run.described:
+                self.rechecks[name] = recheck_needed(stored, new_run.described[name], prefix)
+            elif stored.made_by_entries("channel effect") != effects:
                 raise InputError(
-                    f"{held_as} from other code or weights (it differs in the channel's effects): "
+                    f"{prefix} from other code or weights (it differs in the channel's effects): "
                     f"choose another file or, if they are the same, name {name!r} in this run too"
                 )
-        for name, description in asked.described.items():
-            self._describe(name, description)
+        for name, description in new_run.described.items():
+            self._set_description(name, description)
 
-    def _describe(self, name: str, description: Description) -> None:
-        self.described[name], self.config["receivers"][name] = description, description.identity
+    def _set_description(self, name: str, description: Description) -> None:
+        """Store a receiver's description, and put its settings in the configuration."""
+        self.described[name] = description
+        self.config["receivers"][name] = description.identity
 
     @classmethod
     def _parse(cls, text: str, path: object) -> "Results":
+        """Read the results from a result file's text. `path` serves only for error messages."""
         lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-        header = _json(lines[0][1]) if lines else None
+        header = parse_line(lines[0][1]) if lines else None
         if not isinstance(header, dict) or header.get("format") != FORMAT or "config" not in header:
             raise InputError(f"{path} is not a torchfasura result file: choose another file")
         if header.get("version") not in range(1, RESULTS_VERSION + 1):
             raise InputError(f"{path} has version {header.get('version')!r}: upgrade torchfasura")
-        results, measured = cls(header["config"]), set[str]()
-        first = run = dict(results.described)
+        results = cls(header["config"])
+        measured = set[str]()
+        from_header = run_descriptions = dict(results.described)
         for number, line in lines[1:]:
-            record = _json(line)
+            record = parse_line(line)
             try:
                 if "run" in record and "confirms" not in record["run"]:
-                    run = _described_by(record["run"], first)
+                    run_descriptions = descriptions_in_run(record["run"], from_header)
                     continue
-                name = record["run"]["confirms"] if "run" in record else results._take(record)
-                now, before = run[name], results.described.get(name)
+                is_frame = "run" not in record
+                name = results._add_record(record) if is_frame else record["run"]["confirms"]
+                current = run_descriptions[name]
+                previous = results.described.get(name)
             except (ArithmeticError, AttributeError, KeyError, TypeError, ValueError):
                 raise InputError(f"{path}, line {number}, is damaged: delete that line") from None
-            if name in measured and "run" not in record and before and not _alike(before, now):
+            is_later_frame = is_frame and name in measured
+            if is_later_frame and previous and not have_same_origin(previous, current):
                 raise InputError(
                     f"{path} mixes frames of {name!r} from different code or weights: delete the "
                     f"lines from {number} on"
                 )
             measured.add(name)
-            results._describe(name, now)
+            results._set_description(name, current)
         return results
 
-    def _take(self, record: dict[str, Any]) -> str:
-        """Keep the frame on one line of a file, and give its receiver."""
+    def _add_record(self, record: dict[str, Any]) -> str:
+        """Store the frame that one line of a file records, and return its receiver's name."""
         name, users, antennas, ebn0_db = (record[key] for key in Point._fields)
         counts = Counts(*(int(record[key]) for key in Counts._fields))
         if min(counts) < 0:
@@ -271,57 +288,52 @@ class Results:
         return str(name)
 
 
-def _described_by(run: dict[str, Any], header: dict[str, Description]) -> dict[str, Description]:
-    """The receivers of one run. In version 1, the header says all but what made them."""
-    made_by = run.get("made_by") or {}
-    if "receivers" not in run:
-        return {name: each._replace(made_by=made_by.get(name)) for name, each in header.items()}
-    return {
-        name: Description(
-            identity, made_by.get(name), Sender(**run["transmitters"][name]), run["source"]
+def _check_same_configuration(path: Path, stored: Results, new_run: Results) -> None:
+    """Raise `InputError` unless a new run has the file's configuration and transmitter."""
+    both = stored, new_run
+    stored_names, new_names = ({*_transmitter_names(run.described.values())} for run in both)
+    ignored = dict.fromkeys(["receivers"])
+    if stored_names & new_names:
+        # One transmitter can be named in several ways, and each receiver's is checked later.
+        ignored |= dict.fromkeys(["scheme", "codebook"])
+    old, new = ({"paired": False} | run.config | ignored for run in both)
+    if keys := list(differing_keys(old, new)):
+        raise InputError(
+            f"{path} holds another configuration (it differs in {', '.join(keys)}): "
+            "choose another file"
         )
-        for name, identity in run["receivers"].items()
-    }
+    stored_names, new_names = (
+        {entry.transmitter.name for entry in run.described.values() if entry.takes_any_codebook}
+        for run in both
+    )
+    if stored.frames and stored_names and new_names and not stored_names & new_names:
+        raise InputError(
+            f"{path} holds frames on another transmitter ({min(stored_names)}, and not "
+            f"{min(new_names)}): choose another file, or name that one with --scheme and "
+            "--codebook-seed"
+        )
 
 
-def _alike(first: Description, second: Description) -> bool:
-    is_system = "system" in first.identity
-    same_sender = first.sender.name == second.sender.name or is_system
-    return same_sender and (first.made_by or {}) == (second.made_by or {})
+def _transmitter_names(descriptions: Iterable[Description]) -> list[str]:
+    """Return the name of each described receiver's transmitter."""
+    return [description.transmitter.name for description in descriptions]
 
 
-def _worded(effect: Any) -> str:
+def _describe_effect(effect: Any) -> str:
+    """Describe a stored channel effect on one line, such as `Adc(bits=1)`."""
     if not isinstance(effect, dict):
         return " ".join(str(effect).split())
     arguments = ", ".join(f"{k}={v}" for k, v in effect.get("init_args", {}).items())
     return f"{effect['class_path'].rpartition('.')[2]}({arguments})"
 
 
-def _json(line: str) -> Any:
-    try:
-        return json.loads(line)
-    except ValueError:
-        return None
-
-
-def _as_stored(values: Any) -> Any:
+def _json_round_trip(values: Any) -> Any:
+    """Return `values` as they would be read back from a file, so that the two compare equal."""
     return json.loads(json.dumps(to_plain(values)))
 
 
-def _cut_to(path: Path, text: str) -> None:
-    if path.read_bytes().startswith(text.encode()):
-        os.truncate(path, len(text.encode()))
-    else:  # an editor saved it in another encoding
-        write_text(path, text, overwrite=True)
-
-
-def _whole_lines(path: Path) -> str:
-    text = decode_text(path.read_bytes(), path)
-    whole, newline, last = text.rpartition("\n")
-    return text + "\n" if isinstance(_json(last), dict) else whole + newline
-
-
-def _provenance() -> dict[str, Any]:
+def _command_and_versions() -> dict[str, Any]:
+    """Return this run's command line, package versions and thread count, for its `run` line."""
     program = Path(sys.argv[0]).name.replace("__main__.py", "torchfasura")
     versions = {name: version(name) for name in ("torch", "numpy", "numba")}
     return {
