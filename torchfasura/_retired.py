@@ -28,39 +28,51 @@ from torchfasura.serialization.preset_table import SHIPPED_PREFIX
 from torchfasura.serialization.stage_specs import StageSpec, names_a_file, split_weights
 from torchfasura.stages import Known, NoChannels, NoSymbols, Outputs, Samples
 
-CHECKPOINT_VERSION, SHIFTS = 1, 8
+# Constants of earlier releases, with the values that they had there.
+CHECKPOINT_VERSION = 1
+SHIFTS = 8
 PLACEHOLDERS = {"channel_estimator": NoChannels, "symbol_estimator": NoSymbols}
 REVIEWED_SOURCE = "6bba093889b6716d"
-CROWDED, COUPLED_MARGIN = 4, 4.0
+CROWDED = 4
+COUPLED_MARGIN = 4.0
 NOT_NUMBERS = ("char", "cell", "struct", "sparse", "object")
 
+# These were functions, and are now the methods of `RefinerSteps`.
 _STEPS = RefinerSteps()
-update_symbols, update_activity = _STEPS.update_symbols, _STEPS.update_activity
-cancel_pilots_and_decoded, cancel_data = _STEPS.cancel_pilots_and_decoded, _STEPS.cancel_data
-observe_channels, update_channels = _STEPS.observe_channels, _STEPS.update_channels
-update_channel_memory, update_llrs = _STEPS.update_onsager, _STEPS.update_llrs
+update_symbols = _STEPS.update_symbols
+update_activity = _STEPS.update_activity
+cancel_pilots_and_decoded = _STEPS.cancel_pilots_and_decoded
+cancel_data = _STEPS.cancel_data
+observe_channels = _STEPS.observe_channels
+update_channels = _STEPS.update_channels
+update_channel_memory = _STEPS.update_onsager
+update_llrs = _STEPS.update_llrs
 
 
 def adaptivity_of(prior: RayleighPrior) -> Adaptive:
+    """Return the prior's `adaptive` setting: whether it adapts itself to each frame."""
     return prior.adaptive
 
 
 def negated(input: Tensor) -> Tensor:
+    """Return the logical negation of a bool tensor."""
     return input.logical_not()
 
 
 def dense(values: Tensor) -> Tensor:
+    """Return the tensor in contiguous memory."""
     return values.contiguous()
 
 
 def has_values(values: Tensor) -> bool:
+    """Return True if a tensor's values can be read: it is not meta, fake or being compiled."""
     return not (is_compiling() or values.is_meta or is_fake(values))
 
 
 def describe(
     slot: str, stage: dict[str, Any], scheme: Scheme, receiver: dict[str, Any]
 ) -> dict[str, Any]:
-    """The entry that makes a Lightning checkpoint loadable as a stage.
+    """Return the entry that makes a Lightning checkpoint loadable as a stage.
 
     Args:
         slot: Where the stage goes.
@@ -73,28 +85,33 @@ def describe(
 
 
 def check_suits(path: str | Path, scheme: Scheme) -> None:
+    """Check that the checkpoint at `path` suits a scheme, as `Checkpoint.check_scheme` does."""
     Checkpoint(path).check_scheme(scheme)
 
 
 def transmitter_name(config: Mapping[str, Any]) -> str:
+    """Return the name of the transmitter that an old result file's `config` describes."""
     return old_results.transmitter_of(config, "").name
 
 
 def bounded_sizes(config: Mapping[str, Any], setup: Setup | None = None) -> dict[str, Sizes]:
+    """Return the message bits and channel uses of each receiver to which the bounds apply.
+
+    They come from a result file's `config`, or else from the codebook in `setup`.
+    """
     sizes = sizes_in(Results(dict(config)))
     if setup is None or setup.codebook is None or config.get("channel") or config.get("poisson"):
         return sizes
     scheme = setup.scheme_for(Recipe("", {}), 1)
-    return (
-        dict.fromkeys(config["receivers"], Sizes(scheme.message_bits, scheme.channel_uses)) | sizes
-    )
+    default = Sizes(scheme.message_bits, scheme.channel_uses)
+    return dict.fromkeys(config["receivers"], default) | sizes
 
 
 class Recipe(recipes.Recipe):
     """A recipe that builds its own receiver."""
 
     def build(self, codebook: Codebook) -> Any:
-        """The receiver on a codebook, in eval mode."""
+        """Build the recipe's receiver on a codebook, in eval mode."""
         return build_receiver(self, codebook).eval()
 
 
@@ -119,7 +136,7 @@ class DecodingProgress(DecodingState):
         self.empty_rounds = torch.zeros_like(self.round.remaining)
 
     def advance(self, known: Known, outputs: Outputs) -> None:
-        """Open the next round."""
+        """Take in a round's outputs, apply the stopping rule, and open the next round."""
         is_empty = known.valid.sum(-1) == self.round.known.valid.sum(-1)
         self.empty_rounds = torch.where(is_empty, self.empty_rounds + 1, 0)
         goes_on = (self.round.remaining > 0) & (self.empty_rounds <= self.patience)
@@ -131,33 +148,39 @@ Ledger = DecodingProgress
 
 @contextmanager
 def watching(receiver: Receiver, timed: bool = True) -> Iterator[list[Call]]:
-    """`trace_stages`, with the calls in one list."""
+    """Record a receiver's calls of its stages in one list. `trace_stages` has replaced this."""
     with trace_stages(receiver, timed=timed) as trace:
         yield trace.calls
 
 
 def is_weights_alone(source: Any) -> bool:
+    """Return True if `source` is a bare `state_dict`, or names a file that holds only one."""
     content = read_tensors(source) if names_a_file(source) else source
     return is_state_dict(content)
 
 
 def travels(source: Any) -> bool:
+    """Return True if a stage's `source` needs no live module, and only shipped weights."""
     weights = source if names_a_file(source) else split_weights(source)[1]
     is_shipped = weights is None or str(weights).startswith(SHIPPED_PREFIX)
     return is_shipped and not isinstance(source, nn.Module)
 
 
 def spec_of(source: Any, slot: str) -> dict[str, Any] | None:
+    """Return the `{class_path, init_args}` that builds a slot's stage from `source`, or None."""
     return StageSpec.parse(source, slot).call
 
 
 def with_arguments(source: Any, slot: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a stage's `source` as a mapping, with these constructor `arguments` changed."""
     return StageSpec.parse(source, slot).with_arguments(arguments).source
 
 
 def class_of(source: Any, slot: str) -> type:
+    """Return the class of the stage that `source` names for a slot, or `NoneType` for None."""
     return type(None) if source is None else StageSpec.parse(source, slot).stage_class
 
 
 def identity_of(source: Any, slot: str) -> dict[str, Any]:
+    """Return the description by which result files identify the stage that `source` names."""
     return StageSpec.parse(source, slot).identity()

@@ -1,4 +1,4 @@
-"""Checks of arguments that involve torch: values for each frame, and devices."""
+"""Checks of the arguments that involve torch: values for each frame, and devices."""
 
 import os
 from typing import Any
@@ -19,10 +19,11 @@ def for_each_frame(
     whole: bool = False,
     dtype: torch.dtype | None = None,
 ) -> Tensor:
-    """A number from 0 to `most`, or one for each frame of `signal [..., _, _]`, as `[...]`.
+    """Check an argument that holds one number for all frames or one for each, and return `[...]`.
 
-    The result is int64 if the number must be `whole`. Otherwise it has `dtype`, or by default the
-    precision of `signal`.
+    The frames are those of `signal [..., n, M]`. Each number must lie from 0 to `most`, or else an
+    `InputError` names the argument as `name`. The result is on the signal's device. It is int64 if
+    the numbers must be `whole`, and else has `dtype`, by default the precision of `signal`.
     """
     frames = signal.shape[:-2]
     try:
@@ -32,20 +33,29 @@ def for_each_frame(
         raise InputError(
             f"{name} must be one number, or one for each frame in shape {list(frames)}"
         ) from None
-    if values.is_complex() or not _within(values, most, whole):
-        kind = f"a whole number from 0 to {most}" if whole else "real, finite and not negative"
-        shown = f", got {value}" if isinstance(value, int | float) else ""
-        raise InputError(f"{name} must be {kind}{shown}")
+    if values.is_complex() or not _all_in_range(values, most, whole):
+        requirement = (
+            f"a whole number from 0 to {most}" if whole else "real, finite and not negative"
+        )
+        got = f", got {value}" if isinstance(value, int | float) else ""
+        raise InputError(f"{name} must be {requirement}{got}")
     return values.to(torch.int64 if whole else dtype or signal.real.dtype)
 
 
-def _within(values: Tensor, most: float, whole: bool) -> bool:
-    fine = (values >= 0) & (values <= most)
-    return bool((fine & (values == values.long()) if whole else fine).all())
+def _all_in_range(values: Tensor, most: float, whole: bool) -> bool:
+    """Return True if all `values` lie from 0 to `most`, and are integers if `whole` is set."""
+    is_valid = (values >= 0) & (values <= most)
+    if whole:
+        is_valid = is_valid & (values == values.long())
+    return bool(is_valid.all())
 
 
 def resolve_device(name: str | torch.device | None) -> torch.device:
-    """The named device if it exists. By default the process's own GPU, or else the CPU."""
+    """Return the named device, or raise `InputError` if it is not available.
+
+    None or "auto" chooses CUDA if there is a GPU, and else the CPU. Under a launcher such as
+    torchrun or Slurm, a plain "cuda" means the GPU of this process's local rank.
+    """
     name = "auto" if name is None else str(name)
     if name.lower() == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
@@ -57,14 +67,14 @@ def resolve_device(name: str | torch.device | None) -> torch.device:
         return CPU
     check_device_type(device)
     rank = os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID")
-    if device == torch.device("cuda") and rank and (gpus := torch.cuda.device_count()):
+    if device == torch.device("cuda") and rank and torch.cuda.device_count():
         # A launcher may show each task only its own GPU.
-        device = torch.device("cuda", int(rank) % gpus)
+        device = torch.device("cuda", int(rank) % torch.cuda.device_count())
     try:
-        return torch.zeros(1, device=device).device  # which has an index, as tensors' devices do
-    except Exception:  # torch has a kind for each missing backend
-        found = f"{torch.cuda.device_count()} CUDA devices found"
-        raise InputError(f"device {name!r} is not available ({found}): use cpu") from None
+        return torch.zeros(1, device=device).device  # A tensor's device has an index.
+    except Exception:  # Each missing backend raises another class of error.
+        gpu_count = f"{torch.cuda.device_count()} CUDA devices found"
+        raise InputError(f"device {name!r} is not available ({gpu_count}): use cpu") from None
 
 
 def check_device_type(device: torch.device) -> None:
@@ -77,6 +87,6 @@ def check_device_type(device: torch.device) -> None:
 
 
 def wait_for(device: torch.device) -> None:
-    """Return once a device has done all that it was given, so that a clock can be read."""
+    """Block until a device has finished all queued work, so that the work can be timed."""
     if device.type != "cpu":
         torch.zeros((), device=device).item()

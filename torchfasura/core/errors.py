@@ -1,4 +1,4 @@
-"""The error that bad input raises, and helpers that word it."""
+"""The error for bad input, checks of numbers that raise it, and helpers for other messages."""
 
 import sys
 import warnings
@@ -13,7 +13,10 @@ class InputError(ValueError):
 
 
 def unknown_name_error(kind: str, name: object, choices: Iterable[str]) -> InputError:
-    """The error for a name that is not among `choices`, with the nearest one suggested."""
+    """Build the error for a `name` that is not among `choices`, suggesting the nearest choice.
+
+    `kind` says what the name should have named, such as "preset".
+    """
     choices = sorted(choices)
     nearest = get_close_matches(str(name).lower(), choices, n=1)
     hint = f"did you mean {nearest[0]!r}? " if nearest else ""
@@ -21,7 +24,7 @@ def unknown_name_error(kind: str, name: object, choices: Iterable[str]) -> Input
 
 
 def warn_caller(message: str) -> None:
-    """Give a warning at the line of the caller's program, however deep in torchfasura it arose."""
+    """Issue a warning that points at the nearest calling line outside torchfasura."""
     frame = sys._getframe(1)
     stacklevel = 2
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "torchfasura":
@@ -31,20 +34,23 @@ def warn_caller(message: str) -> None:
 
 
 def check_integer(name: str, value: object, least: int, most: int) -> None:
-    """Refuse anything but a whole number from `least` to `most`."""
-    whole = hasattr(value, "__index__") and not isinstance(value, bool)
-    if not whole or not least <= value <= most:  # type: ignore[operator]
+    """Raise `InputError` unless the argument `name` is a whole number from `least` to `most`."""
+    is_whole = hasattr(value, "__index__") and not isinstance(value, bool)
+    if not is_whole or not least <= value <= most:  # type: ignore[operator]
         raise InputError(f"{name} must be a whole number from {least} to {most}, got {value!r}")
 
 
 def check_number(name: str, value: object, least: float, most: float) -> None:
-    """Refuse anything but a real number from `least` to `most`, and so NaN too."""
+    """Raise `InputError` unless the argument `name` is a real number from `least` to `most`."""
     if not hasattr(value, "__float__") or not least <= value <= most:  # type: ignore[operator]
         raise InputError(f"{name} must be a number from {least:g} to {most:g}, got {value!r}")
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Whether the host or a device ran out of memory. For the host, torch has no class of error."""
-    signs = "out of memory", "can't allocate memory", "not enough memory", "bad_alloc"
-    by_text = isinstance(error, RuntimeError) and any(s in str(error).lower() for s in signs)
-    return by_text or isinstance(error, MemoryError)
+    """Return True if an error says that the host or a device ran out of memory.
+
+    The error's text is searched, because torch has no class of error for the host's memory.
+    """
+    phrases = "out of memory", "can't allocate memory", "not enough memory", "bad_alloc"
+    has_phrase = isinstance(error, RuntimeError) and any(s in str(error).lower() for s in phrases)
+    return has_phrase or isinstance(error, MemoryError)

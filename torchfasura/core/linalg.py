@@ -1,4 +1,4 @@
-"""Batched linear MMSE algebra."""
+"""Batched linear algebra for LMMSE filters, and their large-system SINR."""
 
 from collections.abc import Callable
 
@@ -11,11 +11,11 @@ from torchfasura.core.tensors import real_imag_pairs
 
 
 def gram(signals: Tensor) -> Tensor:
-    """`x_iᴴ x_j` `[..., C, C]` of signals `[..., C, n]`."""
+    """Return the Gram matrix `[..., C, C]` of `signals [..., C, n]`, with entries `x_iᴴ x_j`."""
     # Its real part is symmetric and its imaginary part antisymmetric, so one real product, of half
     # the arithmetic, holds both.
-    both = real_imag_pairs(signals * (0.5 - 0.5j)) @ real_imag_pairs(signals).mT
-    return torch.complex(both + both.mT, both.mT - both)
+    packed = real_imag_pairs(signals * (0.5 - 0.5j)) @ real_imag_pairs(signals).mT
+    return torch.complex(packed + packed.mT, packed.mT - packed)
 
 
 def cholesky_regularised(matrix: Tensor, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -32,72 +32,86 @@ def cholesky_regularised(matrix: Tensor, noise_variance: Tensor) -> tuple[Tensor
 
 
 def solve_regularised(gram: Tensor, noise_variance: Tensor, right: Tensor) -> Tensor:
-    """`(G + σ²I)⁻¹ B` for `G [..., C, C]`, `σ² [...]` and `B [..., C, M]`.
+    """Solve `(G + σ²I)·X = B` for `gram` G `[..., C, C]`, σ² `[...]` and `right` B `[..., C, M]`.
 
     A failed factorisation gives NaN, which the receiver reports, and no host synchronisation.
     """
     factor, failed = cholesky_regularised(gram, noise_variance)
-    half = torch.linalg.solve_triangular(factor, right, upper=False)
-    solution = torch.linalg.solve_triangular(factor.mH, half, upper=True)
+    intermediate = torch.linalg.solve_triangular(factor, right, upper=False)
+    solution = torch.linalg.solve_triangular(factor.mH, intermediate, upper=True)
     return solution.masked_fill(failed[..., None, None], torch.nan)
 
 
 def conjugate_gradients(
     apply: Callable[[Tensor], Tensor], right: Tensor, diagonal: Tensor, steps: int, tolerance: float
 ) -> Tensor:
-    """Solve `apply(x) = right` for each column of `[..., C, T]`, preconditioned by `diagonal`.
+    """Solve `A·x = right` for each column of `right [..., C, T]`, by conjugate gradients.
 
-    A frame stops moving once its relative residual is under `tolerance`, whatever the rest of the
-    batch does. Only the fast path looks, to leave early.
+    `apply(x)` computes `A·x` for a Hermitian positive definite A, whose `diagonal` is the
+    preconditioner. It takes at most `steps` steps. A frame's solution is frozen once its relative
+    residual is under `tolerance`, so it does not depend on the rest of the batch. Only the fast
+    path leaves the loop early, since that test would make the host wait for a GPU.
     """
-    solution, residual = torch.zeros_like(right), right
+    solution = torch.zeros_like(right)
+    residual = right
     direction = residual / diagonal
-    size = _inner(residual, direction)
-    goal = tolerance**2 * size.sum(-1, keepdim=True)
-    for _ in range(min(steps, right.shape[-2])):  # C steps solve it exactly
-        moving = size.sum(-1, keepdim=True) > goal
-        if on_fast_path(right) and not moving.any():
+    squared_norm = _column_inner_products(residual, direction)
+    target = tolerance**2 * squared_norm.sum(-1, keepdim=True)
+    for _ in range(min(steps, right.shape[-2])):  # C steps give the exact solution.
+        is_unconverged = squared_norm.sum(-1, keepdim=True) > target
+        if on_fast_path(right) and not is_unconverged.any():
             break
-        image = apply(direction)
-        step = moving * _ratio(size, _inner(direction, image))
-        solution = solution.addcmul(step, direction)
-        residual = residual.addcmul(step, image, value=-1)
-        scaled = residual / diagonal
-        size, earlier = _inner(residual, scaled), size
-        direction = scaled.addcmul(_ratio(size, earlier), direction)
+        product = apply(direction)
+        curvature = _column_inner_products(direction, product)
+        step_size = is_unconverged * _safe_divide(squared_norm, curvature)
+        solution = solution.addcmul(step_size, direction)
+        residual = residual.addcmul(step_size, product, value=-1)
+        preconditioned = residual / diagonal
+        previous_squared_norm = squared_norm
+        squared_norm = _column_inner_products(residual, preconditioned)
+        momentum = _safe_divide(squared_norm, previous_squared_norm)
+        direction = preconditioned.addcmul(momentum, direction)
     return solution
 
 
-def _inner(first: Tensor, second: Tensor) -> Tensor:
+def _column_inner_products(first: Tensor, second: Tensor) -> Tensor:
+    """Return `Re(aᴴb)` `[..., 1, T]` for matching columns of two complex `[..., C, T]` tensors."""
     products = torch.view_as_real(first) * torch.view_as_real(second)
-    if on_fast_path(first):  # there, two sums are faster than one over both axes
+    if on_fast_path(first):  # On the CPU, two sums are faster than one over both axes.
         return products.sum(-3, keepdim=True).sum(-1)
     return products.sum((-3, -1)).unsqueeze(-2)
 
 
-def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
-    return top / torch.nn.functional.threshold(bottom, 0, 1)
+def _safe_divide(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """Divide, with 1 in place of any denominator that is not positive."""
+    return numerator / torch.nn.functional.threshold(denominator, 0, 1)
 
 
 def lmmse_sinr(energies: Tensor, dimensions: int, noise_variance: Tensor) -> Tensor:
-    """Each user's SINR `[..., C]` after an LMMSE filter on random signatures of these energies.
+    """Return each user's SINR `[..., C]` after an LMMSE filter, for random signatures.
 
-    This is the large-system limit of Tse and Hanly: `γ_k = E_k/τ`, where
-    `τ = σ² + Σ_k E_k/(1 + γ_k)/dimensions`. It spares inverting a matrix for its diagonal.
+    The signatures have `energies [..., C]` E and `dimensions` N samples. This is the large-system
+    limit of Tse and Hanly: `γ_k = E_k/τ`, where `τ = σ² + (1/N)·Σ_k E_k/(1 + γ_k)`. It avoids
+    inverting a matrix only for its diagonal.
     """
     noise = dimensions * noise_variance.unsqueeze(-1)
-    level = (noise + energies.sum(-1, keepdim=True)) / dimensions
-    for _ in range(6):  # Newton's method, which falls to the root from above
-        shares = energies / (level + energies)
-        first, second = shares.sum(-1, keepdim=True), shares.square().sum(-1, keepdim=True)
-        level = noise.addcmul(level, first - second) / (dimensions - second).clamp_min(1e-3)
-    return energies / level
+    tau = (noise + energies.sum(-1, keepdim=True)) / dimensions
+    for _ in range(6):  # This is Newton's method, which approaches the root from above.
+        shares = energies / (tau + energies)
+        share_sum = shares.sum(-1, keepdim=True)
+        square_sum = shares.square().sum(-1, keepdim=True)
+        tau = noise.addcmul(tau, share_sum - square_sum) / (dimensions - square_sum).clamp_min(1e-3)
+    return energies / tau
 
 
 def equal_energy_sinr(
     energy: float, users: Tensor, dimensions: int, noise_variance: Tensor
 ) -> Tensor:
-    """`lmmse_sinr` `[...]` of `users [...]` with one energy, where τ is a quadratic's root."""
-    half = (noise_variance + energy * (users / dimensions - 1)) / 2
-    reach = half.abs() + (half.square() + energy * noise_variance).sqrt()
-    return torch.where(half > 0, energy / reach, reach / noise_variance)
+    """Return the LMMSE SINR `[...]` of `users [...]` whose signatures all have the same `energy`.
+
+    This is `lmmse_sinr` in closed form, since its equation for τ is then a quadratic.
+    """
+    vertex = (noise_variance + energy * (users / dimensions - 1)) / 2
+    root_magnitude = vertex.abs() + (vertex.square() + energy * noise_variance).sqrt()
+    # Each branch is the form of the positive root that subtracts no nearly equal numbers.
+    return torch.where(vertex > 0, energy / root_magnitude, root_magnitude / noise_variance)

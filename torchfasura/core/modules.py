@@ -1,6 +1,7 @@
-"""What an `nn.Module` is made of. No other file knows how torch keeps it.
+"""Access to an `nn.Module`'s members, hooks and attributes, which torch keeps in private fields.
 
-`torch.compile` changes no result, so everything here looks through its wrappers.
+No other file uses those fields. `torch.compile` changes no result, so every function here looks
+through its wrappers. A path is a dotted name, such as `refiner.layers.0`.
 """
 
 import copy
@@ -13,17 +14,26 @@ from torch import Tensor, nn
 
 from torchfasura.core.tensors import has_parameters
 
+# For each kind of member, the attribute in which `nn.Module` keeps the members of that kind.
 REGISTRIES = {"module": "_modules", "parameter": "_parameters", "buffer": "_buffers"}
-_WRAPPED = "_orig_mod"
-_BOOKKEEPING = {
+# The name under which the wrapper from `torch.compile` holds the original module.
+_COMPILED_CHILD = "_orig_mod"
+# The attributes that torch sets on a module for its own purposes.
+_TORCH_ATTRIBUTES = {
     *vars(nn.Module()),
     *("_compiled_call_impl", "_is_torch_compile"),
-    *("_flat_weights", "_flat_weight_refs"),  # a recurrent layer's shortcuts to its parameters
+    *("_flat_weights", "_flat_weight_refs"),  # These are a recurrent layer's parameters again.
 }
 
 
 class Hook(NamedTuple):
-    """A function that torch calls around a module's `forward`."""
+    """A function that torch calls before or after a module's `forward`.
+
+    Attributes:
+        function: The hook itself.
+        before: True for a pre-hook, and False for a hook that runs after `forward`.
+        with_kwargs: Whether torch also passes it the call's keyword arguments.
+    """
 
     function: Callable[..., Any]
     before: bool
@@ -31,33 +41,41 @@ class Hook(NamedTuple):
 
 
 def uncompiled(module: nn.Module) -> Any:
-    """The module that `torch.compile` was given, or else this one."""
-    return uncompiled(getattr(module, _WRAPPED)) if _WRAPPED in module._modules else module
+    """Return the original module inside a `torch.compile` wrapper, or else the module itself."""
+    return (
+        uncompiled(getattr(module, _COMPILED_CHILD))
+        if _COMPILED_CHILD in module._modules
+        else module
+    )
 
 
 def is_compiled(module: nn.Module) -> bool:
-    """Whether `module.compile()` has made its hooks part of a compiled graph."""
+    """Return True if `module.compile()` was called, which compiles the module's hooks too."""
     return module._compiled_call_impl is not None
 
 
 def registry_of(module: nn.Module, kind: str) -> dict[str, Any]:
-    """The module's own dictionary of each `module`, `parameter` or `buffer` in it."""
+    """Return the live dictionary of a module's direct members of one kind, by name.
+
+    `kind` is "module", "parameter" or "buffer". A change to the dictionary changes the module.
+    """
     return getattr(uncompiled(module), REGISTRIES[kind])
 
 
 def unsaved_buffers(module: nn.Module) -> set[str]:
-    """The module's own set of the buffers that its `state_dict` leaves out."""
+    """Return the live set of the names of a module's buffers that its `state_dict` leaves out."""
     return uncompiled(module)._non_persistent_buffers_set
 
 
 def own_attributes(module: nn.Module) -> dict[str, Any]:
-    """All that it holds beside its tables, its hooks and its mode."""
-    return {k: v for k, v in vars(uncompiled(module)).items() if k not in _BOOKKEEPING}
+    """Return a module's ordinary attributes, without its members, its hooks and its mode."""
+    return {k: v for k, v in vars(uncompiled(module)).items() if k not in _TORCH_ATTRIBUTES}
 
 
 def forward_hooks(module: nn.Module) -> list[Hook]:
-    """Those before `forward` and then those after it, each in the order called."""
-    inner = forward_hooks(module._modules[_WRAPPED]) if _WRAPPED in module._modules else []  # type: ignore[arg-type]
+    """Return a module's pre-hooks and then its forward hooks, in the order that they run."""
+    original = module._modules.get(_COMPILED_CHILD)
+    inner = [] if original is None else forward_hooks(original)
     before = [
         Hook(function, True, key in module._forward_pre_hooks_with_kwargs)
         for key, function in module._forward_pre_hooks.items()
@@ -70,85 +88,95 @@ def forward_hooks(module: nn.Module) -> list[Hook]:
 
 
 def set_forward_hooks(module: nn.Module, hooks: Sequence[Hook]) -> None:
-    """Make these its only hooks."""
-    for part in dict.fromkeys([uncompiled(module), module]):
+    """Replace all of a module's pre-hooks and forward hooks by `hooks`."""
+    for submodule in dict.fromkeys([uncompiled(module), module]):
         for name in ("_forward_pre_hooks", "_forward_hooks"):
-            vars(part).update({name: OrderedDict(), f"{name}_with_kwargs": OrderedDict()})
+            vars(submodule).update({name: OrderedDict(), f"{name}_with_kwargs": OrderedDict()})
     for function, before, with_kwargs in hooks:
         register = module.register_forward_pre_hook if before else module.register_forward_hook
         register(function, with_kwargs=with_kwargs)
 
 
 def join_path(path: str, name: str) -> str:
-    """The path of `name` inside the part at `path`."""
+    """Return the dotted path of the member `name` of the submodule at `path`."""
     return f"{path}.{name}" if path else name
 
 
 def walk_modules(module: nn.Module) -> Iterator[tuple[str, nn.Module]]:
-    """Each part once, with its path, from the outermost inwards."""
-    parts, seen = [("", module)], {id(uncompiled(module))}
-    for path, part in parts:  # which grows
-        yield path, part
-        for name, child in registry_of(part, "module").items():
+    """Yield the path and the object of a module and of each submodule, once and breadth first."""
+    queue = [("", module)]
+    seen = {id(uncompiled(module))}
+    for path, submodule in queue:  # The list grows during the loop.
+        yield path, submodule
+        for name, child in registry_of(submodule, "module").items():
             if child is not None and id(uncompiled(child)) not in seen:
                 seen.add(id(uncompiled(child)))
-                parts.append((join_path(path, name), child))
+                queue.append((join_path(path, name), child))
 
 
 def walk_members(module: nn.Module) -> Iterator[tuple[str, Any]]:
-    """Each submodule, parameter and buffer, under every path that `walk_modules` passes."""
-    for path, part in walk_modules(module):
+    """Yield the path and the value of every submodule, parameter and buffer, at any depth.
+
+    A member that several submodules share is yielded under each of them.
+    """
+    for path, submodule in walk_modules(module):
         for kind in REGISTRIES:
-            held = registry_of(part, kind).items()
-            yield from ((join_path(path, name), value) for name, value in held if value is not None)
+            members = registry_of(submodule, kind).items()
+            yield from (
+                (join_path(path, name), value) for name, value in members if value is not None
+            )
 
 
 def object_id(value: Any) -> int:
-    """`id`, which is the same for a module and its compiled wrapper."""
+    """Return `id(value)`, with a compiled wrapper taking the id of its original module."""
     return id(uncompiled(value) if isinstance(value, nn.Module) else value)
 
 
 def paths_by_id(module: nn.Module) -> dict[int, str]:
-    """The first path of the module and of each of its `walk_members`, by `object_id`."""
-    places = {object_id(module): ""}
+    """Map the `object_id` of a module, and of every member at any depth, to its first path."""
+    paths = {object_id(module): ""}
     for path, value in walk_members(module):
-        places.setdefault(object_id(value), path)
-    return places
+        paths.setdefault(object_id(value), path)
+    return paths
 
 
 def member_at(module: nn.Module, path: str) -> Any:
-    """The submodule, parameter or buffer at a path."""
+    """Return the submodule, parameter or buffer at a dotted path. The empty path is the module."""
     for name in filter(None, path.split(".")):
-        module = {k: v for kind in REGISTRIES for k, v in registry_of(module, kind).items()}[name]
+        members = {k: v for kind in REGISTRIES for k, v in registry_of(module, kind).items()}
+        module = members[name]
     return module
 
 
 def uncompiled_key(key: str) -> str:
-    """A key of a `state_dict`, as it would be had nothing been compiled."""
-    return key.replace(f"{_WRAPPED}.", "")
+    """Return a `state_dict` key without the prefixes that `torch.compile` adds."""
+    return key.replace(f"{_COMPILED_CHILD}.", "")
 
 
 def uncompiled_state_dict(module: nn.Module) -> dict[str, Any]:
-    """Its `state_dict`, by `uncompiled_key`."""
+    """Return a module's `state_dict`, with the keys that it would have if nothing were compiled."""
     return {uncompiled_key(key): values for key, values in module.state_dict().items()}
 
 
 def load_uncompiled_state_dict(module: nn.Module, weights: Mapping[str, Any]) -> None:
-    """`load_state_dict`, whichever parts of either module were compiled."""
-    own = {uncompiled_key(key): key for key in module.state_dict()}
-    keys = (own.get(key, key) for key in map(uncompiled_key, weights))
+    """Load a `state_dict`, whichever parts of this module or of the saved one were compiled."""
+    key_by_plain_key = {uncompiled_key(key): key for key in module.state_dict()}
+    keys = (key_by_plain_key.get(key, key) for key in map(uncompiled_key, weights))
     module.load_state_dict(dict(zip(keys, weights.values(), strict=True)))
 
 
 def refresh_recurrent_layers(module: nn.Module) -> None:
-    """Bring what torch derives from a module's parameters up to date, after some were replaced."""
-    for part in module.modules():
-        if isinstance(part, nn.RNNBase):
-            part._init_flat_weights()
+    """Renew each recurrent layer's cached list of its weights, after parameters were replaced."""
+    for submodule in module.modules():
+        if isinstance(submodule, nn.RNNBase):
+            submodule._init_flat_weights()
 
 
 def share_parameters(module: nn.Module) -> nn.Module | None:
-    """A module that shares this one's parameters by the same names, and holds nothing else."""
+    """Return a bare module that shares a module's parameters under the same names.
+
+    It has no buffers and no `forward`. The result is None if there are no parameters.
+    """
     if not has_parameters(module):
         return None
     holder = nn.Module()
@@ -159,40 +187,49 @@ def share_parameters(module: nn.Module) -> nn.Module | None:
 
 
 def copy_with_changes(module: nn.Module, changes: Mapping[str, Any]) -> Any:
-    """A module of the same class and hooks that shares all with this one, but for `changes`."""
-    twin = copy.copy(inner := uncompiled(module))
-    vars(twin).update({name: dict(getattr(inner, name)) for name in REGISTRIES.values()})
-    set_forward_hooks(twin, forward_hooks(module))
+    """Return a shallow copy of a module, with the attributes in `changes` replaced.
+
+    The copy has the same class and hooks, and shares all other members with the original.
+    """
+    original = uncompiled(module)
+    duplicate = copy.copy(original)
+    vars(duplicate).update({name: dict(getattr(original, name)) for name in REGISTRIES.values()})
+    set_forward_hooks(duplicate, forward_hooks(module))
     for name, value in changes.items():
-        setattr(twin, name, value)
-    return twin
+        setattr(duplicate, name, value)
+    return duplicate
 
 
 def constructor_parameters(kind: type) -> dict[str, inspect.Parameter]:
-    """The parameters of a class's constructor, and of the bases to which it passes `**kwargs`."""
-    found: dict[str, inspect.Parameter] = {}
+    """Return the named parameters of a class's constructor, by name.
+
+    If the constructor takes `*args` or `**kwargs`, the parameters of its bases are included.
+    """
+    by_name: dict[str, inspect.Parameter] = {}
     for base in kind.__mro__:
         if "__init__" not in vars(base) or base.__module__.partition(".")[0] == "torch":
             continue
         _, *parameters = inspect.signature(vars(base)["__init__"]).parameters.values()
-        fixed = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-        found = {p.name: p for p in fixed} | found
-        if len(fixed) == len(parameters):
+        named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        by_name = {p.name: p for p in named} | by_name
+        if len(named) == len(parameters):
             break
-    return found
+    return by_name
 
 
 def format_arguments(module: nn.Module) -> str:
-    """`name=value, …` for the constructor's arguments that a module keeps under their own names.
+    """Return `name=value, …` for each constructor argument that is also a module's attribute.
 
     A class sets `extra_repr = format_arguments`. Submodules are left out, as `repr` lists them.
     """
     names = (name for name in constructor_parameters(type(module)) if hasattr(module, name))
     values = {name: getattr(module, name) for name in names if name not in module._modules}
-    return ", ".join(
-        f"{name}={f'Tensor{list(value.shape)}' if isinstance(value, Tensor) else repr(value)}"
-        for name, value in values.items()
-    )
+    return ", ".join(f"{name}={_short_repr(value)}" for name, value in values.items())
+
+
+def _short_repr(value: Any) -> str:
+    """Return `repr(value)`, but only the shape of a tensor."""
+    return f"Tensor{list(value.shape)}" if isinstance(value, Tensor) else repr(value)
 
 
 def mark_as_observer(hook: Callable[..., None]) -> Callable[..., None]:

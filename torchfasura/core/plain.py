@@ -1,4 +1,8 @@
-"""NumPy's numbers and arrays as Python's, which JSON and safe checkpoints can hold."""
+"""Conversions between NumPy's values, Python's plain values and tensors.
+
+Plain values are numbers, text and None, and lists, tuples and dicts of them. JSON files and
+checkpoints loaded with `weights_only=True` can hold them.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar
@@ -13,7 +17,7 @@ Numbers = float | Sequence[float] | np.ndarray
 
 
 def to_plain(value: Any) -> Any:
-    """`value` with NumPy's scalars and arrays as numbers and lists, at any depth."""
+    """Convert NumPy's scalars and arrays to Python's numbers and lists, at any depth."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if type(value) is dict:
@@ -22,7 +26,7 @@ def to_plain(value: Any) -> Any:
 
 
 def is_plain(value: Any) -> bool:
-    """Whether it is only numbers, text and None, in lists, tuples and dicts."""
+    """Return True if `value` holds only numbers, text and None, in lists, tuples and dicts."""
     if type(value) in (list, tuple, dict):
         return all(map(is_plain, value.items() if isinstance(value, dict) else value))
     return type(value) in (type(None), bool, int, float, str)
@@ -34,19 +38,22 @@ def make_fields_plain(instance: Any) -> None:
 
 
 def as_list(values: Any) -> list[Any]:
-    """A list from any collection, or from one thing alone."""
+    """Convert a collection, an array or a tensor to a list, and wrap a single value in one.
+
+    A string or a mapping counts as a single value.
+    """
     values = values.tolist() if isinstance(values, Tensor) else to_plain(values)
-    alone = isinstance(values, str | Mapping) or not isinstance(values, Iterable)
-    return [values] if alone else list(map(to_plain, values))
+    is_single = isinstance(values, str | Mapping) or not isinstance(values, Iterable)
+    return [values] if is_single else list(map(to_plain, values))
 
 
 def or_default(value: Value | None, default: Value) -> Value:
-    """`value`, unless it was left out."""
+    """Return `value`, or `default` if `value` is None."""
     return default if value is None else value
 
 
 def from_numpy(values: Any, device: torch.device | None = None) -> Any:
-    """A NumPy array as a tensor on `device`. Anything else is left as it is."""
+    """Copy a NumPy array into a tensor on `device`. Return any other value as it is."""
     if not isinstance(values, np.ndarray):
         return values
     return torch.from_numpy(values.astype(values.dtype.newbyteorder("="), order="C")).to(device)

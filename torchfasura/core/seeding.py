@@ -1,4 +1,4 @@
-"""Random numbers that are the same every time."""
+"""Seeding random number generators for a block of code, and restoring them afterwards."""
 
 import random
 from collections.abc import Iterator, Sequence
@@ -8,47 +8,58 @@ from typing import Any
 import numpy as np
 import torch
 
+# The classes of random number generator whose state can be saved and restored.
 GENERATORS = torch.Generator, np.random.Generator, np.random.RandomState, random.Random
 
 
 @contextmanager
 def seeded(device: torch.device | None = None, seed: int = 0) -> Iterator[None]:
-    """Draw the same random numbers every time, and leave the caller's generators as they were."""
+    """Seed the global generators of torch, NumPy and Python in this block, then restore them.
+
+    If `device` is a GPU, its generator is seeded and restored too.
+    """
     gpus = [device] if device is not None and device.type == "cuda" else []
-    states = random.getstate(), np.random.get_state()
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()
     with torch.random.fork_rng(gpus, device_type="cuda"):
         for gpu in gpus:
             with torch.cuda.device(gpu):
                 torch.cuda.manual_seed(seed)
-        for start in (torch.default_generator.manual_seed, random.seed, np.random.seed):
-            start(seed)
+        for set_seed in (torch.default_generator.manual_seed, random.seed, np.random.seed):
+            set_seed(seed)
         try:
             yield
         finally:
-            random.setstate(states[0])
-            np.random.set_state(states[1])
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)
 
 
 @contextmanager
 def preserve_generators(generators: Sequence[Any], seed: int | None = None) -> Iterator[None]:
-    """Put any `GENERATORS` back as they were. Meanwhile, start each from a `seed` if given."""
-    states = [_state_of(generator) for generator in generators]
+    """Restore the generators' states after this block. With a `seed`, also reseed them for it.
+
+    Each generator is an instance of one of `GENERATORS`, and gets a seed of its own.
+    """
+    states = [_get_state(generator) for generator in generators]
     try:
-        for number, generator in enumerate(generators if seed is not None else (), 1):
-            _restart(generator, ((seed or 0) + number) % 2**32)
+        if seed is not None:
+            for number, generator in enumerate(generators, 1):
+                _reseed(generator, (seed + number) % 2**32)
         yield
     finally:
         for generator, state in zip(generators, states, strict=True):
             _set_state(generator, state)
 
 
-def _state_of(generator: Any) -> Any:
+def _get_state(generator: Any) -> Any:
+    """Return the state of a torch, NumPy or Python generator."""
     if isinstance(generator, np.random.Generator):
         return generator.bit_generator.state
     return generator.getstate() if isinstance(generator, random.Random) else generator.get_state()
 
 
 def _set_state(generator: Any, state: Any) -> None:
+    """Give a torch, NumPy or Python generator a state from `_get_state`."""
     if isinstance(generator, np.random.Generator):
         generator.bit_generator.state = state
     elif isinstance(generator, random.Random):
@@ -57,7 +68,8 @@ def _set_state(generator: Any, state: Any) -> None:
         generator.set_state(state)
 
 
-def _restart(generator: Any, seed: int) -> None:
+def _reseed(generator: Any, seed: int) -> None:
+    """Seed a torch, NumPy or Python generator in place."""
     if isinstance(generator, np.random.Generator):
         generator.bit_generator.state = type(generator.bit_generator)(seed).state
     elif isinstance(generator, torch.Generator):
@@ -68,9 +80,10 @@ def _restart(generator: Any, seed: int) -> None:
 
 @contextmanager
 def usable_gpus_only() -> Iterator[None]:
-    """Hide the GPUs of a process that was forked after CUDA began, and so may not touch them.
+    """In this block, hide the GPUs from a process that was forked after CUDA had started.
 
-    Sionna starts CUDA on import and on seeding, wherever it sees a GPU.
+    Such a process may not use CUDA, but Sionna starts CUDA on import and on seeding,
+    wherever it sees a GPU.
     """
     is_available = torch.cuda.is_available
     try:

@@ -1,4 +1,4 @@
-"""Running the caller's module, and handing it back as it was."""
+"""Context managers that run the caller's module and then restore its state."""
 
 import sys
 from collections.abc import Iterator
@@ -16,7 +16,10 @@ from torchfasura.core.seeding import GENERATORS, preserve_generators, seeded, us
 def preserve_state(
     module: nn.Module, device: torch.device | None = None, seed: int | None = None
 ) -> Iterator[None]:
-    """`run_reproducibly`, in eval mode. Each layer's mode is then put back too."""
+    """Run a module in eval mode, reproducibly and without gradients, and then restore its state.
+
+    This is `run_reproducibly` together with `preserve_modes`.
+    """
     with run_reproducibly(module, device, seed), preserve_modes(module):
         module.eval()
         yield
@@ -31,65 +34,74 @@ def run_reproducibly(
     Its weights, its running statistics and all generators are then put back.
 
     Args:
-        module: The caller's.
-        device: Whose global generator to seed, beside the CPU's.
+        module: The caller's module.
+        device: The device whose global generator is seeded, beside the CPU's.
         seed: For the global generators and the module's own. Without it the global ones start
             from 0, and the module's go on from where they are.
     """
-    held = (value for _, part in walk_modules(module) for value in own_attributes(part).values())
-    own = [value for value in held if isinstance(value, GENERATORS)]
+    attributes = (
+        value
+        for _, submodule in walk_modules(module)
+        for value in own_attributes(submodule).values()
+    )
+    own_generators = [value for value in attributes if isinstance(value, GENERATORS)]
     with (
         torch.no_grad(),
         usable_gpus_only(),
         _preserve_tensors(module),
         seeded(device, seed or 0),
-        preserve_generators(own, seed),
-        preserve_generators(_sionnas_generators(), (seed or 0) ^ 2**30),
+        preserve_generators(own_generators, seed),
+        preserve_generators(_sionna_generators(), (seed or 0) ^ 2**30),
     ):
         yield
 
 
 @contextmanager
 def preserve_modes(module: nn.Module) -> Iterator[None]:
-    """Put each layer back in the mode that it had."""
-    modes = {part: part.training for part in module.modules()}
+    """After this block, put each layer of a module back in its training or eval mode."""
+    modes = {submodule: submodule.training for submodule in module.modules()}
     try:
         yield
     finally:
-        for part, mode in modes.items():
-            if part.training != mode:
-                part.train(mode)  # which a layer may override, to undo what `eval` did
-        for part, mode in modes.items():
-            part.training = mode
+        for submodule, mode in modes.items():
+            if submodule.training != mode:
+                submodule.train(mode)  # A layer may override this, to undo what `eval` did.
+        for submodule, mode in modes.items():
+            submodule.training = mode
 
 
 @contextmanager
 def _preserve_tensors(module: nn.Module) -> Iterator[None]:
-    kept = [
-        (table, name, values, values.detach().clone())
-        for _, part in walk_modules(module)
-        for table in (registry_of(part, "parameter"), registry_of(part, "buffer"))
-        for name, values in table.items()
-        if _may_change(values, name in unsaved_buffers(part))
+    """After this block, restore any parameter or buffer of the module that has changed."""
+    backups = [
+        (registry, name, values, values.detach().clone())
+        for _, submodule in walk_modules(module)
+        for registry in (registry_of(submodule, "parameter"), registry_of(submodule, "buffer"))
+        for name, values in registry.items()
+        if _may_change(values, name in unsaved_buffers(submodule))
     ]
     try:
         yield
     finally:
-        for table, name, values, saved in kept:
-            table[name] = values
+        for registry, name, values, saved in backups:
+            registry[name] = values
             if values.shape != saved.shape or not torch.equal(values, saved):
                 values.data = saved
 
 
 def _may_change(values: Tensor | None, is_unsaved: bool) -> bool:
-    """Unsaved integers are look-up tables. A codebook's are too large to copy for each frame."""
+    """Return True if a parameter or buffer needs a backup, because a call might change it.
+
+    An integer array that the `state_dict` leaves out is taken for a constant look-up table. A
+    codebook's tables are too large to copy for each frame. Lazy and sparse tensors are skipped.
+    """
     if values is None or nn.parameter.is_lazy(values) or values.layout != torch.strided:
         return False
     return values.is_floating_point() or values.is_complex() or not (is_unsaved and values.ndim)
 
 
-def _sionnas_generators() -> list[Any]:
-    """A user's Sionna blocks draw from these, and not from torch's."""
+def _sionna_generators() -> list[Any]:
+    """Return Sionna's global generators, from which its blocks draw, if Sionna is imported."""
     config = getattr(sys.modules.get("sionna.phy"), "config", None)
     if not hasattr(config, "torch_rng"):
         return []

@@ -1,12 +1,17 @@
-"""How the compiled kernels report their arithmetic, which torch cannot see."""
+"""Lets compiled kernels report their number of arithmetic operations, which torch cannot see."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
 
+# The function that receives each reported number of operations, or None if nobody is counting.
 listener: ContextVar[Callable[[float], None] | None] = ContextVar("work", default=None)
 
 
 def report(operations: Callable[[], float]) -> None:
-    """Tell whoever is counting. If nobody is, `operations` is not called."""
-    if (listen := listener.get()) is not None:
-        listen(operations())
+    """Add `operations()` to the count of arithmetic operations, if a count is in progress.
+
+    The argument is a function, so that the number is not computed when nobody is counting.
+    """
+    add_operations = listener.get()
+    if add_operations is not None:
+        add_operations(operations())

@@ -10,23 +10,55 @@ from torchfasura.core.tensors import power
 from torchfasura.scheme import Codebook
 from torchfasura.stages.values import NOISE_FLOOR, Posterior
 
-SPARE_SHARE, SPARE_USERS = 0.05, 4  # looked for beyond a blind count, which misses the weakest
-LEAST_NOISE_SHARE = 0.02  # of the power: below this, a difference of estimates means nothing
-EVIDENT = 20  # standard deviations of the power of noise alone
-FAR_GAIN = 4.0  # below 1, and its square above, where a few near users often take it
-RECOUNT_BELOW = 0.7  # of the power at the last count: weaker users may have come into view
+# A blind count misses the weakest users, so the receiver looks for more than it has counted: by
+# this share of the users left, and by this number of users.
+SPARE_SHARE = 0.05
+SPARE_USERS = 4
+# The lowest noise estimate, as a share of the residual's power. The noise is estimated as the
+# difference of two powers, and a smaller difference is within their errors.
+LEAST_NOISE_SHARE = 0.02
+# Power above the noise variance counts as signal if it exceeds this many standard deviations of
+# the measured power of noise alone.
+SIGNAL_THRESHOLD = 20
+# A mean channel gain in this range is taken to be 1. The range reaches further upwards, because a
+# few users near an access point often raise the mean.
+MIN_UNIT_GAIN = 0.25
+MAX_UNIT_GAIN = 16.0
+# The users are counted again once the residual's power falls below this share of its power at the
+# last count, since weaker users may have become detectable.
+RECOUNT_BELOW = 0.7
 
 
-@renamed_attributes(census="user_counter")
+@renamed_attributes(
+    census="user_counter", their_gain="undecoded_gain", counted_level="power_at_count"
+)
 class BlindEstimates:
-    """What is known of each frame `[...]`. Without a noise variance, it also sets the scale.
+    """Tracks each frame's number of users, noise variance and channel gain, from round to round.
 
-    With `any_gain`, a told noise variance does not imply channels of unit mean gain.
+    A value that the caller gave is used as it is. Otherwise the users are counted on the pilots,
+    and the noise variance is the residual's power minus the power of the users not yet decoded.
+
+    Args:
+        codebook: The transmitters' codebook.
+        user_counter: A `UserCounter`, or a module that is called in the same way.
+        y: Complex `[..., n, M]`: the received samples.
+        noise_variance: Real `[...]`, or None to estimate both it and the gain.
+        users: int64 `[...]`, or None to estimate the number.
+        any_gain: Do not assume that a given noise variance implies channels of unit mean gain.
 
     Attributes:
-        gain: Mean channel gain in the units of `y`.
-        normalised: `y` at unit mean gain.
-        noise_variance: In the units of `normalised`.
+        gain: Real `[...]`: the mean channel gain, in the units of `y`.
+        normalised: Complex `[..., n, M]`: `y`, scaled so that channels have unit mean gain.
+        noise_variance: Real `[...]`: in the units of `normalised`.
+        found: int64 `[...]`: the number of users decoded so far.
+        counted_users: Real `[...]`: the latest count, including the users decoded before it.
+        min_users: Real `[...]`: a lower bound on the number of users, for a cell-free array.
+        extra_candidates: int64 `[...]`: how many more users to look for in a cell-free array.
+        occupied: bool `[...]`: whether the frame holds more than noise.
+        undecoded_gain: Real `[...]`: the mean gain of the users that the latest count detected.
+        power_at_count: Real `[...]`: the residual's mean power at the latest count.
+
+    The last three exist only if the noise variance or the number of users is estimated.
     """
 
     def __init__(
@@ -38,99 +70,138 @@ class BlindEstimates:
         users: Tensor | None,
         any_gain: bool = False,
     ) -> None:
-        self.codebook, self.user_counter = codebook, user_counter
-        self.given_noise, self.given_users = noise_variance, users
+        self.codebook = codebook
+        self.user_counter = user_counter
+        self.given_noise = noise_variance
+        self.given_users = users
         self.gain = y.real.new_ones(y.shape[:-2])
         self.found = torch.zeros_like(self.gain, dtype=torch.int64)
-        self.counted = self.least = torch.zeros_like(self.gain)
-        self.unseen = self.found
+        self.counted_users = self.min_users = torch.zeros_like(self.gain)
+        self.extra_candidates = self.found
         self.normalised = y.resolve_conj().contiguous()
         if any_gain and noise_variance is not None:
-            self.gain = _evident_gain(codebook, user_counter, y, noise_variance, users)
+            self.gain = _estimate_gain(codebook, user_counter, y, noise_variance, users)
             y = self.normalised = self.normalised / self.gain.sqrt()[..., None, None]
             self.given_noise = noise_variance = noise_variance / self.gain
         if noise_variance is not None and users is not None:
             self.noise_variance = noise_variance
             return
+
         load = user_counter(codebook, y)
         if noise_variance is None:
             self.gain = load.gain
             self.normalised = self.normalised / load.gain.sqrt().view(*load.gain.shape, 1, 1)
-        self.occupied, self.counted = load.occupied, load.users
-        self.their_gain = load.gain / (self.gain if noise_variance is None else 1)
-        self.counted_level = _level(self.normalised)
+        self.occupied = load.occupied
+        self.counted_users = load.users
+        self.undecoded_gain = load.gain / (self.gain if noise_variance is None else 1)
+        self.power_at_count = _mean_power(self.normalised)
         if noise_variance is not None:
-            # More users than pilot samples hide each other, but their power still shows.
-            excess, samples = self.counted_level - noise_variance, y.shape[-2:].numel()
-            hidden = ~load.occupied & (excess > EVIDENT * noise_variance / samples**0.5)
-            by_power = (excess * y.shape[-2]).clamp_max(MAX_USERS)
-            self.counted = torch.where(hidden, by_power, load.users)
-            self.occupied = load.occupied | hidden
-        self._estimate_noise(self.counted_level)
+            # With more users than pilot samples no pilot stands out, but their power still shows.
+            signal_power = self.power_at_count - noise_variance
+            is_overloaded = ~load.occupied & _is_significant(signal_power, noise_variance, y)
+            users_by_power = (signal_power * y.shape[-2]).clamp_max(MAX_USERS)
+            self.counted_users = torch.where(is_overloaded, users_by_power, load.users)
+            self.occupied = load.occupied | is_overloaded
+        self._estimate_noise(self.power_at_count)
 
     def update(self, residual: Tensor, found: Tensor, posterior: Posterior | None = None) -> None:
-        """Take in a round's residual, how many users are now decoded, and any `posterior`."""
-        new, self.found = found - self.found, found
+        """Update the estimates after a round.
+
+        Args:
+            residual: Complex `[..., n, M]`: what the round's cancellation has left.
+            found: int64 `[...]`: the number of users decoded in all rounds so far.
+            posterior: The canceller's `Posterior`, which the cell-free canceller gives.
+        """
+        newly_decoded = found - self.found
+        self.found = found
         if self.given_noise is not None and self.given_users is not None:
             return
-        level = _level(residual)
-        stale = level < RECOUNT_BELOW * self.counted_level
-        if not on_fast_path(stale) or stale.any():
-            # The canceller leaves a trace of each user, which is fainter than the noise it assumed.
-            faintest = self.noise_variance.clamp_min(NOISE_FLOOR)
-            load = self.user_counter(self.codebook, residual, faintest)
-            self.counted = torch.where(stale, found + load.users, self.counted)
-            self.their_gain = torch.where(stale, load.gain, self.their_gain)
-            self.counted_level = torch.where(stale, level, self.counted_level)
-        if posterior is not None:  # which also serves users too local for the count to hear
-            self.least, self.unseen = found + new / 2, new + found // 8
-        self._estimate_noise(level, None if posterior is None else posterior.kept)
+        residual_power = _mean_power(residual)
+        is_stale = residual_power < RECOUNT_BELOW * self.power_at_count
+        if not on_fast_path(is_stale) or is_stale.any():
+            # LMMSE cancellation leaves a remnant of each user, with a gain below σ².
+            min_gain = self.noise_variance.clamp_min(NOISE_FLOOR)
+            load = self.user_counter(self.codebook, residual, min_gain)
+            self.counted_users = torch.where(is_stale, found + load.users, self.counted_users)
+            self.undecoded_gain = torch.where(is_stale, load.gain, self.undecoded_gain)
+            self.power_at_count = torch.where(is_stale, residual_power, self.power_at_count)
+        if posterior is None:
+            self._estimate_noise(residual_power)
+            return
+        # The count misses users who reach only a few antennas, so the search is kept wide for as
+        # long as rounds decode new users.
+        self.min_users = found + newly_decoded / 2
+        self.extra_candidates = newly_decoded + found // 8
+        self._estimate_noise(residual_power, posterior.kept)
 
     def withdraw(self, doubted: Tensor) -> None:
-        """Take back some of the users found."""
-        # The search for local users also finds false words, which must not count.
-        self.counted = self.counted - doubted * (self.least > 0)
-        self.found, self.least = self.found - doubted, self.least - doubted
+        """Stop counting `doubted [...]` decoded users, whose messages had too low a confidence."""
+        # The wide search in a cell-free array also decodes false messages, which raised the count.
+        self.counted_users = self.counted_users - doubted * (self.min_users > 0)
+        self.found = self.found - doubted
+        self.min_users = self.min_users - doubted
 
     @property
     def users(self) -> Tensor:
-        """int64: everyone, decoded or not."""
+        """int64 `[...]`: the given or estimated number of all users, decoded or not."""
         if self.given_users is not None:
             return self.given_users
-        return torch.maximum(
-            self.counted.maximum(self.least).round().long() * self.occupied, self.found
-        )
+        estimate = self.counted_users.maximum(self.min_users).round().long() * self.occupied
+        return torch.maximum(estimate, self.found)
 
     @property
     def wanted(self) -> Tensor:
-        """int64: how many more to look for."""
-        left = self.users - self.found
+        """int64 `[...]`: how many users the next round looks for, with a margin on an estimate."""
+        undecoded = self.users - self.found
         if self.given_users is not None:
-            return left
-        wanted = (left * (1 + SPARE_SHARE)).long() + SPARE_USERS + self.unseen
-        return torch.minimum(wanted, MAX_USERS - self.found) * self.occupied
+            return undecoded
+        with_margin = (undecoded * (1 + SPARE_SHARE)).long() + SPARE_USERS + self.extra_candidates
+        return torch.minimum(with_margin, MAX_USERS - self.found) * self.occupied
 
-    def _estimate_noise(self, level: Tensor, kept: Tensor | None = None) -> None:
-        """`kept` is the share of the noise that fitting the decoded users' channels has left."""
+    def _estimate_noise(self, residual_power: Tensor, noise_share: Tensor | None = None) -> None:
+        """Set `noise_variance` to the given value, or else estimate it from `residual_power [...]`.
+
+        The undecoded users' power is subtracted. The rest is divided by `noise_share [...]`, the
+        share of the noise that is left after fitting the decoded users' channels. By default that
+        is the share for LMMSE cancellation of D users, `1 − D/(n·(1 + σ²))`.
+        """
         if self.given_noise is not None:
             self.noise_variance = self.given_noise
             return
         length = self.codebook.scheme.channel_uses
-        unheard = (self.counted - self.found).clamp_min(0) * self.their_gain / length
-        noise = torch.maximum(level - unheard, LEAST_NOISE_SHARE * level)
-        kept = 1 - self.found / (1 + noise) / length if kept is None else kept
-        self.noise_variance = noise / kept.clamp_min(0.1)
+        undecoded_users = (self.counted_users - self.found).clamp_min(0)
+        undecoded_power = undecoded_users * self.undecoded_gain / length
+        noise = torch.maximum(residual_power - undecoded_power, LEAST_NOISE_SHARE * residual_power)
+        if noise_share is None:
+            noise_share = 1 - self.found / (1 + noise) / length
+        self.noise_variance = noise / noise_share.clamp_min(0.1)
 
 
-def _evident_gain(
+def _estimate_gain(
     codebook: Codebook, counter: nn.Module, y: Tensor, noise_variance: Tensor, users: Tensor | None
 ) -> Tensor:
-    """The mean gain `[...]` where the samples show that it is far from 1, and elsewhere 1."""
-    excess, samples = _level(y) - noise_variance.detach(), y.shape[-2:].numel()
-    gain = counter(codebook, y).gain if users is None else excess * y.shape[-2] / users.clamp_min(1)
-    is_far = (gain < 1 / FAR_GAIN) | (gain > FAR_GAIN**2)
-    return torch.where(is_far & (excess > EVIDENT * noise_variance / samples**0.5), gain, 1)
+    """Return the mean channel gain `[...]` of `y` where it is clearly far from 1, and else 1.
+
+    The gain comes from the power above the noise if `users` is given, and else from the `counter`.
+    """
+    signal_power = _mean_power(y) - noise_variance.detach()
+    if users is None:
+        gain = counter(codebook, y).gain
+    else:
+        gain = signal_power * y.shape[-2] / users.clamp_min(1)
+    is_far_from_one = (gain < MIN_UNIT_GAIN) | (gain > MAX_UNIT_GAIN)
+    return torch.where(is_far_from_one & _is_significant(signal_power, noise_variance, y), gain, 1)
 
 
-def _level(samples: Tensor) -> Tensor:
+def _is_significant(signal_power: Tensor, noise_variance: Tensor, y: Tensor) -> Tensor:
+    """Return bool `[...]`: where the power above the noise is too large to be a chance fluctuation.
+
+    The mean power of the n·M samples of `y [..., n, M]` has a standard deviation of `σ²/√(n·M)`
+    under noise alone.
+    """
+    return signal_power > SIGNAL_THRESHOLD * noise_variance / y.shape[-2:].numel() ** 0.5
+
+
+def _mean_power(samples: Tensor) -> Tensor:
+    """Return the mean power `[...]` of `samples [..., n, M]`, without a gradient."""
     return power(samples.detach()).mean((-2, -1))

@@ -1,8 +1,17 @@
-"""How likely each decoded message is to have been sent, judged once all of them are cancelled.
+"""The probability that each decoded message was sent, computed after the last round.
 
-A CRC is a weak test: a list of 64 words passes 12 bits once in 64 tries. So each message is set
-against what else could explain the signal. This means the same for every receiver. It uses the
+A CRC is a weak test: a list of 64 random words passes a 12-bit CRC once in 64 tries. So each
+message is tested against three other hypotheses, each of which gives log odds L in its favour:
+
+- No user sent on this index, and the word has only been fitted to noise.
+- A user sent on this index, but with some other payload.
+- A user sent a likelier codeword that fails the CRC, as it would under another CRC polynomial.
+
+The confidence is `1/(1 + Σ exp(−L))`. It means the same for every receiver, since it uses only the
 signal, the messages and, in a frame that has stalled, a refiner's estimate of the other users.
+
+Throughout, γ is a word's energy ratio: the energy of its channel estimate over the energy that
+noise alone would give that estimate. It is `1 + SNR` for a user, and near 1 for a false message.
 """
 
 import math
@@ -13,189 +22,264 @@ from torch import Tensor, nn
 
 from torchfasura.core.linalg import gram
 from torchfasura.core.tensors import energy, power, real_imag_pairs, take_rows
-from torchfasura.scheme import Scheme, correlate, despread, llrs_of, mix
+from torchfasura.functional import correlate, despread, mix
+from torchfasura.scheme import Scheme, llrs_of
 from torchfasura.stages import Cancelled, Round
 from torchfasura.stages.canceller import Products
 from torchfasura.stages.decoder import evidence_of
 from torchfasura.stages.values import NOISE_FLOOR
 
-FAINT_NATS = 8.0  # prior odds against a user who barely stands out, as the best of the noise does
+# The prior log odds, in nats, against a user who is no stronger than the best fit to noise alone.
+FAINT_NATS = 8.0
 
 
 @torch.no_grad()
 def confidence_of(round: Round, undecoded: Tensor | float = 0.0) -> Tensor:
-    """The probability `[..., D]` that each of `round.known` was sent. Zero where not valid.
+    """Return the probability `[..., D]` that each message of `round.known` was sent.
+
+    It is zero for the rows that are not valid.
 
     Args:
-        round: The last.
-        undecoded: `[..., n, M]`: as much of the other users' signals as can be taken out.
+        round: The `Round` that follows the last cancellation.
+        undecoded: Complex `[..., n, M]`: an estimate of the undecoded users' signals, to subtract.
     """
-    scheme, known = round.scheme, round.known
+    scheme = round.scheme
+    known = round.known
     symbols = round.codebook.symbols(known.messages).to(round.received.dtype)
     if round.last and round.last.cancelled.posterior:
-        llrs, ratio, presence = _by_posterior(round, round.last.cancelled, symbols)
+        statistics = _statistics_from_posterior(round, round.last.cancelled, symbols)
     else:
-        llrs, ratio, presence = _by_least_squares(round, undecoded, symbols)
+        statistics = _statistics_from_least_squares(round, undecoded, symbols)
     signs = real_imag_pairs(symbols).sign()
     log_odds = [
-        presence,
-        _against_random_payloads(scheme, ratio, llrs * signs),
-        _against_neighbours(round, llrs, signs),
+        statistics.presence_log_odds,
+        _log_odds_against_other_payloads(scheme, statistics.energy_ratio, statistics.llrs * signs),
+        _log_odds_against_likelier_codeword(round, statistics.llrs, signs),
     ]
     return (-(-torch.stack(log_odds)).logsumexp(0)).sigmoid() * known.valid
 
 
-class _Fitted(NamedTuple):
-    """What the fit of all channels says of each word."""
+class _WordStatistics(NamedTuple):
+    """The test statistics of each decoded word, from a joint fit of all D users' channels.
+
+    Attributes:
+        llrs: Real `[..., D, n_c]`: the word's LLRs with all other words cancelled. They are
+            corrected for the noise that each symbol has put into its own channel estimate.
+        energy_ratio: Real `[..., D]`: γ, the channel estimate's energy over that of noise alone.
+        presence_log_odds: Real `[..., D]`: the log odds of the word against no user, in nats.
+    """
 
     llrs: Tensor
-    """Without the noise that each symbol put into its own channel estimate."""
-    ratio: Tensor
-    """γ: the energy along its signal, over that of noise alone."""
-    presence: Tensor
-    """Its log odds against nobody."""
+    energy_ratio: Tensor
+    presence_log_odds: Tensor
 
 
-def _by_posterior(round: Round, cancelled: Cancelled, symbols: Tensor) -> _Fitted:
-    """Each antenna counts for what it hears of the user."""
-    scheme, posterior = round.scheme, cancelled.posterior
+def _statistics_from_posterior(
+    round: Round, cancelled: Cancelled, symbols: Tensor
+) -> _WordStatistics:
+    """Compute the statistics of the words `symbols [..., D, T]` from the canceller's posterior.
+
+    Each antenna is weighted by the inverse of its own noise power, as a cell-free array needs.
+    """
+    scheme = round.scheme
+    posterior = cancelled.posterior
     assert posterior is not None
-    heard = (power(cancelled.channels) / posterior.levels).sum(-1)
-    unsure = (posterior.variances / posterior.levels).sum(-1)
+    channel_energy = (power(cancelled.channels) / posterior.levels).sum(-1)
+    error_energy = (posterior.variances / posterior.levels).sum(-1)
     data = (posterior.residual / posterior.levels)[..., scheme.pilot_length :, :]
-    errors = despread(_spreading(round), cancelled.channels, data)
-    llrs = llrs_of(errors + scheme.symbol_energy * (heard - unsure).unsqueeze(-1) * symbols)
-    # This ratio has paid for fitting the channel, so a faint user needs no further odds.
+    matched_residual = despread(_known_spreading(round), cancelled.channels, data)
+    symbol_snr = scheme.symbol_energy * (channel_energy - error_energy).unsqueeze(-1)
+    llrs = llrs_of(matched_residual + symbol_snr * symbols)
+    # This likelihood ratio is already marginal over the channel, so it needs no `FAINT_NATS`.
     presence = posterior.log_ratios - scheme.message_bits * math.log(2)
-    return _Fitted(llrs, 1 + heard / unsure.clamp_min(1e-12), presence)
+    return _WordStatistics(llrs, 1 + channel_energy / error_energy.clamp_min(1e-12), presence)
 
 
-def _by_least_squares(round: Round, undecoded: Tensor | float, symbols: Tensor) -> _Fitted:
-    """All antennas count alike, once the residual is white."""
-    scheme, known = round.scheme, round.known
-    received, gains, products = _levelled(round, undecoded)
+def _statistics_from_least_squares(
+    round: Round, undecoded: Tensor | float, symbols: Tensor
+) -> _WordStatistics:
+    """Compute the statistics of the words `symbols [..., D, T]` from least-squares channels.
+
+    The residual is first whitened across the antennas, so that they can be weighted equally. Then
+    `γ_k = ‖ĥ_k‖²/(M·[(XᴴX)⁻¹]_kk)`. `undecoded [..., n, M]` is subtracted from the samples first.
+    """
+    scheme = round.scheme
+    known = round.known
+    received, gains, signal_gram = _equalise_lane_noise(round, undecoded)
     signals = known.signals if gains is None else known.signals * gains
-    products = gram(signals) if products is None else products
-    root, innovations, residual = _least_squares(received, signals, products)
-    residual, innovations = _whiten(residual, innovations, known.valid.sum(-1))
+    if signal_gram is None:
+        signal_gram = gram(signals)
+    inverse_factor, innovations, residual = _fit_least_squares(received, signals, signal_gram)
+    residual, innovations = _whiten_antennas(residual, innovations, known.valid.sum(-1))
     scale = _noise_before_overfitting(scheme, residual, innovations, known.valid).rsqrt()
-    residual, channels = residual * scale, root.mH @ (innovations * scale)
-    ratio = (energy(channels) / energy(root.mT) / round.antennas).clamp_min(1)
+    residual = residual * scale
+    channels = inverse_factor.mH @ (innovations * scale)
+    energy_ratio = (energy(channels) / energy(inverse_factor.mT) / round.antennas).clamp_min(1)
 
-    spreading = _spreading(round)
+    spreading = _known_spreading(round)
     if gains is not None:
-        spreading = spreading * gains[..., scheme.pilot_length :].unflatten(
-            -1, (scheme.symbols, -1)
-        )
-    errors = despread(spreading, channels, residual[..., scheme.pilot_length :, :])
-    snr = scheme.symbol_energy * round.antennas * (ratio - 1).unsqueeze(-1)
-    llrs = llrs_of(errors + snr * symbols) * (1 - 1 / ratio).unsqueeze(-1)
-    # A response can be bent to fit the noise, with about Mγ distinct choices of its two offsets.
-    bending = (round.antennas * ratio).log() * (_responses(round) is not None)
-    return _Fitted(llrs, ratio, _against_nobody(scheme, ratio, round.antennas) - bending)
+        data_gains = gains[..., scheme.pilot_length :]
+        spreading = spreading * data_gains.unflatten(-1, (scheme.symbols, -1))
+    matched_residual = despread(spreading, channels, residual[..., scheme.pilot_length :, :])
+    symbol_snr = scheme.symbol_energy * round.antennas * (energy_ratio - 1).unsqueeze(-1)
+    llrs = llrs_of(matched_residual + symbol_snr * symbols) * (1 - 1 / energy_ratio).unsqueeze(-1)
+    # A tracking canceller can also fit the noise with a word's timing and carrier offsets, which
+    # have about Mγ distinguishable values.
+    offsets_penalty = (round.antennas * energy_ratio).log() * (_tracked_gains(round) is not None)
+    presence = _log_odds_against_noise(scheme, energy_ratio, round.antennas) - offsets_penalty
+    return _WordStatistics(llrs, energy_ratio, presence)
 
 
-def _spreading(round: Round) -> Tensor:
+def _known_spreading(round: Round) -> Tensor:
+    """Return the spreading sequences `[..., D, T, L]` of the decoded users."""
     indices = round.codebook.indices_of(round.known.messages)
     return round.codebook.spreading(indices).to(round.received.dtype)
 
 
-def _responses(round: Round) -> Tensor | None:
-    """The gains `[..., D, n]` that the canceller has fitted to the signals, if it tracks them."""
+def _tracked_gains(round: Round) -> Tensor | None:
+    """Return each decoded user's gain on each sample, `[..., D, n]`, if the canceller tracks it."""
     responses = round.last.cancelled.responses if round.last else None
     return responses.gains if responses else None
 
 
-def _levelled(
+def _equalise_lane_noise(
     round: Round, undecoded: Tensor | float
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """The samples with the same noise in every lane, each signal's gains on them, and `XᴴX`.
+    """Subtract `undecoded`, and weight the samples to equal residual power in a coupled scheme.
 
-    The gains are None if they are all 1, and the products if the canceller's do not serve.
+    The pilot rows get one weight, and so does each lane. An uncoupled scheme needs no weights.
+
+    Returns:
+        The weighted samples `[..., n, M]`. The gains `[..., D or 1, n]` by which to multiply the
+        users' signals to match, tracked gains included, or None if they are all 1. The canceller's
+        Gram matrix `XᴴX` `[..., D, D]` if it holds for those signals, or else None.
     """
-    scheme, received = round.scheme, round.received - undecoded
-    gains = _responses(round)
+    scheme = round.scheme
+    received = round.received - undecoded
+    gains = _tracked_gains(round)
     if scheme.lanes == 1:
         memory = round.last and round.last.cancelled.memory
         return received, gains, memory.gram if isinstance(memory, Products) else None
-    levels = power(round.residual - undecoded).mean(-1) + NOISE_FLOOR
-    pilot, data = levels.split([scheme.pilot_length, scheme.data_length], -1)
-    by_lane = data.unflatten(-1, (-1, scheme.lanes)).mean(-2).tile(scheme.symbols)
-    levels = torch.cat([pilot.mean(-1, keepdim=True).expand_as(pilot), by_lane], -1)
-    weights = (levels.mean(-1, keepdim=True) / levels).sqrt().unsqueeze(-2)
+    row_powers = power(round.residual - undecoded).mean(-1) + NOISE_FLOOR
+    pilot, data = row_powers.split([scheme.pilot_length, scheme.data_length], -1)
+    lane_powers = data.unflatten(-1, (-1, scheme.lanes)).mean(-2).tile(scheme.symbols)
+    noise_powers = torch.cat([pilot.mean(-1, keepdim=True).expand_as(pilot), lane_powers], -1)
+    weights = (noise_powers.mean(-1, keepdim=True) / noise_powers).sqrt().unsqueeze(-2)
     return received * weights.mT, weights if gains is None else weights * gains, None
 
 
-def _least_squares(
-    received: Tensor, signals: Tensor, products: Tensor
+def _fit_least_squares(
+    received: Tensor, signals: Tensor, signal_gram: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """A root W of `(XᴴX)⁻¹ = WᴴW`, what each word adds to the earlier ones' fit, and the residual.
+    """Fit the channels of `signals [..., D, n]` to `received [..., n, M]` by least squares.
 
-    The canceller's fit would not do: it shrinks, and a false message could live on what is left.
+    The canceller's LMMSE fit would not do. It shrinks the channels, and so leaves a part of each
+    user in the residual, which a false message could then explain.
+
+    Returns:
+        W `[..., D, D]`, the inverse Cholesky factor of `signal_gram`, so that `(XᴴX)⁻¹ = WᴴW`.
+        The innovations `WXᴴY` `[..., D, M]`, whose row k is what word k explains beyond the words
+        before it. The residual `[..., n, M]`. All are NaN if the factorisation fails.
     """
     identity = torch.eye(signals.shape[-2], dtype=signals.dtype, device=signals.device)
-    factor, status = torch.linalg.cholesky_ex(products + NOISE_FLOOR * identity)
-    root = torch.linalg.solve_triangular(factor, identity, upper=False)  # of the inverse
-    root = torch.where(status[..., None, None] == 0, root, torch.nan)
-    innovations = root @ correlate(signals, received)
-    return root, innovations, received - mix(signals, root.mH @ innovations)
+    factor, status = torch.linalg.cholesky_ex(signal_gram + NOISE_FLOOR * identity)
+    inverse_factor = torch.linalg.solve_triangular(factor, identity, upper=False)
+    inverse_factor = torch.where(status[..., None, None] == 0, inverse_factor, torch.nan)
+    innovations = inverse_factor @ correlate(signals, received)
+    return inverse_factor, innovations, received - mix(signals, inverse_factor.mH @ innovations)
 
 
-def _whiten(residual: Tensor, channels: Tensor, fitted: Tensor) -> tuple[Tensor, Tensor]:
-    """Both in units where the residual is white. Users not decoded can make it far from that."""
+def _whiten_antennas(
+    residual: Tensor, innovations: Tensor, word_count: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Apply the spatial whitening filter of `residual [..., n, M]` to it and to `innovations`.
+
+    Undecoded users correlate the residual across the antennas. Its sample covariance has `n − D`
+    degrees of freedom, after the fit of D = `word_count [...]` words. `innovations` is
+    `[..., D, M]`.
+    """
     samples, antennas = residual.shape[-2:]
-    freedom = (samples - fitted).clamp_min(1).view(*fitted.shape, 1, 1).to(residual.real.dtype)
-    covariance, loading = residual.mH @ residual / freedom, 4 * antennas / freedom
+    degrees_of_freedom = (samples - word_count).clamp_min(1).view(*word_count.shape, 1, 1)
+    degrees_of_freedom = degrees_of_freedom.to(residual.real.dtype)
+    covariance = residual.mH @ residual / degrees_of_freedom
+    # Few samples give a poor covariance, so it is shrunk towards its diagonal.
+    loading = 4 * antennas / degrees_of_freedom
     diagonal = covariance.diagonal(dim1=-2, dim2=-1)
-    # Few samples give a poor covariance, which is then drawn towards its diagonal.
     diagonal += loading.squeeze(-1) * diagonal.real + NOISE_FLOOR / 10
     factor = torch.linalg.cholesky_ex(covariance / (1 + loading)).L
-    both = torch.cat([residual, channels], -2)
-    both = torch.linalg.solve_triangular(factor.mH, both, upper=True, left=False)
-    return both[..., :samples, :], both[..., samples:, :]
+    stacked = torch.cat([residual, innovations], -2)
+    whitened = torch.linalg.solve_triangular(factor.mH, stacked, upper=True, left=False)
+    return whitened[..., :samples, :], whitened[..., samples:, :]
 
 
 def _noise_before_overfitting(
     scheme: Scheme, residual: Tensor, innovations: Tensor, valid: Tensor
 ) -> Tensor:
-    """The noise `[..., 1, M]` over the whitened residual's, with what false words took put back.
+    """Estimate the noise power `[..., 1, M]`, including the noise that false words have absorbed.
 
-    A false word was chosen to fit the noise. Many of them leave so little that each looks strong
-    beside it. So the last words count as noise if, all together, they explain too little for their
-    number.
+    A false word was chosen because it fits the noise. Many such words shrink the residual so far
+    that each of them looks strong beside it. So for every i, the last i words are tested together
+    against noise, and the group with the lowest log odds counts as noise. It may be empty.
+
+    Args:
+        scheme: The codebook's scheme.
+        residual: Complex `[..., n, M]`, whitened to unit power. The result is at least 1.
+        innovations: Complex `[..., D, M]`, whitened alike: what each word adds to the fit.
+        valid: bool `[..., D]`: which words count.
     """
     samples, antennas = residual.shape[-2:]
-    freedom = (samples - valid.sum(-1)).clamp_min(1)[..., None, None]
-    # Row i is of the last i words.
+    degrees_of_freedom = (samples - valid.sum(-1)).clamp_min(1)[..., None, None]
+    # Row i of these tensors describes the group of the last i words.
     counts = nn.functional.pad(valid.flip(-1).cumsum(-1), (1, 0)).unsqueeze(-1)
-    taken = nn.functional.pad(power(innovations).flip(-2).cumsum(-2), (0, 0, 1, 0)) / freedom
-    ratio = samples * taken.log1p().mean(-1, keepdim=True) / counts.clamp_min(1)
-    doubted = (counts * _against_nobody(scheme, ratio.clamp_min(1), antennas)).argmin(-2)
-    return take_rows((1 + taken) * freedom / (freedom + counts), doubted).clamp_min(1)
+    group_energy = nn.functional.pad(power(innovations).flip(-2).cumsum(-2), (0, 0, 1, 0))
+    absorbed = group_energy / degrees_of_freedom
+    mean_ratio = samples * absorbed.log1p().mean(-1, keepdim=True) / counts.clamp_min(1)
+    log_odds = counts * _log_odds_against_noise(scheme, mean_ratio.clamp_min(1), antennas)
+    noise = (1 + absorbed) * degrees_of_freedom / (degrees_of_freedom + counts)
+    return take_rows(noise, log_odds.argmin(-2)).clamp_min(1)
 
 
-def _against_nobody(scheme: Scheme, ratio: Tensor, antennas: int) -> Tensor:
-    """`M(γ − 1 − log γ) − B·log 2`: one of 2^B signals must stand out from the noise."""
-    return antennas * (ratio - 1 - ratio.log()) - scheme.message_bits * math.log(2) - FAINT_NATS
+def _log_odds_against_noise(scheme: Scheme, energy_ratio: Tensor, antennas: int) -> Tensor:
+    """Return the log odds that a word of energy ratio γ was sent, against noise alone.
 
-
-def _against_random_payloads(scheme: Scheme, ratio: Tensor, agreement: Tensor) -> Tensor:
-    """The word against all other payloads of its index, from LLRs that are positive if they agree.
-
-    The channel was fitted to the whole word. By the chain rule, a bit may count on only half of
-    what the other bits add to that estimate, so the evidence is scaled down to match.
+    `M(γ − 1 − log γ)` is the generalised log-likelihood ratio for a Rayleigh channel of unknown
+    power. `B·log 2` is subtracted because the word is one of 2^B that might have fitted the noise,
+    and so is the prior `FAINT_NATS`.
     """
-    certainty = (agreement / 2).tanh().square().mean(-1)
+    log_ratio = antennas * (energy_ratio - 1 - energy_ratio.log())
+    return log_ratio - scheme.message_bits * math.log(2) - FAINT_NATS
+
+
+def _log_odds_against_other_payloads(
+    scheme: Scheme, energy_ratio: Tensor, signed_llrs: Tensor
+) -> Tensor:
+    """Return the log odds `[..., D]` of each word against all other payloads on its index.
+
+    `signed_llrs [..., D, n_c]` are positive where they agree with the word's bits. They overstate
+    the evidence, since the channel was fitted to the whole word. By the chain rule, a bit may rely
+    only on the pilot and the bits before it, which on average are half of the uncertain bits. The
+    evidence is scaled down to match, using the word's `energy_ratio [..., D]`.
+    """
+    certainty = (signed_llrs / 2).tanh().square().mean(-1)
     known_share = 1 - (1 - scheme.pilot_energy) * (1 - certainty) / 2
-    scale = known_share * ratio / (1 + known_share * (ratio - 1))
-    return scale * evidence_of(agreement.new_ones(()), agreement) - scheme.payload_nats
+    scale = known_share * energy_ratio / (1 + known_share * (energy_ratio - 1))
+    return scale * evidence_of(signed_llrs.new_ones(()), signed_llrs) - scheme.payload_nats
 
 
-def _against_neighbours(round: Round, llrs: Tensor, signs: Tensor) -> Tensor:
-    """The word against a likelier one that fails the CRC, as it would under another polynomial."""
-    codebook, known = round.codebook, round.known
-    means = codebook.coding.likeliest(codebook.indices_of(known.messages), llrs, known.valid)
-    shortfall = (llrs * (means - signs)).sum(-1) / 2
+def _log_odds_against_likelier_codeword(round: Round, llrs: Tensor, signs: Tensor) -> Tensor:
+    """Return the log odds `[..., D]` of each word against the likeliest codeword, CRC ignored.
+
+    If the transmitters use another CRC polynomial, their words fail the CRC, and a less likely
+    neighbour on the list may pass it. The log odds are the CRC's length in nats, minus the
+    log-likelihood by which the decoded word falls short. They are infinite if that is at most one
+    nat. `llrs` and the decoded words' `signs` are `[..., D, n_c]`.
+    """
+    codebook = round.codebook
+    known = round.known
+    indices = codebook.indices_of(known.messages)
+    likeliest_signs = codebook.coding.likeliest(indices, llrs, known.valid)
+    shortfall = (llrs * (likeliest_signs - signs)).sum(-1) / 2
     # A codebook that overrides `symbols` may send the words of a code that is not known here.
-    is_rival = (shortfall > 1) & (codebook.coding.signs(known.messages) == signs).all(-1)
-    return torch.where(is_rival, round.scheme.crc_bits * math.log(2) - shortfall, torch.inf)
+    is_codeword = (codebook.coding.signs(known.messages) == signs).all(-1)
+    log_odds = round.scheme.crc_bits * math.log(2) - shortfall
+    return torch.where((shortfall > 1) & is_codeword, log_odds, torch.inf)

@@ -12,52 +12,64 @@ from torchfasura.core.limits import MAX_BATCH
 from torchfasura.core.memory import UNCHECKED_BYTES, free_bytes
 from torchfasura.scheme import Scheme
 
-GPU_RESERVE = 2**30  # for the scan and the decoder's scratch, which no batch size changes
-HEADROOM, MAX_GPU_BATCH = 6, 64  # the learned receivers hold more than `frame_bytes`
+GPU_RESERVE = 2**30  # Bytes kept free for the scan and the decoder, whatever the batch size.
+HEADROOM = 6  # The factor on `frame_bytes` that allows for the learned receivers' larger needs.
+MAX_GPU_BATCH = 64  # The most frames in a batch whose size is chosen automatically.
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 def frame_bytes(scheme: Scheme, users: int, antennas: int) -> int:
-    """About the peak memory of decoding one frame. The measured factors are rounded down."""
-    users = min(users, scheme.indices)  # a round has no more candidates
-    signals, samples = users * scheme.channel_uses, antennas * scheme.channel_uses
-    elements = 3 * signals + 3 * users**2 + 6 * samples + 2 * scheme.indices
+    """Estimate the peak bytes of decoding one frame. The measured factors are rounded down."""
+    users = min(users, scheme.indices)  # A round has at most one candidate for each index.
+    signal_elements = users * scheme.channel_uses
+    sample_elements = antennas * scheme.channel_uses
+    elements = 3 * signal_elements + 3 * users**2 + 6 * sample_elements + 2 * scheme.indices
     if scheme.pilots == "dft":
         elements += 3 * antennas * scheme.indices
     return 8 * elements
 
 
 def batch_size_for(scheme: Scheme, users: int, antennas: int, device: torch.device) -> int:
-    """Frames to decode together. A GPU gains by many, and a CPU, whose cache is small, by none."""
+    """Choose how many frames to decode together on a device.
+
+    A GPU gets as many as fit in its free memory. A CPU gets one, since a batch overflows its cache.
+    """
     if device.type == "cpu":
         return 1
-    fitting = (free_bytes(device) - GPU_RESERVE) // (
-        HEADROOM * frame_bytes(scheme, users, antennas)
-    )
-    return min(max(fitting, 1), MAX_GPU_BATCH)
+    bytes_per_frame = HEADROOM * frame_bytes(scheme, users, antennas)
+    batch_size = (free_bytes(device) - GPU_RESERVE) // bytes_per_frame
+    return min(max(batch_size, 1), MAX_GPU_BATCH)
 
 
 def check_memory(
     scheme: Scheme, users: int, antennas: int, frames: int, device: torch.device
 ) -> None:
-    """Refuse a batch that cannot fit, and say which size to lower."""
-    each = frame_bytes(scheme, users, antennas)
-    if frames * each <= UNCHECKED_BYTES or frames * each <= (free := free_bytes(device)):
+    """Raise `InputError` if a batch cannot fit on the device, and say which size to lower."""
+    bytes_per_frame = frame_bytes(scheme, users, antennas)
+    needed = frames * bytes_per_frame
+    if needed <= UNCHECKED_BYTES:
         return
-    fitting = free // (2 * each)  # with room for what the estimate leaves out
-    fix = f"lower --batch-size (the frames decoded together) to {max(fitting, 1)}"
+    free = free_bytes(device)
+    if needed <= free:
+        return
+    if bytes_per_frame <= free:
+        # The factor of 2 leaves room for what the estimate misses.
+        batch_size = max(free // (2 * bytes_per_frame), 1)
+        advice = f"lower --batch-size (the frames decoded together) to {batch_size}"
+    else:
+        advice = "lower --users or --antennas"
+    noun = "frame" if frames == 1 else "frames"
     raise InputError(
-        f"{frames} frame{'s' * (frames != 1)} of {users} users on {antennas} antennas would need "
-        f"about {frames * each / 2**30:.1f} GiB, and {device} has {free / 2**30:.1f} free: "
-        + (fix if each <= free else "lower --users or --antennas")
+        f"{frames} {noun} of {users} users on {antennas} antennas would need "
+        f"about {needed / 2**30:.1f} GiB, and {device} has {free / 2**30:.1f} free: {advice}"
     )
 
 
 class OomBatchSplitter:
-    """Works through batches, and halves them for good whenever memory runs out.
+    """Runs work in batches, and halves the batch size for good whenever memory runs out.
 
-    No estimate of a batch's memory can know what a user's stage holds.
+    This backs up `batch_size_for`, whose estimate cannot know what a custom stage allocates.
     """
 
     def __init__(self) -> None:
@@ -66,9 +78,10 @@ class OomBatchSplitter:
     def run(
         self, work: Callable[[Sequence[Item]], list[Result]], items: Sequence[Item]
     ) -> list[Result]:
-        """A result for each item, from calls of `work` on as many at a time as fit."""
+        """Return one result for each item, calling `work` on as many items at a time as fit."""
         results: list[Result] = []
-        while batch := items[len(results) :][: self.size]:
+        while len(results) < len(items):
+            batch = items[len(results) :][: self.size]
             try:
                 results += work(batch)
                 continue

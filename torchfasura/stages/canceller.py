@@ -22,7 +22,12 @@ class Canceller(Protocol):
 
 
 class Products(NamedTuple):
-    """`XᴴX` and `XᴴY` of the users decoded so far."""
+    """The two sides of the normal equations for the channels of the D users decoded so far.
+
+    Attributes:
+        gram: Complex `[..., D, D]`: `XᴴX`, the Gram matrix of the users' signals.
+        matched: Complex `[..., D, M]`: `XᴴY`, the outputs of the users' matched filters.
+    """
 
     gram: Tensor
     matched: Tensor
@@ -39,16 +44,28 @@ class LmmseCanceller(nn.Module):
     @with_full_precision_products
     def forward(self, round: Round, known: Known) -> Cancelled:
         """The residual R `[..., n, M]`, and the channels Ĥ `[..., D, M]` of `known`."""
-        signals, received = known.signals, round.received
-        if round.last and signals.shape == round.known.signals.shape:
+        signals = known.signals
+        received = round.received
+        if round.last and signals.shape == round.known.signals.shape:  # Nobody new was decoded.
             return round.last.cancelled
-        memory = round.last.cancelled.memory if round.last else None
-        earlier = 0 if memory is None else memory[0].shape[-1]
-        old, new = signals.split([earlier, signals.shape[-2] - earlier], -2)
-        products, matched = gram(new), correlate(new, received)
-        if memory is not None:
-            across = (old @ new.conj_physical().mT).conj_physical()
-            top, bottom = torch.cat([memory[0], across], -1), torch.cat([across.mH, products], -1)
-            products, matched = torch.cat([top, bottom], -2), torch.cat([memory[1], matched], -2)
-        channels = solve_regularised(products, round.noise_variance, matched)
-        return Cancelled(received - mix(signals, channels), channels, Products(products, matched))
+        earlier = round.last.cancelled.memory if round.last else None
+        products = _extend_products(earlier, signals, received)
+        channels = solve_regularised(products.gram, round.noise_variance, products.matched)
+        return Cancelled(received - mix(signals, channels), channels, products)
+
+
+def _extend_products(earlier: Products | None, signals: Tensor, received: Tensor) -> Products:
+    """Return `XᴴX` and `XᴴY` of `signals [..., D, n]`, reusing the first rows' `earlier` products.
+
+    Only the entries that involve a newly decoded user are computed.
+    """
+    old_count = 0 if earlier is None else earlier[0].shape[-1]
+    old_signals, new_signals = signals.split([old_count, signals.shape[-2] - old_count], -2)
+    new_gram = gram(new_signals)
+    new_matched = correlate(new_signals, received)
+    if earlier is None:
+        return Products(new_gram, new_matched)
+    cross = (old_signals @ new_signals.conj_physical().mT).conj_physical()
+    top = torch.cat([earlier[0], cross], -1)
+    bottom = torch.cat([cross.mH, new_gram], -1)
+    return Products(torch.cat([top, bottom], -2), torch.cat([earlier[1], new_matched], -2))

@@ -22,19 +22,22 @@ class ChannelEstimator(Protocol):
 class PilotLmmse(nn.Module):
     """The paper's LMMSE channel estimate from the pilots: `Ĥ = (PᴴP + σ²I)⁻¹ PᴴR_p`.
 
-    The columns of P are the valid candidates' pilots.
+    The columns of P are the valid candidates' pilots. The equation is that of
+    `torchfasura.functional.lmmse_channels`. The errors are a large-system approximation of
+    `torchfasura.functional.lmmse_channel_variances`.
     """
 
     def forward(self, round: Round, candidates: Candidates) -> Channels:
         """The channels `[..., C, M]` and their mean squared errors `[..., C]`."""
-        pilots, energy = round.pilots(candidates), round.scheme.pilot_energy
+        pilots = round.pilots(candidates)
+        energy = round.scheme.pilot_energy
         return lmmse_channels(
             pilots, candidates.valid, energy, round.pilot_residual, round.noise_variance
         )
 
 
 class NoChannels(nn.Module):
-    """Estimates nothing: it returns the prior, which has mean 0 and variance 1.
+    """Returns the channels' prior in place of an estimate, with mean 0 and variance 1.
 
     The receiver's loop uses it in place of the channel estimator, which it skips when the refiner
     has `makes_own_estimates = True`.
@@ -57,7 +60,7 @@ def lmmse_channels(
     Args:
         signals: Complex `[..., C, n]`: the columns of X, of any length n.
         valid: bool `[..., C]`: which signals to use.
-        energy: Of each signal.
+        energy: The energy `‖x‖²` that every signal has.
         received: Complex `[..., n, M]`: Y.
         noise_variance: Real `[...]`: σ², of one complex sample.
 

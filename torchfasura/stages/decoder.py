@@ -36,16 +36,16 @@ class PolarDecoder(nn.Module):
     Args:
         list_size: Paths kept.
         long_list_size: Paths kept in a second attempt.
-        retries: How many words of a frame get that attempt in each call. Of those that failed or
-            whose evidence is at most `Scheme.payload_nats`, it takes the largest in mean |LLR|.
-        crowded_load: Past this many users left for each sample, where decoding can stall, each
-            further user adds a retry, unless `retries` is 0. By default the scheme's: a quarter,
-            or no limit if it is coupled.
+        retries: How many words of a frame get that attempt in each call. Of the words that failed
+            or whose evidence is at most `Scheme.payload_nats`, those of largest mean |LLR| do.
+        crowded_load: A load, in undecoded users for each sample, above which decoding can stall.
+            Each user beyond it adds a retry, unless `retries` is 0. By default the scheme's: a
+            quarter, or no limit if the scheme is coupled.
         least_information: Retry only the words whose LLRs hold this many times the payload's
             bits of information. Below about 0.9, a long list finds next to none.
     """
 
-    # For a decoder from a checkpoint that had none.
+    # These defaults serve decoders from checkpoints that were saved before the arguments existed.
     crowded_load: float | None = None
     least_information: float = 0.0
 
@@ -63,18 +63,23 @@ class PolarDecoder(nn.Module):
         check_integer("list_size", list_size, 1, MAX_LIST_SIZE)
         check_integer("long_list_size", long_list_size, 1, MAX_LIST_SIZE)
         check_integer("retries", retries, 0, MAX_USERS)
-        self.list_size, self.long_list_size, self.retries = list_size, long_list_size, retries
+        self.list_size = list_size
+        self.long_list_size = long_list_size
+        self.retries = retries
         if crowded_load is not None:
             check_number("crowded_load", crowded_load, 0, MAX_USERS)
         check_number("least_information", least_information, 0, 1e6)
-        self.crowded_load, self.least_information = crowded_load, least_information
+        self.crowded_load = crowded_load
+        self.least_information = least_information
 
     def forward(self, round: Round, candidates: Candidates, llrs: Tensor) -> Words:
         """Decode real `llrs [..., C, n_c]`, in the order sent, to `Words` with no gradient."""
-        codebook, indices, llrs = round.codebook, candidates.indices, llrs.detach()
+        codebook = round.codebook
+        indices = candidates.indices
+        llrs = llrs.detach()
         decision = codebook.coding.decide(indices, llrs, candidates.valid, self.list_size)
         if self.retries and codebook.coding.has_list:
-            decision = self._retry(round, decision, candidates, llrs)
+            decision = self._retry_with_long_list(round, decision, candidates, llrs)
         signs = 1 - 2 * decision.codewords.to(llrs.dtype)
         evidence = evidence_of(signs, llrs)
         return Words(
@@ -85,36 +90,47 @@ class PolarDecoder(nn.Module):
             evidence,
         )
 
-    def _retry(
+    def _retry_with_long_list(
         self, round: Round, first: Decision, candidates: Candidates, llrs: Tensor
     ) -> Decision:
-        # A word less likely than all its rivals together may have passed the CRC by chance.
+        """Decode the most reliable failed words again, and merge the results into `first`."""
+        scheme = round.scheme
+        # A word less likely than all other payloads together may have passed the CRC by chance.
         evidence = evidence_of(1 - 2 * first.codewords.to(llrs.dtype), llrs)
-        sure = first.passed & (evidence > round.scheme.payload_nats)
-        failed = candidates.valid & ~sure
-        promise = torch.where(failed, llrs.abs().mean(-1), -1)
-        load = or_default(self.crowded_load, round.scheme.receiver_defaults.crowded_load)
-        crowd = int(min(load * round.scheme.channel_uses, MAX_USERS))
-        most = self.retries + max(round.most_remaining - crowd, 0)
-        picks = promise.topk(min(most, failed.shape[-1])).indices
-        allowed = self.retries + (round.remaining - crowd).clamp_min(0).unsqueeze(-1)
-        wanted = take_rows(failed, picks) & (
-            torch.arange(picks.shape[-1], device=picks.device) < allowed
-        )
-        indices, llrs = take_rows(candidates.indices, picks), take_rows(llrs, picks)
+        is_accepted = first.passed & (evidence > scheme.payload_nats)
+        failed = candidates.valid & ~is_accepted
+        reliability = torch.where(failed, llrs.abs().mean(-1), -1)
+
+        crowded_load = or_default(self.crowded_load, scheme.receiver_defaults.crowded_load)
+        crowded_users = int(min(crowded_load * scheme.channel_uses, MAX_USERS))
+        max_retries = self.retries + max(round.most_remaining - crowded_users, 0)
+        picks = reliability.topk(min(max_retries, failed.shape[-1])).indices
+        frame_retries = self.retries + (round.remaining - crowded_users).clamp_min(0).unsqueeze(-1)
+        ranks = torch.arange(picks.shape[-1], device=picks.device)
+        retried = take_rows(failed, picks) & (ranks < frame_retries)
+
+        indices = take_rows(candidates.indices, picks)
+        llrs = take_rows(llrs, picks)
         if self.least_information:
-            wanted &= information_in(llrs) > self.least_information * round.scheme.payload_nats
-        second = round.codebook.coding.decide(indices, llrs, wanted, self.long_list_size)
+            retried &= mutual_information(llrs) > self.least_information * scheme.payload_nats
+        second = round.codebook.coding.decide(indices, llrs, retried, self.long_list_size)
         return Decision(
-            *(put_rows(old, picks, new, wanted) for old, new in zip(first, second, strict=True))
+            *(put_rows(old, picks, new, retried) for old, new in zip(first, second, strict=True))
         )
 
 
 def evidence_of(signs: Tensor, llrs: Tensor) -> Tensor:
-    """`Σ_i log 2 − softplus(−LLR_i·c_i)`: a word's log-likelihood over that of random bits."""
+    """Return a word's log-likelihood ratio `[...]` against uniformly random bits, in nats.
+
+    It is `Σ_i log 2 − softplus(−LLR_i·c_i)`, for the word's `signs [..., n_c]` c, which are +1 for
+    bit 0 and −1 for bit 1, and `llrs [..., n_c]`.
+    """
     return (math.log(2) - nn.functional.softplus(-llrs * signs)).sum(-1)
 
 
-def information_in(llrs: Tensor) -> Tensor:
-    """`Σ_i log 2 − H(bit i)`: the nats that calibrated LLRs hold, whatever word was sent."""
+def mutual_information(llrs: Tensor) -> Tensor:
+    """Return the information `[...]` in calibrated `llrs [..., n_c]` about the bits, in nats.
+
+    It is `Σ_i log 2 − H(bit i | LLR_i)`, which needs no knowledge of the word that was sent.
+    """
     return (math.log(2) - nn.functional.softplus(llrs) + llrs * llrs.sigmoid()).sum(-1)

@@ -1,8 +1,7 @@
 """The detector slot, and the paper's energy detector."""
 
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -15,9 +14,14 @@ from torchfasura.functional.detection import symbol_covariances
 from torchfasura.scheme import Codebook, Pilots
 from torchfasura.stages.values import Candidates, Round
 
-LONG_LIST_SHARE = 8  # the long list holds one pilot in this many
-RESCAN_BELOW = 0.8  # of the residual power at the last full scan
-LEAST_ALIKE = 0.7  # squared correlation. Cancelling a fifth of the power leaves 0.8.
+# A full scan of the pilots keeps the strongest one in this many as a "long list". Later rounds scan
+# only that list, until it is stale.
+LONG_LIST_SHARE = 8
+# The list is stale once the residual's power falls to this share of its power at the full scan.
+RESCAN_BELOW = 0.8
+# The list is also stale once the residual's squared correlation with the scanned residual falls to
+# this value. Cancelling a fifth of the power leaves a squared correlation of 0.8.
+MIN_SQUARED_CORRELATION = 0.7
 
 
 class Detector(Protocol):
@@ -33,6 +37,7 @@ class Detector(Protocol):
 class EnergyDetector(nn.Module):
     """The paper's detector: it keeps the indices of largest `λ = ‖pᴴR_p‖² + Σ_t ‖a_tᴴR_t‖²`.
 
+    Its terms are `torchfasura.functional.pilot_energy` and `torchfasura.functional.data_energy`.
     For a coupled scheme, the data rows are first scaled to the same power in every lane.
 
     Args:
@@ -56,114 +61,167 @@ class EnergyDetector(nn.Module):
     def __init__(self, shortlist_per_user: int = 4, exhaustive: bool = False) -> None:
         super().__init__()
         check_integer("shortlist_per_user", shortlist_per_user, 1, 2**20)
-        self.shortlist_per_user, self.exhaustive = shortlist_per_user, exhaustive
+        self.shortlist_per_user = shortlist_per_user
+        self.exhaustive = exhaustive
 
     def forward(self, round: Round) -> Candidates:
         """One index for each user left, `[..., C]`, in falling order of its score λ."""
         spare = round.scheme.indices if self.exhaustive else 256
-        found = strongest_pilots(round, self.shortlist_per_user, spare)
-        scores = found.scores + data_energy(round.codebook, found.indices, _levelled(round))
-        rescored = Candidates(found.indices, found.valid, scores, memory=found.memory)
+        shortlist = strongest_pilots(round, self.shortlist_per_user, spare)
+        data = _equalise_lane_powers(round)
+        scores = shortlist.scores + data_energy(round.codebook, shortlist.indices, data)
+        rescored = Candidates(shortlist.indices, shortlist.valid, scores, memory=shortlist.memory)
         return rescored.best(round.remaining, round.most_remaining)
 
 
-def _levelled(round: Round) -> Tensor:
-    """The data residual at one power in all lanes, or idle indices in crowded lanes would win."""
+def _equalise_lane_powers(round: Round) -> Tensor:
+    """Return the data residual `[..., T·L, M]`, scaled to one mean power in all lanes.
+
+    The lanes of a coupled scheme carry unequal numbers of users. Without this scaling, an unused
+    index in a busy lane would collect more energy than an index in use in a quiet lane.
+    """
     if round.scheme.lanes == 1:
         return round.data_residual
-    slots = round.data_residual.unflatten(-2, (-1, round.scheme.lanes))
-    levels = power(slots).mean((-3, -1), keepdim=True).clamp_min(1e-30)
-    return (slots * (levels.mean(-2, keepdim=True) / levels).sqrt()).flatten(-3, -2)
+    by_lane = round.data_residual.unflatten(-2, (-1, round.scheme.lanes))
+    lane_powers = power(by_lane).mean((-3, -1), keepdim=True).clamp_min(1e-30)
+    return (by_lane * (lane_powers.mean(-2, keepdim=True) / lane_powers).sqrt()).flatten(-3, -2)
 
 
 class LongList(NamedTuple):
-    """Each frame's strongest pilots at its last full scan, and the residual's power then."""
+    """Each frame's strongest pilots at its last full scan, to which later scans are restricted.
+
+    Attributes:
+        indices: int64 `[..., J/8]`: the pilots on the list, in no order.
+        level: Real `[...]`: the mean power of `pilot_rows`. It is infinite where the list is too
+            short for the frame's number of users, which makes the list stale at once.
+        pilot_rows: Complex `[..., n_p, M]`: the residual that was scanned. If None, the list is
+            not reused.
+    """
 
     indices: Tensor
     level: Tensor
-    """Infinite where the list was too short to serve again."""
-    rows: Tensor | None = None
-    """The pilot rows that were scanned. Without them, the list does not serve again."""
+    pilot_rows: Tensor | None = None
 
-    def is_stale(self, rows: Tensor, level: Tensor) -> Tensor:
-        """Whether frames `[...]` have lost a fifth of their power, or are now other samples."""
-        assert self.rows is not None
-        old, new = self.rows.flatten(-2), rows.flatten(-2)
-        shared = (old.conj() * new).sum(-1).abs() / (old.norm(dim=-1) * new.norm(dim=-1))
-        return (level <= RESCAN_BELOW * self.level) | ~(shared.square() > LEAST_ALIKE)
+    def is_stale(self, pilot_rows: Tensor, mean_power: Tensor) -> Tensor:
+        """Return bool `[...]`: the frames whose residual has changed enough to need a full scan.
+
+        That is so if the present `pilot_rows [..., n_p, M]`, of `mean_power [...]`, have lost a
+        fifth of the scanned rows' power, or are only weakly correlated with the scanned rows.
+        """
+        assert self.pilot_rows is not None
+        old = self.pilot_rows.flatten(-2)
+        new = pilot_rows.flatten(-2)
+        correlation = (old.conj() * new).sum(-1).abs() / (old.norm(dim=-1) * new.norm(dim=-1))
+        is_similar = correlation.square() > MIN_SQUARED_CORRELATION
+        return (mean_power <= RESCAN_BELOW * self.level) | ~is_similar
 
 
 def strongest_pilots(round: Round, per_user: int = 4, spare: int = 256) -> Candidates:
-    """The `per_user·K + spare` indices of largest `‖pᴴR_p‖²`, for K users left in each frame.
+    """Find the `per_user·K + spare` indices of largest `‖pᴴR_p‖²`, for K users left in each frame.
 
-    Returns `Candidates` `[..., C]`, strongest first, with that energy as their score.
+    Returns `Candidates` `[..., C]`, strongest first. Their score is that energy, which is
+    `torchfasura.functional.pilot_energy`.
 
-    A detector should pass on the result's `memory`. Until a frame's residual power has fallen by a
-    fifth, it is then scanned only for the eighth of the pilots that were strongest, if those are
-    over four times as many as it wants. Rows that no longer resemble those scanned, at whatever
-    scale, are scanned in full too. Finding the frames to scan in full synchronises CUDA.
+    A detector should pass on the result's `memory`, which lists the strongest eighth of the pilots.
+    Later rounds then scan only that list, if it is over four times as long as their result. A frame
+    is scanned in full again once its residual has lost a fifth of its power, or is no longer
+    correlated with the residual that was scanned. Finding such frames synchronises CUDA.
     """
-    pilots, received = round.codebook.pilots, round.pilot_residual
-    wanted, most = per_user * round.remaining + spare, per_user * round.most_remaining + spare
-    level, length = power(received.detach()).mean((-2, -1)), pilots.count // LONG_LIST_SHARE
-    memory = round.last.candidates.memory if round.last else round.scanned
-    # The compiled scan skips a silent frame, and so one that has finished.
-    running = round.remaining > 0
-    received = received * running.view(*level.shape, 1, 1)
-    if isinstance(memory, LongList) and getattr(memory.rows, "shape", None) == received.shape:
-        is_due = running & memory.is_stale(received.detach(), level)
-        energies, due = _rescanned(pilots, received, most, memory.indices, is_due)
+    pilots = round.codebook.pilots
+    counts = per_user * round.remaining + spare
+    max_count = per_user * round.most_remaining + spare
+    list_length = pilots.count // LONG_LIST_SHARE
+    long_list: Any = round.last.candidates.memory if round.last else round.scanned
+    mean_power = power(round.pilot_residual.detach()).mean((-2, -1))
+    # A finished frame is set to zero, because the compiled scan skips silent frames.
+    is_running = round.remaining > 0
+    received = round.pilot_residual * is_running.view(*mean_power.shape, 1, 1)
+
+    if _is_reusable(long_list, received):
+        is_stale = is_running & long_list.is_stale(received.detach(), mean_power)
+        energies, full_scans = _rescan(pilots, received, max_count, long_list.indices, is_stale)
+        has_full_scan = full_scans > 0
     else:
-        energies, due, memory = pilots.screen(received, most), 1, None
-    if due and 4 * (per_user + spare) < length:
-        indices = energies.topk(length, sorted=False).indices
-        fresh = LongList(
-            indices, level.masked_fill(4 * wanted >= length, torch.inf), received.detach()
+        energies = pilots.screen(received, max_count)
+        has_full_scan = True
+        long_list = None
+
+    if has_full_scan and 4 * (per_user + spare) < list_length:
+        new_list = LongList(
+            energies.topk(list_length, sorted=False).indices,
+            mean_power.masked_fill(4 * counts >= list_length, torch.inf),
+            received.detach(),
         )
-        memory = LongList(*map(partial(where_rows, is_due), fresh, memory)) if memory else fresh
+        if long_list is not None:  # The frames that were not scanned in full keep their lists.
+            fields = zip(new_list, long_list, strict=True)
+            new_list = LongList(*(where_rows(is_stale, new, old) for new, old in fields))
+        long_list = new_list
+
     indices = torch.arange(pilots.count, device=energies.device).expand_as(energies)
-    found = Candidates(indices, energies > -torch.inf, energies, None, memory).best(wanted, most)
+    scanned = Candidates(indices, energies > -torch.inf, energies, memory=long_list)
+    strongest = scanned.best(counts, max_count)
     if torch.is_grad_enabled() and (received.requires_grad or is_trainable(pilots)):
-        # The graph of a whole scan would not fit in memory.
-        return replace(found, scores=pilots.scan(received, found.indices))
-    return replace(found, scores=found.scores.clamp_min(0))
+        # Only the chosen pilots get a gradient, as a full scan's graph would not fit in memory.
+        return replace(strongest, scores=pilots.scan(received, strongest.indices))
+    return replace(strongest, scores=strongest.scores.clamp_min(0))
 
 
-def _rescanned(
-    pilots: Pilots, received: Tensor, strongest: int, lists: Tensor, is_due: Tensor
+def _is_reusable(memory: object, pilot_rows: Tensor) -> bool:
+    """Return True if a detector's `memory` is a `LongList` made from rows of this shape."""
+    if not isinstance(memory, LongList) or memory.pilot_rows is None:
+        return False
+    return memory.pilot_rows.shape == pilot_rows.shape
+
+
+def _rescan(
+    pilots: Pilots, received: Tensor, exact_count: int, long_lists: Tensor, is_stale: Tensor
 ) -> tuple[Tensor, int]:
-    """Energies `[..., J]`, minus infinity off a frame's list unless it is due, and how many are."""
-    due, frames = int(is_due.sum()), received.detach().reshape(-1, *received.shape[-2:])
+    """Scan all J pilots in the frames whose long list is stale, and only the list in the others.
+
+    Args:
+        pilots: The codebook's pilots.
+        received: Complex `[..., n_p, M]`: the residual's pilot rows.
+        exact_count: How many of each frame's largest energies must be exact.
+        long_lists: int64 `[..., J/8]`: the indices on each frame's list.
+        is_stale: bool `[...]`: the frames to scan in full.
+
+    Returns:
+        The energies `[..., J]`, with −∞ for a pilot not scanned, and the number of stale frames.
+    """
+    stale_count = int(is_stale.sum())
+    frames = received.detach().reshape(-1, *received.shape[-2:])
     energies = frames.real.new_full((len(frames), pilots.count), -torch.inf)
-    others, whole = is_due.flatten().byte().argsort(stable=True).split([len(frames) - due, due])
-    if len(others):
-        among = lookup(lists.reshape(len(frames), -1), others)
-        energies[others.unsqueeze(-1), among] = pilots.screen(
-            lookup(frames, others), strongest, among
-        )
-    if due:
-        energies[whole] = pilots.screen(lookup(frames, whole), strongest)
-    return energies.view(*is_due.shape, -1), due
+    stale_last = is_stale.flatten().byte().argsort(stable=True)
+    fresh, stale = stale_last.split([len(frames) - stale_count, stale_count])
+    if len(fresh):
+        listed = lookup(long_lists.reshape(len(frames), -1), fresh)
+        listed_energies = pilots.screen(lookup(frames, fresh), exact_count, listed)
+        energies[fresh.unsqueeze(-1), listed] = listed_energies
+    if stale_count:
+        energies[stale] = pilots.screen(lookup(frames, stale), exact_count)
+    return energies.view(*is_stale.shape, -1), stale_count
 
 
 def data_energy(codebook: Codebook, indices: Tensor, data: Tensor) -> Tensor:
-    """The energy `Σ_t ‖a_tᴴR_t‖²` that each index's spreading sequences collect from the data.
+    """Return the energy `Σ_t ‖a_tᴴR_t‖²` that each index's spreading sequences collect from data.
 
-    Takes int64 `indices [..., C]` and complex `data [..., T·L, M]`. Returns real `[..., C]`.
+    This is `torchfasura.functional.data_energy` on a codebook's sequences. It takes int64
+    `indices [..., C]` and complex `data [..., T·L, M]`, and returns real `[..., C]`.
     """
     sequences = codebook.sequences
     if len(sequences) > 2**13 or sequences.shape[-1] > 32:
         return functional.data_energy(codebook.spreading(indices), data)
+    # All indices draw on a few sequences, so each sequence is scored once for each symbol, as
+    # `tr(aaᴴ·R_t R_tᴴ)`, and each index looks its T scores up.
     covariances = symbol_covariances(data, codebook.scheme.symbols)
-    # Few sequences serve all indices, so score each once for each slot and look the scores up.
     sequences = sequences.to(data.dtype)
-    outer = sequences.unsqueeze(-1) * sequences.conj_physical().unsqueeze(-2)
-    table = (_folded(covariances) @ _folded(outer).mT).flatten(0, -2)
-    starts = torch.arange(len(table), device=data.device, dtype=torch.int32) * len(sequences)
-    cells = codebook.choices(indices) + starts.view(*indices.shape[:-1], 1, -1)
+    outer_products = sequences.unsqueeze(-1) * sequences.conj_physical().unsqueeze(-2)
+    table = (_hermitian_to_real(covariances) @ _hermitian_to_real(outer_products).mT).flatten(0, -2)
+    row_starts = torch.arange(len(table), device=data.device, dtype=torch.int32) * len(sequences)
+    cells = codebook.choices(indices) + row_starts.view(*indices.shape[:-1], 1, -1)
     return lookup(table.flatten(), cells).sum(-1)
 
 
-def _folded(hermitian: Tensor) -> Tensor:
-    """Real vectors with the same inner products as these Hermitian matrices."""
-    return (hermitian.real + hermitian.imag).flatten(-2)
+def _hermitian_to_real(matrices: Tensor) -> Tensor:
+    """Map Hermitian `matrices [..., L, L]` to real vectors `[..., L²]`, keeping inner products."""
+    return (matrices.real + matrices.imag).flatten(-2)

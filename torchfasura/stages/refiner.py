@@ -16,11 +16,11 @@ STAND_INS = {"channel_estimator": NoChannels, "symbol_estimator": NoSymbols}
 
 
 class Refiner(Protocol):
-    """Improves the first estimates. It may call the receiver's symbol estimator and decoder.
+    """The slot that improves the first channel estimates and LLRs, and returns `Refined`.
 
-    One that reads neither `channels` nor `llrs` may say so, with the class attribute
-    `makes_own_estimates = True`. The loop then skips both estimators. A subclass with a `forward`
-    of its own must say so again.
+    It may call the receiver's symbol estimator and decoder. A refiner that reads neither `channels`
+    nor `llrs` may set the class attribute `makes_own_estimates = True`, and the loop then skips
+    both estimators. A subclass with a `forward` of its own must set the attribute again.
     """
 
     def __call__(
@@ -35,27 +35,37 @@ class Refiner(Protocol):
 
 
 def makes_own_estimates(refiner: object) -> bool:
-    """Whether a refiner, or its class, says so of the very `forward` that it runs."""
-    owners: list[object] = [*refiner.__mro__] if isinstance(refiner, type) else []
+    """Return True if the refiner ignores the first channel estimates and LLRs.
+
+    The class that defines `forward` must set `makes_own_estimates`, or else a subclass of it or the
+    module itself must. A module with a forward hook does not count, since the hook is handed the
+    first estimates too. `refiner` is a module or a class.
+    """
+    lookup_order: list[object]
     if isinstance(refiner, nn.Module):
-        # A hook is handed the first estimates too.
         if not all(hasattr(hook.function, "is_observer") for hook in forward_hooks(refiner)):
             return False
-        owners = [refiner := uncompiled(refiner), *type(refiner).__mro__]
-    nearest = next(
-        (o for o in owners if vars(o).keys() & {"makes_own_estimates", "forward"}), object
-    )
-    return "makes_own_estimates" in vars(nearest) and bool(
-        getattr(refiner, "makes_own_estimates", False)
-    )
+        refiner = uncompiled(refiner)
+        lookup_order = [refiner, *type(refiner).__mro__]
+    elif isinstance(refiner, type):
+        lookup_order = [*refiner.__mro__]
+    else:
+        return False
+    for owner in lookup_order:
+        if "makes_own_estimates" in vars(owner):
+            return bool(getattr(refiner, "makes_own_estimates", False))
+        if "forward" in vars(owner):
+            break
+    return False
 
 
 class Nopice(nn.Module):
     """Noisy pilot channel estimation: each candidate's likeliest word serves as a long pilot.
 
     With those words' signals `X̂ [n, C]` and the residual R, the channels become
-    `Ĥ = (X̂ᴴX̂ + σ²I)⁻¹ X̂ᴴR`. It returns them in `Refined`, with the LLRs that the symbol estimator
-    then gives. A word that had already passed the CRC is kept.
+    `Ĥ = (X̂ᴴX̂ + σ²I)⁻¹ X̂ᴴR`, which is `torchfasura.functional.nopice_channels`. They are returned
+    in `Refined`, with the LLRs that the symbol estimator then gives. A word that had already passed
+    the CRC is kept.
     """
 
     def forward(
@@ -67,18 +77,20 @@ class Nopice(nn.Module):
         symbol_estimator: SymbolEstimator,
         decoder: Decoder,
     ) -> Refined:
-        first = decoder(round, candidates, llrs)
-        signals = round.codebook.signals(candidates.indices, first.symbols)
+        """Decode once, estimate the channels again from those words, and compute new LLRs."""
+        first_words = decoder(round, candidates, llrs)
+        signals = round.codebook.signals(candidates.indices, first_words.symbols)
         channels = lmmse_channels(
             signals, candidates.valid, 1.0, round.residual, round.noise_variance
         )
 
-        def keep_passed(second: Words) -> Words:
-            pairs = zip(vars(first).values(), vars(second).values(), strict=True)
-            return Words(*(where_rows(first.passed, old, new) for old, new in pairs))
+        def keep_passed(second_words: Words) -> Words:
+            """Put back each word that passed the CRC in the first decoding."""
+            pairs = zip(vars(first_words).values(), vars(second_words).values(), strict=True)
+            return Words(*(where_rows(first_words.passed, old, new) for old, new in pairs))
 
         llrs = symbol_estimator(round, candidates, channels)
-        return Refined(candidates, channels, llrs, keep_passed, first.passed)
+        return Refined(candidates, channels, llrs, keep_passed, first_words.passed)
 
 
 class NoRefiner(nn.Module):
@@ -87,4 +99,5 @@ class NoRefiner(nn.Module):
     def forward(
         self, round: Round, candidates: Candidates, channels: Channels, llrs: Tensor, *_: object
     ) -> Refined:
+        """Wrap the candidates, their channels and their LLRs in `Refined`."""
         return Refined(candidates, channels, llrs)

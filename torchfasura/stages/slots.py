@@ -17,9 +17,10 @@ PAPER_STAGES: dict[str, type[nn.Module]] = {
     "decoder": PolarDecoder,
     "canceller": LmmseCanceller,
 }
+"""For each slot, the class of the stage that the FASURA paper uses there."""
 SLOTS = tuple(PAPER_STAGES)
 """The names of the six slots, in the order in which a round runs them."""
 ALL_SLOTS = ("front_end", *SLOTS)
-"""Those, after the optional front end."""
+"""The name of the optional front end, followed by the names of the six slots."""
 SLOTS_HIDDEN_BY_FALLBACK = ("detector", "refiner", "decoder")
 """The slots whose faults a fallback to the paper's stages could hide."""

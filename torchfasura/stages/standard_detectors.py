@@ -1,4 +1,4 @@
-"""The textbook detectors of activity, as yardsticks for a new one."""
+"""Two textbook activity detectors, as baselines for a new detector."""
 
 from dataclasses import replace
 
@@ -12,8 +12,9 @@ from torchfasura.functional import correlate, covariance_ml
 from torchfasura.stages.detector import strongest_pilots
 from torchfasura.stages.values import Candidates, Round
 
-FIRST_POWER = 0.2
-DEPENDENT = 1e-4  # of a pilot's energy: less than this outside the span is rounding
+INITIAL_POWER = 0.2  # The covariance detector's first γ for every pilot. A user's is about 1.
+# A pilot with less than this share of its energy outside a span is taken to lie in that span.
+RANK_TOLERANCE = 1e-4
 
 
 class CovarianceDetector(nn.Module):
@@ -21,12 +22,13 @@ class CovarianceDetector(nn.Module):
 
     The M columns of the pilot rows R are CN(0, Σ), with `Σ = Σ_k γ_k p_k p_kᴴ + σ²I`. It finds the
     powers γ ≥ 0 that minimise `log det Σ + tr(Σ⁻¹RRᴴ)/M`. Coordinate descent takes one pilot at a
-    time. This reaches the same stationary points with all of them at once:
+    time. This reaches the same stationary points with all of them at once, by the update of
+    `torchfasura.functional.covariance_ml`:
 
         γ_k ← γ_k·‖p_kᴴΣ⁻¹R‖²/(M·p_kᴴΣ⁻¹p_k)
 
     Args:
-        iterations: Each factorises Σ, which is `n_p × n_p`.
+        iterations: Updates of the powers. Each factorises Σ, which is `n_p × n_p`.
         shortlist_per_user: With K users left, it considers the `shortlist_per_user·K + 256`
             strongest pilots.
     """
@@ -37,29 +39,31 @@ class CovarianceDetector(nn.Module):
         super().__init__()
         check_integer("iterations", iterations, 1, 10_000)
         check_integer("shortlist_per_user", shortlist_per_user, 1, 2**20)
-        self.iterations, self.shortlist_per_user = iterations, shortlist_per_user
+        self.iterations = iterations
+        self.shortlist_per_user = shortlist_per_user
 
     @torch.no_grad()
     def forward(self, round: Round) -> Candidates:
         """One index for each user left, `[..., C]`, in falling order of its power γ."""
-        found = strongest_pilots(round, self.shortlist_per_user)
+        shortlist = strongest_pilots(round, self.shortlist_per_user)
         powers = covariance_ml(
-            round.pilots(found),
+            round.pilots(shortlist),
             round.pilot_residual,
             round.noise_variance,
             iterations=self.iterations,
-            initial=FIRST_POWER,
-            valid=found.valid,
+            initial=INITIAL_POWER,
+            valid=shortlist.valid,
         )
-        return replace(found, scores=powers).best(round.remaining, round.most_remaining)
+        return replace(shortlist, scores=powers).best(round.remaining, round.most_remaining)
 
 
 class SompDetector(nn.Module):
     """Simultaneous orthogonal matching pursuit (S-OMP), with one step for each user left.
 
-    A step picks the pilot that collects the most energy `‖pᴴR‖²` over all antennas. R then becomes
-    what a least-squares fit of all picks leaves of the pilot rows. After `n_p` steps nothing is
-    left, and any further candidates follow in order of their first energy.
+    A step picks the pilot that collects the most energy `‖pᴴR‖²` over all antennas, as in
+    `torchfasura.functional.pilot_energy`. R then becomes the residual of a least-squares fit of all
+    picks to the pilot rows. After `n_p` steps that residual is zero, and any further candidates
+    follow in order of their initial energy.
 
     Args:
         shortlist_per_user: With K users left, it considers the `shortlist_per_user·K + 256`
@@ -76,25 +80,33 @@ class SompDetector(nn.Module):
     @torch.no_grad()
     def forward(self, round: Round) -> Candidates:
         """One index for each user left, `[..., C]`, scored by minus its place among the picks."""
-        found = strongest_pilots(round, self.shortlist_per_user)
-        pilots, received, free = round.pilots(found), round.pilot_residual, found.valid
-        (count, length), heard = pilots.shape[-2:], correlate(pilots, received)
+        shortlist = strongest_pilots(round, self.shortlist_per_user)
+        pilots = round.pilots(shortlist)
+        received = round.pilot_residual
+        count, length = pilots.shape[-2:]
         steps = min(round.most_remaining, count, length)
+        matched = correlate(pilots, received)  # pᴴR, which is updated in place of R itself
         basis = pilots.new_zeros(*pilots.shape[:-2], steps, length)
-        places = (steps + torch.arange(count, device=pilots.device)).expand_as(free)
+        is_unpicked = shortlist.valid
+        ranks = (steps + torch.arange(count, device=pilots.device)).expand_as(is_unpicked)
         for step in range(steps):
-            pick = torch.where(free, energy(heard), -1).argmax(-1, keepdim=True)
-            places, free = places.scatter(-1, pick, step), free.scatter(-1, pick, False)
-            basis[..., step : step + 1, :] = new = _outside(
-                take_rows(pilots, pick), basis[..., :step, :]
-            )
-            heard -= (pilots @ new.mH).conj() * correlate(new, received)
-        scores = -places.to(found.scores.dtype)
-        return replace(found, scores=scores).best(round.remaining, round.most_remaining)
+            pick = torch.where(is_unpicked, energy(matched), -1).argmax(-1, keepdim=True)
+            ranks = ranks.scatter(-1, pick, step)
+            is_unpicked = is_unpicked.scatter(-1, pick, False)
+            direction = _gram_schmidt_step(take_rows(pilots, pick), basis[..., :step, :])
+            basis[..., step : step + 1, :] = direction
+            matched -= (pilots @ direction.mH).conj() * correlate(direction, received)
+        scores = -ranks.to(shortlist.scores.dtype)
+        return replace(shortlist, scores=scores).best(round.remaining, round.most_remaining)
 
 
-def _outside(pilot: Tensor, basis: Tensor) -> Tensor:
-    """The direction `[..., 1, n_p]` that a pilot adds to orthonormal rows, or zero if none."""
-    part = pilot - (basis @ pilot.mH).mH @ basis
-    left = energy(part).unsqueeze(-1)
-    return part * torch.where(left > DEPENDENT * energy(pilot).unsqueeze(-1), left.rsqrt(), 0)
+def _gram_schmidt_step(pilot: Tensor, basis: Tensor) -> Tensor:
+    """Return the unit vector that `pilot [..., 1, n_p]` adds to an orthonormal basis.
+
+    The `basis [..., N, n_p]` has one vector in each row. The result has the pilot's shape, and is
+    zero if the pilot already lies in the span of the basis.
+    """
+    orthogonal = pilot - (basis @ pilot.mH).mH @ basis
+    orthogonal_energy = energy(orthogonal).unsqueeze(-1)
+    is_independent = orthogonal_energy > RANK_TOLERANCE * energy(pilot).unsqueeze(-1)
+    return orthogonal * torch.where(is_independent, orthogonal_energy.rsqrt(), 0)

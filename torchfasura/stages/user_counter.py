@@ -11,30 +11,35 @@ from torchfasura.core.modules import format_arguments
 from torchfasura.core.tensors import power
 from torchfasura.scheme import Codebook
 
-FITTED = 4096  # the strongest pilots, on which the users' gain is measured
-EXACT = 512  # the strongest, whose shares are measured exactly
+GAIN_PILOTS = 4096  # How many of the strongest pilots the users' mean gain is measured on.
+EXACT_PILOTS = 512  # How many of the strongest pilots are scanned exactly, and not only roughly.
+EM_ITERATIONS = 20
 
 
 class Load(NamedTuple):
-    """What `UserCounter` estimates of each frame."""
+    """`UserCounter`'s estimate of the users in each frame.
+
+    Attributes:
+        users: Real `[...]`: the expected number of pilots in use, not rounded.
+        gain: Real `[...]`: one user's mean received energy at one antenna, in the signal's units.
+        occupied: bool `[...]`: whether some pilot is stronger than noise alone would make it.
+    """
 
     users: Tensor
-    """Real `[...]`: the expected number of pilots in use, not rounded."""
     gain: Tensor
-    """Real `[...]`: one user's mean received energy at one antenna, in the units of the signal."""
     occupied: Tensor
-    """bool `[...]`: whether some pilot is stronger than noise alone would make it."""
 
 
 class UserCounter(nn.Module):
-    """Counts users by fitting a two-part mixture to the energies of the pilots.
+    """Counts users by fitting a two-component mixture to the energies of the pilots.
 
-    The share of an idle pilot that lies in the span of the M antennas' signals is Beta(M, n_p − M),
-    whatever the scale and the antennas' correlation. A busy pilot's odds are `1 + snr` times as
-    large. Expectation-maximisation finds how many are busy.
+    The statistic is the share s of a pilot's energy that lies in the span of the M antennas' pilot
+    samples. For an unused pilot, s is Beta(M, n_p − M), whatever the signal's scale and the
+    antennas' correlation. For a pilot in use, `s/(1 − s)` is `1 + snr` times as large.
+    Expectation-maximisation (EM) estimates that factor and the number of pilots in use.
 
     Args:
-        false_alarm: Chance that noise alone counts as occupied.
+        false_alarm: The probability that a frame of noise alone counts as occupied.
     """
 
     extra_repr = format_arguments
@@ -59,38 +64,59 @@ class UserCounter(nn.Module):
     def fit(
         self, codebook: Codebook, received: Tensor, faintest: Tensor | None = None
     ) -> tuple[Load, Tensor, Tensor]:
-        """The `Load`, the strongest pilots `[..., N]`, and the chance that each of them is busy."""
-        scheme, length, count = codebook.scheme, codebook.scheme.pilot_length, codebook.pilots.count
+        """Estimate the `Load` as `forward` does, and also say which pilots are likely to be in use.
+
+        Returns:
+            The `Load`, the indices `[..., N]` of the N strongest pilots, and each one's probability
+            `[..., N]` of being in use.
+        """
+        pilots = codebook.pilots
+        pilot_energy = codebook.scheme.pilot_energy
+        length = codebook.scheme.pilot_length
         antennas = antennas_in_use(received, length)
         samples = received.detach()[..., :length, :antennas]
-        level = power(samples).mean((-2, -1)).clamp_min(1e-30)
-        samples = samples / level.sqrt().view(*level.shape, 1, 1)
+        mean_power = power(samples).mean((-2, -1)).clamp_min(1e-30)
+        samples = samples / mean_power.sqrt().view(*mean_power.shape, 1, 1)
 
-        shares = codebook.pilots.screen(orthonormal(samples), EXACT) / scheme.pilot_energy
-        odds = shares / (1 - shares).clamp_min(1e-4)
-        all_busy, indices = _fit(odds, antennas, length), shares.topk(min(count, FITTED)).indices
-        busy, lifts = all_busy.gather(-1, indices), all_busy * (shares - antennas / length)
-        # In a crowded frame, many users' pilots are not among the strongest.
-        seen_users = busy.sum(-1) / all_busy.sum(-1).clamp_min(1e-9)
-        seen_power = (lifts.gather(-1, indices).sum(-1) / lifts.sum(-1)).nan_to_num(1).clamp(0.1, 1)
-        bar = float(betainccinv(antennas, max(length - antennas, 1), self.false_alarm / count))
+        shares = pilots.screen(orthonormal(samples), EXACT_PILOTS) / pilot_energy
+        all_activity = _fit_activity(shares / (1 - shares).clamp_min(1e-4), antennas, length)
+        # Under noise alone, the largest share exceeds this with a probability of `false_alarm`.
+        tail = self.false_alarm / pilots.count
+        threshold = float(betainccinv(antennas, max(length - antennas, 1), tail))
+        occupied = shares.amax(-1) > threshold
 
-        excess = codebook.pilots.scan(samples, indices) / (scheme.pilot_energy * antennas) - 1
+        # The gain is measured on the strongest pilots only. In a crowded frame these hold just a
+        # part of the users and of their power, and the sums below are divided by those parts.
+        indices = shares.topk(min(pilots.count, GAIN_PILOTS)).indices
+        activity = all_activity.gather(-1, indices)
+        excess_shares = all_activity * (shares - antennas / length)
+        part_of_users = activity.sum(-1) / all_activity.sum(-1).clamp_min(1e-9)
+        part_of_power = excess_shares.gather(-1, indices).sum(-1) / excess_shares.sum(-1)
+        part_of_power = part_of_power.nan_to_num(1).clamp(0.1, 1)
+
+        pilot_snrs = pilots.scan(samples, indices) / (pilot_energy * antennas) - 1
         if faintest is not None:
-            gains = (excess + 1) * level.unsqueeze(-1) / scheme.pilot_energy
-            busy = busy * (gains > faintest.unsqueeze(-1))
-        users = busy.sum(-1) / seen_users.clamp_min(0.1)
-        snr = ((busy * excess).sum(-1) / seen_power / users.clamp_min(1e-9)).clamp_min(0.05)
-        return Load(users, level * snr / scheme.pilot_energy, shares.amax(-1) > bar), indices, busy
+            gains = (pilot_snrs + 1) * mean_power.unsqueeze(-1) / pilot_energy
+            activity = activity * (gains > faintest.unsqueeze(-1))
+        users = activity.sum(-1) / part_of_users.clamp_min(0.1)
+        total_snr = (activity * pilot_snrs).sum(-1) / part_of_power
+        mean_snr = (total_snr / users.clamp_min(1e-9)).clamp_min(0.05)
+        return Load(users, mean_power * mean_snr / pilot_energy, occupied), indices, activity
 
 
 def antennas_in_use(received: Tensor, pilot_length: int) -> int:
-    """With more of them, their span would hold too much of every pilot."""
+    """Return how many antennas of `received [..., n, M]` a subspace test may use: at most `n_p/2`.
+
+    The span of more antennas' samples would hold most of every pilot, whether in use or not.
+    """
     return max(1, min(received.shape[-1], pilot_length // 2))
 
 
 def orthonormal(samples: Tensor) -> Tensor:
-    """A basis of the columns' span, with directions that hold next to nothing left out."""
+    """Return an orthonormal basis `[..., n, M]` for the columns of `samples [..., n, M]`.
+
+    The Gram matrix is diagonally loaded, so directions with almost no energy shrink towards zero.
+    """
     samples = samples * power(samples).mean(-2, keepdim=True).clamp_min(1e-30).rsqrt()
     covariance = samples.mH @ samples
     covariance.diagonal(dim1=-2, dim2=-1).add_(1e-3 * samples.shape[-2])
@@ -98,16 +124,27 @@ def orthonormal(samples: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mH, samples, upper=True, left=False)
 
 
-def _fit(odds: Tensor, antennas: int, length: int) -> Tensor:
-    """Each pilot's probability of being busy, from the `odds [..., J]` of all."""
-    least = 1 + 2.5 / antennas**0.5  # closer to 1, busy could not be told from idle
-    boost = (odds.amax(-1, keepdim=True) * (length - antennas) / antennas).clamp_min(least)
-    users, idle = torch.ones_like(boost), length * odds.log1p()
-    for _ in range(20):
-        scaled = odds / boost
-        prior = (users / odds.shape[-1]).clamp_max(0.5).logit().sub(boost.log(), alpha=antennas)
-        busy = idle.sub(scaled.log1p(), alpha=length).add_(prior).sigmoid_()
-        users = busy.sum(-1, keepdim=True).clamp_min(1e-3)
-        fitted = (odds / (boost + odds)).mul_(busy).sum(-1, keepdim=True) / users
-        boost = (boost * fitted * (length / antennas)).clamp_min(least)
-    return busy
+def _fit_activity(ratios: Tensor, antennas: int, pilot_length: int) -> Tensor:
+    """Fit the mixture by EM, and return each pilot's posterior probability `[..., J]` of use.
+
+    `ratios [..., J]` is x, each pilot's energy inside the span of the antennas' samples over its
+    energy outside. An unused pilot's x is beta prime with parameters (M, n_p − M). A used pilot's
+    x is b times as large, so the log-likelihood ratio is `n_p·log((1 + x)/(1 + x/b)) − M·log b`.
+    EM estimates the scale b and the number of users.
+    """
+    min_scale = 1 + 2.5 / antennas**0.5  # Closer to 1, the two components could not be told apart.
+    scale = ratios.amax(-1, keepdim=True) * (pilot_length - antennas) / antennas
+    scale = scale.clamp_min(min_scale)
+    users = torch.ones_like(scale)
+    unused_term = pilot_length * ratios.log1p()
+    for _ in range(EM_ITERATIONS):
+        prior_log_odds = (users / ratios.shape[-1]).clamp_max(0.5).logit()
+        offset = prior_log_odds.sub(scale.log(), alpha=antennas)
+        log_odds = unused_term.sub((ratios / scale).log1p(), alpha=pilot_length).add_(offset)
+        activity = log_odds.sigmoid_()
+
+        users = activity.sum(-1, keepdim=True).clamp_min(1e-3)
+        # At the maximum-likelihood scale, the used pilots' mean of x/(b + x) is M/n_p.
+        mean_share = (ratios / (scale + ratios)).mul_(activity).sum(-1, keepdim=True) / users
+        scale = (scale * mean_share * (pilot_length / antennas)).clamp_min(min_scale)
+    return activity

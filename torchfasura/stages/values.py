@@ -15,12 +15,14 @@ from torch import Tensor
 from torchfasura.scheme import Codebook, Scheme
 
 Value = TypeVar("Value")
-NOISE_FLOOR = 1e-4  # of a user's unit energy: keeps float32 solves sound when there is no noise
+# The lowest noise variance that a stage is given, relative to a user's unit energy. It keeps the
+# single-precision solves well conditioned when there is no noise.
+NOISE_FLOOR = 1e-4
 
 
 @dataclass(frozen=True)
 class Samples:
-    """What a receiver was given, as a front end takes and returns it.
+    """A receiver's input, in the form that a front end takes and returns.
 
     Attributes:
         codebook: The `Codebook`.
@@ -40,12 +42,15 @@ class Samples:
 
 
 class Selection(NamedTuple):
-    """The F frames of a batch that are decoded together, and the antennas left in for them."""
+    """F frames of a batch that are decoded together, and the antennas that each of them uses.
+
+    Attributes:
+        frames: int64 `[F]`: the frames' positions in the flattened batch.
+        antennas: int64 `[F, M]`: the positions in the whole array of each frame's M live antennas.
+    """
 
     frames: Tensor
-    """int64 `[F]`."""
     antennas: Tensor
-    """int64 `[F, M]`."""
 
 
 @dataclass(frozen=True)
@@ -67,16 +72,17 @@ class Candidates:
     memory: Any = None
 
     def best(self, counts: Tensor, most: int) -> "Candidates":
-        """The `counts [...]` valid candidates that score highest in each frame, best first.
+        """Keep the `counts [...]` valid candidates that score highest in each frame, best first.
 
-        The result has `min(most, C)` rows. Its `shortlist` is these candidates, and it keeps their
+        The result has `min(most, C)` rows. It has all C candidates as its `shortlist`, and the same
         `memory`.
         """
         ranking = torch.where(self.valid, self.scores, -torch.inf)
         picks = ranking.topk(min(most, ranking.shape[-1])).indices
-        wanted = torch.arange(picks.shape[-1], device=picks.device) < counts.unsqueeze(-1)
-        valid = self.valid.gather(-1, picks) & wanted
-        indices, scores = self.indices.gather(-1, picks), self.scores.gather(-1, picks)
+        within_count = torch.arange(picks.shape[-1], device=picks.device) < counts.unsqueeze(-1)
+        valid = self.valid.gather(-1, picks) & within_count
+        indices = self.indices.gather(-1, picks)
+        scores = self.scores.gather(-1, picks)
         return Candidates(indices, valid, scores, self, self.memory)
 
 
@@ -95,14 +101,14 @@ class Channels:
 
 @dataclass(frozen=True)
 class Words:
-    """Each candidate's likeliest word: one that passes the CRC, if its list holds any.
+    """Each candidate's likeliest word, preferring the words of its list that pass the CRC.
 
     Attributes:
-        messages: uint8 `[..., C, B]`: its bits, with those of the index first.
-        passed: bool `[..., C]`: whether to accept it.
-        symbols: Complex `[..., C, T]`: its QPSK symbols.
+        messages: uint8 `[..., C, B]`: the word's bits, with the index bits first.
+        passed: bool `[..., C]`: whether to accept the word.
+        symbols: Complex `[..., C, T]`: the word's QPSK symbols.
         means: Complex `[..., C, T]`: the symbols of the whole list, averaged by likelihood.
-        evidence: Real `[..., C]`: its log-likelihood over that of random bits, in nats.
+        evidence: Real `[..., C]`: the word's log-likelihood ratio against random bits, in nats.
     """
 
     messages: Tensor
@@ -113,7 +119,7 @@ class Words:
 
 
 def unchanged(words: Words) -> Words:
-    """The review of a refiner that has nothing to add."""
+    """Return the decoder's words as they are. This is the default `Refined.review`."""
     return words
 
 
@@ -130,8 +136,9 @@ class Refined:
             decoder may skip them.
         layers: A `Refined` for each layer of an unfolded refiner, for losses and diagnosis.
         memory: Anything. It comes back next round, as `round.last.refined.memory`.
-        leftover: Complex `[..., n, M]` or None: what its estimates leave unexplained. A refiner
-            that gives this keeps its candidates, so a detector need look here for new ones only.
+        leftover: Complex `[..., n, M]` or None: the residual minus the candidates' estimated
+            signals. A refiner that gives this keeps its candidates from round to round, so a
+            detector need only look here for new candidates.
     """
 
     candidates: Candidates
@@ -159,7 +166,7 @@ class Known:
         messages: uint8 `[..., D, B]`.
         valid: bool `[..., D]`: which rows count.
         signals: Complex `[..., D, n]`: what each user sent. Zero where not valid.
-        rounds: int64 `[..., D]`: the round that decoded each, from 1.
+        rounds: int64 `[..., D]`: the round that decoded each user, from 1.
     """
 
     messages: Tensor
@@ -181,11 +188,11 @@ class Known:
 
 @dataclass(frozen=True)
 class Responses:
-    """How each decoded user's signal changed from sample to sample, on its way to all antennas.
+    """The gain of each decoded user's channel on each sample, which all antennas share.
 
     Attributes:
         gains: Complex `[..., D, n]`, of unit mean power.
-        shapes: Real `[..., D, any]`: the canceller's own description of them.
+        shapes: Real `[..., D, any]`: the parameters by which the canceller models the gains.
         offsets: Real `[..., D, 2]`: the timing and the carrier offset, in cycles over the grid.
     """
 
@@ -196,15 +203,18 @@ class Responses:
 
 @dataclass(frozen=True)
 class Posterior:
-    """What a canceller with a prior of its own knows of each channel, for confidence to judge by.
+    """The posterior of the decoded users' channels, from a canceller with a prior of its own.
+
+    The receiver uses it to compute each message's confidence and SNR, and to estimate the noise.
 
     Attributes:
-        variances: Real `[..., D, M]`: of each entry of the channels.
-        log_ratios: Real `[..., D]`: each user's log-likelihood over that of nobody, in nats.
-        residual: Complex `[..., n, M]`, with the noise that the fit took out put back.
-        levels: Real `[..., 1, M]`: its power.
-        kept: Real `[...]`: the share of the noise's power that the fit has left in the canceller's
-            own residual.
+        variances: Real `[..., D, M]`: the posterior variance of each entry of the channels.
+        log_ratios: Real `[..., D]`: the log-likelihood ratio of each user being present against
+            being absent, in nats.
+        residual: Complex `[..., n, M]`: the residual plus the noise that the channel estimates
+            have absorbed, which is the Onsager term of AMP.
+        levels: Real `[..., 1, M]`: the power of that `residual` at each antenna.
+        kept: Real `[...]`: the share of the noise power that is left in `Cancelled.residual`.
     """
 
     variances: Tensor
@@ -222,8 +232,8 @@ class Cancelled:
         residual: Complex `[..., n, M]`.
         channels: Complex `[..., D, M]`, for the rows of `Known`.
         memory: Anything. It comes back next round, as `round.last.cancelled.memory`.
-        responses: `Responses` or None: from a canceller that tracks them.
-        posterior: `Posterior` or None: from a canceller that weighs each antenna by what it hears.
+        responses: `Responses` or None: from a canceller that tracks changing channels.
+        posterior: `Posterior` or None: from a canceller that weighs each antenna by its noise.
     """
 
     residual: Tensor
@@ -254,7 +264,7 @@ class Outputs:
 
 @dataclass(frozen=True)
 class Round:
-    """All that a stage may know. The signal is scaled so that channels have unit mean gain.
+    """The input of every stage in one round, scaled so that channels have unit mean gain.
 
     Attributes:
         codebook: The `Codebook`.
@@ -266,7 +276,7 @@ class Round:
         known: The users decoded so far, as `Known`.
         number: Of this round, from 1.
         last: The `Outputs` of the round before, or None in the first.
-        spare: int64 `[...]` or 0: how many of `remaining` go beyond a blind count of the users.
+        spare: int64 `[...]` or 0: the margin in `remaining`, if the number of users is estimated.
         selection: A `Selection`, if the front end has left some antennas out.
         antennas_per_point: Of a cell-free array, or None if the receiver was not told of one.
         scanned: The `memory` of an earlier scan in this round, for a detector that scans twice.
@@ -314,7 +324,8 @@ class Round:
             noise_variance: Of one complex sample: a number, or `[...]`. Raised to 1e-4 if lower.
             users: In each frame: a number, or `[...]`.
         """
-        frames, known = received.shape[:-2], Known.nobody(codebook.scheme, received)
+        frames = received.shape[:-2]
+        known = Known.nobody(codebook.scheme, received)
         noise = received.real.new_zeros(frames) + noise_variance
         remaining = torch.zeros_like(noise, dtype=torch.int64) + users
         most = int(users.max() if isinstance(users, Tensor) else users)
@@ -343,10 +354,10 @@ class Round:
         return self.residual[..., self.scheme.pilot_length :, :]
 
     def once(self, function: Callable[["Round"], Value]) -> Value:
-        """`function(round)`, computed in the first round that asks and reused in later ones.
+        """Return `function(round)`, computed on the first request and cached for later rounds.
 
-        The value is kept for this function object, for as long as `received` is the same tensor. So
-        it must not depend on the residual, or on anything else that changes between rounds.
+        The value is cached for this function object, for as long as `received` is the same tensor.
+        So it must not depend on the residual, or on anything else that changes between rounds.
         """
         if function not in self._kept or self._kept[function][0] is not self.received:
             self._kept[function] = self.received, function(self)
