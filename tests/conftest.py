@@ -1,3 +1,5 @@
+"""Settings and fixtures for all tests."""
+
 import gc
 import json
 import os
@@ -18,17 +20,20 @@ settings.load_profile("quick")
 
 @pytest.fixture
 def codebook():
+    """The codebook of the small scheme."""
     return Codebook(Scheme.small(), seed=0)
 
 
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
+    """Run each test in an empty working directory, with torch's generator seeded."""
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(SEED)
 
 
 @pytest.fixture
 def no_gradients():
+    """Run the test under `torch.no_grad()`."""
     with torch.no_grad():
         yield
 

@@ -12,7 +12,8 @@ from torchfasura.experiments.running.runner import Runner
 from torchfasura.experiments.store.revisions import REVISIONS
 
 STORED = Path(__file__).with_suffix(".json")
-FRAMES, ANTENNAS = 4, 8
+FRAMES = 4
+ANTENNAS = 8
 GRID = {"subcarriers": 16, "symbols": 20}
 SMALL = {"scheme": "small"}
 DFT = {"name": "small", "pilot_length": 192, "spreading_length": 1, "code_length": 256}
@@ -63,16 +64,17 @@ CASES = {
 }
 
 
-def revision(case):
-    """It rises with the case's own revision, and with that of everything."""
+def revisions_of(case):
+    """Return the two revision numbers that a case depends on: that of everything, and its own."""
     return [REVISIONS.get(name, 1) for name in ("everything", CASES[case][0])]
 
 
-def decisions(case):
-    """For each user of each frame in turn, the round that decoded it, or 0."""
+def decoding_rounds(case):
+    """Return the round that decoded each user of each of a case's frames in turn, or 0 if none."""
     _, receiver, setup, users, ebn0_db = CASES[case]
     runner = Runner([receiver], Setup(**setup, purpose="search", device="cpu"))
-    point, rounds = Point(*runner.recipes, users, ANTENNAS, ebn0_db), []
+    point = Point(*runner.recipes, users, ANTENNAS, ebn0_db)
+    rounds = []
     for frame in (runner.frame(point, number) for number in range(FRAMES)):
         decoded = runner.decode(point, [frame])[0]
         hits = equal_rows(frame.messages, decoded.messages[0]) & decoded.valid[0]
@@ -82,6 +84,8 @@ def decisions(case):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    entries = {case: {"revision": revision(case), "rounds": decisions(case)} for case in CASES}
+    entries = {
+        case: {"revision": revisions_of(case), "rounds": decoding_rounds(case)} for case in CASES
+    }
     lines = (f"{json.dumps(case)}: {json.dumps(entry)}" for case, entry in entries.items())
     STORED.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -1,3 +1,5 @@
+"""Constants and small functions that many tests share."""
+
 import os
 import sys
 from pathlib import Path
@@ -18,34 +20,39 @@ FASURA_PRESETS = ["paper", "paper-no-nopice", "unfolded", "neural", "best", "rob
 
 
 def frame_of(codebook, users=8, ebn0_db=3.0, antennas=8, number=0, effects=()):
+    """Draw a simulated frame on a Rayleigh channel. The same `number` gives the same frame."""
     generator = frame_generator(Purpose.SEARCH, SEED, number)
     return draw_frame(codebook, RayleighChannel(antennas, effects), users, ebn0_db, generator)
 
 
 def errors_of(decoded, sent):
-    """Misses and false alarms, `[frames]` each."""
+    """Return each frame's numbers of misses and of false alarms, as two tensors `[...]`."""
     return count_errors(decoded.messages, decoded.valid, sent)[..., 2:].unbind(-1)
 
 
 def through(codebook, bits, noise=0.005, antennas=8):
+    """Transmit `bits [..., K, B]` over a Rayleigh channel, and return the samples `[..., n, M]`."""
     return RayleighChannel(antennas)(Transmitter(codebook)(bits), noise)
 
 
 def first_round(codebook, frame, dtype=torch.complex64):
+    """Return the first `Round` for a simulated frame, as a batch of one."""
     received = frame.received.to(dtype)[None]
     return Round.first(codebook, received, frame.noise_variance, len(frame.messages))
 
 
 def as_set(messages):
+    """Return the rows of `messages [K, B]` as a set of tuples."""
     return {tuple(row) for row in messages.tolist()}
 
 
 def found(decoded):
+    """Return the valid messages of a `Decoded`, as a set of tuples."""
     return as_set(decoded.messages[decoded.valid])
 
 
 def perturbed(module, scale=0.05):
-    """Off its initial values, where zeros would hide some paths from the gradient."""
+    """Add noise to a module's parameters in place, as initial zeros would hide some gradients."""
     with torch.no_grad():
         for parameter in module.parameters():
             parameter.add_(scale * torch.randn_like(parameter))
@@ -53,7 +60,7 @@ def perturbed(module, scale=0.05):
 
 
 def assert_holds(new, old):
-    """All that an old report said, in the same place."""
+    """Assert that a new report has every entry of an old one, with floats nearly equal."""
     if isinstance(old, dict):
         for key in old.keys() - {"seconds_per_frame"}:
             assert_holds(new[key], old[key])

@@ -14,7 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 
 from torchfasura.polar.fused import FusedSearch
 
-WAITS = {
+# The operators for which a host must wait until a GPU has finished.
+SYNCHRONISING_OPERATORS = {
     "_local_scalar_dense",
     "nonzero",
     "masked_select",
@@ -22,12 +23,21 @@ WAITS = {
     "_linalg_check_errors",
     "_linalg_eigh",
 }
-MAY_MIX = {"copy_", "_to_copy", "index", "index_put_", "_has_compatible_shallow_copy_type"}
+# The operators that CUDA lets take tensors from both the host and the device.
+CROSS_DEVICE_OPERATORS = {
+    "copy_",
+    "_to_copy",
+    "index",
+    "index_put_",
+    "_has_compatible_shallow_copy_type",
+}
 
 
 class _Backend(backend_registration._DummyBackendModule):
+    """The least that torch needs to register `sim` as a type of device."""
+
     def is_available(self):
-        return False  # or torch would take it for this machine's accelerator
+        return False  # Otherwise torch would take it for this machine's accelerator.
 
     def get_amp_supported_dtype(self):
         return [torch.float16, torch.bfloat16]
@@ -38,6 +48,8 @@ DEVICE = torch.device("sim", 0)
 
 
 class _OnDevice(torch.Tensor):
+    """A tensor that claims to be on `sim`, and keeps its values in the CPU tensor `on_host`."""
+
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     @staticmethod
@@ -68,12 +80,15 @@ class _OnDevice(torch.Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, operator, types, args=(), kwargs=None):
-        return _run(operator, args, kwargs or {}, Counter())
+        return _run_operator(operator, args, kwargs or {}, Counter())
 
 
 @contextmanager
 def fused_stand_in(device):
-    """The CPU's kernel stands in for Triton's, and counts as its launch and five allocations."""
+    """In this block, run the CPU's list decoder in place of the Triton kernel.
+
+    Each run adds six calls to the counts of the `SecondDevice`: a launch and five allocations.
+    """
 
     def launch(search, llrs, wanted):
         device.counts["calls"] += 6
@@ -86,7 +101,10 @@ def fused_stand_in(device):
 
 
 class SecondDevice(TorchDispatchMode):
-    """Inside it, `DEVICE` works. `counts` has its `calls` and `flops`, and the host's `waits`."""
+    """A context in which tensors can be placed on `DEVICE`.
+
+    `counts` holds the device's operator `calls` and matrix `flops`, and the host's `waits`.
+    """
 
     def __init__(self):
         super().__init__()
@@ -103,37 +121,45 @@ class SecondDevice(TorchDispatchMode):
         return super().__exit__(*error)
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-        return _run(operator, args, kwargs or {}, self.counts)
+        return _run_operator(operator, args, kwargs or {}, self.counts)
 
 
-def _run(operator, args, kwargs, counts):
+def _run_operator(operator, args, kwargs, counts):
+    """Run an operator on the CPU, enforcing CUDA's rules of placement and updating `counts`."""
     tensors = []
 
     def unwrap(tensor):
+        """Record an argument, and return the CPU tensor behind it."""
         tensors.append(tensor)
         return getattr(tensor, "on_host", tensor)
 
-    values = _mapped(unwrap, args)
-    options = {key: _mapped(unwrap, value) for key, value in kwargs.items()}
-    placed = {id(t.on_host): t for t in tensors if isinstance(t, _OnDevice)}
-    target, name = kwargs.get("device"), operator.overloadpacket.__name__
-    stays = bool(placed) if target is None else torch.device(target).type == DEVICE.type
-    if not placed and not stays:
+    values = _map_tensors(unwrap, args)
+    options = {key: _map_tensors(unwrap, value) for key, value in kwargs.items()}
+    device_tensors = {id(t.on_host): t for t in tensors if isinstance(t, _OnDevice)}
+    target = kwargs.get("device")
+    name = operator.overloadpacket.__name__
+    result_on_device = (
+        bool(device_tensors) if target is None else torch.device(target).type == DEVICE.type
+    )
+    if not device_tensors and not result_on_device:
         return operator(*args, **kwargs)
     if (
-        placed
-        and name not in MAY_MIX
+        device_tensors
+        and name not in CROSS_DEVICE_OPERATORS
         and any(t.ndim and not isinstance(t, _OnDevice) for t in tensors)
     ):
         raise RuntimeError(f"{operator} has tensors on both sim and cpu")
     if kwargs.get("generator") is not None:
         raise RuntimeError(f"{operator} on sim has a generator of the CPU")
-    is_view = operator.is_view or name == "_unsafe_view"  # neither launches anything
+    is_view = operator.is_view or name == "_unsafe_view"  # Neither launches a kernel.
     # A copy from the host's pageable memory waits for the device too.
-    is_upload = name in MAY_MIX - {"_has_compatible_shallow_copy_type"} and any(
+    is_upload = name in CROSS_DEVICE_OPERATORS - {"_has_compatible_shallow_copy_type"} and any(
         not isinstance(t, _OnDevice) and (t.ndim or name == "_to_copy") for t in tensors
     )
-    counts.update(calls=not is_view, waits=name in WAITS or not stays or is_upload)
+    counts.update(
+        calls=not is_view,
+        waits=name in SYNCHRONISING_OPERATORS or not result_on_device or is_upload,
+    )
 
     result = operator(*values, **options | ({} if target is None else {"device": "cpu"}))
     if name in ("mm", "bmm", "addmm"):
@@ -142,16 +168,17 @@ def _run(operator, args, kwargs, counts):
         return args[0]
 
     def place(leaf):
-        in_place = operator._schema.is_mutable and id(leaf) in placed
-        return placed[id(leaf)] if in_place else _OnDevice(leaf)
+        """Put a result on the device. An in-place result is the argument that was changed."""
+        in_place = operator._schema.is_mutable and id(leaf) in device_tensors
+        return device_tensors[id(leaf)] if in_place else _OnDevice(leaf)
 
-    return _mapped(place, result) if stays else result
+    return _map_tensors(place, result) if result_on_device else result
 
 
-def _mapped(function, value):
-    """Applied to each tensor in nested lists and tuples, several times as fast as by `tree_map`."""
+def _map_tensors(function, value):
+    """Apply a function to each tensor in nested lists and tuples, faster than `tree_map` does."""
     if isinstance(value, torch.Tensor):
         return function(value)
     if isinstance(value, list | tuple):
-        return type(value)([_mapped(function, each) for each in value])
+        return type(value)([_map_tensors(function, each) for each in value])
     return value

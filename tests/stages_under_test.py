@@ -1,4 +1,4 @@
-"""Stages of a user's own, named in YAML by the training tests."""
+"""Custom stages, which the tests name by class path in YAML files and checkpoints."""
 
 import os
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from torchfasura.learned import UnfoldedDetector
 
 
 class Spy(UnfoldedDetector):
-    """Writes down each frame that it is trained on."""
+    """A detector that logs a checksum of each frame it is trained on, in one file for each rank."""
 
     def forward(self, round):
         if torch.is_grad_enabled() and round.number == 1:
@@ -21,20 +21,20 @@ class Spy(UnfoldedDetector):
 
 
 class Doomed(UnfoldedDetector):
-    """Gives NaN in the second epoch."""
+    """A detector whose scores become NaN after five training steps, in the second epoch."""
 
     steps = 0
 
     def forward(self, round):
-        found = super().forward(round)
+        candidates = super().forward(round)
         self.steps += torch.is_grad_enabled()
         if self.steps <= 5 or not torch.is_grad_enabled():
-            return found
-        return replace(found, shortlist=None, scores=found.scores * torch.nan)
+            return candidates
+        return replace(candidates, shortlist=None, scores=candidates.scores * torch.nan)
 
 
 class Composite(torch.nn.Module):
-    """Takes every kind of argument that a checkpoint may hold."""
+    """A module that takes every kind of argument that a checkpoint may hold."""
 
     def __init__(
         self,
@@ -44,4 +44,7 @@ class Composite(torch.nn.Module):
         anything=None,
     ):
         super().__init__()
-        self.inner, self.sizes, self.activation, self.anything = inner, sizes, activation, anything
+        self.inner = inner
+        self.sizes = sizes
+        self.activation = activation
+        self.anything = anything

@@ -22,7 +22,8 @@ from torchfasura.files import as_hex
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-SHORTER = {
+# Pieces of the examples that are slow, each with the smaller piece that the tests run instead.
+QUICK_REPLACEMENTS = {
     "Scheme.paper(), 100, -12.8, 60, 50": "Scheme.small(), 12, -11.0, 8, 4",
     "Trainer(max_steps=2, accelerator": "Trainer(max_steps=1, logger=False, accelerator",
     'only=["paper-100", "short-frame", "1-bit"]': 'only="tiny"',
@@ -31,26 +32,28 @@ SHORTER = {
 }
 
 
-class Parsed(Exception):
-    pass
+class StopAfterParsing(Exception):
+    """Raised to end a command once its arguments have been parsed."""
 
 
-def commands(text):
-    found = re.findall(r"(?:^|`)torchfasura ([^`\n#]+)", text.replace("\\\n", ""), re.MULTILINE)
-    return [shlex.split(line) for line in found]
+def find_commands(text):
+    """Return the arguments of each `torchfasura …` command line in a text."""
+    commands = re.findall(r"(?:^|`)torchfasura ([^`\n#]+)", text.replace("\\\n", ""), re.MULTILINE)
+    return [shlex.split(line) for line in commands]
 
 
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
-def test_examples_run(page, monkeypatch):
+def test_the_examples_of_a_page_run(page, monkeypatch):
     monkeypatch.setitem(SCENARIOS, "tiny", Scenario("tiny", 2, 8, 5.0, 1, "small", best="paper"))
     names = {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
-        if file := re.match(r"# (\S+\.(py|yaml))\n", code):
+        file = re.match(r"# (\S+\.(py|yaml))\n", code)
+        if file:
             Path(file[1]).write_text(code)
         elif language == "python":
-            for long, short in SHORTER.items():
+            for long, short in QUICK_REPLACEMENTS.items():
                 code = code.replace(long, short)
             exec(code, names)
     assert names
@@ -64,14 +67,14 @@ def test_examples_run(page, monkeypatch):
     if page.name == "learned.md":
         assert names["refiner"].logit != 3
     if page.name == "ofdm.md":
-        heard = pd.read_csv("heard.csv", dtype={"message": str}).set_index("message")
+        decoded = pd.read_csv("heard.csv", dtype={"message": str}).set_index("message")
         sent = [as_hex(bits) for bits in torch.from_numpy(np.load("messages.npy"))]
-        assert len(heard) >= 98
-        rows = [sent.index(message) for message in heard.index]
-        late_us = heard.timing_us - 1e6 * names["late_s"][rows, 0].numpy()
+        assert len(decoded) >= 98
+        rows = [sent.index(message) for message in decoded.index]
+        late_us = decoded.timing_us - 1e6 * names["late_s"][rows, 0].numpy()
         assert abs(late_us.mean()) < 0.6  # the start is known to a sample
         assert abs(late_us - late_us.mean()).max() < 0.25
-        assert abs(heard.carrier_hz - 2000 - names["off_hz"][rows, 0].numpy()).max() < 15
+        assert abs(decoded.carrier_hz - 2000 - names["off_hz"][rows, 0].numpy()).max() < 15
     if page.name == "captures.md":
         assert (names["frame"].place.start, len(names["frame"].messages)) == (777, 5)
     if page.name == "experiments.md":
@@ -88,28 +91,28 @@ def test_the_notebook_is_the_tutorial():
 def test_every_command_and_config_parses(command, monkeypatch):
     def parse_and_stop(self, arguments, parse=Options.parse):
         parse(self, arguments)
-        raise Parsed
+        raise StopAfterParsing
 
     monkeypatch.setattr(Options, "parse", parse_and_stop)
     monkeypatch.chdir(ROOT)
     configs = [path.read_text().replace("# ", "") for path in Path("configs").rglob("*.yaml")]
-    found = commands("\n".join([*(page.read_text() for page in PAGES), *configs]))
-    assert len(found) > 20
-    for words in found:
+    commands = find_commands("\n".join([*(page.read_text() for page in PAGES), *configs]))
+    assert len(commands) > 20
+    for words in commands:
         if words[0] != "train" and words[0] != "--help":
-            with pytest.raises(Parsed):
+            with pytest.raises(StopAfterParsing):
                 command(*words)
 
 
 @every_page
-def test_links_lead_somewhere(page):
+def test_every_link_leads_to_an_existing_file_and_heading(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [
-                re.sub(r"[.']", "", each.lower()).replace(" ", "-") for each in headings
+                re.sub(r"[.']", "", heading.lower()).replace(" ", "-") for heading in headings
             ]
 
 
@@ -132,7 +135,8 @@ def test_the_api_reference_builds_with_no_warning():
     "name", ["Samples", "Round", "Candidates", "Channels", "Refined", "Words", "Known", "Cancelled"]
 )
 def test_help_and_the_manual_describe_every_field(name):
-    kind, page = getattr(stages, name), (ROOT / "docs" / "architecture.md").read_text()
+    kind = getattr(stages, name)
+    page = (ROOT / "docs" / "architecture.md").read_text()
     rows = re.search(rf"^\| `{name}` .*\n(?:\| \|.*\n)*", page, re.MULTILINE)[0]
     for field in (each for each in fields(kind) if each.name[0] != "_"):
         assert f" {field.name}: " in kind.__doc__

@@ -4,6 +4,7 @@ import json
 
 import pytest
 import torch
+from functional.test_functional import FUNCTIONS, arguments_for, call, random_arguments
 from helpers import FASURA_PRESETS, SMALL, as_set, found, frame_of
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -44,12 +45,13 @@ from second_device import DEVICE, SecondDevice, fused_stand_in
 
 GRID = ResourceGrid(16, 20)
 EFFECTS = [PowerSpread(), AntennaCorrelation(), Rician(), CellFree(4, 1), FrequencyOffset(), Adc()]
-THERE = [*SMALL, "--device", "sim", "--users", 4, "--frames", 2, "--json"]
+ON_DEVICE = [*SMALL, "--device", "sim", "--users", 4, "--frames", 2, "--json"]
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
 
 
 @pytest.fixture(autouse=True)
 def second_device():
+    """Make `DEVICE` usable in every test, and give the `SecondDevice` that counts its calls."""
     with SecondDevice() as device, fused_stand_in(device):
         yield device
 
@@ -64,12 +66,14 @@ def receiver(request, codebook):
 
 
 def devices_of(module):
+    """Return the types of the devices that hold a module's parameters and buffers."""
     return {values.device.type for values in (*module.parameters(), *module.buffers())}
 
 
 @pytest.mark.parametrize("told", [(0.0025, 4), ()], ids=["informed", "blind"])
 def test_a_second_device_decodes_the_same_messages(receiver, told):
-    codebook, bits = receiver.to(DEVICE).codebook, torch.randint(2, (2, 4, 40))
+    codebook = receiver.to(DEVICE).codebook
+    bits = torch.randint(2, (2, 4, 40))
     with torch.no_grad():
         signals = Transmitter(codebook)(bits.to(DEVICE))
         decoded = receiver(RayleighChannel(16)(signals, 0.0025), *told)
@@ -77,18 +81,31 @@ def test_a_second_device_decodes_the_same_messages(receiver, told):
     assert found(decoded) == as_set(bits.flatten(0, 1))
 
 
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("users", [3, 9], ids=["few users", "more users than samples"])
+def test_each_function_gives_the_cpu_s_result_on_a_second_device(name, users):
+    tensors = random_arguments(0, users, batch=(2,))
+    moved = {key: values.to(DEVICE) for key, values in tensors.items()}
+    numbers = {"noise_variance": 0.3}
+    expected = call(name, arguments_for(name, tensors | numbers))
+    results = call(name, arguments_for(name, moved | numbers))
+    assert {result.device for result in results} == {DEVICE}
+    torch.testing.assert_close([result.cpu() for result in results], list(expected))
+
+
 def test_effects_do_on_a_second_device_what_they_do_on_the_cpu():
-    signals, channel = torch.randn(2, 3, 20, dtype=torch.cfloat), RayleighChannel(4, EFFECTS)
-    here, there = (channel(s, 0.1, torch.Generator()) for s in (signals, signals.to(DEVICE)))
-    assert there.device == DEVICE
-    torch.testing.assert_close(there.cpu(), here)
+    signals = torch.randn(2, 3, 20, dtype=torch.cfloat)
+    channel = RayleighChannel(4, EFFECTS)
+    on_cpu, on_device = (channel(s, 0.1, torch.Generator()) for s in (signals, signals.to(DEVICE)))
+    assert on_device.device == DEVICE
+    torch.testing.assert_close(on_device.cpu(), on_cpu)
 
 
-def test_so_do_the_effects_on_a_grid():
+def test_grid_effects_do_on_a_second_device_what_they_do_on_the_cpu():
     signals = torch.randn(3, 320, dtype=torch.cfloat)
     channel = RayleighChannel(4, [Offsets(grid=GRID), Multipath(grid=GRID)])
-    here, there = (channel(s, 0.1, torch.Generator()) for s in (signals, signals.to(DEVICE)))
-    torch.testing.assert_close(there.cpu(), here)
+    on_cpu, on_device = (channel(s, 0.1, torch.Generator()) for s in (signals, signals.to(DEVICE)))
+    torch.testing.assert_close(on_device.cpu(), on_cpu)
 
 
 def test_the_second_device_notices_a_tensor_left_behind():
@@ -96,7 +113,7 @@ def test_the_second_device_notices_a_tensor_left_behind():
         torch.ones(2, device=DEVICE) + torch.ones(2)
 
 
-def test_the_tensorised_decoder_runs_there_too(codebook, monkeypatch):
+def test_the_decoder_in_plain_torch_runs_on_a_second_device(codebook, monkeypatch):
     monkeypatch.setattr(FusedSearch, "serves", lambda *_: False)
     frame = frame_of(codebook, 3, 10.0)
     receiver = Receiver.preset("paper-no-nopice", codebook, max_rounds=1).to(DEVICE)
@@ -119,10 +136,12 @@ def test_the_tensorised_decoder_runs_there_too(codebook, monkeypatch):
     indirect=["receiver"],
 )
 def test_calls_do_not_grow_with_the_batch_and_a_round_waits_twice(receiver, blind, second_device):
-    frame, counts = frame_of(receiver.codebook, 40, -3.0), {}
+    frame = frame_of(receiver.codebook, 40, -3.0)
+    counts = {}
     receiver.to(DEVICE).patience = 1
     for batch, rounds in [(1, 1), (2, 1), (2, 2), (6, 2)]:  # the first sends the constants over
-        receiver.max_rounds, y = rounds, frame.received.repeat(batch, 1, 1).to(DEVICE)
+        receiver.max_rounds = rounds
+        y = frame.received.repeat(batch, 1, 1).to(DEVICE)
         second_device.counts.clear()
         with torch.no_grad():
             receiver(y) if blind else receiver(y, frame.noise_variance, 40)
@@ -133,7 +152,8 @@ def test_calls_do_not_grow_with_the_batch_and_a_round_waits_twice(receiver, blin
 
 def test_a_round_of_training_waits_twice(codebook, second_device):
     receiver = Receiver.preset("best", codebook).to(DEVICE)
-    batch, waits = next(frames().batches(codebook)), []
+    batch = next(frames().batches(codebook))
+    waits = []
     for rounds in (1, 2):
         second_device.counts.clear()
         noisy = batch._replace(received=batch.received + torch.randn_like(batch.received))
@@ -142,29 +162,29 @@ def test_a_round_of_training_waits_twice(codebook, second_device):
     assert 0 < waits[1] - waits[0] <= 2
 
 
-def test_the_experiments_run_there(command):
+def test_the_experiment_commands_run_on_a_second_device(command):
     assert (
-        json.loads(command("simulate", *THERE, "--ebn0-db", 9, "--save-frames", "f.npz"))["p_e"]
+        json.loads(command("simulate", *ON_DEVICE, "--ebn0-db", 9, "--save-frames", "f.npz"))["p_e"]
         == 0
     )
-    assert command("sweep", *THERE, "--ebn0-db", 8, 9)
-    assert command("diagnose", *THERE, "--ebn0-db", 9)
-    pair = command("compare", "paper", "best", *THERE, "--ebn0-db", 9, "--thresholds", "false")
+    assert command("sweep", *ON_DEVICE, "--ebn0-db", 8, 9)
+    assert command("diagnose", *ON_DEVICE, "--ebn0-db", 9)
+    pair = command("compare", "paper", "best", *ON_DEVICE, "--ebn0-db", 9, "--thresholds", "false")
     assert [each["p_e"] for each in json.loads(pair)["receivers"]] == [0, 0]
     report = json.loads(command("decode", "f.npz", "--truth", "f.npz", "--device", "sim", "--json"))
     assert report["score"]["p_e"] == 0
 
 
-def test_the_tensor_based_rival_runs_there():
+def test_the_tensor_based_rival_runs_on_a_second_device():
     setup = Setup(device=DEVICE, progress=False)
     assert simulate(TensorBased((20, 16), (30, 24)), 2, 15.0, 1, 16, setup).rates.p_e == 0
 
 
-def test_check_tells_agreement_from_a_faulty_device(command, monkeypatch):
+def test_the_check_command_passes_a_working_device_and_fails_a_faulty_one(command, monkeypatch):
     words = ["check", "--device", "sim", "--scheme", "small", "--users", 4, "--antennas", 16]
     words += ["--ebn0-db", 6, "--receivers", "paper", "best"]
-    each = memory.HEADROOM * memory.frame_bytes(Scheme.small(), 4, 16)
-    monkeypatch.setattr(memory, "free_bytes", lambda _: memory.GPU_RESERVE + 3 * each)
+    frame_bytes = memory.HEADROOM * memory.frame_bytes(Scheme.small(), 4, 16)
+    monkeypatch.setattr(memory, "free_bytes", lambda _: memory.GPU_RESERVE + 3 * frame_bytes)
     rows = json.loads(command(*words, "--json"))["receivers"]
     assert [(r["agrees"], r["decoder"], r["batch"]) for r in rows] == [(True, "fused", 3)] * 2
     working = FusedSearch.__call__
@@ -183,8 +203,9 @@ def test_experiments_leave_the_callers_objects_where_they_were(codebook):
 
 
 def test_the_batch_follows_the_free_memory(monkeypatch):
-    each, sizes = memory.HEADROOM * memory.frame_bytes(Scheme.small(), 2, 8), []
-    monkeypatch.setattr(memory, "free_bytes", lambda _: memory.GPU_RESERVE + 3 * each)
+    frame_bytes = memory.HEADROOM * memory.frame_bytes(Scheme.small(), 2, 8)
+    sizes = []
+    monkeypatch.setattr(memory, "free_bytes", lambda _: memory.GPU_RESERVE + 3 * frame_bytes)
     forward = Receiver.forward
     monkeypatch.setattr(
         Receiver, "forward", lambda r, y, *a: sizes.append(len(y)) or forward(r, y, *a)
@@ -193,7 +214,9 @@ def test_the_batch_follows_the_free_memory(monkeypatch):
     assert sizes == [1, 3, 2]  # the first is start-up, and is not timed
 
 
-class Counting(PowerSpread):
+class CountingEffect(PowerSpread):
+    """An effect with state, which counts its frames and so cannot run in worker processes."""
+
     frames = 0
 
     def on_signals(self, signals, generator):
@@ -201,22 +224,27 @@ class Counting(PowerSpread):
         return signals
 
 
-@pytest.mark.parametrize(("effect", "here"), [(PowerSpread(), 2), (Counting(), 6)])
-def test_slow_frames_come_from_workers_and_are_the_same(monkeypatch, effect, here):
+@pytest.mark.parametrize(("effect", "in_process"), [(PowerSpread(), 2), (CountingEffect(), 6)])
+def test_slow_frames_come_from_workers_and_are_the_same(monkeypatch, effect, in_process):
     monkeypatch.setattr(prefetching, "SLOW_SECONDS", 0)
     monkeypatch.setattr(prefetching, "_cores", lambda: 3)
     setup = Setup("small", channel=[effect], device=DEVICE, progress=False)
-    runner, point, made_here = Runner(["paper"], setup), Point("paper", 3, 4, 0.0), []
-    expected, make = [runner.frame(point, number) for number in range(6)], runner.frame
-    runner.frame = lambda point, number: made_here.append(number) or make(point, number)
+    runner = Runner(["paper"], setup)
+    point = Point("paper", 3, 4, 0.0)
+    made_in_process = []
+    expected = [runner.frame(point, number) for number in range(6)]
+    make = runner.frame
+    runner.frame = lambda point, number: made_in_process.append(number) or make(point, number)
     for frame, right in zip(runner._supply(point, [*range(6)]), expected, strict=True):
         assert frame.received.device == DEVICE
         assert torch.equal(frame.messages.cpu(), right.messages.cpu())
         torch.testing.assert_close(frame.received.cpu(), right.received.cpu())
-    assert made_here == [*range(here)]
+    assert made_in_process == [*range(in_process)]
 
 
 class Accelerator(CPUAccelerator):
+    """An accelerator with which Lightning accepts the second device."""
+
     def setup_device(self, device):
         pass
 
@@ -233,7 +261,7 @@ TRAININGS = {
 
 
 @pytest.mark.parametrize("name", TRAININGS)
-def test_training_there_leaves_a_whole_receiver(codebook, name):
+def test_training_on_a_second_device_leaves_the_whole_receiver_on_the_cpu(codebook, name):
     training = TRAININGS[name](codebook)
 
     def receiver():

@@ -1,3 +1,5 @@
+"""Decoding when the receiver must estimate the noise variance or the number of users."""
+
 import pytest
 import torch
 from helpers import FASURA_PRESETS, as_set, errors_of, found, frame_of, through
@@ -15,8 +17,9 @@ def test_any_preset_decodes_blind_at_any_scale(codebook, preset, scale):
     assert float(decoded.noise_variance) == pytest.approx(scale**2 * frame.noise_variance, rel=0.1)
 
 
-def test_either_argument_may_be_left_out(codebook):
-    frame, receiver = frame_of(codebook, 10, 3.0, antennas=16), Receiver(codebook)
+def test_either_the_noise_variance_or_the_number_of_users_may_be_left_out(codebook):
+    frame = frame_of(codebook, 10, 3.0, antennas=16)
+    receiver = Receiver(codebook)
     assert found(receiver(frame.received, users=10)) == as_set(frame.messages)
     assert found(receiver(frame.received, frame.noise_variance)) == as_set(frame.messages)
 
@@ -35,7 +38,7 @@ def test_noise_alone_gives_a_message_in_under_one_frame_in_a_hundred(codebook, p
     assert sum(int(receiver(noise).valid.any(-1).sum()) for noise in batches) < 5
 
 
-def test_full_size_estimates():
+def test_users_and_noise_are_estimated_within_three_percent_at_full_size():
     codebook = Codebook(Scheme.paper(400))
     frame = frame_of(codebook, 400, -11.5, antennas=50)
     decoded = Receiver(codebook)(frame.received)
@@ -45,12 +48,13 @@ def test_full_size_estimates():
 
 
 @pytest.mark.parametrize("noise", [1e-3, 1e-6])
-def test_the_snr_has_no_ceiling(codebook, noise):
+def test_the_snr_estimate_holds_at_very_low_noise(codebook, noise):
     decoded = Receiver(codebook)(through(codebook, torch.ones(1, 40), noise, 64), noise, 1)
     assert abs(decoded.snr_db + 10 * torch.tensor(320 * noise).log10()) < 3
 
 
-def test_told_the_noise_it_finds_more_users_than_pilot_samples():
-    codebook, bits = Codebook(Scheme(40, 10, 208, 16, 3, 128, 12)), torch.randint(2, (4, 20, 40))
+def test_a_receiver_told_the_noise_finds_more_users_than_pilot_samples():
+    codebook = Codebook(Scheme(40, 10, 208, 16, 3, 128, 12))
+    bits = torch.randint(2, (4, 20, 40))
     decoded = Receiver.preset("best", codebook)(through(codebook, bits, 0.0025, 16), 0.0025)
     assert errors_of(decoded, bits)[0].sum() <= 40

@@ -22,8 +22,8 @@ from torchfasura.training import Condition, ReceiverTraining, SimulatedFrames
 pytestmark = pytest.mark.usefixtures("no_gradients")
 
 
-class Deaf(nn.Module):
-    """It hears nothing in frames of more than three users."""
+class StallingRefiner(nn.Module):
+    """A refiner that sets all LLRs to zero in frames with more than three users left."""
 
     def forward(self, round, candidates, channels, llrs, *_):
         return Refined(candidates, channels, llrs * (round.remaining <= 3)[..., None, None])
@@ -38,7 +38,7 @@ def test_at_random_sizes_no_preset_loses_frames_that_paper_decodes(number, monke
     assert max(random_sizes.losses(counts).values()) <= 0.05
 
 
-def test_the_stored_settings_meet_the_promise():
+def test_in_the_stored_random_settings_no_preset_loses_more_than_allowed():
     records = random_sizes.stored().values()
     assert len(records) == random_sizes.SETTINGS
     for counts in map(random_sizes.counts_in, records):
@@ -49,7 +49,8 @@ def test_the_stored_settings_meet_the_promise():
 def test_layers_that_diverge_take_smaller_steps(monkeypatch):
     codebook = Codebook(Scheme(100, 8, 312, 56, 1, 512, 12))
     receiver = Receiver.preset("best", codebook, decoder=None)
-    y = through(codebook, bits := torch.randint(2, (16, 4, 100)), 0.001, 22)
+    bits = torch.randint(2, (16, 4, 100))
+    y = through(codebook, bits, 0.001, 22)
     guarded = errors_of(receiver(y, 0.001, 4), bits)[0].sum()
     monkeypatch.setattr(layers, "DIVERGED_STEP", 1.0)
     assert guarded < errors_of(receiver(y, 0.001, 4), bits)[0].sum()
@@ -59,17 +60,19 @@ def test_layers_that_diverge_take_smaller_steps(monkeypatch):
 def test_only_a_frame_that_stalls_is_decoded_again(codebook, blind):
     y = torch.cat([through(codebook, torch.randint(2, (1, k, 40)), 0.005, 32) for k in (2, 9, 0)])
     told = () if blind else (0.005, torch.tensor([2, 9, 0]))
-    guarded = Receiver(codebook, refiner=Deaf(), fallback=True, min_confidence=0.5)
-    together, papers = guarded(y, *told), Receiver(codebook, min_confidence=0.5)(y, *told)
+    guarded = Receiver(codebook, refiner=StallingRefiner(), fallback=True, min_confidence=0.5)
+    together = guarded(y, *told)
+    papers = Receiver(codebook, min_confidence=0.5)(y, *told)
     assert together.valid.sum(-1).tolist() == papers.valid.sum(-1).tolist()
     assert equal_rows(together.messages[1], papers.messages[1]).any(-1).all()
-    assert together.fell_back.tolist() == [blind, True, False]  # blind, it looks for spare users
-    assert not Receiver(codebook, refiner=Deaf())(y, *told).valid[1].any()
+    # A blind receiver also looks for spare users, and so stalls on the first frame too.
+    assert together.fell_back.tolist() == [blind, True, False]
+    assert not Receiver(codebook, refiner=StallingRefiner())(y, *told).valid[1].any()
     save_checkpoint(guarded, "mine.ckpt")
     assert Receiver.preset("mine.ckpt").fallback
 
 
-def test_the_last_few_users_are_not_worth_slow_rounds(codebook, monkeypatch):
+def test_the_fallback_demands_a_least_gain_of_users_in_each_round(codebook, monkeypatch):
     monkeypatch.setattr(fallback, "_find_stalled_frames", lambda round, users, _: users > 0)
     y = through(codebook, torch.randint(2, (2, 4, 40)), 0.005, 32)
     receiver = Receiver(codebook, fallback=True, min_confidence=0.5)
@@ -79,10 +82,11 @@ def test_the_last_few_users_are_not_worth_slow_rounds(codebook, monkeypatch):
     assert min_gain.tolist() == pytest.approx([fallback.MIN_ROUND_GAIN, fallback.CRC_TRIES / 2**12])
 
 
-def test_a_user_s_stage_is_not_helped_in_silence(codebook):
-    best, point = Receiver.preset("best", codebook), (8, 8.0, 1, 16)
+def test_the_fallback_never_hides_a_custom_stage_s_failure_without_a_warning(codebook):
+    best = Receiver.preset("best", codebook)
+    point = (8, 8.0, 1, 16)
     for base in ("best", best):
-        mine = {"preset": base, "refiner": Deaf()}
+        mine = {"preset": base, "refiner": StallingRefiner()}
         assert simulate(mine, *point, Setup("small")).rates.p_e == 1
         with pytest.warns(UserWarning, match="to judge its own stages alone"):
             assert simulate(mine | {"fallback": True}, *point, Setup("small")).rates.p_e < 0.5
@@ -90,7 +94,7 @@ def test_a_user_s_stage_is_not_helped_in_silence(codebook):
         best.decoder = PolarDecoder()
 
 
-def test_nor_are_weights_that_a_training_has_ruined(codebook):
+def test_validation_warns_if_the_fallback_hides_ruined_weights(codebook):
     ruined = Receiver.preset("best", codebook)
     ruined.refiner.opening.activity_bias -= 1e3
     ruined.refiner.later.activity_bias -= 1e3
@@ -99,9 +103,10 @@ def test_nor_are_weights_that_a_training_has_ruined(codebook):
         trainer().validate(ReceiverTraining(ruined), data, verbose=False)
 
 
-def test_a_stalled_frame_keeps_its_right_words():
+def test_most_right_words_of_a_stalled_frame_keep_a_high_confidence():
     codebook = Codebook(Scheme.named("small", window=1, shares=(1, 8, 8)))
-    y = through(codebook, bits := torch.randint(2, (4, 120, 40)), 0.02, 8)
+    bits = torch.randint(2, (4, 120, 40))
+    y = through(codebook, bits, 0.02, 8)
     receiver = Receiver.preset("best", codebook, decoder=None, min_confidence=0.0, max_rounds=12)
     decoded = receiver(y, 0.02, 120)
     right = equal_rows(decoded.messages, bits).any(-1) & decoded.valid
@@ -111,10 +116,8 @@ def test_a_stalled_frame_keeps_its_right_words():
 
 
 def test_torch_s_default_precision_does_not_matter(codebook):
-    y, receiver = (
-        through(codebook, torch.randint(2, (60, 40)), 0.02, 2),
-        Receiver.preset("best", codebook),
-    )
+    y = through(codebook, torch.randint(2, (60, 40)), 0.02, 2)
+    receiver = Receiver.preset("best", codebook)
     torch.set_default_dtype(torch.float64)  # as Lightning does for 64-true
     try:
         assert receiver(y * torch.tensor([1.0, 9.0]).float(), 0.02, 60).channels.dtype == y.dtype

@@ -1,3 +1,5 @@
+"""What every preset must decode, and which input a receiver must refuse."""
+
 import pytest
 import torch
 from helpers import FASURA_PRESETS, as_set, errors_of, found, frame_of, through
@@ -14,7 +16,9 @@ every_preset = pytest.mark.parametrize("preset", FASURA_PRESETS)
     ("users", "antennas", "ebn0_db"),
     [(0, 8, 3), (1, 8, 3), (2, 1, 20), (10, 100, -5), (4, 32, 10), (20, 32, 20), (10, 8, 30)],
 )
-def test_edge_cases_decode(codebook, preset, users, antennas, ebn0_db):
+def test_all_messages_are_decoded_at_extreme_sizes_and_ebn0(
+    codebook, preset, users, antennas, ebn0_db
+):
     frame = frame_of(codebook, users, ebn0_db, antennas)
     decoded = Receiver.preset(preset, codebook)(frame.received, frame.noise_variance, users)
     assert decoded.messages.shape == (users, 40)
@@ -22,17 +26,18 @@ def test_edge_cases_decode(codebook, preset, users, antennas, ebn0_db):
 
 
 @every_preset
-def test_more_users_than_pilot_samples(preset):
+def test_more_users_than_pilot_samples_can_be_decoded(preset):
     codebook = Codebook(Scheme(40, 10, 544, 32, 8, 128, 16, pilot_boost=6))
     # On so short a pilot, message passing now and then loses a whole frame.
-    bits, noise = torch.randint(2, (8, 40, 40)), codebook.scheme.noise_variance(10.0)
+    bits = torch.randint(2, (8, 40, 40))
+    noise = codebook.scheme.noise_variance(10.0)
     with torch.no_grad():
         decoded = Receiver.preset(preset, codebook)(through(codebook, bits, noise, 64), noise, 40)
     assert (errors_of(decoded, bits)[0] <= 2).sum() >= 4
 
 
 @every_preset
-def test_two_users_on_one_index(codebook, preset):
+def test_two_users_on_one_index_are_both_decoded(codebook, preset):
     bits = torch.randint(2, (4, 40))
     bits[1, :10] = bits[0, :10]
     decoded = Receiver.preset(preset, codebook)(through(codebook, bits), 0.005, 4)
@@ -42,7 +47,8 @@ def test_two_users_on_one_index(codebook, preset):
 @every_preset
 def test_one_message_sent_twice_is_returned_once(preset):
     # The receiver looks for a fourth message in noise, which a short CRC would now and then pass.
-    codebook, bits = Codebook(Scheme.named("small", crc_bits=24)), torch.randint(2, (4, 40))
+    codebook = Codebook(Scheme.named("small", crc_bits=24))
+    bits = torch.randint(2, (4, 40))
     bits[1] = bits[0]
     decoded = Receiver.preset(preset, codebook)(through(codebook, bits), 0.005, 4)
     assert (found(decoded), int(decoded.valid.sum())) == (as_set(bits), 3)
@@ -50,7 +56,7 @@ def test_one_message_sent_twice_is_returned_once(preset):
 
 @every_preset
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
-def test_no_noise(codebook, preset, dtype):
+def test_a_noiseless_frame_is_decoded_in_its_own_precision(codebook, preset, dtype):
     bits = torch.randint(2, (8, 40))
     decoded = Receiver.preset(preset, codebook)(through(codebook, bits, 0.0).to(dtype), 0.0, 8)
     assert (found(decoded), decoded.channels.dtype) == (as_set(bits), dtype)
@@ -58,7 +64,8 @@ def test_no_noise(codebook, preset, dtype):
 
 @every_preset
 def test_silence_gives_no_message(codebook, preset):
-    receiver, silence = Receiver.preset(preset, codebook), torch.zeros(320, 8, dtype=torch.cfloat)
+    receiver = Receiver.preset(preset, codebook)
+    silence = torch.zeros(320, 8, dtype=torch.cfloat)
     for told in [(0.1, 10), (0.0, 10), ()]:
         assert not receiver(silence, *told).valid.any()
 
@@ -86,7 +93,8 @@ def test_a_batch_decodes_as_its_frames_do_alone(codebook, preset):
 
 @every_preset
 def test_pure_torch_decodes_what_the_kernels_do(codebook, preset):
-    frame, receiver = frame_of(codebook, 20, 1.0), Receiver.preset(preset, codebook)
+    frame = frame_of(codebook, 20, 1.0)
+    receiver = Receiver.preset(preset, codebook)
     with pure_torch():
         plain = receiver(frame.received, frame.noise_variance, 20)
     assert found(plain) == found(receiver(frame.received, frame.noise_variance, 20))
@@ -94,7 +102,7 @@ def test_pure_torch_decodes_what_the_kernels_do(codebook, preset):
 
 
 @pytest.mark.parametrize(("preset", "ebn0_db"), [("paper", -12.0), ("best", -13.0)])
-def test_a_full_size_frame(preset, ebn0_db):
+def test_a_full_size_frame_is_decoded_near_the_threshold(preset, ebn0_db):
     codebook = Codebook(Scheme.paper(users=100), seed=0)
     frame = frame_of(codebook, 100, ebn0_db, antennas=50)
     with torch.no_grad():
@@ -102,13 +110,14 @@ def test_a_full_size_frame(preset, ebn0_db):
     assert len(found(decoded) & as_set(frame.messages)) >= 95
 
 
-def test_the_rival_decodes_and_cancellation_helps_it():
+def test_the_pilot_based_receiver_decodes_more_users_with_cancellation():
     codebook = Codebook(Scheme(40, 10, 384, 128, 1, 512, 16, pilots="dft"))
-    frame, heard = frame_of(codebook, 36, 6.0), []
+    frame = frame_of(codebook, 36, 6.0)
+    decoded_counts = []
     for preset in ("pilot-based-single-pass", "pilot-based"):
         decoded = Receiver.preset(preset, codebook)(frame.received, frame.noise_variance, 36)
-        heard.append(len(found(decoded) & as_set(frame.messages)))
-    assert 0 < heard[0] < heard[1] == 36
+        decoded_counts.append(len(found(decoded) & as_set(frame.messages)))
+    assert 0 < decoded_counts[0] < decoded_counts[1] == 36
 
 
 def test_a_slot_takes_any_module(codebook):

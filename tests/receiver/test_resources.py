@@ -1,4 +1,4 @@
-"""Too little memory, and nowhere to write."""
+"""Behaviour when there is too little memory, or no folder for the kernels' cache."""
 
 import json
 import resource
@@ -15,12 +15,12 @@ from torchfasura.kernels.compiling import compiled
 from torchfasura.stages import EnergyDetector
 
 
-def test_sizes_that_are_too_much_together_are_refused(refusal):
+def test_sizes_that_together_exceed_the_memory_are_refused(refusal):
     sizes = ["--users", 4096, "--antennas", 1024, "--batch-size", 1024, "--frames", 1024]
     assert "lower --batch-size" in refusal("simulate", *sizes)
 
 
-def test_a_limit_on_the_address_space_counts():
+def test_a_limit_on_the_address_space_lowers_the_free_memory():
     sizes = ["--users", "4096", "--batch-size", "256", "--frames", "256", "--device", "cpu"]
     finished = subprocess.run(
         [*PROGRAM, "simulate", *SMALL, *sizes],
@@ -38,12 +38,16 @@ def test_a_receiver_refuses_a_frame_that_cannot_fit(codebook, monkeypatch):
         Receiver(codebook)(torch.ones(320, 1024, dtype=torch.cfloat), 0.1, 4096)
 
 
-def exhaust_the_gpu(*_):
+def raise_out_of_memory(*_):
     raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB")
 
 
-@pytest.mark.parametrize("forward", [exhaust_the_gpu, lambda *_: torch.empty(2**60, dtype=bool)])
-def test_running_out_of_memory_gets_the_same_advice(command, codebook, monkeypatch, forward):
+@pytest.mark.parametrize(
+    "forward", [raise_out_of_memory, lambda *_: torch.empty(2**60, dtype=bool)]
+)
+def test_running_out_of_memory_gives_the_advice_to_lower_the_batch_size(
+    command, codebook, monkeypatch, forward
+):
     monkeypatch.setattr(EnergyDetector, "forward", forward)
     command("simulate", *SMALL, status=1)
     assert "out of memory: lower --batch-size" in command.errors
@@ -54,13 +58,15 @@ def test_running_out_of_memory_gets_the_same_advice(command, codebook, monkeypat
 def test_a_batch_that_does_not_fit_is_halved_and_nothing_is_lost(command, heard, monkeypatch):
     words = ["simulate", *SMALL, "--users", 5, "--ebn0-db", 0, "--frames", 7, "--json"]
     expected = json.loads(command(*words, "--save-frames", "f.npz")), heard("f.npz")
-    forward, sizes = EnergyDetector.forward, []
+    forward = EnergyDetector.forward
+    sizes = []
 
-    def fits_two(detector, round):
-        sizes.extend([len(round.received)] * (round.number == 1))
-        return forward(detector, round) if len(round.received) <= 2 else exhaust_the_gpu()
+    def fail_above_two_frames(detector, round):
+        if round.number == 1:
+            sizes.append(len(round.received))
+        return forward(detector, round) if len(round.received) <= 2 else raise_out_of_memory()
 
-    monkeypatch.setattr(EnergyDetector, "forward", fits_two)
+    monkeypatch.setattr(EnergyDetector, "forward", fail_above_two_frames)
     assert json.loads(command(*words, "--batch-size", 7))["p_e"] == expected[0]["p_e"]
     assert sizes == [7, 4, 2, 2, 2, 1]
     assert "batches of 2" in command.errors

@@ -12,14 +12,17 @@ from torch import nn
 from torchfasura import InputError, Receiver, Scheme
 from torchfasura.receiver import save_checkpoint
 
+# A class that is no `nn.Module`. Building it would create the file "marker".
 MARKER = {"class_path": "logging.FileHandler", "init_args": {"filename": "marker"}}
 
 
-def composite(**arguments):
+def composite_spec(**arguments):
+    """Return the `{class_path, init_args}` of a `Composite` with these arguments."""
     return {"class_path": "stages_under_test.Composite", "init_args": arguments}
 
 
-def saved(stage, weights=None, **receiver):
+def write_checkpoint(stage, weights=None, **receiver):
+    """Write a version 1 checkpoint of a detector's spec, and return its path."""
     entry = {"version": 1, "slot": "detector", "stage": stage, "receiver": receiver}
     entry["scheme"] = asdict(Scheme.small())
     torch.save({"torchfasura": entry, "state_dict": weights or {}}, "theirs.ckpt")
@@ -31,36 +34,44 @@ def saved(stage, weights=None, **receiver):
     "spec",
     [
         MARKER,
-        composite(anything=MARKER),
-        composite(anything=[{"deep": MARKER}]),
-        composite(inner=composite(anything=MARKER)),
-        composite(inner=json.dumps(MARKER)),
-        composite(activation="logging.FileHandler"),
+        composite_spec(anything=MARKER),
+        composite_spec(anything=[{"deep": MARKER}]),
+        composite_spec(inner=composite_spec(anything=MARKER)),
+        composite_spec(inner=json.dumps(MARKER)),
+        composite_spec(activation="logging.FileHandler"),
     ],
 )
-def test_any_other_class_is_refused_and_never_built(codebook, spec, where):
-    path = saved(spec) if where == "stage" else saved(composite(), decoder=spec)
+def test_a_class_that_is_no_module_is_refused_and_never_built(codebook, spec, where):
+    path = (
+        write_checkpoint(spec)
+        if where == "stage"
+        else write_checkpoint(composite_spec(), decoder=spec)
+    )
     with pytest.raises(InputError):
         Receiver.preset(path, codebook)
     assert not Path("marker").exists()
 
 
-def test_text_stays_text(codebook):
+def test_a_text_argument_is_never_parsed_as_a_class_path(codebook):
     text = json.dumps(MARKER)
-    assert Receiver(codebook, saved(composite(anything=text))).detector.anything == text
+    assert (
+        Receiver(codebook, write_checkpoint(composite_spec(anything=text))).detector.anything
+        == text
+    )
     assert not Path("marker").exists()
 
 
 def test_modules_and_plain_values_are_built(codebook):
     linear = {"class_path": "torch.nn.Linear", "init_args": {"in_features": 2, "out_features": 1}}
-    spec = composite(inner=linear, sizes=[3, 4], activation="torch.nn.functional.relu")
+    spec = composite_spec(inner=linear, sizes=[3, 4], activation="torch.nn.functional.relu")
     weights = Composite(inner=nn.Linear(2, 1)).state_dict()
-    stage = Receiver(codebook, saved(spec, weights)).detector
+    stage = Receiver(codebook, write_checkpoint(spec, weights)).detector
     assert (stage.sizes, stage.activation) == ((3, 4), nn.functional.relu)
     assert torch.equal(stage.inner.weight, weights["inner.weight"])
 
 
 def tagged(tag, *fields):
+    """Return a value in the tagged form that checkpoints use for objects that are not plain."""
     return {"@": tag, "fields": list(fields)}
 
 

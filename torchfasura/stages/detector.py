@@ -1,5 +1,6 @@
 """The detector slot, and the paper's energy detector."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
@@ -153,7 +154,7 @@ def strongest_pilots(round: Round, per_user: int = 4, spare: int = 256) -> Candi
             received.detach(),
         )
         if long_list is not None:  # The frames that were not scanned in full keep their lists.
-            fields = zip(new_list, long_list, strict=True)
+            fields: Iterable[Any] = zip(new_list, long_list, strict=True)
             new_list = LongList(*(where_rows(is_stale, new, old) for new, old in fields))
         long_list = new_list
 

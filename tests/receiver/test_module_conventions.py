@@ -1,4 +1,4 @@
-"""One checklist, run over every receiver and so over every stage."""
+"""Every preset, and so every stage, can be converted, saved and moved like any `nn.Module`."""
 
 import copy
 
@@ -11,6 +11,7 @@ from torchfasura import Codebook, Receiver, Scheme, Transmitter
 
 @pytest.fixture(params=[*FASURA_PRESETS, "pilot-based"])
 def receiver(request, codebook):
+    """Each preset in turn, on a small codebook and limited to two rounds."""
     if request.param == "pilot-based":
         codebook = Codebook(Scheme(40, 10, 320, 192, 1, 256, 12, pilots="dft"))
     return Receiver.preset(request.param, codebook, max_rounds=2)
@@ -22,8 +23,9 @@ def receiver(request, codebook):
     ids=["double", "to", "half"],
 )
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
-def test_conversions_keep_the_codebook_and_the_result(receiver, convert, dtype):
-    frame, checksum = frame_of(receiver.codebook, 4, 10.0), receiver.codebook.checksum()
+def test_dtype_conversions_keep_the_codebook_and_the_result(receiver, convert, dtype):
+    frame = frame_of(receiver.codebook, 4, 10.0)
+    checksum = receiver.codebook.checksum()
     decoded = convert(receiver)(frame.received.to(dtype), frame.noise_variance, 4)
     assert (found(decoded), receiver.codebook.checksum()) == (as_set(frame.messages), checksum)
 
@@ -32,8 +34,9 @@ def test_a_double_transmitter_sends_complex128(codebook):
     assert Transmitter(codebook).double()(torch.zeros(1, 40)).dtype == torch.complex128
 
 
-def test_state_dict_round_trip(receiver):
-    frame, other = frame_of(receiver.codebook, 12, 0.0), perturbed(copy.deepcopy(receiver))
+def test_a_saved_and_loaded_state_dict_gives_the_same_result(receiver):
+    frame = frame_of(receiver.codebook, 12, 0.0)
+    other = perturbed(copy.deepcopy(receiver))
     torch.save(receiver.state_dict(), "state.pt")
     other.load_state_dict(torch.load("state.pt", weights_only=True))
     first, second = (r(frame.received, frame.noise_variance, 12) for r in (receiver, other))
@@ -42,7 +45,7 @@ def test_state_dict_round_trip(receiver):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-def test_on_a_real_gpu(receiver):
+def test_a_receiver_decodes_on_a_real_gpu(receiver):
     frame = frame_of(receiver.codebook, 4, 10.0)
     decoded = receiver.cuda()(frame.received.cuda(), frame.noise_variance, 4)
     assert found(decoded) == as_set(frame.messages)
