@@ -11,9 +11,11 @@ from torchfasura.receiver import strip_checkpoint
 from torchfasura.serialization.checkpoints import weights_of
 from torchfasura.training import Condition, Monitor, RefinerTraining, SimulatedFrames
 
-OFFSETS, URBAN = "torchfasura.channel.Offsets", "torchfasura.channel.Urban"
+OFFSETS = "torchfasura.channel.Offsets"
+URBAN = "torchfasura.channel.Urban"
 FOLDER = "runs/tracking"
-CONDITIONS = [  # urban micro is left out, to see how it meets a stranger
+# The urban micro channel is left out, so that it can test the refiner on an unseen channel.
+CONDITIONS = [
     Condition((60, 120), (-13.9, -13.0), channel=[OFFSETS, URBAN]),
     Condition((60, 120), (-13.7, -13.0), channel=[OFFSETS]),
     Condition((60, 120), (-13.9, -13.0), channel=[OFFSETS, URBAN]),
@@ -23,10 +25,11 @@ CONDITIONS = [  # urban micro is left out, to see how it meets a stranger
 
 
 def train() -> None:
+    """Train the refiner, and write its weights to `FOLDER` as tracking-refiner.pt."""
     torch.manual_seed(0)
     refiner = TrackingRefiner()
     refiner.load_state_dict(weights_of("shipped:robust-refiner"), strict=False)
-    around = {
+    receiver = {
         "preset": "unfolded",
         "detector": {
             "class_path": "torchfasura.learned.TrackingDetector",
@@ -36,7 +39,7 @@ def train() -> None:
     }
     training = RefinerTraining(
         refiner,  # type: ignore[arg-type]
-        around,  # type: ignore[arg-type]
+        receiver,  # type: ignore[arg-type]
         scheme={"crc_bits": 12},
         learning_rate=0.008,
         steps_per_frame=4,

@@ -1,4 +1,4 @@
-"""Reading checkpoints. They hold plain values and tensors, and `docs/training.md` their format."""
+"""Reading checkpoints, which hold plain values and tensors. `docs/training.md` has the format."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -18,150 +18,185 @@ from torchfasura.serialization._object_format.rebuilding import rebuild
 from torchfasura.serialization.class_paths import PlainSpec
 from torchfasura.serialization.codebooks import CodebookId, resolve_scheme
 from torchfasura.serialization.fingerprints import constants_of
-from torchfasura.serialization.partial_weights import fitted
-from torchfasura.serialization.preset_table import SHIPPED, locate
+from torchfasura.serialization.partial_weights import fit_weights_to_stage
+from torchfasura.serialization.preset_table import SHIPPED, resolve_shipped_path
 
 RECEIVER_VERSION = 3
+"""The version of the checkpoint format that is written today."""
 CHECKPOINT_SUFFIXES = (".ckpt", ".pt", ".pth")
 STAGES_PREFIX = "stages."
+"""The start of a trained stage's keys in a checkpoint's `state_dict`, before the slot."""
 LOOP_SETTINGS = ("max_rounds", "patience", "min_confidence", "fallback", "antennas_per_point")
-SIZES = ("message_bits", "channel_uses", "pilots")  # a stage is tied to these, and to nothing else
-_FIELDS: dict[int, dict[str, type]] = old_checkpoints.FIELDS | {
+"""The arguments of `Receiver` that a checkpoint stores as plain values."""
+TIED_SCHEME_FIELDS = ("message_bits", "channel_uses", "pilots")
+"""The fields of a `Scheme` that must be the same as those that a stage was trained for."""
+_REQUIRED_FIELDS: dict[int, dict[str, type]] = old_checkpoints.REQUIRED_FIELDS | {
     RECEIVER_VERSION: {"stages": dict, "scheme": dict, "receiver": dict, "weights": dict}
 }
 
 
 class SavedStage(NamedTuple):
-    """A stage in a checkpoint."""
+    """A stage in a checkpoint, not yet built.
+
+    Attributes:
+        blueprint: The stage's constructor call, and the edits to make afterwards.
+        weights: The stage's `state_dict`.
+    """
 
     blueprint: dict[str, Any]
     weights: dict[str, Tensor]
 
 
 class Checkpoint:
-    """A checkpoint of any version. Nothing is built until it is asked for.
+    """A checkpoint of any version. No module is built until it is asked for.
+
+    Args:
+        path: The file, or `shipped:NAME`.
+        content: What the file holds, if it has been read already.
 
     Attributes:
-        stages: Those with weights or with parts of their own, by slot.
+        entry: The checkpoint's entry `torchfasura`, in today's format.
+        stages: The stages that have weights or edits, by slot.
         settings: The receiver's other arguments.
-        weights: All of them, by their keys in the receiver's `state_dict`.
+        weights: All weights, by their keys in the receiver's `state_dict`.
+        is_shipped: Whether the file comes with the package. Such stages work on any scheme.
     """
 
     def __init__(self, path: str | Path, content: Any = None) -> None:
         content = _check_content(read_tensors(path) if content is None else content, path)
-        entry, state = content["torchfasura"], content["state_dict"]
+        entry = content["torchfasura"]
+        state = content["state_dict"]
         if entry["version"] < RECEIVER_VERSION:
-            entry = old_checkpoints.upgraded(entry, state)
-        self.path, self.entry, self.settings = path, entry, entry["receiver"]
-        trained = _under(STAGES_PREFIX, {uncompiled_key(key): v for key, v in state.items()})
-        self.weights = entry["weights"] | trained
+            entry = old_checkpoints.upgrade_entry(entry, state)
+        self.path = path
+        self.entry = entry
+        self.settings = entry["receiver"]
+        state = {uncompiled_key(key): values for key, values in state.items()}
+        self.weights = entry["weights"] | _weights_with_prefix(STAGES_PREFIX, state)
         self.stages = {
-            slot: SavedStage(PlainSpec(plan), _under(f"{slot}.", self.weights))
+            slot: SavedStage(PlainSpec(plan), _weights_with_prefix(f"{slot}.", self.weights))
             for slot, plan in entry["stages"].items()
         }
-        self.is_shipped = locate(path).parent == SHIPPED  # those work on any scheme
+        self.is_shipped = resolve_shipped_path(path).parent == SHIPPED
 
     @property
     def knows_codebook(self) -> bool:
-        """Whether it says which codebook it was made for."""
+        """Whether the checkpoint says which codebook it was made for."""
         return "codebook" in self.entry and not self.is_shipped
 
     @property
     def scheme(self) -> Scheme:
-        """The scheme that it was made for."""
+        """The scheme that the checkpoint was made for."""
         return resolve_scheme(self.entry["scheme"], 0)
 
     @cached_property
     def codebook_id(self) -> CodebookId:
-        """The codebook that it was made for, or that of seed 0 if it does not say."""
+        """The id of the checkpoint's codebook, or of the codebook of seed 0 if it names none."""
         saved = self.entry.get("codebook", {"seed": 0})
         if "seed" in saved:
             return CodebookId(self.scheme, saved["seed"])
         return CodebookId.of(self.codebook())
 
     def codebook(self) -> Codebook:
-        """A new object of that codebook."""
-        if "seed" in (saved := self.entry.get("codebook", {"seed": 0})):
+        """Build a new object of the checkpoint's codebook, or that of seed 0 if it names none."""
+        saved = self.entry.get("codebook", {"seed": 0})
+        if "seed" in saved:
             return Codebook(self.scheme, saved["seed"])
-        built: Any = self._built(saved, _under("codebook.", self.weights))
-        return built
+        return self._rebuild_with_weights(saved, _weights_with_prefix("codebook.", self.weights))
 
     def saved_stage(self, slot: str | None) -> SavedStage:
-        """The stage for `slot` or, with no slot named, the only one with weights."""
+        """Return the saved stage for `slot` or, if that is None, the only stage with weights."""
         trained = [stage for stage in self.stages.values() if stage.weights]
         if slot is None and len(trained) == 1:
             return trained[0]
         if slot not in self.stages:
-            held = " and ".join(f"a {name}" for name in self.stages) or "no trained stage"
+            contents = " and ".join(f"a {name}" for name in self.stages) or "no trained stage"
             fix = f", not a {slot}: put it in that slot" if slot else ": name the slot"
-            raise InputError(f"{self.path} holds {held}{fix}")
+            raise InputError(f"{self.path} holds {contents}{fix}")
         return self.stages[slot]
 
     def stage(self, slot: str) -> nn.Module:
-        """A new module of the stage for `slot`, in eval mode."""
-        return self._built(*self.saved_stage(slot))
+        """Build the stage for `slot` as a new module with its weights, in eval mode."""
+        return self._rebuild_with_weights(*self.saved_stage(slot))
 
-    def whole(self) -> nn.Module | None:
-        """The receiver, if there is more to it than `Receiver` of its stages and settings."""
-        if (plan := self.entry.get("whole")) is None:
+    def whole_receiver(self) -> nn.Module | None:
+        """Build the whole receiver, if the checkpoint has a blueprint of it, or else return None.
+
+        A plain `Receiver` of its stages and settings needs none. A subclass, for example, has one.
+        """
+        plan = self.entry.get("whole")
+        if plan is None:
             return None
         parts = {slot: self.stage(slot) for slot in self.stages} | {"codebook": self.codebook()}
-        return self._built(plan, self.weights, parts)
+        return self._rebuild_with_weights(plan, self.weights, parts)
 
     def check_scheme(self, scheme: Scheme) -> None:
-        """Refuse a scheme of another kind than it was trained for."""
-        for size in () if self.is_shipped else SIZES:
-            if (trained := self.entry["scheme"].get(size)) != getattr(scheme, size):
+        """Refuse a scheme whose B, n or kind of pilot differs from the checkpoint's own."""
+        if self.is_shipped:
+            return
+        for name in TIED_SCHEME_FIELDS:
+            trained_for = self.entry["scheme"].get(name)
+            if trained_for != getattr(scheme, name):
                 raise InputError(
-                    f"{self.path} was trained for a scheme with {size} {trained}, not "
-                    f"{getattr(scheme, size)}: choose that scheme, or train for this one"
+                    f"{self.path} was trained for a scheme with {name} {trained_for}, not "
+                    f"{getattr(scheme, name)}: choose that scheme, or train for this one"
                 )
 
     def check_codebook(self, codebook: Codebook) -> None:
-        """Refuse a codebook that it cannot run on, and warn of any but its own."""
+        """Refuse a codebook of an unsuitable scheme, and warn if it is not the checkpoint's own."""
         self.check_scheme(codebook.scheme)
         if not self.knows_codebook:
             return
         try:
             own: object = self.codebook_id
-        except InputError:  # whose class need not be here, if it is not to be used
+        except InputError:  # The saved codebook's class may be missing, and is not needed here.
             own = self.entry["codebook"]["class_path"]
-        if own != (given := CodebookId.of(codebook)):
+        given = CodebookId.of(codebook)
+        if own != given:
             warn_caller(
                 f"{self.path} was made for another codebook ({own}) than it now runs on ({given}), "
                 "and may do worse there: to keep its own, name no scheme, seed or codebook"
             )
 
-    def _built(self, plan: Mapping[str, Any], weights: Mapping[str, Any], parts: Any = None) -> Any:
-        module = _loaded(rebuild(plan, self.path, parts), weights).eval()
-        saved = self.entry.get("constants")
-        for name, now in constants_of(module).items() if saved else ():
-            if saved.get(name, now) != now:
+    def _rebuild_with_weights(
+        self, plan: Mapping[str, Any], weights: Mapping[str, Any], parts: Any = None
+    ) -> Any:
+        """Build the blueprint `plan` around any ready `parts`, load its weights, and set eval mode.
+
+        It warns of each constant in the caller's code that has changed since the file was saved.
+        """
+        module = _load_or_refuse(rebuild(plan, self.path, parts), weights).eval()
+        saved_constants = self.entry.get("constants")
+        if not saved_constants:
+            return module
+        for name, value in constants_of(module).items():
+            saved_value = saved_constants.get(name, value)
+            if saved_value != value:
                 warn_caller(
-                    f"{name} was {saved[name]} when {self.path} was saved, and is now {now}: set "
+                    f"{name} was {saved_value} when {self.path} was saved, and is now {value}: set "
                     "it back, to get the same receiver"
                 )
         return module
 
 
 def read_tensors(path: str | Path) -> Any:
-    """What `torch.save` wrote, read without unpickling anything but tensors and plain values."""
-    path = existing(locate(path), MAX_ARRAY_BYTES)
+    """Read a file of `torch.save` to the CPU, unpickling nothing but tensors and plain values."""
+    path = existing(resolve_shipped_path(path), MAX_ARRAY_BYTES)
     try:
         return torch.load(path, map_location="cpu", weights_only=True)
-    except Exception:  # a damaged archive fails in many ways
+    except Exception:  # A damaged archive fails in many ways.
         raise InputError(
             f"{path} is truncated, damaged or holds more than weights: copy or train it again"
         ) from None
 
 
 def is_state_dict(value: Any) -> bool:
-    """Whether this is a module's weights, and nothing else."""
+    """Whether a value is a mapping that holds only tensors, as a module's `state_dict` does."""
     return isinstance(value, Mapping) and all(isinstance(v, Tensor) for v in value.values())
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
-    """A checkpoint's content, once its version and its fields are checked."""
+    """Read a checkpoint's content, and check its version and its fields."""
     return _check_content(read_tensors(path), path)
 
 
@@ -180,9 +215,11 @@ def _check_content(content: Any, path: str | Path) -> dict[str, Any]:
     entry = content.get("torchfasura") if isinstance(content, dict) else None
     if not isinstance(entry, dict) or "state_dict" not in content:
         raise InputError(f"{path} is not a checkpoint written by torchfasura")
-    if (version := entry.get("version")) not in (*_FIELDS,):
+    version = entry.get("version")
+    # A tuple is searched, since a damaged file's version need not be hashable.
+    if version not in tuple(_REQUIRED_FIELDS):
         raise InputError(f"{path} has format version {version!r}: upgrade torchfasura")
-    if not all(isinstance(entry.get(key), kind) for key, kind in _FIELDS[version].items()):
+    if not all(isinstance(entry.get(key), kind) for key, kind in _REQUIRED_FIELDS[version].items()):
         raise InputError(
             f"{path} is not a whole checkpoint: copy or train it again, or upgrade torchfasura"
         )
@@ -190,17 +227,17 @@ def _check_content(content: Any, path: str | Path) -> dict[str, Any]:
 
 
 def saved_stages(path: str | Path) -> dict[str, SavedStage]:
-    """The stages with weights in a checkpoint, by slot."""
+    """Read a checkpoint, and return the blueprint and the weights of its stages, by slot."""
     return Checkpoint(path).stages
 
 
 def saved_stage(path: str | Path, slot: str | None) -> SavedStage:
-    """The stage for `slot` in a checkpoint or, with no slot named, its only stage."""
+    """Read a checkpoint, and return its stage for `slot` or, for None, its only trained one."""
     return Checkpoint(path).saved_stage(slot)
 
 
 def load_stage(path: str | Path, slot: str, scheme: Scheme | None = None) -> nn.Module:
-    """One stage of a checkpoint or of `shipped:NAME`.
+    """Load one stage of a checkpoint or of `shipped:NAME` as a module.
 
     Args:
         path: The file.
@@ -235,7 +272,10 @@ def read_weights(source: Any, slot: str | None) -> tuple[Mapping[str, Tensor], C
 
 
 def weights_of(source: Any, slot: str | None = None) -> Mapping[str, Tensor]:
-    """The weights in a `state_dict`, a file of one, a checkpoint or `shipped:NAME`."""
+    """Return the weights in a `state_dict`, a file of one, a checkpoint or `shipped:NAME`.
+
+    `slot` chooses among a checkpoint's stages.
+    """
     return read_weights(source, slot)[0]
 
 
@@ -255,23 +295,30 @@ def load_weights(
 
 
 def assign_weights(stage: nn.Module, weights: Mapping[str, Any], strict: bool) -> nn.Module:
-    """`load_weights` for a `state_dict` that has been read already."""
+    """Load a `state_dict` into a stage, and return the stage.
+
+    Unless `strict`, the stage takes the weights that fit, and a warning names the rest.
+    """
     if not strict:
-        weights, left_out = fitted(stage, weights)
+        weights, left_out = fit_weights_to_stage(stage, weights)
         if left_out:
             report = "; ".join(left_out)
             warn_caller(f"{type(stage).__name__} took part of the weights. These are {report}")
-    return _loaded(stage, weights, " To take what fits, set `strict` to false.")
+    return _load_or_refuse(stage, weights, " To take what fits, set `strict` to false.")
 
 
-def _loaded(module: nn.Module, weights: Mapping[str, Any], fix: str = "") -> nn.Module:
+def _load_or_refuse(module: nn.Module, weights: Mapping[str, Any], advice: str = "") -> nn.Module:
+    """Load weights into a module, and return it. If they do not fit, the error ends in `advice`."""
     try:
         load_uncompiled_state_dict(module, weights)
     except RuntimeError as error:
         cause = " ".join(str(error).split())
-        raise InputError(f"the weights do not fit {type(module).__name__}: {cause}{fix}") from None
+        raise InputError(
+            f"the weights do not fit {type(module).__name__}: {cause}{advice}"
+        ) from None
     return module
 
 
-def _under(prefix: str, weights: Mapping[str, Any]) -> dict[str, Any]:
+def _weights_with_prefix(prefix: str, weights: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the weights whose keys start with `prefix`, with that prefix removed."""
     return {key.removeprefix(prefix): v for key, v in weights.items() if key.startswith(prefix)}

@@ -1,4 +1,4 @@
-"""Which codebook a transmitter has, and a name for it."""
+"""Identifying, choosing and naming the codebook that a transmitter uses."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,14 +11,22 @@ from torchfasura.serialization.config import normalise_key
 from torchfasura.serialization.fingerprints import fingerprint
 
 SchemeLike = Scheme | str | dict[str, Any] | None
+"""A scheme, its name, a mapping of its fields, or None for the default."""
 seeded_codebook = lru_cache(maxsize=2)(Codebook)
+"""`Codebook(scheme, seed)` with a cache, so that experiments share the large tables."""
 
 
 @dataclass(frozen=True)
 class CodebookId:
-    """A codebook, known by its seed if that is all there is to it, and else by a digest.
+    """Identifies a codebook by its scheme and seed, or by a digest if no seed can rebuild it.
 
-    Two are equal if they stand for the same codebook.
+    Two ids are equal if they stand for the same codebook.
+
+    Attributes:
+        scheme: The codebook's sizes.
+        seed: The seed that rebuilds the codebook, or None.
+        digest: The codebook's fingerprint if `seed` is None, and else None.
+        held: The live codebook that the id was taken from, if any. Comparisons ignore it.
     """
 
     scheme: Scheme
@@ -28,14 +36,16 @@ class CodebookId:
 
     @classmethod
     def of(cls, codebook: Codebook) -> "CodebookId":
-        """That of a live codebook, as it is now."""
-        scheme, seed, digest = codebook.scheme, codebook.seed, fingerprint(codebook)
+        """Identify a live codebook by its present tables, parameters and code."""
+        scheme = codebook.scheme
+        seed = codebook.seed
+        digest = fingerprint(codebook)
         if seed is not None and digest == _seeded_fingerprint(scheme, seed):
             return cls(scheme, seed, held=codebook)
         return cls(scheme, None, digest, codebook)
 
     def codebook(self) -> Codebook:
-        """The object that it came from, or else the seeded one that experiments share."""
+        """Return the live codebook behind this id, or else the cached one of its seed."""
         return seeded_codebook(self.scheme, self.seed) if self.held is None else self.held
 
     def __str__(self) -> str:
@@ -68,33 +78,46 @@ def choose_codebook(
 
 
 def codebook_name(by_load: Mapping[int, CodebookId], spelled: SchemeLike = None) -> str:
-    """The scheme and any seed but 0, or else the codebook's class and the start of its digest.
+    """Return a codebook's name for tables and messages, such as "small, seed 1".
+
+    A seeded codebook is named by its scheme and any seed but 0. Any other is named by its class and
+    the start of its checksum or digest.
 
     Args:
         by_load: The codebook for each number of users.
-        spelled: What the user called the scheme, which is kept where it fits.
+        spelled: What the caller called the scheme, which is kept where it fits.
     """
     first = next(iter(by_load.values()))
-    if (held := first.held) is None or first.seed is not None:
-        schemes = {users: each.scheme for users, each in by_load.items()}
-        return scheme_name(schemes, spelled) + f", seed {first.seed}" * bool(first.seed)
-    if held.is_stock:
-        return f"codebook {held.checksum()[:8]}"
-    kind = "codebook" if type(held) is Codebook else type(held).__name__
+    codebook = first.held
+    if codebook is None or first.seed is not None:
+        schemes = {users: codebook_id.scheme for users, codebook_id in by_load.items()}
+        name = scheme_name(schemes, spelled)
+        return f"{name}, seed {first.seed}" if first.seed else name
+    if codebook.is_stock:
+        return f"codebook {codebook.checksum()[:8]}"
+    kind = "codebook" if type(codebook) is Codebook else type(codebook).__name__
     return f"{kind} {str(first.digest)[:8]}"
 
 
 def scheme_name(by_load: Mapping[int, Scheme], spelled: SchemeLike = None) -> str:
-    """The nearest named scheme, and the fields that differ from it at any of these loads."""
+    """Return the nearest named scheme's name, with any fields that differ from it in brackets.
+
+    Args:
+        by_load: The scheme for each number of users.
+        spelled: What the caller called the scheme. That name wins a tie.
+    """
     names = sorted(SCHEMES, key=lambda name: name != str(spelled).lower())
-    changes = {name: _changes(by_load, name) for name in names}
+    changes = {name: _fields_differing_from(by_load, name) for name in names}
     name = min(changes, key=lambda name: len(changes[name]))
     listed = ", ".join(f"{key}={value}" for key, value in sorted(changes[name].items()))
     return f"{name} ({listed})" if listed else name
 
 
 def resolve_scheme(given: SchemeLike, users: int) -> Scheme:
-    """A scheme from its name, or from a mapping of its fields."""
+    """Return the `Scheme` for a name or a mapping of fields. None gives the paper's.
+
+    `users` is the load, on which a named scheme's fields, such as its CRC length, may depend.
+    """
     if isinstance(given, Scheme):
         return given
     if isinstance(given, dict):
@@ -105,14 +128,19 @@ def resolve_scheme(given: SchemeLike, users: int) -> Scheme:
     return Scheme.named(given or "paper", users)
 
 
-def _changes(by_load: Mapping[int, Scheme], name: str) -> dict[str, Any]:
-    changes: dict[str, Any] = {}
-    for users, scheme in by_load.items():  # a named scheme's fields depend on the load
-        ours, named = vars(scheme), vars(Scheme.named(name, users))
-        changes |= {key: ours.get(key) for key in ours | named if ours.get(key) != named.get(key)}
-    return changes
+def _fields_differing_from(by_load: Mapping[int, Scheme], name: str) -> dict[str, Any]:
+    """Return the fields in which the scheme of any load differs from the scheme called `name`."""
+    differing: dict[str, Any] = {}
+    for users, scheme in by_load.items():  # A named scheme's fields depend on the load.
+        fields = vars(scheme)
+        named_fields = vars(Scheme.named(name, users))
+        for key in fields | named_fields:
+            if fields.get(key) != named_fields.get(key):
+                differing[key] = fields.get(key)
+    return differing
 
 
 @lru_cache(maxsize=16)
 def _seeded_fingerprint(scheme: Scheme, seed: int) -> str:
+    """Return the fingerprint of an unchanged `Codebook(scheme, seed)`."""
     return fingerprint(Codebook(scheme, seed))

@@ -1,4 +1,4 @@
-"""YAML configuration, and the modules that it names by class path."""
+"""Reading YAML configs, and matching their keys to the names of arguments."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -15,22 +15,26 @@ CONFIG_VERSION = 1
 
 
 class _Loader(yaml.SafeLoader):
-    """Reads `1e-3` as a number and `010` as ten, and refuses a key that is given twice."""
+    """A safe YAML loader that reads `1e-3` as a number and `010` as ten, and checks keys."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        """Build a mapping, and refuse a key that comes twice in any spelling."""
         seen = set()
         for key, _ in node.value:
-            if (name := normalise_key(key.value)) in seen:
+            name = normalise_key(key.value)
+            if name in seen:
                 raise InputError(f"line {key.start_mark.line + 1} gives {name!r} again: keep one")
             seen.add(name)
         return super().construct_mapping(node, deep)
 
     def construct_scalar(self, node: Any) -> Any:
+        """Read a key or a value, and refuse it if it had bytes that are not UTF-8."""
         if UNREADABLE in node.value:
             raise InputError(f"line {node.start_mark.line + 1} is not UTF-8 text: save it as UTF-8")
         return super().construct_scalar(node)
 
     def construct_integer(self, node: yaml.ScalarNode) -> int:
+        """Read an integer. Digits after a leading zero are decimal, where YAML 1.1 has octal."""
         decimal = re.fullmatch(r"[-+]?\d+", node.value)
         return int(node.value) if decimal else self.construct_yaml_int(node)
 
@@ -45,12 +49,15 @@ _Loader.add_implicit_resolver(
 
 
 def normalise_key(key: object) -> str:
-    """A key without regard to letter case, or to dashes for underscores."""
+    """Return a key in lower case, with underscores for dashes and no surrounding spaces."""
     return str(key).strip().lower().replace("-", "_")
 
 
 def parse_yaml(text: str, name: object) -> Any:
-    """Plain values from YAML text."""
+    """Parse YAML text into plain values. `name` says in an error where the text came from.
+
+    Typographic minus signs and non-breaking spaces are read as their ASCII forms.
+    """
     try:
         return yaml.load(text.replace("\u2212", "-").replace("\xa0", " "), _Loader)
     except (yaml.YAMLError, InputError, RecursionError) as error:
@@ -58,7 +65,7 @@ def parse_yaml(text: str, name: object) -> Any:
 
 
 def read_config(path: str | Path) -> dict[str, Any]:
-    """The settings in a YAML file, with plain top-level keys and without its `version`."""
+    """Read a YAML file's settings, with normalised top-level keys and without its `version`."""
     content = parse_yaml(read_text(path, MAX_CONFIG_BYTES, lenient=True), path)
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold lines of `key: value`, and holds none")
@@ -72,7 +79,10 @@ def read_config(path: str | Path) -> dict[str, Any]:
 
 
 def match_keys(settings: Mapping[str, Any], allowed: Iterable[str], kind: str) -> dict[str, Any]:
-    """`settings` with each key spelled as in `allowed`. An unknown key is refused."""
+    """Return `settings` with each key spelled as in `allowed`, and refuse any other key.
+
+    Letter case does not matter, nor dashes for underscores. `kind` says in an error what a key is.
+    """
     spellings = {normalise_key(key): key for key in allowed}
     for key in settings:
         if normalise_key(key) not in spellings:

@@ -1,4 +1,4 @@
-"""Checkpoints of versions 1 and 2, in the form of today's.
+"""Converting checkpoints of versions 1 and 2 to today's format.
 
 Version 1 is of one trained stage, and version 2 of a receiver. Neither says which codebook it had.
 """
@@ -10,37 +10,48 @@ import torch
 
 from torchfasura.serialization._object_format.packing import TAG
 
-PREFIX = "stage."
-FIELDS: dict[int, dict[str, type]] = {
+VERSION_1_PREFIX = "stage."
+"""The start of every key in the `state_dict` of a version 1 checkpoint."""
+REQUIRED_FIELDS: dict[int, dict[str, type]] = {
     1: {"slot": str, "stage": dict, "scheme": dict, "receiver": dict},
     2: {"stages": dict, "scheme": dict, "receiver": dict},
 }
+"""For each old version, the fields that its entry `torchfasura` must have, with their types."""
 
 
-def upgraded(entry: Mapping[str, Any], state: Mapping[str, Any]) -> dict[str, Any]:
-    """The entry of an old checkpoint whose `state_dict` is `state`."""
-    settings, weights = dict(entry["receiver"]), {}
+def upgrade_entry(entry: Mapping[str, Any], state: Mapping[str, Any]) -> dict[str, Any]:
+    """Return an old checkpoint's entry `torchfasura` in today's format, given its `state_dict`."""
+    settings = dict(entry["receiver"])
+    weights = {}
     if entry["version"] == 1:
-        own = entry["stage"], {key.removeprefix(PREFIX): values for key, values in state.items()}
-        held = {entry["slot"]: own, **entry.get("around", {})}
-        plans = {slot: plan for slot, (plan, _) in held.items()}
-        weights = {f"{s}.{k}": v for s, (_, values) in held.items() for k, v in values.items()}
+        trained = {key.removeprefix(VERSION_1_PREFIX): values for key, values in state.items()}
+        saved_stages = {entry["slot"]: (entry["stage"], trained), **entry.get("around", {})}
+        plans = {}
+        for slot, (plan, stage_weights) in saved_stages.items():
+            plans[slot] = plan
+            weights |= {f"{slot}.{key}": values for key, values in stage_weights.items()}
     else:
         plans = entry["stages"]
-        # It wrote down the default for its own scheme, which is wrong for another.
+        # Version 2 stored the default for its own scheme, which is wrong for another.
         if settings.get("max_rounds") == (150 if "shares" in entry["scheme"] else 50):
             del settings["max_rounds"]
-    stages = {slot: _as_edits(plan) if "parts" in plan else plan for slot, plan in plans.items()}
+    stages = {slot: _upgrade_plan(plan) for slot, plan in plans.items()}
     return {"stages": stages, "scheme": entry["scheme"], "receiver": settings, "weights": weights}
 
 
-def _as_edits(plan: Mapping[str, Any]) -> dict[str, Any]:
-    """A module that was saved as a list of its parts is an empty one with an edit for each."""
-    parts, edits = plan["parts"], list[list[Any]]()
+def _upgrade_plan(plan: Any) -> Any:
+    """Return an old description of a module as a blueprint. A constructor call stays as it is."""
+    return _parts_to_blueprint(plan) if "parts" in plan else plan
+
+
+def _parts_to_blueprint(plan: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn a module that was saved as a list of parts into an empty one with an edit for each."""
+    parts = plan["parts"]
+    edits: list[list[Any]] = []
     for name, value in parts["attributes"].items():
-        edits.append(["", "attribute", name, _repacked(value)])
+        edits.append(["", "attribute", name, _repack_value(value)])
     for name, child in parts["modules"].items():
-        form = child and {TAG: "module", "plan": _as_edits(child) if "parts" in child else child}
+        form = child and {TAG: "module", "plan": _upgrade_plan(child)}
         edits.append(["", "module", name, form])
     for name, (shape, dtype) in parts["parameters"].items():
         form = dtype and {TAG: "parameter", "fields": [torch.zeros(shape, dtype=dtype)]}
@@ -50,11 +61,15 @@ def _as_edits(plan: Mapping[str, Any]) -> dict[str, Any]:
     return {"class_path": plan["class_path"], "init_args": None, "edits": edits}
 
 
-def _repacked(value: Any) -> Any:
+def _repack_value(value: Any) -> Any:
+    """Convert an attribute's value from an old checkpoint to the form that `unpack_value` reads."""
     if isinstance(value, dict) and value.keys() == {"numpy array"}:
         return {TAG: "array", "fields": [value["numpy array"]]}
     if isinstance(value, dict) and value.keys() == {"torch function"}:
         return {TAG: "operator", "fields": [f"torch.nn.functional.{value['torch function']}"]}
     if isinstance(value, dict):
-        return {TAG: "mapping", "fields": ["dict", [(k, _repacked(v)) for k, v in value.items()]]}
-    return type(value)(map(_repacked, value)) if isinstance(value, list | tuple) else value
+        return {
+            TAG: "mapping",
+            "fields": ["dict", [(k, _repack_value(v)) for k, v in value.items()]],
+        }
+    return type(value)(map(_repack_value, value)) if isinstance(value, list | tuple) else value

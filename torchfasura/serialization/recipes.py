@@ -17,7 +17,7 @@ from torchfasura.core.tensors import on_device
 from torchfasura.learned.tracking.ramps import Tracks
 from torchfasura.scheme import Codebook, ResourceGrid, Scheme, System
 from torchfasura.serialization.checkpoints import CHECKPOINT_SUFFIXES, LOOP_SETTINGS, Checkpoint
-from torchfasura.serialization.class_paths import PlainSpec, check_plain
+from torchfasura.serialization.class_paths import PlainSpec, check_untrusted_spec
 from torchfasura.serialization.config import match_keys, read_config
 from torchfasura.serialization.preset_table import PRESETS
 from torchfasura.serialization.stage_specs import StageSpec, names_a_file, split_weights
@@ -98,7 +98,7 @@ class Recipe:
     def _from_checkpoint(cls, path: Path) -> "Recipe":
         checkpoint = Checkpoint(path)
         name = str(path)
-        if (whole := checkpoint.whole()) is not None:
+        if (whole := checkpoint.whole_receiver()) is not None:
             return cls(name, settings_of(whole), live=whole, checkpoint=checkpoint)
         specs = {s: StageSpec.in_checkpoint(checkpoint, s, name) for s in checkpoint.stages}
         others = {
@@ -315,7 +315,7 @@ def _check_stored_setting(key: str, value: Any, path: Path) -> Any:
         return value
     call, weights = split_weights(value)
     is_blueprint = isinstance(call, Mapping) and "edits" in call
-    checked = PlainSpec(call) if is_blueprint else check_plain(call, path)
+    checked = PlainSpec(call) if is_blueprint else check_untrusted_spec(call, path)
     return checked | _without_nones({"weights": weights})
 
 

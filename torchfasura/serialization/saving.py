@@ -1,4 +1,4 @@
-"""Writing checkpoints. Each is first shown to give the same receiver back."""
+"""Writing checkpoints. Before one is written, it is checked to give the same receiver back."""
 
 import copy
 import io
@@ -24,11 +24,12 @@ from torchfasura.serialization.checkpoints import (
     read_checkpoint,
 )
 from torchfasura.serialization.codebooks import CodebookId
-from torchfasura.serialization.fingerprints import borrowed_parameters, constants_of
+from torchfasura.serialization.fingerprints import constants_of, count_global_parameters
 from torchfasura.serialization.recipes import is_receiver
 from torchfasura.stages.slots import ALL_SLOTS
 
 PLAIN_RECEIVER = "torchfasura.receiver.Receiver"
+"""The class path of a receiver that is not an object of a subclass."""
 
 
 def save_checkpoint(receiver: nn.Module, path: str | Path, overwrite: bool = False) -> None:
@@ -65,8 +66,18 @@ def save_checkpoint(receiver: nn.Module, path: str | Path, overwrite: bool = Fal
 def describe_receiver(
     receiver: Any, trained: Container[str] = (*ALL_SLOTS, "system")
 ) -> dict[str, Any]:
-    """A checkpoint's entry. Save the weights of the `trained` slots as `stages.SLOT.NAME`."""
-    if not (is_system := isinstance(uncompiled(receiver), System)) and not is_receiver(receiver):
+    """Return `{"torchfasura": …}`, the checkpoint's entry from which a receiver is rebuilt.
+
+    Args:
+        receiver: A `Receiver`, an object of a subclass, or a `System`.
+        trained: The slots whose weights the entry leaves out. The caller must put them into the
+            checkpoint's `state_dict`, as `stages.SLOT.NAME`.
+
+    Raises:
+        InputError: If the entry would not give the same receiver back.
+    """
+    is_system = isinstance(uncompiled(receiver), System)
+    if not is_system and not is_receiver(receiver):
         raise InputError("save a stage inside its receiver: Receiver(codebook, refiner=stage)")
     stages = _stages_of(receiver)
     plans = {slot: dict(blueprint(stage)) for slot, stage in stages.items()}
@@ -78,7 +89,8 @@ def describe_receiver(
         "constants": constants_of(receiver),
         "weights": {key: v for key, v in weights.items() if key.partition(".")[0] not in trained},
     }
-    if count := borrowed_parameters(receiver):
+    count = count_global_parameters(receiver)
+    if count:
         warnings.warn(
             f"the receiver's code uses {count} parameters through global names, and they are not "
             "saved: make their module an attribute of the stage",
@@ -87,46 +99,61 @@ def describe_receiver(
     if is_system:
         verified_copy(receiver, plans["system"])
         return {"torchfasura": entry | {"scheme": {}, "receiver": {}}}
-    return {"torchfasura": entry | _around_stages(receiver, plans)}
+    return {"torchfasura": entry | _describe_codebook_and_settings(receiver, plans)}
 
 
-def _around_stages(receiver: Any, plans: dict[str, Any]) -> dict[str, Any]:
-    """The codebook, the settings, and whatever else the receiver is beside its stages."""
-    codebook, stages = receiver.codebook, _stages_of(receiver)
+def _describe_codebook_and_settings(receiver: Any, plans: dict[str, Any]) -> dict[str, Any]:
+    """Return a checkpoint's fields for the scheme, the codebook and the receiver's settings.
+
+    A plain `Receiver` is stored as its arguments, among which are the stages with no weights and no
+    edits. Any other receiver gets a blueprint of its own, in the field `whole`.
+
+    Args:
+        receiver: The receiver to save.
+        plans: The blueprint of each of its stages, by slot.
+    """
+    codebook = receiver.codebook
+    stages = _stages_of(receiver)
     seed = CodebookId.of(codebook).seed
-    saved = dict(blueprint(codebook)) if seed is None else {"seed": seed}
+    saved_codebook = dict(blueprint(codebook)) if seed is None else {"seed": seed}
 
-    def copies() -> dict[str, nn.Module]:
-        book = verified_copy(codebook, saved) if seed is None else copy.deepcopy(codebook).cpu()
-        return {slot: verified_copy(stages[slot], plans[slot]) for slot in plans} | {
-            "codebook": book
-        }
+    def rebuild_parts() -> dict[str, nn.Module]:
+        """Return new copies of the stages and the codebook, as loading would give them."""
+        if seed is None:
+            codebook_copy = verified_copy(codebook, saved_codebook)
+        else:
+            codebook_copy = copy.deepcopy(codebook).cpu()
+        stage_copies = {slot: verified_copy(stages[slot], plans[slot]) for slot in plans}
+        return stage_copies | {"codebook": codebook_copy}
 
-    whole = dict(blueprint(receiver, copies()))
-    entry = {"scheme": asdict(codebook.scheme), "codebook": saved}
+    whole = dict(blueprint(receiver, rebuild_parts()))
+    entry = {"scheme": asdict(codebook.scheme), "codebook": saved_codebook}
     if whole["class_path"] != PLAIN_RECEIVER or whole["init_args"] is None or whole["edits"]:
-        verified_copy(receiver, whole, copies())
+        verified_copy(receiver, whole, rebuild_parts())
         return entry | {"receiver": {}, "whole": whole}
-    held = {
+    with_state = {
         slot: plan for slot, plan in plans.items() if plan["edits"] or stages[slot].state_dict()
     }
-    others = {slot: plan for slot, plan in plans.items() if slot not in held}
-    limits = {name: value for name, value in whole["init_args"].items() if name in LOOP_SETTINGS}
-    return entry | {"stages": held, "receiver": others | limits}
+    stateless = {slot: plan for slot, plan in plans.items() if slot not in with_state}
+    settings = {name: value for name, value in whole["init_args"].items() if name in LOOP_SETTINGS}
+    return entry | {"stages": with_state, "receiver": stateless | settings}
 
 
 def _stages_of(receiver: nn.Module) -> dict[str, nn.Module]:
+    """Return a receiver's stages by slot. A `System` counts as one stage, in the slot `system`."""
     if isinstance(uncompiled(receiver), System):
         return {"system": receiver}
-    held = registry_of(receiver, "module")
-    return {slot: held[slot] for slot in ALL_SLOTS if held.get(slot) is not None}
+    children = registry_of(receiver, "module")
+    return {slot: children[slot] for slot in ALL_SLOTS if children.get(slot) is not None}
 
 
 def _check_loads_safely(extra_state: dict[str, Any]) -> None:
+    """Refuse values of `get_extra_state` that `torch.load(weights_only=True)` cannot read."""
     try:
-        torch.save(extra_state, file := io.BytesIO())
+        file = io.BytesIO()
+        torch.save(extra_state, file)
         torch.load(io.BytesIO(file.getvalue()), weights_only=True)
-    except Exception:  # pickling fails in many ways
+    except Exception:  # Pickling fails in many ways.
         raise InputError(
             f"a checkpoint cannot hold {', '.join(extra_state)}: let get_extra_state return only "
             "numbers, text and tensors"
@@ -135,6 +162,7 @@ def _check_loads_safely(extra_state: dict[str, Any]) -> None:
 
 def strip_checkpoint(source: str | Path, target: str | Path, overwrite: bool = False) -> None:
     """Copy a checkpoint to `target` without its optimiser and callbacks, to share it."""
-    content, kept = read_checkpoint(source), ("torchfasura", "state_dict", "global_step")
+    content = read_checkpoint(source)
+    kept_keys = ("torchfasura", "state_dict", "global_step")
     with atomically(target, overwrite) as scratch:
-        torch.save({key: content[key] for key in kept if key in content}, scratch)
+        torch.save({key: content[key] for key in kept_keys if key in content}, scratch)

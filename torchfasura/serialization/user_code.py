@@ -1,4 +1,4 @@
-"""Whose code a class or a function is: ours, a library's, or the user's own."""
+"""Telling whose code a class or a function is: torchfasura's, a library's, or the caller's own."""
 
 import sys
 from pathlib import Path
@@ -10,26 +10,32 @@ from torch import nn
 _LIBRARIES = {"torch", "torchfasura", "abc", "typing"}
 
 
-def package_of(thing: Any) -> str:
-    """The top-level package of a module, a class or a function."""
-    name = thing.__name__ if isinstance(thing, ModuleType) else thing.__module__
+def package_of(definition: Any) -> str:
+    """Return the name of the top-level package of a Python module, a class or a function."""
+    name = definition.__name__ if isinstance(definition, ModuleType) else definition.__module__
     return str(name).partition(".")[0]
 
 
-def is_user_code(thing: Any) -> bool:
-    """Whether it comes from a script, a notebook or a package that is not an installed library."""
-    package = package_of(thing)
+def is_user_code(definition: Any) -> bool:
+    """Whether a class, a function or a Python module is the caller's own.
+
+    That is, it comes from a script, a notebook, or a package that is not an installed library.
+    """
+    package = package_of(definition)
     file = Path(getattr(sys.modules.get(package), "__file__", None) or "")
     installed = {"site-packages", "dist-packages"} & set(file.parts)
     return not (installed or package in sys.stdlib_module_names or package in _LIBRARIES)
 
 
 def is_foreign_class(kind: type) -> bool:
-    """Whether a class is neither torch's nor ours."""
+    """Whether a class is neither torch's nor torchfasura's. It may be an installed library's."""
     return package_of(kind) not in _LIBRARIES
 
 
 def foreign_packages(module: nn.Module) -> set[str]:
-    """The packages, other than torch and ours, from which a module's classes come."""
+    """Return the packages, but for torch and torchfasura, that define a module's classes.
+
+    The classes of all submodules count, and so do their bases.
+    """
     classes = (base for part in module.modules() for base in type(part).__mro__[:-1])
     return {package_of(kind) for kind in classes if is_foreign_class(kind)}

@@ -1,4 +1,20 @@
-"""Training a receiver and its transmitter, with Lightning or in a loop of your own."""
+"""Training a receiver and its transmitter, with Lightning or in a loop of your own.
+
+A training step decodes a batch of frames and records the receiver's trace. It then runs the first
+rounds of that trace again with gradients, and compares the stages' outputs with the truth.
+
+| Module | Content |
+|---|---|
+| `objective`, `replay` | That step without Lightning. Start reading at `receiver_losses`. |
+| `losses`, `site` | The formula of each loss |
+| `whole_receiver`, `base` | `ReceiverTraining`, and its validation beside a baseline |
+| `one_stage` | `DetectorTraining` and `RefinerTraining`, which take several steps on each frame |
+| `data`, `saved` | Frames from a simulation, and from a file |
+| `batches`, `loading` | Batches of those frames, and their data loaders |
+| `monitor`, `summaries`, `callbacks` | TensorBoard, and Lightning's callbacks |
+| `command`, `configured` | Training from the command line |
+| `reloading`, `old_runs` | Loading a training from its checkpoint |
+"""
 
 from torchfasura.experiments import check_stage
 from torchfasura.receiver import load_weights, save_checkpoint

@@ -1,4 +1,4 @@
-"""What every training shares: its receivers, its validation and test, and its guards."""
+"""The base of every training: validation and test beside a baseline, and safety checks."""
 
 import copy
 import warnings
@@ -26,75 +26,128 @@ from torchfasura.serialization.recipes import Recipe, Source
 from torchfasura.training.batches import Batch
 from torchfasura.training.callbacks import FinalValidation, PlateauSteps
 from torchfasura.training.data import SimulatedFrames
-from torchfasura.training.loading import NEEDS_SIMULATION, Batches
+from torchfasura.training.loading import NEEDS_SIMULATION_MESSAGE, Batches
 from torchfasura.training.monitor import Monitor
-from torchfasura.training.objective import evaluate, watch
+from torchfasura.training.objective import decode_in_eval_mode, decode_with_trace
 
-RATES = ("p_md", "p_fa", "p_e")
+RATE_NAMES = ("p_md", "p_fa", "p_e")
 
 
 class Training(LightningModule):
-    """Validates a receiver beside a baseline. Subclasses register the stages that they train."""
+    """A LightningModule that validates and tests a receiver beside a baseline receiver.
+
+    Subclasses register the stages that they train as submodules, and define the training step.
+    Methods that take a `name` want "validation" for the trained receiver, or else "baseline".
+
+    Args:
+        receiver: The receiver that is trained.
+        baseline: The receiver to compare with, in any form that `Receiver.preset` takes.
+        with_codebook: Whether the codebook's parameters may be trained too.
+
+    Attributes:
+        receivers: Both receivers by name, which need not be on this module's device.
+        rates: The running error rates of both receivers, by name.
+    """
 
     def __init__(self, receiver: Receiver, baseline: Source, with_codebook: bool = False) -> None:
         super().__init__()
-        self.baseline, self._with_codebook = Recipe.of(baseline), with_codebook
+        self.baseline = Recipe.of(baseline)
+        self._with_codebook = with_codebook
         self.rates = nn.ModuleDict({"validation": ErrorRates(), "baseline": ErrorRates()})
-        # In a plain dict, so that DDP does not broadcast the codebook.
+        # A plain dict hides the receivers from DDP, which would broadcast their codebooks.
         self.receivers: dict[str, Receiver] = {"validation": receiver}
-        shares = self.baseline.codebook is receiver.codebook
-        self._baseline_is_apart = self.trains_codebook and not shares
-        book = _codebook_for(self.baseline, receiver.codebook, self._baseline_is_apart)
-        self.receivers["baseline"] = build_receiver(self.baseline, book)
+        shares_codebook = self.baseline.codebook is receiver.codebook
+        # A baseline that does not follow a learning codebook needs frames sent on its own one.
+        self._baseline_is_apart = self.trains_codebook and not shares_codebook
+        codebook = _choose_baseline_codebook(
+            self.baseline, receiver.codebook, self._baseline_is_apart
+        )
+        self.receivers["baseline"] = build_receiver(self.baseline, codebook)
+        # These are the caches of `_batch_for_baseline`, `placed` and `validation_step`.
         self._baseline_batches: dict[bool, Batches] = {}
         self._copies: dict[tuple[str, torch.device], Receiver] = {}
         self._baseline_results: dict[tuple[int, complex], Decoded] = {}
 
     @property
     def trains_codebook(self) -> bool:
-        """Whether the transmitter learns too."""
+        """Whether this training updates parameters of the codebook."""
         return self._with_codebook and is_trainable(self.receivers["validation"].codebook)
 
     @property
     def cpu_codebook(self) -> Codebook:
-        """The codebook on which to make frames."""
+        """The trained receiver's codebook on the CPU, where data loaders simulate the frames."""
         return self.sender("validation")
 
     def sender(self, name: str) -> Codebook:
-        """The codebook, on the CPU, of the trained receiver or of the `baseline`."""
+        """Return the codebook that sends the frames for one of the two receivers, on the CPU.
+
+        A codebook that lies on another device is copied.
+
+        Args:
+            name: "validation" for the trained receiver, or "baseline".
+        """
         return on_device(self.receivers[name].codebook, CPU)
 
     def placed(self, name: str = "validation") -> Receiver:
-        """The trained receiver, or the `baseline`, on this module's device."""
-        if is_on(receiver := self.receivers[name], self.device):
+        """Return one of the two receivers, with all its parts on this module's device.
+
+        Lightning moves only the registered stages. If other parts lie elsewhere, the result is a
+        cached copy that shares the registered stages, so the caller's codebook is never moved.
+
+        Args:
+            name: "validation" for the trained receiver, or "baseline".
+        """
+        receiver = self.receivers[name]
+        if is_on(receiver, self.device):
             return receiver
         if (name, self.device) not in self._copies:
-            # Lightning has moved the trained stages. The rest is copied, and stays where it is.
-            shared = {id(part): part for part in (*self.modules(), *self.parameters())}
-            for (other, place), placed in self._copies.items():
-                if place == self.device:
-                    shared[id(self.receivers[other].codebook)] = placed.codebook
-            self._copies[name, self.device] = copy.deepcopy(receiver, shared).to(self.device)
+            # `deepcopy` takes the objects in its memo as they are, without copying them.
+            memo = {id(part): part for part in (*self.modules(), *self.parameters())}
+            for (other_name, device), other_copy in self._copies.items():
+                if device == self.device:
+                    memo[id(self.receivers[other_name].codebook)] = other_copy.codebook
+            self._copies[name, self.device] = copy.deepcopy(receiver, memo).to(self.device)
         return self._copies[name, self.device]
 
     def batch_losses(self, batch: Batch, calls: list[Call]) -> dict[str, Tensor]:
-        """The weighted losses by name, given the `calls` that decoding the batch made."""
+        """Return the weighted losses of a batch by name, each a real scalar.
+
+        Args:
+            batch: The frames, with their truth.
+            calls: The stages' calls from the trace of decoding `batch`.
+        """
         raise NotImplementedError
 
     def description(self) -> dict[str, Any]:
-        """The entry that makes a checkpoint loadable as a receiver."""
+        """Return `{"torchfasura": …}`, the entry from which a checkpoint's receiver is rebuilt.
+
+        Raises:
+            InputError: If no checkpoint can hold the receiver.
+        """
         raise NotImplementedError
 
     def arguments_of_parts(self) -> dict[str, Any]:
-        """The class and the arguments of each trained part, by dotted names."""
+        """Return the class and the constructor's arguments of each trained part, for logging.
+
+        For example, `{"refiner": "UnfoldedRefiner", "refiner.layers": 4}`.
+        """
         return {}
 
     def configure_callbacks(self) -> list[Callback]:
-        present = self.trainer.callbacks  # type: ignore[attr-defined]
-        kinds = Monitor, PlateauSteps, FinalValidation
-        return [kind() for kind in kinds if not any(isinstance(each, kind) for each in present)]
+        """Return `Monitor`, `PlateauSteps` and `FinalValidation`, but for any the trainer has."""
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        return [
+            callback_class()
+            for callback_class in (Monitor, PlateauSteps, FinalValidation)
+            if not any(isinstance(callback, callback_class) for callback in callbacks)
+        ]
 
     def setup(self, stage: str) -> None:
+        """Check the device and the precision, and clear the caches of any earlier run.
+
+        Args:
+            stage: Lightning's name for the kind of run, such as "fit". It is no receiver stage.
+        """
         check_device_type(self.trainer.strategy.root_device)
         if str(self.trainer.precision) not in ("32-true", "64-true"):
             raise InputError(
@@ -108,7 +161,10 @@ class Training(LightningModule):
             self.check_saves()
 
     def check_saves(self) -> None:
-        """Say now, and not after the work, if no checkpoint can hold the receiver."""
+        """Check that a checkpoint can hold the receiver, so that a long run does not fail to save.
+
+        If none can, this raises `InputError`, or only warns if the trainer writes no checkpoints.
+        """
         try:
             self.description()
         except InputError as error:
@@ -117,11 +173,14 @@ class Training(LightningModule):
             warnings.warn(f"this receiver can be trained but not saved: {error}", stacklevel=1)
 
     def with_every_parameter(self, loss: Tensor) -> Tensor:
-        """A batch may leave some parameters out of the loss, which DDP does not allow."""
+        """Return `loss` plus zero times every trainable parameter, so that each has a gradient.
+
+        A batch may leave some parameters out of the loss, which DDP does not allow.
+        """
         return loss + 0 * sum(p.real.sum() for p in self.parameters() if p.requires_grad)
 
     def check_finite(self, value: Tensor) -> None:
-        """Stop before a step would spoil the weights."""
+        """Raise `FloatingPointError` if a scalar loss or gradient norm is NaN or infinite."""
         if not value.isfinite():
             raise FloatingPointError(
                 f"the loss or its gradient is not finite at step {self.global_step}. The "
@@ -129,27 +188,40 @@ class Training(LightningModule):
             )
 
     def forward(self, y: Any, noise_variance: Any = None, users: Any = None) -> Decoded:
-        """Decode with the trained receiver, on this module's device."""
+        """Decode the samples `y` `[..., n, M]` with the trained receiver, on this module's device.
+
+        The arguments are those of a `Receiver`'s call.
+        """
         y = in_precision_of(self.placed(), from_numpy(y, self.device))
         return self.placed()(y, noise_variance, users)
 
     def validation_step(self, sample: Batch) -> list[Call]:  # type: ignore[override]
+        """Count both receivers' errors on a batch, and log the trained receiver's loss.
+
+        The baseline decodes each batch only once in a run.
+
+        Returns:
+            The calls of the trained receiver's stages, from which `Monitor` takes its figures.
+        """
         with preserve_state(self.placed(), self.device):
-            decoded, calls = watch(self.placed(), sample)
+            decoded, calls = decode_with_trace(self.placed(), sample)
             loss = torch.stack([*self.batch_losses(sample, calls).values()]).sum()
         warn_if_fell_back(decoded, "in validation, the receiver")
-        theirs = self._for_baseline(sample)
-        # A loader of the user's own may give other frames the same number.
-        if (key := (sample.number, complex(theirs.received.sum()))) not in self._baseline_results:
-            self._baseline_results[key] = evaluate(self.placed("baseline"), theirs)
-        self._count("validation", decoded, sample)
-        self._count("baseline", self._baseline_results[key], theirs)
+        baseline_batch = self._batch_for_baseline(sample)
+        # The key includes the samples, since a caller's loader may reuse a number for other frames.
+        key = sample.number, complex(baseline_batch.received.sum())
+        if key not in self._baseline_results:
+            baseline = self.placed("baseline")
+            self._baseline_results[key] = decode_in_eval_mode(baseline, baseline_batch)
+        self._count_errors("validation", decoded, sample)
+        self._count_errors("baseline", self._baseline_results[key], baseline_batch)
         self.log("validation/loss", loss, batch_size=len(sample.received), sync_dist=True)
         return calls
 
     def on_validation_epoch_end(self) -> None:
-        missed = [self._log_rates(name, name, RATES) for name in ("validation", "baseline")]
-        if min(missed) == 1:
+        """Log both receivers' error rates, and warn if neither decoded any message."""
+        p_md = [self._log_rates(name, name, RATE_NAMES) for name in ("validation", "baseline")]
+        if min(p_md) == 1:
             warnings.warn(
                 "neither the receiver nor the baseline decoded any validation message: check the "
                 "Eb/N0 or, in a file, the scale of `received` and the order of `messages`",
@@ -157,74 +229,89 @@ class Training(LightningModule):
             )
 
     def test_step(self, batch: Batch, position: int) -> None:
-        if self._is_repeat(position):
+        """Count both receivers' errors on a test batch, whose index in the loader is `position`."""
+        if self._is_repeated_batch(position):
             return
-        decoded, theirs = evaluate(self.placed(), batch), self._for_baseline(batch)
+        decoded = decode_in_eval_mode(self.placed(), batch)
+        baseline_batch = self._batch_for_baseline(batch)
         warn_if_fell_back(decoded, "in the test, the receiver")
-        self._count("validation", decoded, batch)
-        self._count("baseline", evaluate(self.placed("baseline"), theirs), theirs)
+        self._count_errors("validation", decoded, batch)
+        baseline_decoded = decode_in_eval_mode(self.placed("baseline"), baseline_batch)
+        self._count_errors("baseline", baseline_decoded, baseline_batch)
 
     def on_test_epoch_end(self) -> None:
-        self._log_rates("validation", "test", (*RATES, "p_e_low", "p_e_high", "frames"))
-        self._log_rates("baseline", "test_baseline", (*RATES, "p_e_low", "p_e_high"))
+        """Log both receivers' error rates on the test frames, with the 95% interval of P_e."""
+        self._log_rates("validation", "test", (*RATE_NAMES, "p_e_low", "p_e_high", "frames"))
+        self._log_rates("baseline", "test_baseline", (*RATE_NAMES, "p_e_low", "p_e_high"))
 
     def predict_step(self, batch: Any) -> Decoded:
+        """Decode a `Batch`, a tuple `(y, noise_variance, users)` or `y` alone, in eval mode."""
         if isinstance(batch, Batch):
             batch = batch.received, batch.noise_variance, batch.users
         with preserve_state(self.placed(), self.device):
             return self(*batch) if isinstance(batch, list | tuple) else self(batch)
 
-    def _for_baseline(self, batch: Batch) -> Batch:
-        """The same messages, channels and noise, on the baseline's own codebook."""
+    def _batch_for_baseline(self, batch: Batch) -> Batch:
+        """Return a batch with the same messages, channels and noise, on the baseline's codebook."""
         if not self._baseline_is_apart:
             return batch
-        data, testing = getattr(self.trainer, "datamodule", None), self.trainer.testing
+        data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, SimulatedFrames):
-            raise InputError(NEEDS_SIMULATION)
-        if testing not in self._baseline_batches:
-            make = data.frames_to_test if testing else data.held_out_frames
-            self._baseline_batches[testing] = Batches(
-                make(self.sender("baseline")), data.batch_size
-            )
-        return self._baseline_batches[testing].starting_at(batch.number).to(self.device)
+            raise InputError(NEEDS_SIMULATION_MESSAGE)
+        is_test = self.trainer.testing
+        if is_test not in self._baseline_batches:
+            make_frames = data.frames_to_test if is_test else data.held_out_frames
+            frames = make_frames(self.sender("baseline"))
+            self._baseline_batches[is_test] = Batches(frames, data.batch_size)
+        return self._baseline_batches[is_test].starting_at(batch.number).to(self.device)
 
-    def _is_repeat(self, position: int) -> bool:
-        """Lightning fills up the last turn of several processes with the first batches again."""
+    def _is_repeated_batch(self, position: int) -> bool:
+        """Whether this process's test batch at `position` is padding, and must not be counted.
+
+        To give all processes equally many batches, Lightning repeats the first ones at the end.
+        """
         sampler = getattr(self.trainer.test_dataloaders, "sampler", None)
         return isinstance(sampler, DistributedSampler) and (
             position * sampler.num_replicas + sampler.rank >= len(sampler.dataset)  # type: ignore[arg-type]
         )
 
-    def _count(self, name: str, decoded: Decoded, batch: Batch) -> None:
+    def _count_errors(self, name: str, decoded: Decoded, batch: Batch) -> None:
+        """Add a batch's misses and false alarms to the running rates of the receiver `name`."""
         self.rates[name].update(decoded, batch.truth.messages, batch.truth.present)  # type: ignore[operator]
 
-    def _log_rates(self, name: str, section: str, shown: Sequence[str]) -> float:
-        """Log some of a receiver's rates, and return its P_md."""
+    def _log_rates(self, name: str, section: str, keys: Sequence[str]) -> float:
+        """Log the rates `keys` of the receiver `name` as `section/key`, and reset the counts.
+
+        Returns:
+            The receiver's P_md.
+        """
         metric: Any = self.rates[name]
         values = dict(metric.compute())
         values["p_e_low"], values["p_e_high"] = values["p_e_interval"]
-        for key in shown:
+        for key in keys:
             value = values[key].float().to(self.device)
             self.log(f"{section}/{key}", value, prog_bar=key == "p_e", sync_dist=True)
         metric.reset()
         return float(values["p_md"])
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Add the receiver's description to a checkpoint, and make all its values plain."""
         # One NumPy number, in an optimiser's state or anywhere, would make it unsafe to load.
         checkpoint.update(to_plain(checkpoint | self.description()))
 
 
-def _codebook_for(baseline: Recipe, codebook: Codebook, is_learning: bool) -> Codebook:
-    """Choose the baseline's codebook. It shares the receiver's, unless that is being trained.
+def _choose_baseline_codebook(baseline: Recipe, codebook: Codebook, is_learning: bool) -> Codebook:
+    """Choose the baseline's codebook, given the trained receiver's `codebook`.
 
-    Then it uses its own, or a frozen copy of the initial one.
+    The baseline shares that codebook, unless the codebook `is_learning`. Then the baseline uses
+    its own, or a frozen copy of the initial one.
     """
-    own = baseline.codebook
     if is_learning:
         if baseline.knows_codebook:
             return baseline.own_codebook()
-        start = codebook.start if isinstance(codebook, LearnedCodebook) else codebook
-        return copy.deepcopy(start).requires_grad_(False)
+        initial = codebook.start if isinstance(codebook, LearnedCodebook) else codebook
+        return copy.deepcopy(initial).requires_grad_(False)
+    own = baseline.codebook
     if own not in (None, codebook) and CodebookId.of(own or codebook) != CodebookId.of(codebook):
         raise InputError(
             "the baseline has another codebook than the receiver, so it cannot decode the same "

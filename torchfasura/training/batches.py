@@ -1,4 +1,4 @@
-"""Frames with their truth, as training takes them."""
+"""Single frames and batches of frames, each with the messages and channels that were sent."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,25 +11,30 @@ from torchfasura.metrics import Truth
 
 
 class Sample(NamedTuple):
-    """A frame and its number. Its fields are plain, so that Lightning can move them."""
+    """One item of a dataset: a frame and its number.
+
+    Attributes:
+        number: The frame's index in its dataset.
+        values: The fields of the `Frame`, in a dict so that Lightning can move them to a device.
+    """
 
     number: int
     values: dict[str, Any]
 
     @property
     def frame(self) -> Frame:
-        """The frame itself."""
+        """The `Frame` that `values` describes."""
         return Frame(**self.values)
 
 
 class Batch(NamedTuple):
-    """Frames on the same number of antennas.
+    """Frames with the same number of antennas, stacked, with the truth that the losses need.
 
     Attributes:
-        received: Complex `[frames, n, M]`.
+        received: The samples, complex `[frames, n, M]`.
         noise_variance: Real `[frames]`, or None if it is not known.
         truth: The users' messages and, if they are known, their channels.
-        number: Of the first frame.
+        number: The index of the first frame in its dataset.
     """
 
     received: Tensor
@@ -39,27 +44,27 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, samples: Sequence[Sample]) -> "Batch":
-        """Stack some frames. A noise variance of NaN stands for not known."""
+        """Stack samples into a batch. If any noise variance is NaN, the batch's is None."""
         frames = [sample.frame for sample in samples]
         received = torch.stack([frame.received for frame in frames])
         noise = torch.tensor([frame.noise_variance for frame in frames], dtype=torch.float64)
-        known = None if noise.isnan().any() else noise
-        return cls(received, known, Truth.of(frames), samples[0].number)
+        noise_variance = None if noise.isnan().any() else noise
+        return cls(received, noise_variance, Truth.of(frames), samples[0].number)
 
     @property
     def users(self) -> Tensor:
-        """int64 `[frames]`."""
+        """The number of users in each frame, int64 `[frames]`."""
         return self.truth.present.sum(-1)
 
     @property
     def frame(self) -> Frame:
-        """The first frame."""
+        """The batch's first frame, without padding. An unknown noise variance is NaN there."""
         messages, channels, present = (part[0] for part in self.truth)
         noise = torch.nan if self.noise_variance is None else float(self.noise_variance[0])
         return Frame(self.received[0], noise, messages[present], channels[present])
 
     def to(self, device: torch.device | str, **_: Any) -> "Batch":
-        """The same on another device."""
+        """Return the batch with its tensors on `device`. Other keywords are ignored."""
         noise = None if self.noise_variance is None else self.noise_variance.to(device)
         truth = Truth(*(part.to(device) for part in self.truth))
         return Batch(self.received.to(device), noise, truth, self.number)

@@ -27,39 +27,50 @@ from torchfasura.serialization.checkpoints import read_checkpoint
 from torchfasura.serialization.config import read_config
 from torchfasura.training.configured import ConfiguredTraining
 from torchfasura.training.data import SimulatedFrames
-from torchfasura.training.monitor import METRIC
+from torchfasura.training.monitor import MAIN_METRIC
 from torchfasura.training.one_stage import StageTraining
 from torchfasura.training.saved import SavedFrames
 
 
-class _SafeCheckpoints(TorchCheckpointIO):
+class _SafeCheckpointIO(TorchCheckpointIO):
+    """Makes Lightning read checkpoints by `read_checkpoint`, which unpickles no objects."""
+
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         return read_checkpoint(path)
 
 
-class _Command(LightningCLI):
+class _TrainingCli(LightningCLI):
+    """A LightningCLI that loads checkpoints safely, and lists our options first in its help."""
+
     @staticmethod
     def subcommands() -> dict[str, set[str]]:
+        """Offer Lightning's `fit`, `validate` and `test`, and not `predict`."""
         return {name: LightningCLI.subcommands()[name] for name in ("fit", "validate", "test")}
 
     def add_arguments_to_parser(self, parser: Any) -> None:
-        # Our options come first in the help, before the hundreds of lines of the Trainer's.
+        """Shorten the usage line, and move the Trainer's many options to the end of the help."""
         parser.usage = (
             "%(prog)s --config FILE [--model.NAME VALUE] [--data.NAME VALUE] [--trainer.NAME VALUE]"
         )
         parser._action_groups.sort(key=lambda group: group is parser.groups["trainer"])
 
     def _parse_ckpt_path(self) -> None:
-        """The config says what to build. Lightning would take it from the checkpoint, unchecked."""
+        """Do nothing, so that the config alone says what to build.
+
+        Lightning's own method would take arguments from the checkpoint, unchecked.
+        """
 
     def before_fit(self) -> None:
-        self.trainer.strategy.checkpoint_io = _SafeCheckpoints()
+        """Make the trainer read checkpoints without unpickling objects."""
+        self.trainer.strategy.checkpoint_io = _SafeCheckpointIO()
 
     before_validate = before_test = before_fit
 
     def after_fit(self) -> None:
+        """Print the path of the best checkpoint, and the command that starts TensorBoard."""
         best = getattr(self.trainer.checkpoint_callback, "best_model_path", "")
-        folder = self.trainer.log_dir  # a broadcast, in which every rank must take part
+        # Reading `log_dir` is a broadcast, in which every rank must take part.
+        folder = self.trainer.log_dir
         if self.trainer.is_global_zero and best:
             print(f"Best checkpoint: {best}\nWatch it: tensorboard --logdir {folder}")
 
@@ -67,27 +78,40 @@ class _Command(LightningCLI):
 def run(
     training: type[StageTraining | ConfiguredTraining], arguments: Sequence[str] | None = None
 ) -> LightningCLI:
-    """Run `fit`, `validate` or `test`. A fit writes best.ckpt and last.ckpt in a new folder."""
-    if os.getcwd() not in sys.path:  # for a loss or a callback of the user's
+    """Run a training's command line: `fit`, `validate` or `test`, and then its options.
+
+    A fit writes best.ckpt and last.ckpt in a new folder. The frames are simulated, unless
+    `--data.path` names a file.
+
+    Args:
+        training: The class to build from the options `--model.NAME`.
+        arguments: The words of the command line. By default those in `sys.argv`.
+
+    Returns:
+        The finished LightningCLI, which has the `trainer` and the `model`.
+    """
+    # The config may name a loss or a callback from a file in the working directory.
+    if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
-    words = _with_configs_read(sys.argv[1:] if arguments is None else arguments)
+    words = _inline_config_files(sys.argv[1:] if arguments is None else arguments)
     defaults = {
         "accelerator": resolve_device(None).type,
         "devices": 1 if launched() == 1 else "auto",
         "default_root_dir": str(Path("runs") / training.slot),
-        "max_epochs": None if _gives(words, "trainer", "max_steps") else 4,
+        "max_epochs": None if _is_option_set(words, "trainer", "max_steps") else 4,
         "num_sanity_val_steps": 0,
         "log_every_n_steps": 1,
         "enable_model_summary": False,
         "logger": None,
         "callbacks": [
-            ModelCheckpoint(filename="best", monitor=METRIC, save_on_train_epoch_end=True),
+            ModelCheckpoint(filename="best", monitor=MAIN_METRIC, save_on_train_epoch_end=True),
             ModelCheckpoint(filename="last", save_on_train_epoch_end=True),
         ],
     }
-    if not _gives(words, "trainer", "accelerator"):
+    if not _is_option_set(words, "trainer", "accelerator"):
         check_gpus_for_training()
-    if plugins := cluster_plugins():
+    plugins = cluster_plugins()
+    if plugins:
         defaults["plugins"] = plugins
     close_group_at_exit()
     with warnings.catch_warnings():
@@ -95,13 +119,12 @@ def run(
         warnings.filterwarnings("ignore", ".*does not have many workers", PossibleUserWarning)
         warnings.filterwarnings("ignore", ".*configure_optimizers` will be overridden")
         warnings.filterwarnings("ignore", ".*LeafSpec", FutureWarning)
-        warnings.filterwarnings(
-            "ignore", "(?s).*(Jsonargparse|deprecated in v4)"
-        )  # Lightning's calls
+        # Lightning calls jsonargparse in ways that are deprecated.
+        warnings.filterwarnings("ignore", "(?s).*(Jsonargparse|deprecated in v4)")
         try:
-            return _Command(
+            return _TrainingCli(
                 training,
-                SavedFrames if _gives(words, "data", "path") else SimulatedFrames,
+                SavedFrames if _is_option_set(words, "data", "path") else SimulatedFrames,
                 trainer_defaults=defaults,
                 seed_everything_default=0,
                 auto_configure_optimizers=issubclass(training, ConfiguredTraining),
@@ -113,20 +136,29 @@ def run(
             raise InputError(" ".join(str(error).split())) from None
 
 
-def _gives(words: Sequence[str], section: str, key: str) -> bool:
-    """Whether a flag, or a config among the words, sets this key to something."""
+def _is_option_set(words: Sequence[str], section: str, key: str) -> bool:
+    """Whether a command line sets `section.key`, by a flag or in a config.
+
+    The configs in `words` must be inlined already. In a config, null and −1 count as not set.
+    """
     configs = [json.loads(word) for flag, word in pairwise(words) if flag in ("--config", "-c")]
-    values = [c[section].get(key) for c in configs if isinstance(c.get(section), dict)]
-    flagged = any(word.partition("=")[0] == f"--{section}.{key}" for word in words)
-    return flagged or any(value not in (None, -1) for value in values)
+    values = [
+        config[section].get(key) for config in configs if isinstance(config.get(section), dict)
+    ]
+    has_flag = any(word.partition("=")[0] == f"--{section}.{key}" for word in words)
+    return has_flag or any(value not in (None, -1) for value in values)
 
 
-def _with_configs_read(arguments: Sequence[str]) -> list[str]:
-    """Put each config file's content in place of its name, so that it is read like our others."""
+def _inline_config_files(arguments: Sequence[str]) -> list[str]:
+    """Return a command line with each config file's content, as JSON, in place of its name.
+
+    So a training's config follows the same YAML rules as torchfasura's other configs.
+    """
     words: list[str] = []
-    for word in arguments:
-        flag, equals, value = word.partition("=")
-        for part in [flag, value] if equals and flag == "--config" else [word]:
-            named = words[-1:] in (["--config"], ["-c"])
-            words.append(json.dumps(read_config(part), default=str) if named else part)
+    for argument in arguments:
+        flag, equals, value = argument.partition("=")
+        parts = [flag, value] if equals and flag == "--config" else [argument]
+        for part in parts:
+            is_file_name = words[-1:] in (["--config"], ["-c"])
+            words.append(json.dumps(read_config(part), default=str) if is_file_name else part)
     return words

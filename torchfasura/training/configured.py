@@ -11,11 +11,12 @@ from torchfasura.experiments.setup import Setup
 from torchfasura.learned import LearnedCodebook
 from torchfasura.receiver import Receiver
 from torchfasura.serialization.recipes import Recipe
-from torchfasura.training.one_stage import Described
-from torchfasura.training.replay import PARTS
+from torchfasura.training.one_stage import NameOrMapping
+from torchfasura.training.replay import TRAINABLE_PARTS
 from torchfasura.training.whole_receiver import ReceiverTraining
 
 TRAINING_SEED = 1
+"""The seed of the codebook to train on, if neither the config nor a checkpoint names one."""
 
 
 class ConfiguredTraining(ReceiverTraining):
@@ -40,8 +41,8 @@ class ConfiguredTraining(ReceiverTraining):
 
     def __init__(
         self,
-        receiver: str | dict[str, str | int | float | Described],
-        scheme: Described | None = None,
+        receiver: str | dict[str, str | int | float | NameOrMapping],
+        scheme: NameOrMapping | None = None,
         codebook_seed: int | None = None,
         codebook: str | None = None,
         freeze: list[str] | None = None,
@@ -55,14 +56,15 @@ class ConfiguredTraining(ReceiverTraining):
         recipe = Recipe.of(receiver)
         if codebook_seed is None and not recipe.knows_codebook:
             codebook_seed = TRAINING_SEED
-        book = Setup(scheme, codebook_seed, codebook).codebook_for(recipe, MAX_USERS)
-        built = Receiver.preset(recipe, book)
+        initial_codebook = Setup(scheme, codebook_seed, codebook).codebook_for(recipe, MAX_USERS)
+        module = Receiver.preset(recipe, initial_codebook)
         if learn:
-            built.codebook = LearnedCodebook(book, learn)
-        if not isinstance(receiver, nn.Module):  # stages from files come in eval mode
-            built.train()
+            module.codebook = LearnedCodebook(initial_codebook, learn)
+        if not isinstance(receiver, nn.Module):  # Stages from files come in eval mode.
+            module.train()
         for slot in freeze or ():
-            if slot not in (held := [part for part in PARTS if getattr(built, part) is not None]):
-                raise unknown_name_error("slot to freeze", slot, held)
-            getattr(built, slot).requires_grad_(False)
-        super().__init__(built, learning_rate, rounds, loss, loss_weights, baseline)
+            filled_slots = [part for part in TRAINABLE_PARTS if getattr(module, part) is not None]
+            if slot not in filled_slots:
+                raise unknown_name_error("slot to freeze", slot, filled_slots)
+            getattr(module, slot).requires_grad_(False)
+        super().__init__(module, learning_rate, rounds, loss, loss_weights, baseline)

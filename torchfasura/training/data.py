@@ -21,16 +21,19 @@ from torchfasura.training.batches import Sample
 from torchfasura.training.loading import FrameSource
 
 BATCHES_PER_EPOCH = 32
+"""The default length of an epoch, in batches."""
 
 
 @dataclass
 class Condition:
-    """A kind of frame. A pair of values is a range, drawn from uniformly.
+    """The load, Eb/N0 and channel at which to simulate frames.
+
+    A pair of values is a range, from which each frame draws its own value uniformly.
 
     Args:
-        users: K.
+        users: The number of users, K.
         ebn0_db: Eb/N0 in dB.
-        antennas: M. By default 50, or those of a cell-free array.
+        antennas: The number of antennas, M. By default 50, or those of a cell-free array.
         channel: Effects on top of Rayleigh fading, each a class path or {class_path, init_args}.
     """
 
@@ -42,19 +45,36 @@ class Condition:
     def __post_init__(self) -> None:
         make_fields_plain(self)
         self.channel = as_list(self.channel or [])
-        check_grid(_ends(self.users), [self.antennas], _ends(self.ebn0_db), 1)
+        check_grid(_range_ends(self.users), [self.antennas], _range_ends(self.ebn0_db), 1)
         if self.antennas is None:
             self.antennas = build_channel(None, self.channel).antennas
-        check_integer("users in training", min(_ends(self.users)), 1, MAX_USERS)
+        check_integer("users in training", min(_range_ends(self.users)), 1, MAX_USERS)
 
     def middle(self) -> "Condition":
-        """The condition in the middle of its ranges."""
-        users, ebn0_db = _between(self.users, 0.5), _between(self.ebn0_db, 0.5)
-        return Condition(round(users), ebn0_db, self.antennas, self.channel)
+        """Return this condition with each range replaced by its midpoint."""
+        users = round(_interpolate_range(self.users, 0.5))
+        ebn0_db = _interpolate_range(self.ebn0_db, 0.5)
+        return Condition(users, ebn0_db, self.antennas, self.channel)
 
 
-class Frames(Dataset[Sample]):
-    """The conditions take turns, each for `batch_size` frames. Any number from 0 up is a frame."""
+class SimulatedDataset(Dataset[Sample]):
+    """A dataset that simulates each frame on demand, from the seed and the frame's number.
+
+    Every number from 0 up gives a frame, even beyond `count`.
+
+    Args:
+        codebook: The codebook that sends the messages.
+        conditions: The conditions, which take turns.
+        purpose: Training, validation or test. Each has its own random numbers.
+        seed: Seed of the frames.
+        count: The length of the dataset.
+        batch_size: How many frames in a row have the same condition.
+        differentiable: Whether the samples have a gradient for the codebook's parameters.
+
+    Attributes:
+        channels: The channel of each condition.
+        kinds: The step between the numbers of the frames that `Batches` puts into one batch.
+    """
 
     def __init__(
         self,
@@ -66,41 +86,55 @@ class Frames(Dataset[Sample]):
         batch_size: int = 1,
         differentiable: bool = False,
     ) -> None:
-        self.codebook, self.purpose, self.seed, self.count = codebook, purpose, seed, count
-        self.conditions, self.batch_size = conditions, batch_size
-        self.channels = [build_channel(each.antennas, each.channel) for each in conditions]
-        self.differentiable, self.kinds = differentiable, len(conditions)
-        if purpose == Purpose.TRAINING:  # whose conditions already come a batch at a time
-            self.kinds = 1
-        for channel in self.channels if differentiable else ():
-            check_passes_gradients(channel, codebook.scheme.channel_uses, codebook.device)
+        self.codebook = codebook
+        self.conditions = conditions
+        self.purpose = purpose
+        self.seed = seed
+        self.count = count
+        self.batch_size = batch_size
+        self.differentiable = differentiable
+        self.channels = [
+            build_channel(condition.antennas, condition.channel) for condition in conditions
+        ]
+        # In training the conditions change batch by batch, and otherwise frame by frame.
+        self.kinds = 1 if purpose == Purpose.TRAINING else len(conditions)
+        if differentiable:
+            for channel in self.channels:
+                check_passes_gradients(channel, codebook.scheme.channel_uses, codebook.device)
 
     def __len__(self) -> int:
         return self.count
 
     def __getitem__(self, number: int) -> Sample:
+        """Simulate the frame with this number, drawing K and Eb/N0 from its condition's ranges."""
         generator = frame_generator(self.purpose, self.seed, number)
-        kind = number // self.batch_size % len(self.conditions)
-        condition, shares = self.conditions[kind], torch.rand(2, generator=generator).tolist()
-        users, ebn0_db = map(_between, (condition.users, condition.ebn0_db), shares)
-        sending = self.codebook, self.channels[kind], round(users), ebn0_db, generator
-        frame = repeatable_frame(*sending, differentiable=self.differentiable)
+        condition_index = number // self.batch_size % len(self.conditions)
+        condition = self.conditions[condition_index]
+        users_fraction, ebn0_fraction = torch.rand(2, generator=generator).tolist()
+        frame = repeatable_frame(
+            self.codebook,
+            self.channels[condition_index],
+            round(_interpolate_range(condition.users, users_fraction)),
+            _interpolate_range(condition.ebn0_db, ebn0_fraction),
+            generator,
+            differentiable=self.differentiable,
+        )
         return Sample(number, vars(frame))
 
 
 class SimulatedFrames(FrameSource):
-    """Fresh frames on the codebook of the model. Training, validation and test have their own.
+    """Simulates frames on the model's codebook, separate ones for training, validation and test.
 
     Args:
         training: The kinds of frame to train on, which take turns batch by batch.
         validation: The kinds to validate on. By default the same.
         frames_per_epoch: New training frames between validations. By default 32 batches.
-        validation_frames: The same frames serve every validation.
+        validation_frames: How many frames to validate on. The same ones serve every validation.
         seed: Seed of the frames.
         workers: Processes that simulate frames beside the training, unless the codebook learns.
         batch_size: Frames in each step.
         test: The kinds to test and predict on. By default those of validation.
-        test_frames: How many.
+        test_frames: How many frames to test and predict on.
     """
 
     def __init__(
@@ -122,49 +156,63 @@ class SimulatedFrames(FrameSource):
             frames_per_epoch = BATCHES_PER_EPOCH * batch_size
         check_integer("frames_per_epoch", frames_per_epoch, 1, MAX_FRAMES)
         check_integer("validation_frames", validation_frames, 1, MAX_FRAMES)
-        self.training, self.validation = as_list(training), as_list(validation or training)
+        self.training = as_list(training)
+        self.validation = as_list(validation or training)
         self.frames_per_epoch = int(frames_per_epoch)
         self.validation_frames = int(validation_frames)
         check_integer("test_frames", test_frames, 1, MAX_FRAMES)
-        self.test, self.test_frames = as_list(test or self.validation), int(test_frames)
+        self.test = as_list(test or self.validation)
+        self.test_frames = int(test_frames)
         self.seed = seed
 
-    def training_frames(self, codebook: Codebook) -> Frames:
+    def training_frames(self, codebook: Codebook) -> SimulatedDataset:
         sizes = self.frames_per_epoch, self.batch_size
-        return Frames(codebook, self.training, Purpose.TRAINING, self.seed, *sizes)
+        return SimulatedDataset(codebook, self.training, Purpose.TRAINING, self.seed, *sizes)
 
-    def differentiable_frames(self, codebook: Codebook) -> Frames:
+    def differentiable_frames(self, codebook: Codebook) -> SimulatedDataset:
         sizes = self.frames_per_epoch, self.batch_size
-        return Frames(codebook, self.training, Purpose.TRAINING, self.seed, *sizes, True)
+        return SimulatedDataset(
+            codebook, self.training, Purpose.TRAINING, self.seed, *sizes, differentiable=True
+        )
 
-    def frames_to_test(self, codebook: Codebook) -> Frames:
-        return self._to_measure(codebook, self.test, Purpose.REPORT, self.test_frames)
+    def frames_to_test(self, codebook: Codebook) -> SimulatedDataset:
+        return self._evaluation_frames(codebook, self.test, Purpose.REPORT, self.test_frames)
 
     def held_out_frames(
         self, codebook: Codebook, conditions: list[Condition] | None = None
-    ) -> Frames:
-        kinds = conditions or self.validation
-        return self._to_measure(codebook, kinds, Purpose.VALIDATION, self.validation_frames)
+    ) -> SimulatedDataset:
+        """Return the dataset of validation frames, at other `conditions` if those are given."""
+        conditions = conditions or self.validation
+        return self._evaluation_frames(
+            codebook, conditions, Purpose.VALIDATION, self.validation_frames
+        )
 
-    def _to_measure(
+    def _evaluation_frames(
         self, codebook: Codebook, conditions: list[Condition], purpose: Purpose, count: int
-    ) -> Frames:
-        """The same frames at any batch size, shared evenly among the conditions."""
+    ) -> SimulatedDataset:
+        """Return a dataset of `count` validation or test frames, shared evenly among `conditions`.
+
+        The frames do not depend on the batch size.
+        """
         if count < len(conditions):
             warnings.warn(
                 f"{count} frames meet only the first {count} of {len(conditions)} conditions: "
                 "raise validation_frames or test_frames, or list fewer in `validation` or `test`",
                 stacklevel=1,
             )
-        return Frames(codebook, conditions, purpose, self.seed, count)
+        return SimulatedDataset(codebook, conditions, purpose, self.seed, count)
 
 
-def _ends(given: Any) -> tuple[Any, ...]:
-    if isinstance(given, Sequence) and len(given) != 2:
-        raise InputError(f"a range has two ends, got {given!r}: give a Condition for each value")
-    return tuple(given) if isinstance(given, Sequence) else (given, given)
+def _range_ends(value: Any) -> tuple[Any, ...]:
+    """Return `(low, high)` of a range. A single value is both ends."""
+    if not isinstance(value, Sequence):
+        return value, value
+    if len(value) != 2:
+        raise InputError(f"a range has two ends, got {value!r}: give a Condition for each value")
+    return tuple(value)
 
 
-def _between(given: float | tuple[float, float], share: float) -> float:
-    low, high = _ends(given)
-    return float(low + share * (high - low))
+def _interpolate_range(value: float | tuple[float, float], fraction: float) -> float:
+    """Return the point at `fraction` of the way through a range. A single value gives itself."""
+    low, high = _range_ends(value)
+    return float(low + fraction * (high - low))

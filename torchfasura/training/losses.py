@@ -1,4 +1,8 @@
-"""Differentiable losses on one round of a stage. The decoder's output is a constant in them."""
+"""Differentiable losses on one round of a stage. The decoder's output is a constant in them.
+
+Each loss is a real scalar. It sums over the candidates of all frames in a batch, and divides by
+about the number of users that are still to be decoded.
+"""
 
 import math
 from dataclasses import replace
@@ -12,9 +16,14 @@ from torchfasura.core.tensors import energy, equal_rows
 from torchfasura.metrics import MatchedTruth, Truth
 from torchfasura.stages import Candidates, Refined, Round, Words
 
-FEW_USERS = 20  # added to every count, so that a round of few users does not shout
-BAR, SHARPNESS = 3.0, 2.0  # standard deviations to a logit of 0, and nats for each further one
+USER_COUNT_OFFSET = 20
+"""Users added to each loss's divisor, so that a round with few users left does not dominate."""
+LOGIT_THRESHOLD = 3.0
+"""The score that maps to a logit of 0, in standard deviations above the inactive indices' mean."""
+LOGIT_SLOPE = 2.0
+"""The growth of that logit with the score, in nats for each standard deviation."""
 DETECTOR_WEIGHTS = {"activity": 1.0}
+"""The default weight of each of the `detector_losses`."""
 REFINER_WEIGHTS = {
     "bits": 1.0,
     "later_bits": 1.0,
@@ -22,77 +31,109 @@ REFINER_WEIGHTS = {
     "activity": 0.05,
     "acceptance": 0.1,
 }
+"""The default weight of each of the `refiner_losses`."""
 
 
 def activity_loss(round: Round, candidates: Candidates, truth: Truth) -> Tensor:
-    """Cross-entropy of the scores as logits of activity, for each user left."""
+    """Return the cross-entropy of the candidates' scores as logits of activity, in nats per user.
+
+    A candidate is active if a user who is not yet decoded has its index.
+    """
     active = truth.matches(round, candidates).any(-1).to(candidates.scores.dtype)
     # Padding may hold any score, and its gradient must stay finite.
     scores = torch.where(candidates.valid, candidates.scores, 0)
     losses = cross_entropy(scores, active, reduction="none")
-    return _per_user(losses, candidates.valid, round)
+    return _mean_per_user(losses, candidates.valid, round)
 
 
-def as_logits(round: Round, found: Candidates, truth: Truth) -> Candidates:
-    """Scores of any scale as logits, by how far each stands above those of idle indices."""
-    idle = found.valid & ~truth.matches(round, found).any(-1)
-    scores = torch.where(found.valid, found.scores, 0).to(round.noise_variance.dtype)
-    count = idle.sum(-1, keepdim=True).clamp_min(1)
-    excess = scores - (scores * idle).sum(-1, keepdim=True) / count
-    variance = (excess.square() * idle).sum(-1, keepdim=True) / count
-    logits = SHARPNESS * (excess * torch.where(variance > 0, variance, torch.inf).rsqrt() - BAR)
-    return replace(found, scores=logits)
+def scores_to_logits(round: Round, candidates: Candidates, truth: Truth) -> Candidates:
+    """Return the candidates with their scores `[frames, C]`, of any scale, turned into logits.
+
+    The logit is `LOGIT_SLOPE·((score − μ)/σ − LOGIT_THRESHOLD)`, where μ and σ are the mean and the
+    standard deviation of the scores of the frame's inactive candidates.
+    """
+    inactive = candidates.valid & ~truth.matches(round, candidates).any(-1)
+    scores = torch.where(candidates.valid, candidates.scores, 0).to(round.noise_variance.dtype)
+    count = inactive.sum(-1, keepdim=True).clamp_min(1)
+    excess = scores - (scores * inactive).sum(-1, keepdim=True) / count
+    variance = (excess.square() * inactive).sum(-1, keepdim=True) / count
+    standardised = excess * torch.where(variance > 0, variance, torch.inf).rsqrt()
+    return replace(candidates, scores=LOGIT_SLOPE * (standardised - LOGIT_THRESHOLD))
 
 
 @renamed_arguments(behind="matched")
 def channel_loss(round: Round, refined: Refined, matched: MatchedTruth) -> Tensor:
-    """Each user's own NMSE, so that weak users count as much as strong ones. Zero if unknown."""
+    """Return the channel estimates' error `‖ĥ − h‖²/‖h‖²` per user, or 0 if `h` is not known.
+
+    Each user is normalised by its own gain, so weak users count as much as strong ones. Users who
+    share an index are left out. `matched` is the truth of `refined.candidates`.
+    """
     if not matched.channels.shape[-1]:
         return refined.llrs.new_zeros(())
     errors = energy(refined.channels.means - matched.channels)
-    return _per_user(errors / energy(matched.channels).clamp_min(1e-12), matched.alone, round)
+    return _mean_per_user(errors / energy(matched.channels).clamp_min(1e-12), matched.alone, round)
 
 
 @renamed_arguments(behind="matched")
 def bit_loss(round: Round, refined: Refined, matched: MatchedTruth) -> Tensor:
-    """Cross-entropy of the LLRs, in bits for each coded bit."""
+    """Return the cross-entropy of the LLRs per user, in bits for each coded bit.
+
+    Users who share an index are left out. `matched` is the truth of `refined.candidates`.
+    """
     losses = cross_entropy(-refined.llrs, matched.bits, reduction="none").mean(-1) / math.log(2)
-    return _per_user(losses, matched.alone, round)
+    return _mean_per_user(losses, matched.alone, round)
 
 
 def acceptance_loss(round: Round, refined: Refined, words: Words, truth: Truth) -> Tensor:
-    """Cross-entropy of the review's odds, over the `words` that passed the CRC."""
-    odds = refined.review(words).evidence - round.scheme.payload_nats
-    sent = (equal_rows(words.messages, truth.messages) & truth.present.unsqueeze(-2)).any(-1)
-    losses = cross_entropy(odds, sent.to(odds.dtype), reduction="none")
-    return _per_user(losses, words.passed, round)
+    """Return the cross-entropy of the refiner's test of the words that passed the CRC, per user.
+
+    The refiner's `review` gives each word an evidence. That evidence minus the payload's entropy is
+    taken as the log-odds that the word was sent, and is not a false alarm.
+    """
+    log_odds = refined.review(words).evidence - round.scheme.payload_nats
+    was_sent = (equal_rows(words.messages, truth.messages) & truth.present.unsqueeze(-2)).any(-1)
+    losses = cross_entropy(log_odds, was_sent.to(log_odds.dtype), reduction="none")
+    return _mean_per_user(losses, words.passed, round)
 
 
-def _per_user(losses: Tensor, counted: Tensor, round: Round) -> Tensor:
-    return torch.where(counted, losses, 0).sum() / (round.remaining.sum() + FEW_USERS)
+def _mean_per_user(losses: Tensor, counted: Tensor, round: Round) -> Tensor:
+    """Sum `losses` `[frames, C]` where `counted` is true, and divide by the users left to decode.
+
+    `USER_COUNT_OFFSET` is added to the number of those users.
+    """
+    return torch.where(counted, losses, 0).sum() / (round.remaining.sum() + USER_COUNT_OFFSET)
 
 
-def detector_losses(round: Round, found: Candidates, truth: Truth) -> dict[str, Tensor]:
-    """On the detector's whole shortlist."""
-    return {"activity": activity_loss(round, found.shortlist or found, truth)}
+@renamed_arguments(found="candidates")
+def detector_losses(round: Round, candidates: Candidates, truth: Truth) -> dict[str, Tensor]:
+    """Return a detector's one loss, `activity`, over its whole shortlist if it has one."""
+    return {"activity": activity_loss(round, candidates.shortlist or candidates, truth)}
 
 
 def refiner_losses(round: Round, refined: Refined, words: Words, truth: Truth) -> dict[str, Tensor]:
-    """Given the decoder's `words`, before the refiner's review."""
+    """Return all losses of a refiner by name: its `estimate_losses` and its `score_losses`.
+
+    `words` is the decoder's output for `refined`, before the refiner's review.
+    """
     return estimate_losses(round, refined, truth) | score_losses(round, refined, words, truth)
 
 
 def estimate_losses(round: Round, refined: Refined, truth: Truth) -> dict[str, Tensor]:
-    """Of a refiner's LLRs and channels."""
-    matched = truth.aligned_with(round, (last := _last_layer(refined)).candidates)
+    """Return the losses of a refiner's LLRs and channel estimates, by name.
+
+    The LLRs' loss is called `bits` in the first round, and `later_bits` in later ones.
+    """
+    last_layer = _last_layer(refined)
+    matched = truth.aligned_with(round, last_layer.candidates)
+    bit_loss_name = "bits" if round.number == 1 else "later_bits"
     return {
-        "bits" if round.number == 1 else "later_bits": bit_loss(round, last, matched),
-        "channels": channel_loss(round, last, matched),
+        bit_loss_name: bit_loss(round, last_layer, matched),
+        "channels": channel_loss(round, last_layer, matched),
     }
 
 
 def score_losses(round: Round, refined: Refined, words: Words, truth: Truth) -> dict[str, Tensor]:
-    """Of a refiner's logits of activity, and of its review."""
+    """Return the losses of a refiner's activity logits and of its review of `words`, by name."""
     return {
         "activity": activity_loss(round, _last_layer(refined).candidates, truth),
         "acceptance": acceptance_loss(round, refined, words, truth),
@@ -100,5 +141,8 @@ def score_losses(round: Round, refined: Refined, words: Words, truth: Truth) -> 
 
 
 def _last_layer(refined: Refined) -> Refined:
-    """It keeps the candidates that the refiner thinks too unlikely to decode."""
+    """Return the output of the refiner's last layer, or `refined` itself if it lists no layers.
+
+    The last layer still has the candidates that the refiner thinks too unlikely to decode.
+    """
     return refined.layers[-1] if refined.layers else refined

@@ -18,79 +18,89 @@ from torchfasura.metrics import Truth
 from torchfasura.receiver import Call, Decoded, Receiver, trace_stages
 from torchfasura.receiver.memory import frame_bytes
 from torchfasura.serialization.config import match_keys
-from torchfasura.stages import (
-    SLOTS,
-    Refined,
-)
+from torchfasura.stages import SLOTS, Refined
 from torchfasura.training import losses
 from torchfasura.training.batches import Batch
-from torchfasura.training.replay import PARTS, UPSTREAM, Loss, Replay, trained_slots
+from torchfasura.training.replay import TRAINABLE_PARTS, UPSTREAM_PARTS, Loss, Replay, trained_slots
 
-# The graph of `best`, as measured: multiples of `frame_bytes`, and the candidates beyond the users.
-GRAPH, GRAPH_A_ROUND, SPARE_ROWS = 6, 2, 96
+GRAPH_BASE_COST = 6
+"""The memory of a frame's autograd graph before any round, in multiples of `frame_bytes`."""
+GRAPH_COST_PER_ROUND = 2
+"""The memory that each round adds to that graph, in the same unit. Both were measured on `best`."""
+SPARE_CANDIDATES = 96
+"""How many more candidates than users the estimate of that memory allows for."""
 DEFAULT_WEIGHTS = {
     "detection": 1.0,
     "first_channels": 1.0,
     "first_bits": 1.0,
     **losses.REFINER_WEIGHTS,
 }
+"""The default weight of each of the `default_losses`."""
 
 
 def default_losses(replay: Replay) -> dict[str, Tensor]:
-    """The losses of each trained stage, not yet weighted. `docs/training.md` lists them.
+    """Return one round's losses of each trained stage, by name and not yet weighted.
 
-    The codebook and the front end learn from the losses of all stages.
+    `docs/training.md` lists the losses. If the codebook or the front end is trained, every stage
+    contributes its losses, trained or not.
     """
-    round, truth, parts = replay.round, replay.truth, {}
-    judged = {*replay.calls} if {*replay.trained} & {*UPSTREAM} else {*replay.trained}
-    # A stage that could be trained gives logits as its scores. The paper's give energies.
-    if "detector" in judged:
-        found = replay.candidates.shortlist or replay.candidates
-        scored = (
-            found
-            if has_parameters(replay.receiver.detector)
-            else losses.as_logits(round, found, truth)
-        )
-        parts["detection"] = losses.activity_loss(round, scored, truth)
-    if {"channel_estimator", "symbol_estimator"} & judged:
-        first = Refined(replay.candidates, replay.channels, replay.llrs)
+    round = replay.round
+    truth = replay.truth
+    trains_upstream = any(part in replay.trained for part in UPSTREAM_PARTS)
+    slots = {*replay.calls} if trains_upstream else {*replay.trained}
+    terms = {}
+    if "detector" in slots:
+        candidates = replay.candidates.shortlist or replay.candidates
+        # A detector with parameters gives logits as its scores. The paper's gives energies.
+        if not has_parameters(replay.receiver.detector):
+            candidates = losses.scores_to_logits(round, candidates, truth)
+        terms["detection"] = losses.activity_loss(round, candidates, truth)
+    if {"channel_estimator", "symbol_estimator"} & slots:
+        first_estimates = Refined(replay.candidates, replay.channels, replay.llrs)
         matched = truth.aligned_with(round, replay.candidates)
-        parts["first_channels"] = losses.channel_loss(round, first, matched)
-        parts["first_bits"] = losses.bit_loss(round, first, matched)
-    if "refiner" in judged:
-        parts |= losses.estimate_losses(round, replay.refined, truth)
-    if "refiner" in judged and has_parameters(replay.receiver.refiner):
-        parts |= losses.score_losses(round, replay.refined, replay.words, truth)
-    return parts
+        terms["first_channels"] = losses.channel_loss(round, first_estimates, matched)
+        terms["first_bits"] = losses.bit_loss(round, first_estimates, matched)
+    if "refiner" in slots:
+        terms |= losses.estimate_losses(round, replay.refined, truth)
+        if has_parameters(replay.receiver.refiner):
+            terms |= losses.score_losses(round, replay.refined, replay.words, truth)
+    return terms
 
 
 def denoising_loss(replay: Replay) -> dict[str, Tensor]:
-    """A loss for the front end: the normalised error of its samples against `replay.clean`."""
+    """Return a front end's loss `samples`: `‖Ŷ − XH‖²/‖XH‖²`, averaged over the frames.
+
+    Ŷ is the front end's output, and XH is `replay.clean`.
+    """
     errors = power(replay.round.received - replay.clean).sum((-2, -1))
     return {"samples": (errors / power(replay.clean).sum((-2, -1)).clamp_min(1e-12)).mean()}
 
 
-def watch(
+def decode_with_trace(
     receiver: Receiver, batch: Batch, rounds: int | None = None, upstream: Container[str] = ()
 ) -> tuple[Decoded, list[Call]]:
-    """Decode a batch for at most `rounds`, and record every call of a stage.
+    """Decode a batch, and return the result and every call of a stage from the receiver's trace.
 
-    Only the samples and residuals have gradients, and only if the codebook or the front end is
-    among the `upstream` parts to be trained.
+    Args:
+        receiver: The receiver. Its frozen parts run in eval mode.
+        batch: The frames.
+        rounds: Stop after this many rounds, if the receiver would run more.
+        upstream: The names of the trained parts. If `codebook` or `front_end` is among them, the
+            samples and the residuals keep their gradients. Nothing else in the trace has any.
     """
     received = in_precision_of(receiver, batch.received)
-    is_live = torch.is_grad_enabled() and any(part in upstream for part in UPSTREAM)
-    if is_live and "codebook" in upstream and not received.requires_grad:
+    needs_gradients = torch.is_grad_enabled() and any(part in upstream for part in UPSTREAM_PARTS)
+    if needs_gradients and "codebook" in upstream and not received.requires_grad:
         raise InputError(
             "these frames have no gradient for the codebook's parameters. They must come from "
             "SimulatedFrames on that codebook, and a channel code's parameters get none: freeze "
             "those that are not to learn with requires_grad_(False)"
         )
-    if is_live:
+    if needs_gradients:
         _check_graph_fits(receiver, batch, min(receiver.max_rounds, rounds or receiver.max_rounds))
     no_grad_slots = {*SLOTS} - {"canceller"}
     with (
-        torch.set_grad_enabled(is_live),
+        torch.set_grad_enabled(needs_gradients),
         _frozen_in_eval_mode(receiver),
         trace_stages(
             receiver, max_rounds=rounds, timed=False, no_grad_slots=no_grad_slots
@@ -100,16 +110,17 @@ def watch(
 
 
 def _check_graph_fits(receiver: Receiver, batch: Batch, rounds: int) -> None:
+    """Refuse a batch if the autograd graph of `rounds` rounds would not fit into memory."""
     frames, _, antennas = batch.received.shape
     users = batch.truth.present.shape[-1]
-    each = frame_bytes(receiver.codebook.scheme, users + SPARE_ROWS, antennas)
-    needed = frames * each * (GRAPH + GRAPH_A_ROUND * rounds)
-    what = f"the gradients of {rounds} rounds of {frames} frames with {users} users"
-    check_fits(what, needed, batch.received.device, "lower batch_size, rounds or the users")
+    bytes_per_frame = frame_bytes(receiver.codebook.scheme, users + SPARE_CANDIDATES, antennas)
+    needed = frames * bytes_per_frame * (GRAPH_BASE_COST + GRAPH_COST_PER_ROUND * rounds)
+    subject = f"the gradients of {rounds} rounds of {frames} frames with {users} users"
+    check_fits(subject, needed, batch.received.device, "lower batch_size, rounds or the users")
 
 
-def evaluate(receiver: Any, batch: Batch) -> Decoded:
-    """What any receiver returns for a batch, as an experiment would measure it."""
+def decode_in_eval_mode(receiver: Any, batch: Batch) -> Decoded:
+    """Decode a batch as an experiment does: in eval mode, repeatably, and without gradients."""
     received = in_precision_of(receiver, batch.received)
     with preserve_state(receiver, received.device):
         return receiver(received, batch.noise_variance, batch.users)
@@ -122,7 +133,9 @@ def receiver_losses(
     loss: Loss | None = None,
     weights: Mapping[str, float] | None = None,
 ) -> dict[str, Tensor]:
-    """The weighted losses of a batch by name, averaged over its first rounds. Minimise their sum.
+    """Decode a batch, and return its weighted losses by name. Minimise their sum.
+
+    Each of the first rounds is run again with gradients, and each loss is averaged over them.
 
     Args:
         receiver: Its parts with parameters that require a gradient are the ones to be trained.
@@ -135,65 +148,94 @@ def receiver_losses(
         A real scalar with its gradient for each loss.
     """
     check_integer("rounds", rounds, 1, 1000)
-    _, calls = watch(receiver, batch, rounds, trained_slots(receiver))
-    return losses_of(receiver, calls, batch.truth, loss, weights)
+    _, calls = decode_with_trace(receiver, batch, rounds, trained_slots(receiver))
+    return weighted_losses(receiver, calls, batch.truth, loss, weights)
 
 
-def losses_of(
+def weighted_losses(
     receiver: Receiver,
     calls: list[Call],
     truth: Truth,
     loss: Loss | None,
     weights: Mapping[str, float] | None,
 ) -> dict[str, Tensor]:
-    """`receiver_losses`, from the recorded calls of the rounds to learn from."""
+    """Return `mean_losses`, each multiplied by its weight.
+
+    This is the second half of `receiver_losses`, for a batch whose `calls` are already traced.
+    """
     means = mean_losses(receiver, calls, truth, loss)
-    known = weights_for(receiver.refiner, dict.fromkeys(means, 1.0) | DEFAULT_WEIGHTS, weights)
-    return {name: known[name] * mean for name, mean in means.items()}
+    defaults = dict.fromkeys(means, 1.0) | DEFAULT_WEIGHTS
+    all_weights = resolve_loss_weights(receiver.refiner, defaults, weights)
+    return {name: all_weights[name] * mean for name, mean in means.items()}
 
 
-def weights_for(
-    stage: nn.Module, defaults: Mapping[str, float], given: Mapping[str, float] | None
+def resolve_loss_weights(
+    stage: nn.Module, defaults: Mapping[str, float], overrides: Mapping[str, float] | None
 ) -> dict[str, float]:
-    """The losses' weights: those `given`, or else the stage's own, or else the `defaults`."""
-    known = {**defaults, **getattr(stage, "loss_weights", {})}
-    return known | match_keys(given or {}, known, "loss")
+    """Return each loss's weight: from `overrides`, or else `stage.loss_weights`, or `defaults`.
+
+    A name in `overrides` that is not the name of a loss is refused.
+    """
+    weights = {**defaults, **getattr(stage, "loss_weights", {})}
+    return weights | match_keys(overrides or {}, weights, "loss")
 
 
 def mean_losses(
     receiver: Receiver, calls: list[Call], truth: Truth, loss: Loss | None
 ) -> dict[str, Tensor]:
-    """Each loss before its weight, averaged over the rounds of the recorded calls."""
-    rounds, totals = pair_rounds_with_truth(receiver, calls, truth), defaultdict[str, Any](int)
-    for recorded, seen in rounds:
-        replay = Replay(receiver, {call.slot: call for call in recorded}, seen)
+    """Replay each traced round with gradients, and return each loss's unweighted mean over them.
+
+    Args:
+        receiver: The receiver that made the calls.
+        calls: The stages' calls in the rounds to learn from.
+        truth: The users of the decoded frames.
+        loss: A function of a `Replay`, or None for `default_losses`. If it returns a single
+            scalar, that loss is called `own`.
+    """
+    rounds = pair_rounds_with_truth(receiver, calls, truth)
+    means = defaultdict[str, Any](int)
+    for round_calls, round_truth in rounds:
+        replay = Replay(receiver, {call.slot: call for call in round_calls}, round_truth)
         with _frozen_in_eval_mode(receiver), full_precision_products():
-            parts = (loss or default_losses)(replay)
-        for name, part in (parts if isinstance(parts, Mapping) else {"own": parts}).items():
-            if not isinstance(part, Tensor) or part.ndim or part.is_complex():
+            terms = (loss or default_losses)(replay)
+        if not isinstance(terms, Mapping):
+            terms = {"own": terms}
+        for name, term in terms.items():
+            if not isinstance(term, Tensor) or term.ndim or term.is_complex():
                 raise InputError(f"the loss {name!r} must be a real tensor with no axes")
-            totals[name] = totals[name] + part / len(rounds)
-    if not totals:
+            means[name] = means[name] + term / len(rounds)
+    if not means:
         raise InputError(
             "there is no loss: give the codebook, the front end, the detector, an estimator or the "
             "refiner a parameter that requires a gradient, or pass a loss of your own"
         )
-    return dict(totals)
+    return dict(means)
 
 
 @contextmanager
 def _frozen_in_eval_mode(receiver: Receiver) -> Iterator[None]:
-    """A frozen stage, or a frozen part of one, keeps its running statistics too."""
-    stages = nn.ModuleList(s for part in PARTS if (s := getattr(receiver, part, None)) is not None)
-    learning = {part for stage in stages for part in _learning_parts(stage)}
+    """Put the receiver's frozen stages and layers in eval mode, for the length of a `with` block.
+
+    So freezing a layer's parameters also freezes its running statistics.
+    """
+    parts = (getattr(receiver, name, None) for name in TRAINABLE_PARTS)
+    stages = nn.ModuleList(part for part in parts if part is not None)
+    trainable = {module for stage in stages for module in _trainable_submodules(stage)}
     with preserve_modes(stages):
-        for part in (part for part in stages.modules() if part not in learning):
-            part.training = False
+        for module in stages.modules():
+            if module not in trainable:
+                module.training = False
         yield
 
 
-def _learning_parts(module: nn.Module, inside_one: bool = False) -> Iterator[nn.Module]:
-    if is_trainable(module) or (inside_one and not has_parameters(module)):
+def _trainable_submodules(
+    module: nn.Module, parent_is_trainable: bool = False
+) -> Iterator[nn.Module]:
+    """Yield `module` and the modules inside it, leaving out the frozen ones.
+
+    A module without parameters, such as dropout, counts as trainable if its parent does.
+    """
+    if is_trainable(module) or (parent_is_trainable and not has_parameters(module)):
         yield module
         for child in module.children():
-            yield from _learning_parts(child, True)
+            yield from _trainable_submodules(child, parent_is_trainable=True)

@@ -3,18 +3,23 @@
 from typing import Any
 
 from torchfasura.serialization.checkpoints import STAGES_PREFIX
-from torchfasura.serialization.old_checkpoints import PREFIX
+from torchfasura.serialization.old_checkpoints import VERSION_1_PREFIX
 
 
 def upgrade_one_stage_run(checkpoint: dict[str, Any], slot: str) -> None:
-    """Change a Lightning checkpoint in place, if it is such a run's."""
+    """Rewrite a version 1 checkpoint in place, so that Lightning can resume its run.
+
+    The weights get today's keys, and the counts of steps move to where automatic optimisation and
+    the scheduler keep them. A checkpoint of any other version is left alone.
+    """
     if checkpoint.get("torchfasura", {}).get("version") != 1:
         return
     checkpoint["state_dict"] = {
-        key.replace(PREFIX, f"{STAGES_PREFIX}{slot}.", 1): values
+        key.replace(VERSION_1_PREFIX, f"{STAGES_PREFIX}{slot}.", 1): values
         for key, values in checkpoint["state_dict"].items()
     }
-    if (loop := checkpoint.get("loops", {}).get("fit_loop")) is None:
+    loop = checkpoint.get("loops", {}).get("fit_loop")
+    if loop is None:
         return
     steps = loop["epoch_loop.manual_optimization.optim_step_progress"]
     loop["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]["step"] = steps

@@ -23,13 +23,15 @@ from torchfasura.serialization.recipes import Recipe
 from torchfasura.serialization.stage_specs import build_stage, names_a_file
 from torchfasura.training import losses
 from torchfasura.training.batches import Batch, Sample
-from torchfasura.training.objective import mean_losses, watch, weights_for
+from torchfasura.training.objective import decode_with_trace, mean_losses, resolve_loss_weights
 from torchfasura.training.old_runs import upgrade_one_stage_run
 from torchfasura.training.replay import Replay
 from torchfasura.training.whole_receiver import ReceiverTraining
 
-Described = str | dict[str, Any]
-MOST_GRADIENT_NORM = 1.0  # unless the trainer sets another
+NameOrMapping = str | dict[str, Any]
+"""A stage or a scheme as a config gives it: by a name or a path, or as a mapping."""
+MAX_GRADIENT_NORM = 1.0
+"""The norm at which the gradient is clipped, unless the trainer sets another."""
 
 
 class StageTraining(ReceiverTraining):
@@ -47,18 +49,20 @@ class StageTraining(ReceiverTraining):
         baseline: The receiver to show beside it, on the same validation frames.
         learning_rate: Adam's, at the start of a cosine decay over the whole run.
         steps_per_frame: Optimiser steps on each frame, each on one round.
-        training_rounds: Rounds after which a training frame is left.
+        training_rounds: How many rounds of each frame to decode and learn from.
         loss_weights: Weights of the parts of the loss, by name, in place of the defaults.
     """
 
     slot: ClassVar[str]
+    """The slot of the trained stage. A subclass sets it."""
     default_weights: ClassVar[dict[str, float]]
+    """The weight of each loss that `losses` returns. A subclass sets them."""
 
     def __init__(
         self,
-        stage: Described,
-        receiver: str | dict[str, str | int | float | Described] = "paper",
-        scheme: Described | None = None,
+        stage: NameOrMapping,
+        receiver: str | dict[str, str | int | float | NameOrMapping] = "paper",
+        scheme: NameOrMapping | None = None,
         codebook_seed: int | None = None,
         baseline: str = "paper",
         learning_rate: float = 0.01,
@@ -68,27 +72,36 @@ class StageTraining(ReceiverTraining):
     ) -> None:
         check_integer("steps_per_frame", steps_per_frame, 1, 1000)
         check_integer("training_rounds", training_rounds, 1, 1000)
-        module, recipe = build_stage(stage, self.slot), Recipe.of(receiver)
+        module = build_stage(stage, self.slot)
+        recipe = Recipe.of(receiver)
         if not list(module.parameters()):
             raise InputError(f"{type(module).__name__} has no parameters to train")
-        if module is not stage:  # one from a file comes in eval mode
+        if module is not stage:  # A stage from a file comes in eval mode.
             module.train()
-        whole = recipe.changed(**{self.slot: stage}) if names_a_file(stage) else recipe
-        codebook = _codebook_for(whole, scheme, codebook_seed)
-        around = Receiver.preset(recipe, codebook, **{self.slot: module})
-        super().__init__(around, learning_rate, training_rounds, self._replayed, None, baseline)
-        self.recipe, self.scheme, self.make_optimizer = recipe, codebook.scheme, self._adam
-        self.weights = weights_for(module, self.default_weights, loss_weights)
+        # The stage's own checkpoint may say which codebook it was trained on.
+        full_recipe = recipe.changed(**{self.slot: stage}) if names_a_file(stage) else recipe
+        codebook = _choose_training_codebook(full_recipe, scheme, codebook_seed)
+        whole_receiver = Receiver.preset(recipe, codebook, **{self.slot: module})
+        super().__init__(
+            whole_receiver, learning_rate, training_rounds, self._replay_losses, None, baseline
+        )
+        self.recipe = recipe
+        self.scheme = codebook.scheme
+        self.make_optimizer = self._make_adam
+        self.weights = resolve_loss_weights(module, self.default_weights, loss_weights)
         # A subclass that has its own `training_step` steps the optimiser itself.
         self.automatic_optimization = type(self).training_step is StageTraining.training_step
         self._own_objects = []
+        # These are the present batch's rounds that still await their optimiser step.
         self._waiting: list[list[Call]] = []
         self.save_hyperparameters(logger=False)
         # Live objects would make the checkpoint unsafe to load.
         scheme = scheme if isinstance(scheme, str | None) else asdict(self.scheme)
-        given = {"stage": stage, "receiver": receiver, "scheme": scheme, "baseline": baseline}
-        for name, value in given.items():
-            self.hparams[name] = value if is_plain(to_plain(value)) else _shown(value)
+        arguments = {"stage": stage, "receiver": receiver, "scheme": scheme, "baseline": baseline}
+        for name, value in arguments.items():
+            self.hparams[name] = (
+                value if is_plain(to_plain(value)) else _describe_as_hyperparameter(value)
+            )
 
     @property
     def stage(self) -> Any:
@@ -96,47 +109,79 @@ class StageTraining(ReceiverTraining):
         return self.stages[self.slot]
 
     def losses(self, arguments: tuple[Any, ...], truth: Truth) -> dict[str, Tensor]:
-        """Call the stage with the `arguments` of one round, and give the parts of its loss."""
+        """Call the stage on one round, and return its unweighted losses by name.
+
+        Override this method to change the loss.
+
+        Args:
+            arguments: What the stage was given in that round. The first is the `Round`.
+            truth: The users of the round's frames.
+        """
         raise NotImplementedError
 
     def receiver(self, name: str = "validation") -> Receiver:  # type: ignore[override]
-        """The receiver around the stage, or the `baseline`, on this module's device."""
+        """Return a whole receiver on this module's device.
+
+        Args:
+            name: "validation" for the receiver around the trained stage, "training" for the same
+                with at most `training_rounds` rounds, or "baseline".
+        """
         if name != "training":
             return self.placed(name)
         return Receiver.preset(self.placed(), max_rounds=self.rounds)
 
     def watch(self, name: str, sample: Sample | Batch) -> tuple[Decoded, list[Call]]:
-        """Decode without gradients, and record what each stage was given."""
+        """Decode without gradients, and return the result and the stages' calls from the trace.
+
+        Args:
+            name: Which receiver decodes: "training", "validation" or "baseline".
+            sample: One frame, or a batch.
+        """
         batch = Batch.of([sample]) if isinstance(sample, Sample) else sample
-        return watch(self.receiver(name), batch)
+        return decode_with_trace(self.receiver(name), batch)
 
     def own_slots(self) -> Sequence[str]:
+        """Return the trained stage's slot alone, so that no other part is trained."""
         return [self.slot]
 
     def batch_losses(self, batch: Batch, calls: list[Call]) -> dict[str, Tensor]:
-        early = [call for call in calls if call.round.number <= self.rounds]
-        means = mean_losses(self.placed(), early, batch.truth, self.loss)
+        early_calls = [call for call in calls if call.round.number <= self.rounds]
+        means = mean_losses(self.placed(), early_calls, batch.truth, self.loss)
         return {name: self.weights[name] * mean for name, mean in means.items()}
 
     def calls_to_learn_from(self, batch: Batch) -> list[Call]:
+        """Return the stages' calls in the one round that the next optimiser step learns from.
+
+        The first call for a batch decodes it, and queues `steps_per_frame` of its rounds in random
+        order. Each call then takes one round from that queue.
+        """
         if not self._waiting:
-            with preserve_modes(others := self._others()):
-                others.eval()
+            untrained = self._untrained_parts()
+            with preserve_modes(untrained):
+                untrained.eval()
                 calls = super().calls_to_learn_from(batch)
-            if self._finds_rate():  # whose losses must be alike from step to step
+            # The learning rate finder compares losses between steps, so it gets all rounds.
+            if self._is_finding_learning_rate():
                 return calls
             # The frame's number picks the rounds, so that a resumed run repeats an unbroken one.
-            generator, steps = torch.Generator().manual_seed(batch.number), self._steps()
-            rounds = [each for each, _ in pair_rounds_with_truth(self.placed(), calls, batch.truth)]
+            generator = torch.Generator().manual_seed(batch.number)
+            steps = self._steps_per_batch()
+            pairs = pair_rounds_with_truth(self.placed(), calls, batch.truth)
+            rounds = [round_calls for round_calls, _ in pairs]
             order = torch.randperm(len(rounds), generator=generator).repeat(steps)
             self._waiting = [rounds[number] for number in order[:steps].tolist()]
         return self._waiting.pop(0)
 
     def training_step(self, sample: Batch, position: int = 0) -> Any:
+        """Return the loss of the next queued round of the batch `sample`.
+
+        If a subclass overrides this method, Lightning does not step the optimiser. This method then
+        takes all of the batch's steps itself, and returns None.
+        """
         if self.automatic_optimization:
             return super().training_step(sample)
         optimizer: Any = self.optimizers()
-        for _ in range(self._steps()):
+        for _ in range(self._steps_per_batch()):
             optimizer.zero_grad()
             self.manual_backward(super().training_step(sample))
             self.configure_gradient_clipping(optimizer)
@@ -147,15 +192,17 @@ class StageTraining(ReceiverTraining):
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, closure: Any = None
     ) -> None:
+        """Take one optimiser step for each queued round, and add each to Lightning's count."""
         optimizer.step(closure=closure)
-        counted = self.trainer.fit_loop.epoch_loop.automatic_optimization.optim_progress.optimizer
-        while self._waiting:  # each call of the closure takes the next round
+        progress = self.trainer.fit_loop.epoch_loop.automatic_optimization.optim_progress.optimizer
+        while self._waiting:  # Each call of the closure takes the next round from the queue.
             optimizer.zero_grad()
-            counted.step.increment_completed()
-            counted.step.increment_ready()
+            progress.step.increment_completed()
+            progress.step.increment_ready()
             optimizer.step(closure=closure)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        """Drop any rounds that are still queued from the previous batch."""
         self._waiting = []
 
     def configure_gradient_clipping(
@@ -164,41 +211,57 @@ class StageTraining(ReceiverTraining):
         gradient_clip_val: Any = None,
         gradient_clip_algorithm: Any = None,
     ) -> None:
-        most = MOST_GRADIENT_NORM if gradient_clip_val is None else gradient_clip_val
-        self.clip_gradients(optimizer, most, gradient_clip_algorithm)
+        """Clip the gradient at the trainer's limit, or else at `MAX_GRADIENT_NORM`."""
+        limit = MAX_GRADIENT_NORM if gradient_clip_val is None else gradient_clip_val
+        self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Upgrade a checkpoint of version 1, and then prepare it as `ReceiverTraining` does."""
         upgrade_one_stage_run(checkpoint, self.slot)
         super().on_load_checkpoint(checkpoint)
 
-    def _steps(self) -> int:
-        """The rate finder wants a new rate, and so a new batch, for every step."""
-        return 1 if self._finds_rate() else self.hparams["steps_per_frame"]
+    def _steps_per_batch(self) -> int:
+        """Return `steps_per_frame`, or 1 while the rate finder tries a new rate on each batch."""
+        return 1 if self._is_finding_learning_rate() else self.hparams["steps_per_frame"]
 
-    def _finds_rate(self) -> bool:
-        return any(type(each).__name__ == "_LRCallback" for each in self.trainer.callbacks)  # type: ignore[attr-defined]
+    def _is_finding_learning_rate(self) -> bool:
+        """Whether Lightning's `Tuner.lr_find` is running this training."""
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        return any(type(callback).__name__ == "_LRCallback" for callback in callbacks)
 
-    def _others(self) -> nn.Module:
+    def _untrained_parts(self) -> nn.Module:
+        """Return all parts of the receiver but the trained stage, in one `ModuleList`."""
         return nn.ModuleList(part for part in self.placed().children() if part is not self.stage)
 
-    def _replayed(self, replay: Replay) -> dict[str, Tensor]:
+    def _replay_losses(self, replay: Replay) -> dict[str, Tensor]:
+        """Return `losses` for the round of a `Replay`. This is the `loss` of the base class."""
         return self.losses(replay.calls[self.slot].arguments, replay.truth)
 
-    def _adam(self, _: object) -> Optimizer:
+    def _make_adam(self, _: object) -> Optimizer:
+        """Return Adam for all of the stage's parameters. The argument is ignored."""
         return torch.optim.Adam(self.stage.parameters(), self.learning_rate, (0.9, 0.99))
 
 
-def _codebook_for(recipe: Recipe, scheme: Described | None, seed: int | None) -> Codebook:
-    """The codebook to train on. Without a `scheme` or `seed`, it is the receiver's own if any."""
+def _choose_training_codebook(
+    recipe: Recipe, scheme: NameOrMapping | None, seed: int | None
+) -> Codebook:
+    """Choose the codebook to train on.
+
+    The default is the recipe's own codebook, or else the paper's scheme with seed 1. A `scheme` or
+    a `seed` that is given replaces the default's.
+    """
     default = CodebookId(resolve_scheme("paper", MAX_USERS), 1)
     if recipe.knows_codebook:
         default = CodebookId.of(recipe.own_codebook())
-    named = None if scheme is None else resolve_scheme(scheme, MAX_USERS)
-    return choose_codebook(default, named, seed).codebook()
+    named_scheme = None if scheme is None else resolve_scheme(scheme, MAX_USERS)
+    return choose_codebook(default, named_scheme, seed).codebook()
 
 
-def _shown(value: Any) -> Any:
-    """A live stage as a config would name it, if one can. Anything else by its class alone."""
+def _describe_as_hyperparameter(value: Any) -> Any:
+    """Describe a live object in plain values, which a checkpoint's hyperparameters can hold.
+
+    A module gives `{class_path, init_args}` if those rebuild it. All else gives its class's name.
+    """
     if isinstance(value, nn.Module):
         with suppress(InputError):
             spec = {key: part for key, part in blueprint(value).items() if key != "edits"}
@@ -220,15 +283,16 @@ class DetectorTraining(StageTraining):
 class RefinerTraining(StageTraining):
     """Trains a refiner on its LLRs, its channels, its scores and its review of the decoder's words.
 
-    After the first round the LLRs' loss is called `later_bits`. A refiner that listens to the
-    decoder must give it no weight, as `NeuralRefiner` does, or it learns to echo the decoder.
+    After the first round the LLRs' loss is called `later_bits`. A refiner that takes feedback from
+    the decoder must give that no weight, as `NeuralRefiner` does, or it learns to copy the decoder.
     """
 
     slot = "refiner"
     default_weights: ClassVar = losses.REFINER_WEIGHTS
 
     def losses(self, arguments: tuple[Any, ...], truth: Truth) -> dict[str, Tensor]:
-        round, refined = arguments[0], self.stage(*arguments)
+        round = arguments[0]
+        refined = self.stage(*arguments)
         with torch.no_grad():
             words = self.receiver().decoder(round, refined.unsettled, refined.llrs)
         return losses.refiner_losses(round, refined, words, truth)

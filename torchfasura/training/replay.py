@@ -25,9 +25,9 @@ from torchfasura.stages import (
     Words,
 )
 
-UPSTREAM = ("codebook", "front_end")
+UPSTREAM_PARTS = ("codebook", "front_end")
 """The parts that shape the samples before the first round."""
-PARTS = (*UPSTREAM, *SLOTS)
+TRAINABLE_PARTS = (*UPSTREAM_PARTS, *SLOTS)
 """All that can be trained, in the order in which a signal passes through."""
 
 
@@ -38,24 +38,32 @@ class Replay:
     end and the transmitter. What the other stages did in earlier rounds is constant.
 
     Attributes:
-        round: What the stages were given.
-        truth: The users of each frame.
+        receiver: The receiver whose stages are run again.
+        round: The `Round` that the stages were given, with the residual at its start.
+        truth: The messages and channels of each frame's users.
         calls: Each stage's last call in this round of the decoding, by slot.
-        trained: The slots whose stages have parameters that require a gradient, and `codebook` if
-            that has.
+        trained: The names of the parts that have a parameter which requires a gradient: slots, and
+            perhaps `codebook`.
     """
 
     def __init__(self, receiver: Receiver, calls: Mapping[str, Call], truth: Truth) -> None:
-        self.receiver, self.truth, self.calls = receiver, truth, calls
+        self.receiver = receiver
+        self.calls = calls
+        self.truth = truth
         self.trained = trained_slots(receiver)
         self.round: Round = calls["refiner"].arguments[0]
-        if {*self.trained} & {*UPSTREAM}:  # what the stages kept of the samples has no gradient
+        if any(part in self.trained for part in UPSTREAM_PARTS):
+            # What the stages cached during the decoding has no gradient, so it is dropped.
             self.round = replace(self.round, codebook=self.round.codebook.for_gradients(), _kept={})
-        # What ran before the first trained part need not be computed again.
-        untrained = PARTS[len(UPSTREAM) : PARTS.index(self.trained[0]) if self.trained else 0]
-        outputs = ("candidates", "channels", "llrs")
-        recorded = zip(untrained, outputs, calls["refiner"].arguments[1:], strict=False)
-        vars(self).update({name: value for slot, name, value in recorded if slot in calls})
+        # The stages before the first trained part need not run again. Their traced outputs, which
+        # are the refiner's arguments, go straight into the cached properties.
+        first_trained = TRAINABLE_PARTS.index(self.trained[0]) if self.trained else 0
+        earlier_slots = TRAINABLE_PARTS[len(UPSTREAM_PARTS) : first_trained]
+        properties = ("candidates", "channels", "llrs")
+        outputs = calls["refiner"].arguments[1:]
+        for slot, name, output in zip(earlier_slots, properties, outputs, strict=False):
+            if slot in calls:
+                vars(self)[name] = output
 
     @cached_property
     def clean(self) -> Tensor:
@@ -70,45 +78,50 @@ class Replay:
                 "`channels` and `noise_variance`"
             )
         with torch.no_grad():
-            signals, dtype = self.round.codebook.transmit(messages), self.round.received.dtype
+            signals = self.round.codebook.transmit(messages)
+            dtype = self.round.received.dtype
             return mix(signals.to(dtype), channels.to(dtype))
 
     @cached_property
     def candidates(self) -> Candidates:
         """The indices that the detector finds, with their scores."""
-        return self._run("detector")
+        return self._run_stage("detector")
 
     @cached_property
     def channels(self) -> Channels:
-        """The channel estimator's first estimates for those candidates."""
-        return self._run("channel_estimator", self.candidates)
+        """The channel estimator's first estimates for the detector's candidates."""
+        return self._run_stage("channel_estimator", self.candidates)
 
     @cached_property
     def llrs(self) -> Tensor:
         """The symbol estimator's first LLRs, real `[frames, C, n_c]`. Positive means bit 0."""
-        return self._run("symbol_estimator", self.candidates, self.channels)
+        return self._run_stage("symbol_estimator", self.candidates, self.channels)
 
     @cached_property
     def refined(self) -> Refined:
         """The refiner's candidates, channels and LLRs."""
-        helpers = self.receiver.symbol_estimator, self.receiver.decoder
+        inner_stages = self.receiver.symbol_estimator, self.receiver.decoder
         if "channel_estimator" in self.calls:
-            return self._run("refiner", self.candidates, self.channels, self.llrs, *helpers)
-        channels = NoChannels()(self.round, self.candidates)  # as in the loop, which skipped them
+            return self._run_stage(
+                "refiner", self.candidates, self.channels, self.llrs, *inner_stages
+            )
+        # The loop skipped both estimators for this refiner, so the same stand-ins serve here.
+        channels = NoChannels()(self.round, self.candidates)
         llrs = NoSymbols()(self.round, self.candidates, channels)
-        return self._run("refiner", self.candidates, channels, llrs, *helpers)
+        return self._run_stage("refiner", self.candidates, channels, llrs, *inner_stages)
 
     @cached_property
     def words(self) -> Words:
         """The decoder's words, before the refiner's review."""
-        return self._run("decoder", self.refined.unsettled, self.refined.llrs)
+        return self._run_stage("decoder", self.refined.unsettled, self.refined.llrs)
 
     @cached_property
     def cancelled(self) -> Cancelled:
         """The canceller's residual and channels, for the users that the decoding accepted."""
-        return self._run("canceller", self.calls["canceller"].arguments[1])
+        return self._run_stage("canceller", self.calls["canceller"].arguments[1])
 
-    def _run(self, slot: str, *arguments: Any) -> Any:
+    def _run_stage(self, slot: str, *arguments: Any) -> Any:
+        """Call the receiver's stage in `slot` with this round and the further `arguments`."""
         return getattr(self.receiver, slot)(self.round, *arguments)
 
 
@@ -117,5 +130,8 @@ Loss = Callable[[Replay], Tensor | Mapping[str, Tensor]]
 
 
 def trained_slots(receiver: Receiver) -> list[str]:
-    """The slots whose stages have a parameter that requires a gradient, after `codebook`."""
-    return [part for part in PARTS if is_trainable(getattr(receiver, part, None))]
+    """Return the names of the parts that have a parameter which requires a gradient.
+
+    The names are slots or `codebook`, in the order of `TRAINABLE_PARTS`.
+    """
+    return [part for part in TRAINABLE_PARTS if is_trainable(getattr(receiver, part, None))]

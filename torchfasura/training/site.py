@@ -1,4 +1,4 @@
-"""Learning the map of a cell-free site, by maximum likelihood."""
+"""A loss that fits the channel prior of a cell-free site, by maximum likelihood."""
 
 import torch
 from torch import Tensor
@@ -13,25 +13,37 @@ from torchfasura.training.replay import Replay
 
 
 def site_loss(replay: Replay) -> dict[str, Tensor]:
-    """How unlikely each trained stage's `prior` finds the users' channels, in nats an antenna.
+    """Return the negative log-likelihood of the users' channels under each trained stage's `prior`.
 
-    The channels are measured with the true messages, so saved frames need hold no others. It
-    trains the priors alone, and one round is enough.
+    The losses are called `SLOT_prior`, and are in nats for each user and antenna, up to a constant.
+    The channels are measured with the true messages, so saved frames need not hold true channels.
+    Only the priors get a gradient, and one round is enough.
     """
-    round, present, losses = replay.round, replay.truth.present, {}
-    matched, precision = _measured(round, replay.truth.messages, present)
-    perfect = (power(matched) / precision).sum(-1)  # the likelihood at the measured channel
+    round = replay.round
+    present = replay.truth.present
+    matched, precision = _measure_channels(round, replay.truth.messages, present)
+    # No prior can beat this log-likelihood ratio, which is that of the measured channel itself.
+    max_log_ratio = (power(matched) / precision).sum(-1)
+    losses = {}
     for slot in replay.trained:
-        if (prior := getattr(getattr(replay.receiver, slot), "prior", None)) is not None:
+        prior = getattr(getattr(replay.receiver, slot), "prior", None)
+        if prior is not None:
             belief = prior.start(round)
-            shortfall = perfect - prior.given(belief)(belief, matched, precision).log_ratio
+            shortfall = max_log_ratio - prior.given(belief)(belief, matched, precision).log_ratio
             losses[f"{slot}_prior"] = shortfall[present].mean() / round.antennas
     return losses
 
 
 @torch.no_grad()
-def _measured(round: Round, messages: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
-    """b and g `[frames, K, M]` of `b = g·h + CN(0, g)`, by least squares."""
+def _measure_channels(round: Round, messages: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+    """Estimate the users' channels by least squares, from their true messages `[frames, K, B]`.
+
+    `present` `[frames, K]` says which rows are users.
+
+    Returns:
+        b and g, each `[frames, K, M]`, of the model `b = g·h + CN(0, g)` that a prior takes. The
+        precision g is one over the estimate's variance, and b is the estimate times g.
+    """
     if 2 * messages.shape[-2] > round.scheme.channel_uses:
         raise InputError("site_loss needs frames with at most half as many users as samples")
     signals = round.codebook.transmit(messages).to(round.received.dtype) * present.unsqueeze(-1)

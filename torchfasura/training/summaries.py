@@ -1,4 +1,4 @@
-"""What a training shows of its parts: their arguments, and their learned numbers."""
+"""What TensorBoard shows of the trained parts: their arguments, and their learned scalars."""
 
 from collections.abc import Iterator
 from dataclasses import is_dataclass
@@ -17,61 +17,80 @@ from torchfasura.core.plain import is_plain, to_plain
 from torchfasura.learned import PerLayer
 from torchfasura.serialization.user_code import package_of
 
-MOST_LAYERS = 16  # a vector no longer than this is shown entry by entry
+MAX_VECTOR_LENGTH = 16
+"""The most entries of a vector parameter that are logged one by one, unless each is a layer's."""
 CONTAINERS = nn.Sequential, nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict
 
 
-def arguments_of(name: str, part: nn.Module) -> dict[str, Any]:
-    """Its class as `name`, its arguments as `name.argument`, and its count of `parameters`.
+def hyperparameters_of(name: str, part: nn.Module) -> dict[str, Any]:
+    """Return a part's class under `name`, and each constructor argument under `name.argument`.
 
-    An argument is known if the part keeps it as an attribute of the same name.
+    An argument is known if the part keeps it as an attribute of the same name. `name.parameters` is
+    the number of values in the part's parameters.
     """
     count = sum(values.numel() for values in part.parameters() if not nn.parameter.is_lazy(values))
-    return dict(_flattened(name, part)) | {f"{name}.parameters": count}
+    return dict(_flatten_arguments(name, part)) | {f"{name}.parameters": count}
 
 
-def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    inner: dict[str, Any] = {}
+def _flatten_arguments(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Yield `(dotted name, plain value)` for a value and for all that is nested inside it.
+
+    A module gives its class's name and its arguments, and a function its name. Objects with no
+    plain form are left out.
+    """
+    nested: dict[str, Any] = {}
     if isinstance(value, nn.Module):
-        yield name, type(value := uncompiled(value)).__name__
-        inner = dict(value.named_children()) if type(value) in CONTAINERS else {}
-        inner |= {
-            key: getattr(value, key)
-            for key in constructor_parameters(type(value))
-            if hasattr(value, key)
+        module = uncompiled(value)
+        yield name, type(module).__name__
+        if type(module) in CONTAINERS:
+            nested = dict(module.named_children())
+        nested |= {
+            key: getattr(module, key)
+            for key in constructor_parameters(type(module))
+            if hasattr(module, key)
         }
     elif is_dataclass(value) and not isinstance(value, type):
-        inner = vars(value)
+        nested = vars(value)
     elif isinstance(value, dict):
-        inner = value
+        nested = value
     elif is_plain(to_plain(value)):
         yield name, to_plain(value)
     elif hasattr(value, "__name__"):
         yield name, value.__name__
-    for key, item in inner.items():
-        yield from _flattened(f"{name}.{key}", item)
+    for key, item in nested.items():
+        yield from _flatten_arguments(f"{name}.{key}", item)
 
 
-def learned_numbers(parts: nn.Module) -> Iterator[tuple[str, Tensor]]:
-    """Each trained scalar, and each layer's entry of a vector. A network's weights are left out."""
+def learned_scalars(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
+    """Yield `(label, value)` for each trained scalar, and for each layer's entry of a vector.
+
+    A complex parameter gives its magnitude. The weights of neural networks are left out.
+    """
     seen = set[Tensor]()
-    for path, part in walk_modules(parts):
-        for name, values in registry_of(part, "parameter").items():
-            if values is None or not values.requires_grad or values in seen:
+    for path, owner in walk_modules(module):
+        for name, parameter in registry_of(owner, "parameter").items():
+            if parameter is None or not parameter.requires_grad or parameter in seen:
                 continue
-            seen.add(values)
-            values, label = values.detach(), join_path(path, name)
-            values = values.abs() if values.is_complex() else values
-            if isinstance(part, PerLayer):
-                yield from ((f"{path}/layer_{n + 1}", part(n)) for n in range(part.layers))
-            elif _is_by_layer(uncompiled(part), name, values):
-                yield from ((f"{label}/layer_{n}", v) for n, v in enumerate(values.flatten(), 1))
+            seen.add(parameter)
+            values = parameter.detach()
+            if values.is_complex():
+                values = values.abs()
+            if isinstance(owner, PerLayer):
+                for layer in range(owner.layers):
+                    yield f"{path}/layer_{layer + 1}", owner(layer)
+            elif _is_per_layer_parameter(uncompiled(owner), name, values):
+                for number, value in enumerate(values.flatten(), 1):
+                    yield f"{join_path(path, name)}/layer_{number}", value
 
 
-def _is_by_layer(owner: nn.Module, name: str, values: Tensor) -> bool:
+def _is_per_layer_parameter(owner: nn.Module, name: str, values: Tensor) -> bool:
+    """Whether the parameter `name` of `owner` looks like a scalar, or one scalar for each layer.
+
+    The parameters of torch's own layers never do, and nor do vectors called `weight` or `bias`.
+    """
     if package_of(type(owner)) == "torch" and type(owner) not in (nn.Module, *CONTAINERS):
         return False
     if values.numel() == 1:
         return True
-    is_short = len(values) <= MOST_LAYERS or len(values) == getattr(owner, "layers", None)
+    is_short = len(values) <= MAX_VECTOR_LENGTH or len(values) == getattr(owner, "layers", None)
     return values.ndim == 1 and is_short and name not in ("weight", "bias")

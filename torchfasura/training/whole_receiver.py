@@ -24,17 +24,22 @@ from torchfasura.serialization.recipes import Source
 from torchfasura.serialization.saving import describe_receiver
 from torchfasura.training.base import Training
 from torchfasura.training.batches import Batch
-from torchfasura.training.objective import losses_of, watch
-from torchfasura.training.reloading import check_same_tables, receiver_in_training, training_entry
-from torchfasura.training.replay import PARTS, Loss, trained_slots
-from torchfasura.training.summaries import arguments_of
+from torchfasura.training.objective import decode_with_trace, weighted_losses
+from torchfasura.training.reloading import (
+    check_same_tables,
+    describe_training,
+    load_receiver_for_training,
+)
+from torchfasura.training.replay import TRAINABLE_PARTS, Loss, trained_slots
+from torchfasura.training.summaries import hyperparameters_of
 
-MODAL = (
+MODE_DEPENDENT_LAYERS = (
     nn.modules.dropout._DropoutNd,
     nn.modules.batchnorm._NormBase,
     nn.RNNBase,
     nn.MultiheadAttention,
 )
+"""The layers of torch that can behave differently in training mode and in eval mode."""
 
 
 class ReceiverTraining(Training):
@@ -50,11 +55,11 @@ class ReceiverTraining(Training):
         loss: A function of a `Replay`, in place of `default_losses`.
         loss_weights: Weights of the losses by name, in place of the defaults.
         baseline: The receiver to show beside it, on the same validation frames. Beside a codebook
-            that learns, it has its own, or else that codebook's start.
+            that learns, it uses its own codebook, or else a frozen copy of the initial one.
         optimizer: Makes an optimiser from parameters. By default Adam.
-        scheduler: Makes a scheduler from that, to step after every optimiser step. By default a
-            cosine decay over the whole run. `ReduceLROnPlateau` steps after each validation, on
-            `validation/loss`.
+        scheduler: Makes a scheduler from the optimiser, to step after every optimiser step. By
+            default a cosine decay over the whole run. `ReduceLROnPlateau` steps after each
+            validation, on `validation/loss`.
 
     Example:
         >>> from torchfasura import Codebook, Receiver, Scheme
@@ -86,13 +91,20 @@ class ReceiverTraining(Training):
         check_integer("rounds", rounds, 1, 1000)
         super().__init__(receiver, baseline, "codebook" in self.own_slots())
         parts = {slot: getattr(receiver, slot, None) for slot in self.own_slots()}
-        if "codebook" in parts:  # whose tables DDP would broadcast at every step
+        if "codebook" in parts:
+            # Only the parameters are registered, or DDP would broadcast the tables at every step.
             parts["codebook"] = share_parameters(receiver.codebook)
-        self.stages = nn.ModuleDict({k: part for k, part in parts.items() if part is not None})
+        self.stages = nn.ModuleDict(
+            {slot: part for slot, part in parts.items() if part is not None}
+        )
         self._modes: dict[nn.Module, bool] = {}
-        self.learning_rate, self.rounds = float(learning_rate), int(rounds)
-        self.loss, self.loss_weights = loss, loss_weights
-        self.make_optimizer, self.make_scheduler = optimizer, scheduler
+        self.learning_rate = float(learning_rate)
+        self.rounds = int(rounds)
+        self.loss = loss
+        self.loss_weights = loss_weights
+        self.make_optimizer = optimizer
+        self.make_scheduler = scheduler
+        # A checkpoint holds the plain `settings`. Of the live `objects` it holds only the names.
         settings: dict[str, Any] = {
             "learning_rate": learning_rate,
             "rounds": rounds,
@@ -101,7 +113,7 @@ class ReceiverTraining(Training):
         objects: dict[str, Any] = {"loss": loss, "optimizer": optimizer, "scheduler": scheduler}
         if isinstance(baseline, str) and baseline in PRESETS:
             settings["baseline"] = baseline
-        # Only a LearnedCodebook keeps the start, on which a preset runs.
+        # The baseline runs on the initial codebook, which only a LearnedCodebook keeps.
         loses_start = self.trains_codebook and not isinstance(receiver.codebook, LearnedCodebook)
         if "baseline" not in settings or loses_start:
             objects["baseline"] = baseline
@@ -110,10 +122,17 @@ class ReceiverTraining(Training):
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *options: Any, **arguments: Any) -> Self:
-        """The training in a checkpoint, with its receiver. `arguments` replace the saved ones."""
-        wanted = inspect.signature(cls).parameters.get("receiver")
-        if wanted and wanted.default is wanted.empty and "receiver" not in arguments:
-            arguments["receiver"] = receiver_in_training(checkpoint_path, arguments)
+        """Rebuild a training and its receiver from a checkpoint, or from `save_checkpoint`'s file.
+
+        Args:
+            checkpoint_path: The file.
+            options: Lightning's further positional arguments, such as `map_location`.
+            arguments: Arguments of the constructor, which replace the saved ones.
+        """
+        parameter = inspect.signature(cls).parameters.get("receiver")
+        needs_receiver = parameter is not None and parameter.default is parameter.empty
+        if needs_receiver and "receiver" not in arguments:
+            arguments["receiver"] = load_receiver_for_training(checkpoint_path, arguments)
             if "pytorch-lightning_version" not in read_checkpoint(checkpoint_path):
                 arguments.pop("map_location", None)
                 return cls(**arguments)
@@ -121,52 +140,67 @@ class ReceiverTraining(Training):
 
     @property
     def receiver(self) -> Receiver:
-        """The receiver, on this module's device."""
+        """The trained receiver, on this module's device."""
         return self.placed()
 
     def batch_losses(self, batch: Batch, calls: list[Call]) -> dict[str, Tensor]:
-        early = [call for call in calls if call.round.number <= self.rounds]
-        return losses_of(self.placed(), early, batch.truth, self.loss, self.loss_weights)
+        early_calls = [call for call in calls if call.round.number <= self.rounds]
+        return weighted_losses(
+            self.placed(), early_calls, batch.truth, self.loss, self.loss_weights
+        )
 
     def own_slots(self) -> Sequence[str]:
-        """The parts that Lightning holds, and may train."""
-        return PARTS
+        """Return the names of the receiver's parts that this module registers, and so may train."""
+        return TRAINABLE_PARTS
 
     def calls_to_learn_from(self, batch: Batch) -> list[Call]:
-        """Decode a batch, and give the stages' calls in the rounds that this step learns from."""
-        return watch(self.placed(), batch, self.rounds, self._trained())[1]
+        """Decode a batch, and return the stages' calls in the rounds that this step learns from."""
+        return decode_with_trace(self.placed(), batch, self.rounds, self._trained_slots())[1]
 
     def arguments_of_parts(self) -> dict[str, Any]:
         receiver = self.receivers["validation"]
-        each = (arguments_of(slot, getattr(receiver, slot)) for slot in self._trained())
-        return {key: value for arguments in each for key, value in arguments.items()}
+        arguments: dict[str, Any] = {}
+        for slot in self._trained_slots():
+            arguments |= hyperparameters_of(slot, getattr(receiver, slot))
+        return arguments
 
     def description(self) -> dict[str, Any]:
-        receiver, learning = self.receivers["validation"], {*self._learning()}
+        receiver = self.receivers["validation"]
+        trained_parameters = {*self._trained_parameters()}
         entry = describe_receiver(receiver, self.stages.keys() - {"codebook"})["torchfasura"]
-        training = training_entry(receiver, learning, self._modes, self._own_objects)
+        training = describe_training(receiver, trained_parameters, self._modes, self._own_objects)
         return {"torchfasura": entry | {"training": training}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        for shown in self.arguments_of_parts():  # or loading would pass them to the constructor
-            checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}).pop(shown, None)
+        """Add the receiver's description, and drop the hyperparameters that are only for logs."""
+        # Loading would pass those hyperparameters to the constructor, which does not take them.
+        for name in self.arguments_of_parts():
+            checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}).pop(name, None)
         super().on_save_checkpoint(checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Check a checkpoint's codebook, and complete its `state_dict` with all stages' weights.
+
+        A one-stage training saves the weights of the other stages outside its `state_dict`.
+        """
         entry = checkpoint.get("torchfasura", {})
         check_same_tables(entry, self.receivers["validation"].codebook)
-        # A one-stage training keeps the other parts' weights outside its `state_dict`.
-        held = {key.split(".")[1] for key in checkpoint["state_dict"] if key.startswith("stages.")}
-        saved = entry.get("weights", {})
-        for slot in self.stages.keys() - held:
-            own = self.stages[slot].state_dict(prefix=f"{slot}.")
-            checkpoint["state_dict"] |= {f"stages.{k}": saved[k] for k in own.keys() & saved.keys()}
+        state = checkpoint["state_dict"]
+        slots_in_state = {key.split(".")[1] for key in state if key.startswith("stages.")}
+        other_weights = entry.get("weights", {})
+        for slot in self.stages.keys() - slots_in_state:
+            wanted_keys = self.stages[slot].state_dict(prefix=f"{slot}.").keys()
+            checkpoint["state_dict"] |= {
+                f"stages.{key}": other_weights[key] for key in wanted_keys & other_weights.keys()
+            }
 
     def on_fit_start(self) -> None:
+        """Record each layer's mode for checkpoints, and warn of a trained stage in eval mode."""
         self._modes = {part: part.training for part in self.stages.modules()}
-        for slot in self._trained():
+        for slot in self._trained_slots():
             stage = self.stages[slot]
-            if not stage.training and any(isinstance(each, MODAL) for each in stage.modules()):
+            mode_matters = any(isinstance(part, MODE_DEPENDENT_LAYERS) for part in stage.modules())
+            if mode_matters and not stage.training:
                 warnings.warn(
                     f"the {slot} is in eval mode, as any from a file is, so it learns with no "
                     "dropout and fixed running statistics: to change that, call its .train() first",
@@ -174,29 +208,38 @@ class ReceiverTraining(Training):
                 )
 
     def on_fit_end(self) -> None:
+        """Forget the recorded modes, and warn if a trained codebook now sends too much energy."""
         self._modes = {}
         if self.trains_codebook:
             warn_of_extra_energy(self.placed().codebook)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        """After the first batch, check again that the receiver can be saved.
+
+        A stage may have stored new attributes on itself while it ran.
+        """
         if batch_idx == self.current_epoch == 0:
-            self.check_saves()  # again, for what a stage keeps on itself once it has run
+            self.check_saves()
 
     def training_step(self, batch: Batch) -> Tensor:
-        parts = self.batch_losses(batch, self.calls_to_learn_from(batch))
-        total = torch.stack([*parts.values()]).sum()
+        """Decode a batch, log each weighted loss, and return the sum of the losses."""
+        losses = self.batch_losses(batch, self.calls_to_learn_from(batch))
+        total = torch.stack([*losses.values()]).sum()
         if self.global_step == 0:
-            self._warn_of_idle_parts(total)
-        self.log_dict({f"loss/{k}": v for k, v in parts.items()}, batch_size=len(batch.received))
-        self.log("loss/total", total, prog_bar=True, batch_size=len(batch.received))
+            self._warn_of_unreached_parameters(total)
+        frames = len(batch.received)
+        self.log_dict({f"loss/{name}": loss for name, loss in losses.items()}, batch_size=frames)
+        self.log("loss/total", total, prog_bar=True, batch_size=frames)
         return self.with_every_parameter(total)
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        """Stop the run if the gradient is not finite, before the step spoils the weights."""
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
         self.check_finite(nn.utils.get_total_norm(gradients))
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        parameters = self._learning()
+        """Make the caller's optimiser and scheduler, or else Adam with a cosine decay."""
+        parameters = self._trained_parameters()
         if self.make_optimizer is None:
             optimizer: Optimizer = torch.optim.Adam(parameters, self.learning_rate, (0.9, 0.99))
         else:
@@ -208,31 +251,42 @@ class ReceiverTraining(Training):
         return {"optimizer": optimizer, "lr_scheduler": config}
 
     def _cosine_decay(self, optimizer: Optimizer) -> LRScheduler:
-        def factor(step: int) -> float:
+        """Return a scheduler that lowers the rate to 0 along half a cosine, over the whole run."""
+
+        def rate_factor(step: int) -> float:
+            """Return the learning rate after `step` steps, as a fraction of the initial rate."""
             # Asking for the steps starts the loader, which must wait until a run has been resumed.
-            steps = self.trainer.estimated_stepping_batches if step else 0
-            if steps <= 0:
+            total_steps = self.trainer.estimated_stepping_batches if step else 0
+            if total_steps <= 0:
                 return 1.0
             # A batch may take several of the steps that `max_steps` counts.
-            done = max(step / steps, self.global_step / self.trainer.max_steps)
-            return (1 + math.cos(math.pi * min(done, 1))) / 2
+            progress = max(step / total_steps, self.global_step / self.trainer.max_steps)
+            return (1 + math.cos(math.pi * min(progress, 1))) / 2
 
-        return LambdaLR(optimizer, factor)
+        return LambdaLR(optimizer, rate_factor)
 
-    def _learning(self) -> list[nn.Parameter]:
-        return [values for values in self.parameters() if values.requires_grad]
+    def _trained_parameters(self) -> list[nn.Parameter]:
+        """Return the registered parameters that require a gradient."""
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
-    def _trained(self) -> list[str]:
-        return [s for s in trained_slots(self.receivers["validation"]) if s in self.stages]
+    def _trained_slots(self) -> list[str]:
+        """Return the names of the registered parts that have a parameter to train."""
+        return [slot for slot in trained_slots(self.receivers["validation"]) if slot in self.stages]
 
-    def _warn_of_idle_parts(self, loss: Tensor) -> None:
-        for slot in self._trained():
-            own = [p for p in self.stages[slot].parameters() if p.requires_grad]
-            reached = loss.requires_grad and any(
+    def _warn_of_unreached_parameters(self, loss: Tensor) -> None:
+        """Warn of trained parts that `loss` does not depend on, and of parameters outside them.
+
+        Neither kind would learn, although they require a gradient.
+        """
+        for slot in self._trained_slots():
+            parameters = [p for p in self.stages[slot].parameters() if p.requires_grad]
+            is_reached = loss.requires_grad and any(
                 gradient is not None
-                for gradient in torch.autograd.grad(loss, own, retain_graph=True, allow_unused=True)
+                for gradient in torch.autograd.grad(
+                    loss, parameters, retain_graph=True, allow_unused=True
+                )
             )
-            if not reached:
+            if not is_reached:
                 warnings.warn(
                     f"the loss does not depend on the {slot}, which will not learn", stacklevel=1
                 )
@@ -240,10 +294,13 @@ class ReceiverTraining(Training):
         in_stages = {
             p for slot in trained_slots(receiver) for p in getattr(receiver, slot).parameters()
         }
-        outside = (
-            k for k, p in receiver.named_parameters() if p.requires_grad and p not in in_stages
+        outside_names = (
+            name
+            for name, p in receiver.named_parameters()
+            if p.requires_grad and p not in in_stages
         )
-        if name := next(outside, None):
+        name = next(outside_names, None)
+        if name:
             warnings.warn(
                 f"parameters outside the stages and the codebook, such as {name}, will not learn",
                 stacklevel=1,

@@ -1,7 +1,8 @@
-"""The values that a module holds, as plain values and tensors that load without unpickling.
+"""Packing a module's attributes into plain values and tensors, which load without unpickling.
 
-Anything that is not plain becomes a dictionary with a `TAG`. A checkpoint may come from a stranger,
-so it can name only tensor operators, modules, records of settings, and the user's own code.
+Anything that is not plain becomes a dictionary `{TAG: kind, "fields": [...]}`. A checkpoint may be
+untrusted, so it can name only tensor operators, modules, records of settings, and the caller's own
+code.
 """
 
 import inspect
@@ -22,13 +23,14 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import to_plain
-from torchfasura.serialization.class_paths import class_path_of, named
+from torchfasura.serialization.class_paths import class_path_of, import_by_path
 from torchfasura.serialization.user_code import is_user_code, package_of
 
 TAG = "@"
-_AS_THEY_ARE = type(None), bool, int, float, str, complex, torch.dtype
+"""The key that marks a dictionary as a packed object. Its value says which kind of object."""
+_PRIMITIVE_TYPES = type(None), bool, int, float, str, complex, torch.dtype
 _COLLECTIONS = {kind.__name__: kind for kind in (set, frozenset, bytes, torch.Size)}
-_OUR_ARITHMETIC = tuple(
+_NUMERICAL_PACKAGES = tuple(
     f"torchfasura.{name}." for name in ("functional", "learned", "polar", "scheme", "stages")
 )
 _MAPPINGS = {kind.__name__: kind for kind in (dict, OrderedDict)}
@@ -38,43 +40,58 @@ class Unpackable(InputError):
     """A value that no checkpoint can hold. The message says what kind it is."""
 
 
-def packed(value: Any, special: Callable[[Any], Any] = lambda _: None) -> Any:
-    """`value` for `unpacked`. `special` may give a tagged form of its own for any part of it."""
+def pack_value(value: Any, pack_special: Callable[[Any], Any] = lambda _: None) -> Any:
+    """Return a value as plain values and tensors, from which `unpack_value` restores it.
 
-    def inner(item: Any) -> Any:
-        return packed(item, special)
+    Args:
+        value: The value, with anything nested in it.
+        pack_special: Is asked first about each object that is not primitive. It returns a tagged
+            dictionary of its own, or None to leave the object to this function.
+
+    Raises:
+        Unpackable: If a checkpoint cannot hold the value.
+    """
+
+    def pack_item(item: Any) -> Any:
+        return pack_value(item, pack_special)
 
     value = to_plain(value) if isinstance(value, np.generic) else value
     kind = type(value)
-    if kind in _AS_THEY_ARE:
+    if kind in _PRIMITIVE_TYPES:
         return value
-    if (form := special(value)) is not None:
-        return form
+    special_form = pack_special(value)
+    if special_form is not None:
+        return special_form
     if kind in (list, tuple):
-        return kind(map(inner, value))
+        return kind(map(pack_item, value))
     if kind is dict and all(type(key) in (int, str) and key != TAG for key in value):
-        return {key: inner(item) for key, item in value.items()}
+        return {key: pack_item(item) for key, item in value.items()}
     if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
         return value.detach().cpu()
-    tag, *fields = _fields_of(value)
-    return {TAG: tag, "fields": [inner(field) for field in fields]}
+    tag, *fields = _tag_and_fields(value)
+    return {TAG: tag, "fields": [pack_item(field) for field in fields]}
 
 
-def unpacked(form: Any, special: Callable[[dict[str, Any]], Any] = lambda _: None) -> Any:
-    """The value behind `packed`. `special` reads the forms that it made there."""
+def unpack_value(
+    form: Any, unpack_special: Callable[[dict[str, Any]], Any] = lambda _: None
+) -> Any:
+    """Restore a value from the `form` that `pack_value` gave it.
+
+    `unpack_special` restores the dictionaries whose tags are not in `_BUILDERS`.
+    """
     if isinstance(form, list | tuple):
-        return type(form)(unpacked(item, special) for item in form)
+        return type(form)(unpack_value(item, unpack_special) for item in form)
     if not isinstance(form, dict):
         return form.clone() if isinstance(form, Tensor) else form
     if TAG not in form:
-        return {key: unpacked(item, special) for key, item in form.items()}
+        return {key: unpack_value(item, unpack_special) for key, item in form.items()}
     if form[TAG] not in _BUILDERS:
-        return special(form)
-    return _BUILDERS[form[TAG]](*unpacked(form["fields"], special))
+        return unpack_special(form)
+    return _BUILDERS[form[TAG]](*unpack_value(form["fields"], unpack_special))
 
 
-def _fields_of(value: Any) -> tuple[Any, ...]:
-    """A key of `_BUILDERS`, and the arguments from which that makes the value."""
+def _tag_and_fields(value: Any) -> tuple[Any, ...]:
+    """Return a key of `_BUILDERS`, and then the arguments from which that builder makes `value`."""
     kind = type(value)
     value = getattr(value, "_torchdynamo_orig_callable", value) if kind is FunctionType else value
     if isinstance(value, nn.Parameter):
@@ -85,9 +102,9 @@ def _fields_of(value: Any) -> tuple[Any, ...]:
         return "collection", kind.__name__, list(value)
     if kind in _MAPPINGS.values():
         return "mapping", kind.__name__, list(value.items())
-    if _is_own_dict(kind):
-        held = None if _attributes_of(value) is value else dict(_attributes_of(value))
-        return "own dict", class_path_of(kind), list(dict.items(value)), held
+    if _is_attribute_dict(kind):
+        attributes = None if _instance_dict(value) is value else dict(_instance_dict(value))
+        return "own dict", class_path_of(kind), list(dict.items(value)), attributes
     if kind is deque:
         return "deque", list(value), value.maxlen
     if kind in (range, slice):
@@ -102,91 +119,129 @@ def _fields_of(value: Any) -> tuple[Any, ...]:
         return "partial", value.func, value.args, value.keywords
     if isinstance(value, MethodType):
         return "method", value.__func__, value.__self__
-    if (operator := _operator_names().get(id(value))) is not None:
+    operator = _operator_names_by_id().get(id(value))
+    if operator is not None:
         return "operator", operator
-    if isinstance(value, type | FunctionType) and _may_be_named(value):
+    if isinstance(value, type | FunctionType) and _is_safe_to_import(value):
         return "named", class_path_of(value)
     if isinstance(value, Enum):
         return "enum", class_path_of(kind), value.name
     if _is_record(kind):
-        state = list(value) if isinstance(value, tuple) else _state_of(value)
+        state = list(value) if isinstance(value, tuple) else _record_state(value)
         return "record", class_path_of(kind), state
     if isinstance(value, FunctionType) and is_user_code(value):
         raise Unpackable("a lambda, or a function that is defined inside another")
-    named = value if isinstance(value, type) or inspect.isroutine(value) else kind
+    culprit = value if isinstance(value, type) or inspect.isroutine(value) else kind
     owner = "your" if is_user_code(kind) else "a library's"
-    raise Unpackable(f"{owner} {named.__name__}")
+    raise Unpackable(f"{owner} {culprit.__name__}")
 
 
 @cache
-def _operators() -> dict[str, Any]:
-    """The functions of torch, NumPy and `math` that only compute."""
-    found: dict[str, Any] = {f"math.{k}": v for k, v in vars(math).items() if inspect.isbuiltin(v)}
-    found |= {f"numpy.{k}": v for k, v in vars(np).items() if isinstance(v, np.ufunc)}
+def _operators_by_name() -> dict[str, Any]:
+    """Return the functions of torch, NumPy and `math` that only compute, by their dotted names.
+
+    They have no other effects, so a checkpoint may name them.
+    """
+    operators: dict[str, Any] = {
+        f"math.{name}": value for name, value in vars(math).items() if inspect.isbuiltin(value)
+    }
+    operators |= {
+        f"numpy.{name}": value for name, value in vars(np).items() if isinstance(value, np.ufunc)
+    }
     for group in torch.overrides.get_overridable_functions().values():
-        found |= {name: each for each in group if (name := torch.overrides.resolve_name(each))}
-    functional = vars(nn.functional).items()
-    found = {name: function for name, function in found.items() if "__" not in name}
-    public = {k: v for k, v in functional if inspect.isroutine(v) and k[0] != "_"}
-    return found | {f"torch.nn.functional.{k}": v for k, v in public.items()}
+        for function in group:
+            name = torch.overrides.resolve_name(function)
+            if name:
+                operators[name] = function
+    operators = {name: function for name, function in operators.items() if "__" not in name}
+    return operators | {
+        f"torch.nn.functional.{name}": value
+        for name, value in vars(nn.functional).items()
+        if inspect.isroutine(value) and name[0] != "_"
+    }
 
 
 @cache
-def _operator_names() -> dict[int, str]:
-    return {id(function): name for name, function in _operators().items()}
+def _operator_names_by_id() -> dict[int, str]:
+    """Return the dotted name of each function in `_operators_by_name`, by the function's `id`."""
+    return {id(function): name for name, function in _operators_by_name().items()}
 
 
-def _may_be_named(thing: Any) -> bool:
-    if isinstance(thing, type):
-        return issubclass(thing, nn.Module) or is_user_code(thing)
-    if not isinstance(thing, FunctionType) or "<" in thing.__qualname__:
+def _is_safe_to_import(definition: Any) -> bool:
+    """Whether a checkpoint may refer to a class or a function by its import path.
+
+    That holds for `nn.Module` classes, the caller's own code, and torchfasura's numerical
+    functions. It never holds for a lambda or a nested function.
+    """
+    if isinstance(definition, type):
+        return issubclass(definition, nn.Module) or is_user_code(definition)
+    if not isinstance(definition, FunctionType) or "<" in definition.__qualname__:
         return False
-    return is_user_code(thing) or thing.__module__.startswith(_OUR_ARITHMETIC)
+    return is_user_code(definition) or definition.__module__.startswith(_NUMERICAL_PACKAGES)
 
 
 def _is_record(kind: type) -> bool:
-    """Whether its objects only hold values, or are of the user's own making."""
+    """Whether objects of this class can be saved as their fields alone.
+
+    That holds for dataclasses, named tuples and namespaces without `__call__` or `__del__`, and for
+    the caller's own ordinary classes.
+    """
     if issubclass(kind, nn.Module | Enum | Tensor):
         return False
-    holds = is_dataclass(kind) or hasattr(kind, "_make") or kind in (SimpleNamespace, Namespace)
-    acts = any("__call__" in vars(base) or "__del__" in vars(base) for base in kind.__mro__)
-    return (holds and not acts) or (is_user_code(kind) and kind.__new__ is object.__new__)
+    holds_values = (
+        is_dataclass(kind) or hasattr(kind, "_make") or kind in (SimpleNamespace, Namespace)
+    )
+    runs_code = any("__call__" in vars(base) or "__del__" in vars(base) for base in kind.__mro__)
+    return (holds_values and not runs_code) or (
+        is_user_code(kind) and kind.__new__ is object.__new__
+    )
 
 
-def _is_own_dict(kind: type) -> bool:
-    """Whether it is a dictionary of settings whose keys also serve as attributes, or the like."""
-    special = issubclass(kind, OrderedDict | defaultdict) or hasattr(kind, "__del__")
-    return issubclass(kind, dict) and "__dict__" in dir(kind) and not special
+def _is_attribute_dict(kind: type) -> bool:
+    """Whether a class is a subclass of `dict` whose objects have attributes too, as configs do."""
+    is_excluded = issubclass(kind, OrderedDict | defaultdict) or hasattr(kind, "__del__")
+    return issubclass(kind, dict) and "__dict__" in dir(kind) and not is_excluded
 
 
-def _attributes_of(value: Any) -> Any:
+def _instance_dict(value: Any) -> Any:
+    """Return an object's `__dict__`, bypassing any attribute lookup that its class defines."""
     return object.__getattribute__(value, "__dict__")
 
 
-def _state_of(record: Any) -> dict[str, Any]:
+def _record_state(record: Any) -> dict[str, Any]:
+    """Return a record's attributes by name, from both its `__dict__` and its `__slots__`."""
     state = object.__getstate__(record)
-    held, slots = state if isinstance(state, tuple) else (state, None)
-    return {**(held or {}), **(slots or {})}
+    attributes, slots = state if isinstance(state, tuple) else (state, None)
+    return {**(attributes or {}), **(slots or {})}
 
 
-def _named(path: str) -> Any:
-    if not _may_be_named(thing := named(path)):
+def _import_checked(path: str) -> Any:
+    """Import the class or the function at `path`, and refuse it unless `_is_safe_to_import`."""
+    definition = import_by_path(path)
+    if not _is_safe_to_import(definition):
         raise InputError(f"{path} is missing, or is neither a module nor your own code")
-    return thing
+    return definition
 
 
-def _enum_member(path: str, name: str) -> Enum:
-    if not isinstance(kind := named(path), EnumType):
+def _build_enum_member(path: str, name: str) -> Enum:
+    """Return the member `name` of the Enum class at `path`."""
+    kind = import_by_path(path)
+    if not isinstance(kind, EnumType):
         raise InputError(f"{path} is missing, or is not an Enum")
     return kind[name]
 
 
-def _record(path: str, state: Any) -> Any:
-    if not isinstance(kind := named(path), type) or not _is_record(kind):
+def _build_record(path: str, state: Any) -> Any:
+    """Make an object of the class at `path` from `state`: a tuple's items, or fields by name.
+
+    Only torchfasura's own classes have their constructor called, since it checks the fields.
+    """
+    kind = import_by_path(path)
+    if not isinstance(kind, type) or not _is_record(kind):
         raise InputError(f"{path} is missing, or is not a record of settings")
     if issubclass(kind, tuple):
         return tuple.__new__(kind, state)
-    if package_of(kind) == "torchfasura":  # ours check their fields
+    if package_of(kind) == "torchfasura":
         return kind(**state)
     record = kind.__new__(kind)
     for name, value in state.items():
@@ -194,8 +249,13 @@ def _record(path: str, state: Any) -> Any:
     return record
 
 
-def _own_dict(path: str, items: Any, attributes: Any) -> Any:
-    if not isinstance(kind := named(path), type) or not _is_own_dict(kind):
+def _build_attribute_dict(path: str, items: Any, attributes: Any) -> Any:
+    """Make an object of the `dict` subclass at `path`, without calling its constructor.
+
+    If `attributes` is None, the dictionary's items serve as its attributes too.
+    """
+    kind = import_by_path(path)
+    if not isinstance(kind, type) or not _is_attribute_dict(kind):
         raise InputError(f"{path} is missing, or is not a dictionary of settings")
     settings: dict[Any, Any] = dict.__new__(kind)
     dict.update(settings, items)
@@ -203,7 +263,8 @@ def _own_dict(path: str, items: Any, attributes: Any) -> Any:
     return settings
 
 
-def _numpy_generator(state: Any) -> np.random.Generator:
+def _build_numpy_generator(state: Any) -> np.random.Generator:
+    """Return a NumPy PCG64 generator that continues from the saved `state`."""
     generator = np.random.Generator(np.random.PCG64())
     generator.bit_generator.state = state
     return generator
@@ -216,16 +277,17 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "device": torch.device,
     "generator": lambda state: torch.Generator().set_state(state),
     "mapping": lambda name, items: _MAPPINGS[name](items),
-    "enum": _enum_member,
+    "enum": _build_enum_member,
     "method": MethodType,
-    "named": _named,
-    "numpy generator": _numpy_generator,
-    "operator": lambda name: _operators()[name],
-    "own dict": _own_dict,
+    "named": _import_checked,
+    "numpy generator": _build_numpy_generator,
+    "operator": lambda name: _operators_by_name()[name],
+    "own dict": _build_attribute_dict,
     "parameter": nn.Parameter,
     "partial": lambda function, values, keywords: partial(function, *values, **keywords),
     "path": Path,
     "range": range,
-    "record": _record,
+    "record": _build_record,
     "slice": slice,
 }
+"""For each tag, the function that makes an object from its unpacked fields."""
