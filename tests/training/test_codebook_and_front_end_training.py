@@ -36,12 +36,14 @@ from torchfasura.training import (
 TINY = Scheme(24, 6, 24 + 2 * 32, 24, 2, 64, 8)
 
 
-def simulated(*effects, users=5, ebn0_db=4.0, **options):
+def simulated_frames(*effects, users=5, ebn0_db=4.0, **options):
+    """Return `SimulatedFrames` of one condition on 8 antennas, with these channel `effects`."""
     condition = Condition(users, ebn0_db, 8, list(effects))
     return SimulatedFrames([condition], **{"validation_frames": 2, "seed": SEED} | options)
 
 
-def changed(module, before):
+def changed_keys(module, before):
+    """Return the keys of a module's `state_dict` whose values differ from those in `before`."""
     return {k for k, values in module.state_dict().items() if not torch.equal(values, before[k])}
 
 
@@ -56,7 +58,8 @@ def test_every_signal_keeps_unit_energy(learn, pilot, chips, coupled):
     is_coupled = coupled and chips > 1
     scheme = CoupledScheme(*sizes, window=1, shares=(1,) * chips) if is_coupled else Scheme(*sizes)
     start = Codebook(scheme)
-    codebook, messages = LearnedCodebook(start, sorted(learn)), start.probe()
+    codebook = LearnedCodebook(start, sorted(learn))
+    messages = start.probe()
     torch.testing.assert_close(codebook.transmit(messages), start.transmit(messages))
     signals = perturbed(codebook, 1.0).transmit(messages).detach()
     torch.testing.assert_close(energy(signals), torch.ones(64))
@@ -66,10 +69,13 @@ def test_every_signal_keeps_unit_energy(learn, pilot, chips, coupled):
     assert torch.equal(signals == 0, start.transmit(messages) == 0)
 
 
-class Dimmer(nn.Module):
+class GainFrontEnd(nn.Module):
+    """A front end with a trainable gain on the samples, and another on the noise variance."""
+
     def __init__(self, start=0.0):
         super().__init__()
-        self.log_gain, self.log_noise = (nn.Parameter(torch.tensor(x)) for x in (start, 0.0))
+        self.log_gain = nn.Parameter(torch.tensor(start))
+        self.log_noise = nn.Parameter(torch.tensor(0.0))
 
     def forward(self, samples):
         noise = samples.noise_variance * self.log_noise.exp()
@@ -80,68 +86,78 @@ class Dimmer(nn.Module):
 
 @pytest.mark.parametrize("effects", [[], [PowerSpread(3), FrequencyOffset(0.05)]], ids=len)
 @pytest.mark.parametrize("stages", ["paper", "unfolded"])
-def test_the_gradient_against_finite_differences(stages, effects):
-    # Its iterations would stop at a tolerance, and that decision has no gradient.
-    parts, rounds = {"symbol_estimator": SymbolLmmse("cholesky")}, 2
-    if stages == "unfolded":  # whose earlier rounds are constants
-        parts, rounds = {"detector": UnfoldedDetector(2), "refiner": UnfoldedRefiner(2, 1)}, 1
+def test_codebook_and_front_end_gradients_match_finite_differences(stages, effects):
+    # An iterative solver would stop at a tolerance, and that decision has no gradient.
+    parts = {"symbol_estimator": SymbolLmmse("cholesky")}
+    rounds = 2
+    if stages == "unfolded":
+        parts = {"detector": UnfoldedDetector(2), "refiner": UnfoldedRefiner(2, 1)}
+        rounds = 1  # What these stages carry over from earlier rounds has no gradient.
     codebook = LearnedCodebook(Codebook(TINY))
-    receiver = Receiver(codebook, front_end=Dimmer(), **parts).double()
-    data = simulated(*effects, users=10, ebn0_db=1.0, batch_size=2)
+    receiver = Receiver(codebook, front_end=GainFrontEnd(), **parts).double()
+    data = simulated_frames(*effects, users=10, ebn0_db=1.0, batch_size=2)
 
     def loss():
-        batch, constant = next(data.batches(codebook)), {"acceptance": 0}  # of the decoder's words
-        return sum(receiver_losses(receiver, batch, rounds, weights=constant).values())
+        """Return the first batch's loss without `acceptance`, whose words have no gradient."""
+        batch = next(data.batches(codebook))
+        return sum(receiver_losses(receiver, batch, rounds, weights={"acceptance": 0}).values())
 
     weights = [*codebook.parameters(), *receiver.front_end.parameters()]
     for values, gradient in zip(weights, torch.autograd.grad(loss(), weights), strict=True):
-        step, ends = 1e-7 * gradient / gradient.norm().clamp_min(1e-12), []
+        step = 1e-7 * gradient / gradient.norm().clamp_min(1e-12)
+        ends = []
         for move in (step, -2 * step, step):
             values.data += move
             ends.append(loss().item())
         assert (ends[0] - ends[1]) / 2e-7 == pytest.approx(gradient.norm().item(), rel=1e-3)
-        assert gradient.any() or (stages == "unfolded" and values is weights[-1])  # it measures σ²
+        # The unfolded stages measure σ² themselves, so the front end's has no gradient.
+        assert gradient.any() or (stages == "unfolded" and values is weights[-1])
 
 
-def alike(scheme):
+def correlated_codebook(scheme):
     """A codebook whose pilots have four fifths of their energy in common."""
-    book, every = Codebook(scheme), torch.arange(scheme.indices)
-    pilots = 0.2**0.5 * book.pilots(every) + 0.8**0.5 * book.pilots(every[:1])
+    book = Codebook(scheme)
+    indices = torch.arange(scheme.indices)
+    pilots = 0.2**0.5 * book.pilots(indices) + 0.8**0.5 * book.pilots(indices[:1])
     pilots *= (scheme.pilot_energy / energy(pilots)).sqrt().unsqueeze(-1)
     return Codebook.from_arrays(
-        scheme, pilots, book.sequences, spreading_choices=book.choices(every)
+        scheme, pilots, book.sequences, spreading_choices=book.choices(indices)
     )
 
 
 def test_training_repairs_correlated_pilots_and_the_baseline_keeps_them():
-    start = alike(TINY)
+    start = correlated_codebook(TINY)
     training = ReceiverTraining(Receiver(LearnedCodebook(start)), learning_rate=0.1, rounds=1)
-    data = simulated(users=6, ebn0_db=1.0, batch_size=8, validation_frames=24, workers=1)
+    data = simulated_frames(users=6, ebn0_db=1.0, batch_size=8, validation_frames=24, workers=1)
     (before,) = trainer().validate(training, data, verbose=False)
-    (fitted := trainer(max_steps=45)).fit(training, data)
-    after = fitted.callback_metrics
+    lightning_trainer = trainer(max_steps=45)
+    lightning_trainer.fit(training, data)
+    after = lightning_trainer.callback_metrics
     assert before["validation/p_e"] == pytest.approx(before["baseline/p_e"], abs=0.03)
     assert after["baseline/p_e"] == before["baseline/p_e"]
     assert after["validation/p_e"] < before["validation/p_e"] / 2
 
 
 @pytest.mark.parametrize("preset", ["best", "tracking"])
-def test_it_trains_with_the_stages_of_a_preset(codebook, preset):
+def test_codebook_and_front_end_train_together_with_a_presets_stages(codebook, preset):
     grid = {"grid": {"subcarriers": 16, "symbols": 20}} if preset == "tracking" else {}
     receiver = Receiver.preset(preset, LearnedCodebook(codebook), **grid)
-    receiver.front_end = nn.Sequential(Dimmer(), AntennaLeveller())
+    receiver.front_end = nn.Sequential(GainFrontEnd(), AntennaLeveller())
     before = copy.deepcopy(receiver.state_dict())
     effects = [AntennaGains(6), *([Multipath(**grid)] if grid else [])]
-    trainer(max_steps=2, limit_val_batches=0).fit(ReceiverTraining(receiver), simulated(*effects))
-    moved = changed(receiver, before)
+    trainer(max_steps=2, limit_val_batches=0).fit(
+        ReceiverTraining(receiver), simulated_frames(*effects)
+    )
+    moved = changed_keys(receiver, before)
     assert {key for key in before if key.startswith(("codebook", "front_end"))} <= moved
     assert {"detector", "refiner"} <= {key.partition(".")[0] for key in moved}
 
 
-def test_the_checkpoint_brings_the_learned_codebook(codebook, command, heard):
+def test_the_checkpoint_brings_the_learned_codebook(codebook, command):
     learned = LearnedCodebook(codebook)
-    (fitted := trainer(max_steps=2)).fit(ReceiverTraining(Receiver(learned), 0.3), simulated())
-    fitted.save_checkpoint("mine.ckpt")
+    lightning_trainer = trainer(max_steps=2)
+    lightning_trainer.fit(ReceiverTraining(Receiver(learned), 0.3), simulated_frames())
+    lightning_trainer.save_checkpoint("mine.ckpt")
     command("codebook", "export", "mine.mat", "--codebook", "mine.ckpt")
     save_codebook(learned, "mine.npz")
     messages = codebook.probe()[:3]
@@ -156,13 +172,8 @@ def test_the_checkpoint_brings_the_learned_codebook(codebook, command, heard):
 
     np.save("messages.npy", messages.numpy())
     command("encode", "messages.npy", "--codebook", "mine.ckpt", "--output", "sent.npy")
-    np.save(
-        "y.npy",
-        (
-            torch.from_numpy(np.load("sent.npy")).mT @ (torch.eye(3, 8) + 0j)
-            + 0.01 * torch.randn(320, 8, dtype=torch.cfloat)
-        ).numpy(),
-    )
+    clean = torch.from_numpy(np.load("sent.npy")).mT @ (torch.eye(3, 8) + 0j)
+    np.save("y.npy", (clean + 0.01 * torch.randn(320, 8, dtype=torch.cfloat)).numpy())
     for words in (["--receiver", "mine.ckpt"], ["--codebook", "mine.npz"]):
         assert all(as_hex(bits) in command("decode", "y.npy", *words) for bits in messages)
 
@@ -171,23 +182,25 @@ def test_the_checkpoint_brings_the_learned_codebook(codebook, command, heard):
     assert [row["transmitter"].split()[0] for row in rows] == ["LearnedCodebook", "small"]
 
 
-def test_a_resumed_run_is_an_unbroken_one(codebook):
+def test_resuming_gives_the_codebook_and_front_end_of_an_unbroken_run(codebook):
     def run(epochs, path=None):
+        """Train, or resume from `path`, save EPOCHS.ckpt, and return the receiver's weights."""
         training = ReceiverTraining(
-            Receiver(LearnedCodebook(codebook), front_end=Dimmer()),
+            Receiver(LearnedCodebook(codebook), front_end=GainFrontEnd()),
             scheduler=lambda o: torch.optim.lr_scheduler.StepLR(o, 1),
         )
-        (fitted := trainer(max_epochs=epochs)).fit(
-            training, simulated(frames_per_epoch=1), ckpt_path=path
-        )
-        fitted.save_checkpoint(f"{epochs}.ckpt")
+        lightning_trainer = trainer(max_epochs=epochs)
+        lightning_trainer.fit(training, simulated_frames(frames_per_epoch=1), ckpt_path=path)
+        lightning_trainer.save_checkpoint(f"{epochs}.ckpt")
         return training.receiver.state_dict()
 
     run(1)
     torch.testing.assert_close(run(2, "1.ckpt"), run(2))
 
 
-class OwnPilots(Pilots):
+class TablePilots(Pilots):
+    """Pilots that are a trainable complex table, with nothing to keep their energy fixed."""
+
     def __init__(self, table):
         super().__init__(*table.shape)
         self.weight = nn.Parameter(table.clone())
@@ -196,23 +209,29 @@ class OwnPilots(Pilots):
         return self.weight[indices]
 
 
-def test_pilots_of_the_user_s_own_learn_and_are_caught_gaining_energy(codebook):
-    codebook.pilots = OwnPilots(codebook.pilots(torch.arange(1024)))
+def test_custom_pilots_that_gain_energy_in_training_give_a_warning(codebook):
+    codebook.pilots = TablePilots(codebook.pilots(torch.arange(1024)))
     with pytest.warns(UserWarning, match="mean energy"):
         trainer(max_steps=3).fit(ReceiverTraining(Receiver(codebook), 0.2), frames(batch_size=16))
 
 
 class ThroughNumpy(Effect):
+    """A channel effect that loses the gradient by passing the signals through NumPy."""
+
     def on_signals(self, signals, generator):
         return torch.from_numpy(signals.numpy())
 
 
 class Detached(Effect):
+    """A channel effect that detaches the samples from their gradient."""
+
     def on_received(self, received, generator):
         return received.detach()
 
 
 class StraightThrough(Adc):
+    """An ADC with a straight-through gradient, which treats the quantiser as the identity."""
+
     def on_received(self, received, generator):
         return received + (super().on_received(received, generator) - received).detach()
 
@@ -221,43 +240,47 @@ class StraightThrough(Adc):
 def test_an_effect_that_passes_no_gradient_is_refused(codebook, effect):
     receiver = Receiver(LearnedCodebook(codebook), refiner=UnfoldedRefiner(1, 1))
     with pytest.raises(InputError, match=f"{type(effect).__name__} passes no gradient"):
-        trainer(max_steps=1).fit(ReceiverTraining(receiver), simulated(PowerSpread(), effect))
+        trainer(max_steps=1).fit(
+            ReceiverTraining(receiver), simulated_frames(PowerSpread(), effect)
+        )
     # Each fix that the message names works, as does the effect in validation alone.
-    data = simulated(StraightThrough(1), validation=[Condition(5, 4.0, 8, [effect])])
+    data = simulated_frames(StraightThrough(1), validation=[Condition(5, 4.0, 8, [effect])])
     trainer(max_steps=1).fit(ReceiverTraining(receiver), data)
     before = copy.deepcopy(receiver.codebook.state_dict())
-    trainer(max_steps=1).fit(RefinerTraining(UnfoldedRefiner(1, 1), receiver), simulated(effect))
+    trainer(max_steps=1).fit(
+        RefinerTraining(UnfoldedRefiner(1, 1), receiver), simulated_frames(effect)
+    )
     receiver.codebook.requires_grad_(False)
-    trainer(max_steps=1).fit(ReceiverTraining(receiver), simulated(effect))
-    assert not changed(receiver.codebook, before)
+    trainer(max_steps=1).fit(ReceiverTraining(receiver), simulated_frames(effect))
+    assert not changed_keys(receiver.codebook, before)
 
 
-def test_frames_that_were_made_before_are_refused(codebook, command):
+def test_a_codebook_cannot_learn_from_frames_that_it_did_not_send(codebook, command):
     command("simulate", *SMALL, "--users", 4, "--frames", 3, "--save-frames", "frames.npz")
     receiver = Receiver(LearnedCodebook(codebook))
     with pytest.raises(InputError, match="use SimulatedFrames"):
         trainer(max_steps=1).fit(ReceiverTraining(receiver), SavedFrames("frames.npz"))
     with pytest.raises(InputError, match="come from SimulatedFrames"):
-        receiver_losses(receiver, next(simulated().batches(codebook)))
+        receiver_losses(receiver, next(simulated_frames().batches(codebook)))
 
 
-def test_gradients_that_would_not_fit_are_refused(codebook, monkeypatch):
-    receiver, large = (
-        Receiver(LearnedCodebook(codebook)),
-        Codebook(Scheme(40, 14, 1216, 1024, 3, 128, 12)),
-    )
+def test_gradients_that_would_not_fit_in_memory_are_refused(codebook, monkeypatch):
+    receiver = Receiver(LearnedCodebook(codebook))
+    large = Codebook(Scheme(40, 14, 1216, 1024, 3, 128, 12))
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=2**28))
     with pytest.raises(InputError, match=r"GiB.*leave `pilots` out"):
         LearnedCodebook(large)
     assert LearnedCodebook(large, ["spreading", "energy_split"]).pilots.count == 2**14
     with pytest.raises(InputError, match=r"gradients.*GiB.*lower batch_size"):
         receiver_losses(
-            receiver, next(simulated(users=100, batch_size=64).batches(receiver.codebook))
+            receiver, next(simulated_frames(users=100, batch_size=64).batches(receiver.codebook))
         )
 
 
-def test_a_codebook_that_it_could_not_follow_is_refused(codebook):
+def test_learned_codebook_refuses_custom_signals_and_unknown_parts(codebook):
     class Reversed(Codebook):
+        """Sends each signal backwards."""
+
         def signals(self, indices, symbols):
             return super().signals(indices, symbols).flip(-1)
 
@@ -269,24 +292,29 @@ def test_a_codebook_that_it_could_not_follow_is_refused(codebook):
 
 @pytest.mark.parametrize("loss", [None, denoising_loss], ids=["later stages", "clean samples"])
 def test_a_front_end_alone_undoes_a_wrong_gain(codebook, loss):
-    receiver = Receiver(codebook, front_end=Dimmer(1.0))
+    receiver = Receiver(codebook, front_end=GainFrontEnd(1.0))
     training = ReceiverTraining(receiver, 0.1, rounds=1, loss=loss)
-    (fitted := trainer(max_steps=40, limit_val_batches=0)).fit(training, simulated(ebn0_db=16.0))
+    lightning_trainer = trainer(max_steps=40, limit_val_batches=0)
+    lightning_trainer.fit(training, simulated_frames(ebn0_db=16.0))
     assert abs(receiver.front_end.log_gain) < 0.3
-    fitted.save_checkpoint("mine.ckpt")
+    lightning_trainer.save_checkpoint("mine.ckpt")
     assert Receiver.preset("mine.ckpt").front_end.log_gain == receiver.front_end.log_gain
 
 
 def test_the_clean_samples_have_no_noise_and_no_quantiser(codebook):
-    receiver, seen = Receiver(codebook, front_end=Dimmer()), []
+    receiver = Receiver(codebook, front_end=GainFrontEnd())
+    seen = []
 
     def loss(replay):
+        """Record the clean samples, and return the denoising loss."""
         seen.append(replay.clean)
         return denoising_loss(replay)
 
-    batch = next(simulated(PowerSpread(), Adc(1), users=(3, 9), batch_size=3).batches(codebook))
+    batch = next(
+        simulated_frames(PowerSpread(), Adc(1), users=(3, 9), batch_size=3).batches(codebook)
+    )
     receiver_losses(receiver, batch, 1, loss)
-    quiet = simulated(PowerSpread(), users=(3, 9), ebn0_db=100.0, batch_size=3)
+    quiet = simulated_frames(PowerSpread(), users=(3, 9), ebn0_db=100.0, batch_size=3)
     torch.testing.assert_close(seen[0], next(quiet.batches(codebook)).received, atol=1e-4, rtol=0)
     blind = batch._replace(truth=batch.truth._replace(channels=batch.truth.channels[..., :0]))
     with pytest.raises(InputError, match="true channels"):
@@ -309,12 +337,14 @@ def test_saved_frames_serve_only_the_codebook_that_sent_them(codebook, command, 
     )
 
 
-def test_a_baseline_follows_the_codebook_only_if_it_holds_that_very_one(codebook):
-    codebook.pilots = OwnPilots(codebook.pilots(torch.arange(1024)))
+def test_a_baseline_shares_a_learning_codebook_only_if_it_holds_the_same_object(codebook):
+    codebook.pilots = TablePilots(codebook.pilots(torch.arange(1024)))
     following = ReceiverTraining(Receiver(codebook), baseline=Receiver(codebook))
     assert following.sender("baseline") is codebook
-    (fitted := trainer(max_steps=1)).fit(apart := ReceiverTraining(Receiver(codebook)), simulated())
-    assert changed(codebook, apart.sender("baseline").state_dict())
-    fitted.save_checkpoint("mine.ckpt")
+    apart = ReceiverTraining(Receiver(codebook))
+    lightning_trainer = trainer(max_steps=1)
+    lightning_trainer.fit(apart, simulated_frames())
+    assert changed_keys(codebook, apart.sender("baseline").state_dict())
+    lightning_trainer.save_checkpoint("mine.ckpt")
     with pytest.warns(UserWarning, match="its own baseline"):
         ReceiverTraining.load_from_checkpoint("mine.ckpt")

@@ -1,4 +1,4 @@
-"""Lightning's usual calls, beyond `fit`."""
+"""Lightning's usual calls beyond `fit`: test, predict, loading, resuming and logging."""
 
 import copy
 import warnings
@@ -36,13 +36,16 @@ from torchfasura.training import (
     SimulatedFrames,
 )
 from torchfasura.training.loading import Batches
-from torchfasura.training.objective import evaluate
+from torchfasura.training.objective import decode_in_eval_mode
 
 
-class Normed(nn.Module):
+class NormedRefiner(nn.Module):
+    """A refiner with batch norm, layer norm and dropout, and a vector of per-layer scalars."""
+
     def __init__(self, width=4):
         super().__init__()
-        self.width, self.steps = width, nn.Parameter(torch.ones(3))
+        self.width = width
+        self.steps = nn.Parameter(torch.ones(3))
         layers = nn.Linear(1, width), nn.BatchNorm1d(width), nn.LayerNorm(width), nn.Dropout(0.3)
         self.net = nn.Sequential(*layers, nn.Linear(width, 1))
 
@@ -51,28 +54,29 @@ class Normed(nn.Module):
         return Refined(candidates, channels, llrs + 0.1 * self.steps.prod() * change)
 
 
-def rates_of(outputs, batches):
+def error_rates_of(outputs, batches):
+    """Return the error rates of a receiver's `outputs` against the truth of their `batches`."""
     pairs = zip(outputs, (batch.truth for batch in batches), strict=True)
     rows = [count_errors(d.messages, d.valid, t.messages, t.present) for d, t in pairs]
     return Rates.of([Counts(*row) for row in torch.cat(rows).tolist()])
 
 
-def test_the_test_counts_what_predict_returns(codebook):
-    training = ReceiverTraining(Receiver(codebook, refiner=Normed()))
+def test_trainer_test_reports_the_error_rates_of_what_predict_returns(codebook):
+    training = ReceiverTraining(Receiver(codebook, refiner=NormedRefiner()))
     data = SimulatedFrames([Condition(20, -4.0, 8)], batch_size=2, test_frames=5)
     (tested,) = trainer().test(training, data, verbose=False)
-    batches, predictions = (
-        [*Batches(data.frames_to_test(codebook), 2)],
-        trainer().predict(training, data),
-    )
-    rates = rates_of(predictions, batches)
+    batches = [*Batches(data.frames_to_test(codebook), 2)]
+    predictions = trainer().predict(training, data)
+    rates = error_rates_of(predictions, batches)
     assert (tested["test/frames"], tested["test/p_e"]) == (5, pytest.approx(rates.p_e))
     assert (tested["test/p_e_low"], tested["test/p_e_high"]) == pytest.approx(rates.p_e_interval)
-    papers = [evaluate(Receiver(codebook), batch) for batch in batches]
-    assert tested["test_baseline/p_e"] == pytest.approx(rates_of(papers, batches).p_e)
+    papers = [decode_in_eval_mode(Receiver(codebook), batch) for batch in batches]
+    assert tested["test_baseline/p_e"] == pytest.approx(error_rates_of(papers, batches).p_e)
     assert training.receiver.refiner.training
 
-    y, noise, users = batches[0].received, batches[0].noise_variance, batches[0].users
+    y = batches[0].received
+    noise = batches[0].noise_variance
+    users = batches[0].users
     (told,) = trainer().predict(training, DataLoader(TensorDataset(y, noise, users), 2))
     (blind,) = trainer().predict(training, DataLoader(y, 2))
     assert found(told) == found(predictions[0])
@@ -91,28 +95,33 @@ def test_no_test_frame_is_trained_or_validated_on(codebook, command):
         assert len(sent) == len(set(sent)) >= 10
     with pytest.raises(InputError, match="give `test_frames`"):
         trainer().test(
-            ReceiverTraining(Receiver(codebook, refiner=Normed())), SavedFrames("frames.npz")
+            ReceiverTraining(Receiver(codebook, refiner=NormedRefiner())), SavedFrames("frames.npz")
         )
 
 
-def test_a_path_alone_gives_the_training_back(codebook):
-    detector, refiner = UnfoldedDetector(2).requires_grad_(False), Normed(6)
+def test_load_from_checkpoint_restores_the_training_from_a_path_alone(codebook):
+    detector = UnfoldedDetector(2).requires_grad_(False)
+    refiner = NormedRefiner(6)
     refiner.net[1].eval()
     receiver = Receiver(LearnedCodebook(codebook, ["pilots"]), detector, refiner=refiner)
     training = ReceiverTraining(receiver, 0.02, 2, loss_weights={"bits": 3}, baseline="unfolded")
     saver = ModelCheckpoint(".", "mine", save_on_train_epoch_end=False)
     trainer(max_steps=2, enable_checkpointing=True, callbacks=[saver]).fit(training, frames())
     with warnings.catch_warnings(action="error"):
-        again = ReceiverTraining.load_from_checkpoint("mine.ckpt")
-    assert dict(again.hparams) == dict(training.hparams)
-    assert (again.rounds, again.loss_weights, again.baseline.name) == (2, {"bits": 3}, "unfolded")
+        loaded = ReceiverTraining.load_from_checkpoint("mine.ckpt")
+    assert dict(loaded.hparams) == dict(training.hparams)
+    assert (loaded.rounds, loaded.loss_weights, loaded.baseline.name) == (
+        2,
+        {"bits": 3},
+        "unfolded",
+    )
     for read in (
-        lambda each: [values.requires_grad for values in each.receiver.parameters()],
-        lambda each: [part.training for part in each.receiver.modules()],
-        lambda each: trainer().test(each, frames(test_frames=2), verbose=False),
+        lambda model: [values.requires_grad for values in model.receiver.parameters()],
+        lambda model: [part.training for part in model.receiver.modules()],
+        lambda model: trainer().test(model, frames(test_frames=2), verbose=False),
     ):
-        assert read(again) == read(training)
-    torch.testing.assert_close(again.receiver.state_dict(), receiver.state_dict(), rtol=0, atol=0)
+        assert read(loaded) == read(training)
+    torch.testing.assert_close(loaded.receiver.state_dict(), receiver.state_dict(), rtol=0, atol=0)
     assert ReceiverTraining.load_from_checkpoint("mine.ckpt", rounds=1).rounds == 1
     assert (
         ConfiguredTraining.load_from_checkpoint("mine.ckpt").receiver.codebook.checksum()
@@ -120,20 +129,22 @@ def test_a_path_alone_gives_the_training_back(codebook):
     )
 
 
-def test_loading_says_what_a_checkpoint_could_not_hold(codebook):
-    training = ReceiverTraining(Receiver(codebook, refiner=Normed()), loss=short_llrs)
-    (fitted := trainer()).validate(training, frames(), verbose=False)
-    fitted.save_checkpoint("mine.ckpt")
+def test_loading_warns_of_a_custom_loss_unless_it_is_passed_again(codebook):
+    training = ReceiverTraining(Receiver(codebook, refiner=NormedRefiner()), loss=short_llrs)
+    lightning_trainer = trainer()
+    lightning_trainer.validate(training, frames(), verbose=False)
+    lightning_trainer.save_checkpoint("mine.ckpt")
     with pytest.warns(UserWarning, match="trained with its own loss"):
         ReceiverTraining.load_from_checkpoint("mine.ckpt")
     with warnings.catch_warnings(action="error"):
         assert ReceiverTraining.load_from_checkpoint("mine.ckpt", loss=short_llrs).loss
 
 
-def test_other_kinds_of_checkpoint_load_too(codebook):
-    one_stage = RefinerTraining(Normed(), "unfolded", "small", steps_per_frame=1)
-    (fitted := trainer(max_steps=1)).fit(one_stage, frames())
-    fitted.save_checkpoint("one.ckpt")
+def test_one_stage_and_plain_checkpoints_load_as_a_receiver_training(codebook):
+    one_stage = RefinerTraining(NormedRefiner(), "unfolded", "small", steps_per_frame=1)
+    lightning_trainer = trainer(max_steps=1)
+    lightning_trainer.fit(one_stage, frames())
+    lightning_trainer.save_checkpoint("one.ckpt")
     save_checkpoint(one_stage.receiver(), "plain.ckpt")
     for path, learning in {"one.ckpt": False, "plain.ckpt": True}.items():
         receiver = ReceiverTraining.load_from_checkpoint(path).receiver
@@ -141,28 +152,35 @@ def test_other_kinds_of_checkpoint_load_too(codebook):
         assert next(receiver.detector.parameters()).requires_grad == learning
 
 
-@pytest.mark.parametrize("held", ["frozen", "stage", "layer", "layer of a loaded stage", "nothing"])
+@pytest.mark.parametrize(
+    "fixed", ["frozen", "stage", "layer", "layer of a loaded stage", "nothing"]
+)
 @pytest.mark.filterwarnings("ignore:.*eval mode")
-def test_running_statistics_stay_where_the_owner_holds_them(codebook, held):
-    save_checkpoint(Receiver(codebook, refiner=Normed()), "mine.ckpt")
+def test_running_statistics_do_not_change_in_frozen_or_eval_mode_layers(codebook, fixed):
+    save_checkpoint(Receiver(codebook, refiner=NormedRefiner()), "mine.ckpt")
     receiver = Receiver(
-        codebook, UnfoldedDetector(2), refiner="mine.ckpt" if "loaded" in held else Normed()
+        codebook, UnfoldedDetector(2), refiner="mine.ckpt" if "loaded" in fixed else NormedRefiner()
     )
-    stage, norm = receiver.refiner, receiver.refiner.net[1]
-    {"frozen": lambda: stage.requires_grad_(False), "stage": stage.eval, "nothing": list}.get(
-        held, norm.eval
-    )()
-    modes, before = [part.training for part in stage.modules()], copy.deepcopy(stage)
+    stage = receiver.refiner
+    norm = stage.net[1]
+    if fixed == "frozen":
+        stage.requires_grad_(False)
+    elif fixed == "stage":
+        stage.eval()
+    elif fixed != "nothing":
+        norm.eval()
+    modes = [part.training for part in stage.modules()]
+    before = copy.deepcopy(stage)
     trainer(max_epochs=2).fit(ReceiverTraining(receiver), frames(frames_per_epoch=2))
     assert [part.training for part in stage.modules()] == modes
-    assert torch.equal(norm.running_mean, before.net[1].running_mean) == (held != "nothing")
-    assert torch.equal(stage.steps, before.steps) == (held == "frozen")
+    assert torch.equal(norm.running_mean, before.net[1].running_mean) == (fixed != "nothing")
+    assert torch.equal(stage.steps, before.steps) == (fixed == "frozen")
 
 
-def test_a_stage_that_learns_without_its_dropout_is_named(codebook):
+def test_training_a_stage_with_dropout_in_eval_mode_gives_a_warning(codebook):
     with pytest.warns(UserWarning, match="the refiner is in eval mode"):
         trainer(max_steps=1).fit(
-            ReceiverTraining(Receiver(codebook, refiner=Normed().eval())), frames()
+            ReceiverTraining(Receiver(codebook, refiner=NormedRefiner().eval())), frames()
         )
 
 
@@ -170,7 +188,7 @@ def test_a_stage_that_learns_without_its_dropout_is_named(codebook):
     ("interval", "validations"),
     [
         ({"num_sanity_val_steps": 1}, 3),
-        ({"check_val_every_n_epoch": 2}, 2),  # with one after the last step
+        ({"check_val_every_n_epoch": 2}, 2),  # One of them follows the last step.
         ({"val_check_interval": 0.5}, 6),
         ({"check_val_every_n_epoch": None, "val_check_interval": 3}, 2),
     ],
@@ -178,14 +196,16 @@ def test_a_stage_that_learns_without_its_dropout_is_named(codebook):
 )
 def test_a_plateau_scheduler_steps_once_for_each_validation(codebook, interval, validations):
     training = ReceiverTraining(
-        Receiver(codebook, refiner=Normed()), rounds=1, scheduler=ReduceLROnPlateau
+        Receiver(codebook, refiner=NormedRefiner()), rounds=1, scheduler=ReduceLROnPlateau
     )
-    (fitted := trainer(max_epochs=3, **interval)).fit(training, frames(frames_per_epoch=4))
-    assert fitted.lr_scheduler_configs[0].scheduler.last_epoch == validations
-    assert fitted.check_val_every_n_epoch == interval.get("check_val_every_n_epoch", 1)
+    lightning_trainer = trainer(max_epochs=3, **interval)
+    lightning_trainer.fit(training, frames(frames_per_epoch=4))
+    assert lightning_trainer.lr_scheduler_configs[0].scheduler.last_epoch == validations
+    assert lightning_trainer.check_val_every_n_epoch == interval.get("check_val_every_n_epoch", 1)
 
 
-def events_in(folder):
+def read_tags_and_hyperparameters(folder):
+    """Return the scalars' tags and the hyperparameters that TensorBoard finds in a run's folder."""
     events = EventAccumulator(str(folder)).Reload()
     content = events.PluginTagToContent("hparams")[SESSION_START_INFO_TAG]
     given = parse_session_start_info_plugin_data(content).hparams.items()
@@ -194,12 +214,11 @@ def events_in(folder):
 
 @pytest.mark.parametrize("batches", [0, 1])
 def test_tensorboard_shows_arguments_and_layers_after_one_step(codebook, batches):
-    receiver = Receiver(codebook, UnfoldedDetector(20), refiner=Normed(6))
+    receiver = Receiver(codebook, UnfoldedDetector(20), refiner=NormedRefiner(6))
     options = {"logger": TensorBoardLogger("."), "callbacks": [Monitor(())]}
-    (fitted := trainer(max_steps=1, limit_val_batches=batches, **options)).fit(
-        ReceiverTraining(receiver), frames()
-    )
-    tags, hparams = events_in(fitted.log_dir)
+    lightning_trainer = trainer(max_steps=1, limit_val_batches=batches, **options)
+    lightning_trainer.fit(ReceiverTraining(receiver), frames())
+    tags, hparams = read_tags_and_hyperparameters(lightning_trainer.log_dir)
     assert {
         "refiner": "Normed",
         "refiner.width": 6,
@@ -210,7 +229,7 @@ def test_tensorboard_shows_arguments_and_layers_after_one_step(codebook, batches
     assert any(tag.endswith("/layer_20") for tag in shown) == bool(batches)
 
 
-def test_a_short_run_from_the_command_line(command):
+def test_a_short_command_line_run_writes_a_best_checkpoint_that_can_be_tested(command):
     Path("run.yaml").write_text(
         "model: {receiver: unfolded, scheme: small, learn: [spreading], freeze: [refiner]}\n"
         "data: {training: [{users: 6, ebn0_db: 0, antennas: 8}], test_frames: 2}\n"
@@ -220,7 +239,7 @@ def test_a_short_run_from_the_command_line(command):
     )
     command("train", "receiver", "fit", "--config", "run.yaml", "--data.validation_frames", 1)
     (best,) = Path("runs").rglob("best.ckpt")
-    assert events_in(best.parents[1])[1]["codebook.learn"] == "('spreading',)"
+    assert read_tags_and_hyperparameters(best.parents[1])[1]["codebook.learn"] == "('spreading',)"
     assert Receiver.preset(best).codebook.learn == ("spreading",)
     assert "test/p_e" in command(
         "train", "receiver", "test", "--config", "run.yaml", "--ckpt_path", best
@@ -229,20 +248,21 @@ def test_a_short_run_from_the_command_line(command):
 
 @given(st.integers(1, 3), st.integers(3, 12), st.integers(1, 16))
 def test_every_condition_is_measured_at_any_batch_size(kinds, count, size):
-    conditions, codebook = (
-        [Condition(3, 0.0, 2 + n) for n in range(kinds)],
-        Codebook(Scheme.small()),
-    )
+    conditions = [Condition(3, 0.0, 2 + n) for n in range(kinds)]
+    codebook = Codebook(Scheme.small())
 
-    def sent(size):
+    def summarise_frames(size):
+        """Return the antennas and the first sample of each test frame, at this batch size."""
         data = SimulatedFrames(conditions, batch_size=size, test_frames=count)
         batches = Batches(data.frames_to_test(codebook), size)
         return sorted(
             (y.shape[-1], y[0, 0].real.item()) for batch in batches for y in batch.received
         )
 
-    assert sent(size) == sent(1)
-    assert [antennas for antennas, _ in sent(1)] == sorted(2 + n % kinds for n in range(count))
+    assert summarise_frames(size) == summarise_frames(1)
+    assert [antennas for antennas, _ in summarise_frames(1)] == sorted(
+        2 + n % kinds for n in range(count)
+    )
 
 
 def test_too_few_frames_for_the_conditions_get_a_warning(codebook):
@@ -253,30 +273,36 @@ def test_too_few_frames_for_the_conditions_get_a_warning(codebook):
 @pytest.mark.parametrize("limit", [{"max_steps": 5}, {"max_epochs": 3}], ids=str)
 @pytest.mark.parametrize("when", [{}, {"every_n_train_steps": 1}], ids=["epoch", "step"])
 def test_a_resumed_run_goes_on_with_the_next_frames(codebook, limit, when):
-    def numbers(callbacks=(), **options):
+    def batch_numbers(callbacks=(), **options):
+        """Train a new receiver, and return the number of each batch that it got."""
         seen = []
         spy = LambdaCallback(on_train_batch_start=lambda t, m, batch, n: seen.append(batch.number))
-        training = ReceiverTraining(Receiver(codebook, refiner=Normed()), rounds=1)
-        each = trainer(**limit, enable_checkpointing=bool(callbacks), callbacks=[spy, *callbacks])
-        each.fit(training, frames(frames_per_epoch=4, validation_frames=1), **options)
+        training = ReceiverTraining(Receiver(codebook, refiner=NormedRefiner()), rounds=1)
+        lightning_trainer = trainer(
+            **limit, enable_checkpointing=bool(callbacks), callbacks=[spy, *callbacks]
+        )
+        lightning_trainer.fit(training, frames(frames_per_epoch=4, validation_frames=1), **options)
         return seen
 
-    unbroken = numbers([ModelCheckpoint("saved", "{step}", save_top_k=-1, **when)])
+    unbroken = batch_numbers([ModelCheckpoint("saved", "{step}", save_top_k=-1, **when)])
     first = min(Path("saved").iterdir())
-    assert numbers(ckpt_path=first) == unbroken[int(first.stem[-1]) :]
+    assert batch_numbers(ckpt_path=first) == unbroken[int(first.stem[-1]) :]
 
 
-class Passing(ReceiverTraining):
+class KeywordForwardingTraining(ReceiverTraining):
+    """A subclass that has an argument of its own, and passes all others on to its base."""
+
     def __init__(self, receiver, alpha=1.0, **others):
         super().__init__(receiver, **others)
 
 
 def test_a_subclass_that_passes_its_arguments_on_loads(codebook):
-    (fitted := trainer(max_steps=1)).fit(
-        Passing(Receiver(codebook, refiner=Normed()), rounds=2), frames()
+    lightning_trainer = trainer(max_steps=1)
+    lightning_trainer.fit(
+        KeywordForwardingTraining(Receiver(codebook, refiner=NormedRefiner()), rounds=2), frames()
     )
-    fitted.save_checkpoint("mine.ckpt")
-    assert Passing.load_from_checkpoint("mine.ckpt").rounds == 2
+    lightning_trainer.save_checkpoint("mine.ckpt")
+    assert KeywordForwardingTraining.load_from_checkpoint("mine.ckpt").rounds == 2
 
 
 def test_weights_are_not_mixed_with_the_tables_of_another_codebook(codebook):
@@ -286,16 +312,17 @@ def test_weights_are_not_mixed_with_the_tables_of_another_codebook(codebook):
         (copy.copy, pytest.warns(UserWarning, match="another codebook")),
     ):
         saved, later = (
-            ReceiverTraining(Receiver(make(b), refiner=Normed())) for b in (codebook, other)
+            ReceiverTraining(Receiver(make(b), refiner=NormedRefiner())) for b in (codebook, other)
         )
-        (fitted := trainer(max_steps=1)).fit(saved, frames())
-        fitted.save_checkpoint("mine.ckpt")
+        lightning_trainer = trainer(max_steps=1)
+        lightning_trainer.fit(saved, frames())
+        lightning_trainer.save_checkpoint("mine.ckpt")
         with noticed:
             trainer().test(later, frames(test_frames=1), "mine.ckpt", verbose=False)
 
 
 def test_a_frozen_part_of_a_stage_keeps_its_statistics(codebook):
-    stage = Normed()
+    stage = NormedRefiner()
     stage.net.requires_grad_(False)
     trainer(max_steps=1).fit(ReceiverTraining(Receiver(codebook, refiner=stage)), frames())
     assert stage.net[1].num_batches_tracked == 0

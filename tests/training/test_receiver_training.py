@@ -1,3 +1,5 @@
+"""`ReceiverTraining`, and `receiver_losses` in a loop of the caller's own."""
+
 import copy
 import json
 from functools import partial
@@ -22,7 +24,8 @@ from torchfasura.training import Monitor, ReceiverTraining, SavedFrames, receive
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
 
 
-def values(module):
+def flat_parameters(module):
+    """Return all parameters of a module as one complex vector."""
     return torch.cat([p.detach().flatten().to(torch.cfloat) for p in module.parameters()])
 
 
@@ -30,18 +33,20 @@ def values(module):
 def test_stages_train_alone_and_together_and_come_back_from_a_checkpoint(codebook, slots):
     receiver = Receiver(codebook, **{slot: STAGES[slot]() for slot in slots})
     start = copy.deepcopy(receiver)
-    fitter = trainer(max_steps=2, gradient_clip_val=1.0, accumulate_grad_batches=2)
-    fitter.fit(ReceiverTraining(receiver, rounds=1), frames())
-    assert fitter.global_step == 2
-    fitter.save_checkpoint("mine.ckpt")
-    again = Receiver.preset("mine.ckpt", codebook)
+    lightning_trainer = trainer(max_steps=2, gradient_clip_val=1.0, accumulate_grad_batches=2)
+    lightning_trainer.fit(ReceiverTraining(receiver, rounds=1), frames())
+    assert lightning_trainer.global_step == 2
+    lightning_trainer.save_checkpoint("mine.ckpt")
+    restored = Receiver.preset("mine.ckpt", codebook)
     for slot in slots:
-        before, after, loaded = (values(getattr(r, slot)) for r in (start, receiver, again))
+        before, after, loaded = (
+            flat_parameters(getattr(r, slot)) for r in (start, receiver, restored)
+        )
         assert not torch.equal(before, after)
         assert torch.equal(after, loaded)
 
 
-def test_a_complex_parameter_finds_its_value(codebook):
+def test_a_complex_parameter_converges_to_its_true_value(codebook):
     receiver = Receiver(codebook, channel_estimator=TurnedChannels())
     training = ReceiverTraining(receiver, 0.1, rounds=1, loss_weights={"first_bits": 0})
     trainer(max_steps=25, limit_val_batches=0).fit(training, frames())
@@ -62,20 +67,24 @@ def test_a_frozen_stage_stays_and_clipping_bounds_the_step(codebook):
 def test_the_learning_rate_finder_and_early_stopping_work(codebook):
     receiver = Receiver(codebook, symbol_estimator=ScaledLlrs(), max_rounds=1)
     stop = EarlyStopping("validation/loss", min_delta=10, patience=1)
-    fitter, training = trainer(max_epochs=9, callbacks=[stop]), ReceiverTraining(receiver)
-    found = Tuner(fitter).lr_find(training, frames(), num_training=16, early_stop_threshold=None)
-    assert training.learning_rate == found.suggestion()
+    lightning_trainer = trainer(max_epochs=9, callbacks=[stop])
+    training = ReceiverTraining(receiver)
+    search = Tuner(lightning_trainer).lr_find(
+        training, frames(), num_training=16, early_stop_threshold=None
+    )
+    assert training.learning_rate == search.suggestion()
     assert receiver.symbol_estimator.scale.item() == pytest.approx(0.1)
-    fitter.fit(training, frames())
-    assert fitter.current_epoch < 9
+    lightning_trainer.fit(training, frames())
+    assert lightning_trainer.current_epoch < 9
 
 
 def test_resuming_gives_the_weights_of_an_unbroken_run(codebook):
     def fit(**options):
+        """Train a new receiver for two epochs, and return its one parameter."""
         receiver = Receiver(codebook, symbol_estimator=ScaledLlrs(), max_rounds=1)
         keep = ModelCheckpoint("kept", "{epoch}", save_top_k=-1, save_on_train_epoch_end=True)
-        fitter = trainer(max_epochs=2, enable_checkpointing=True, callbacks=[keep])
-        fitter.fit(ReceiverTraining(receiver), frames(), **options)
+        lightning_trainer = trainer(max_epochs=2, enable_checkpointing=True, callbacks=[keep])
+        lightning_trainer.fit(ReceiverTraining(receiver), frames(), **options)
         return receiver.symbol_estimator.scale
 
     assert fit() == fit(ckpt_path="kept/epoch=0.ckpt")
@@ -96,8 +105,10 @@ def test_a_loop_of_your_own_lowers_the_loss(codebook):
 def test_both_error_rates_share_the_first_chart_from_step_zero(codebook):
     receiver = Receiver(codebook, symbol_estimator=ScaledLlrs(), max_rounds=1)
     logger = TensorBoardLogger("logs")
-    fitter = trainer(max_epochs=2, logger=logger, callbacks=[Monitor(curve_db=(0.0, 1.0))])
-    fitter.fit(ReceiverTraining(receiver), frames())
+    lightning_trainer = trainer(
+        max_epochs=2, logger=logger, callbacks=[Monitor(curve_db=(0.0, 1.0))]
+    )
+    lightning_trainer.fit(ReceiverTraining(receiver), frames())
     trained, baseline = (
         EventAccumulator(logger.log_dir + run).Reload() for run in ("", "/baseline")
     )
@@ -115,7 +126,8 @@ def test_saved_frames_train_with_or_without_channels(command, codebook, dropped)
         "simulate", *SMALL, "--users", 6, "--ebn0-db", 0, "--frames", 5, "--save-frames", "a.npz"
     )
     np.savez("b.npz", **{k: v for k, v in np.load("a.npz").items() if k not in dropped})
-    receiver, data = Receiver(codebook, symbol_estimator=ScaledLlrs()), SavedFrames("b.npz")
+    receiver = Receiver(codebook, symbol_estimator=ScaledLlrs())
+    data = SavedFrames("b.npz")
     losses = receiver_losses(receiver, next(data.batches(codebook)))
     assert (losses["first_channels"] == 0) == bool(dropped)
     trainer(max_epochs=1).fit(ReceiverTraining(receiver), data)
@@ -139,8 +151,8 @@ def test_yaml_gives_optimiser_scheduler_loss_and_starting_weights(command, codeb
     moved = last.rename("elsewhere.ckpt")
     assert torch.load(moved, weights_only=True)["lr_schedulers"][0]["step_size"] == 1
     tuned, start = (Receiver.preset(name, codebook) for name in (moved, "best"))
-    assert torch.equal(values(tuned.detector), values(start.detector))
-    change = values(tuned.refiner) - values(start.refiner)
+    assert torch.equal(flat_parameters(tuned.detector), flat_parameters(start.detector))
+    change = flat_parameters(tuned.refiner) - flat_parameters(start.refiner)
     assert 0 < change.norm() <= 2.1e-3
 
     model = {"receiver": {"symbol_estimator": "trainable.ScaledLlrs"}, "scheme": "small"}
@@ -151,7 +163,7 @@ def test_yaml_gives_optimiser_scheduler_loss_and_starting_weights(command, codeb
     assert saved_stages(last)["symbol_estimator"].weights["scale"] < 0.1
 
 
-def test_what_cannot_train_is_named(codebook):
+def test_an_untrainable_receiver_or_a_bad_loss_gets_a_clear_message(codebook):
     with pytest.raises(InputError, match="no parameters that require a gradient"):
         ReceiverTraining(Receiver(codebook))
     with pytest.raises(InputError, match="takes a Receiver"):

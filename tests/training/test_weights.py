@@ -1,4 +1,4 @@
-"""Weights travel between files, slots and programs."""
+"""Weights move between files, slots and programs without change."""
 
 import json
 import subprocess
@@ -15,45 +15,46 @@ from torchfasura.learned import NeuralRefiner, UnfoldedDetector
 from torchfasura.training import load_weights, save_checkpoint
 
 REFINER = "torchfasura.learned.NeuralRefiner"
-EASY = [*SMALL, "--users", 4, "--ebn0-db", 6, "--frames", 1, "--json"]
+EASY_SIMULATION = [*SMALL, "--users", 4, "--ebn0-db", 6, "--frames", 1, "--json"]
 
 
-def same(first, second):
+def have_equal_weights(first, second):
+    """Whether two modules' `state_dict`s have exactly the same values, in the same order."""
     pairs = zip(first.state_dict().values(), second.state_dict().values(), strict=True)
     return all(torch.equal(*pair) for pair in pairs)
 
 
 def test_every_source_of_weights_fills_a_slot(codebook, command):
     shipped = Receiver(codebook, refiner="shipped:neural-refiner")
-    assert not same(shipped.refiner, NeuralRefiner())
+    assert not have_equal_weights(shipped.refiner, NeuralRefiner())
     save_checkpoint(shipped, "mine.ckpt")
     torch.save(shipped.refiner.state_dict(), "state.pt")
     for source in ("shipped:neural-refiner", "mine.ckpt", "state.pt", shipped.refiner.state_dict()):
-        assert same(load_weights(NeuralRefiner(), source), shipped.refiner)
+        assert have_equal_weights(load_weights(NeuralRefiner(), source), shipped.refiner)
         named = Receiver(codebook, refiner={"class_path": REFINER, "weights": source})
-        assert same(named.refiner, shipped.refiner)
+        assert have_equal_weights(named.refiner, shipped.refiner)
     for flag in ("mine.ckpt", json.dumps({"class_path": REFINER, "weights": "state.pt"})):
-        assert json.loads(command("simulate", *EASY, "--refiner", flag))["p_e"] == 0
+        assert json.loads(command("simulate", *EASY_SIMULATION, "--refiner", flag))["p_e"] == 0
 
 
-def test_weights_alone_keep_a_presets_stage(codebook):
+def test_a_state_dict_keeps_the_class_and_arguments_of_a_presets_stage(codebook):
     mine = perturbed(NeuralRefiner())
     receiver = Receiver.preset("best", codebook, refiner=mine.state_dict())
-    assert same(receiver.refiner, mine)
+    assert have_equal_weights(receiver.refiner, mine)
     assert receiver.refiner.adaptive == "auto"
 
 
 def test_a_checkpoint_holds_every_stage_and_setting(codebook):
     stages = {"detector": perturbed(UnfoldedDetector(4)), "channel_estimator": TurnedChannels(0.7)}
     save_checkpoint(Receiver(codebook, **stages, patience=3), "mine.ckpt")
-    again = Receiver.preset(Path("mine.ckpt").rename("moved.ckpt"), codebook)
-    assert all(same(getattr(again, slot), stage) for slot, stage in stages.items())
-    assert (again.patience, again.detector.layers, again.channel_estimator.start) == (3, 4, 0.7)
+    loaded = Receiver.preset(Path("mine.ckpt").rename("moved.ckpt"), codebook)
+    assert all(have_equal_weights(getattr(loaded, slot), stage) for slot, stage in stages.items())
+    assert (loaded.patience, loaded.detector.layers, loaded.channel_estimator.start) == (3, 4, 0.7)
     with pytest.raises(InputError, match="exists"):
-        save_checkpoint(again, "moved.ckpt")
+        save_checkpoint(loaded, "moved.ckpt")
 
 
-def test_weights_that_do_not_fit_are_named(codebook):
+def test_weights_of_another_class_or_without_a_class_are_refused(codebook):
     with pytest.raises(InputError, match="do not fit UnfoldedDetector"):
         load_weights(UnfoldedDetector(), "shipped:neural-refiner")
     torch.save(NeuralRefiner().state_dict(), "state.pt")
@@ -77,7 +78,7 @@ assert Receiver.preset("mine.ckpt", codebook).refiner.width == 5
 """
 
 
-def test_a_class_from_a_notebook_works_there_and_is_explained_elsewhere(codebook):
+def test_a_notebooks_class_loads_in_the_notebook_and_gives_a_clear_error_elsewhere(codebook):
     subprocess.run([sys.executable, "-c", NOTEBOOK], check=True)
     with pytest.raises(InputError, match=r"Mine.*notebook"):
         Receiver.preset("mine.ckpt", codebook)
