@@ -220,7 +220,7 @@ def test_tensorboard_shows_arguments_and_layers_after_one_step(codebook, batches
     lightning_trainer.fit(ReceiverTraining(receiver), frames())
     tags, hparams = read_tags_and_hyperparameters(lightning_trainer.log_dir)
     assert {
-        "refiner": "Normed",
+        "refiner": "NormedRefiner",
         "refiner.width": 6,
         "detector.layers": 20,
     }.items() <= hparams.items()

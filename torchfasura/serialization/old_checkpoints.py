@@ -22,7 +22,7 @@ REQUIRED_FIELDS: dict[int, dict[str, type]] = {
 def upgrade_entry(entry: Mapping[str, Any], state: Mapping[str, Any]) -> dict[str, Any]:
     """Return an old checkpoint's entry `torchfasura` in today's format, given its `state_dict`."""
     settings = dict(entry["receiver"])
-    weights = {}
+    weights: dict[str, Any] = {}
     if entry["version"] == 1:
         trained = {key.removeprefix(VERSION_1_PREFIX): values for key, values in state.items()}
         saved_stages = {entry["slot"]: (entry["stage"], trained), **entry.get("around", {})}

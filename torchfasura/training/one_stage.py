@@ -145,6 +145,10 @@ class StageTraining(ReceiverTraining):
         return [self.slot]
 
     def batch_losses(self, batch: Batch, calls: list[Call]) -> dict[str, Tensor]:
+        """Return the stage's weighted `losses`, each averaged over the rounds in `calls`.
+
+        Rounds after `training_rounds` are left out.
+        """
         early_calls = [call for call in calls if call.round.number <= self.rounds]
         means = mean_losses(self.placed(), early_calls, batch.truth, self.loss)
         return {name: self.weights[name] * mean for name, mean in means.items()}
@@ -277,6 +281,7 @@ class DetectorTraining(StageTraining):
     default_weights: ClassVar = losses.DETECTOR_WEIGHTS
 
     def losses(self, arguments: tuple[Any, ...], truth: Truth) -> dict[str, Tensor]:
+        """Run the detector on one round, and return its loss `activity`."""
         return losses.detector_losses(arguments[0], self.stage(*arguments), truth)
 
 
@@ -291,6 +296,7 @@ class RefinerTraining(StageTraining):
     default_weights: ClassVar = losses.REFINER_WEIGHTS
 
     def losses(self, arguments: tuple[Any, ...], truth: Truth) -> dict[str, Tensor]:
+        """Run the refiner and then the decoder on one round, and return the refiner's losses."""
         round = arguments[0]
         refined = self.stage(*arguments)
         with torch.no_grad():

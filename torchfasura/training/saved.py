@@ -143,12 +143,15 @@ class SavedFrames(FrameSource):
         self.test_frames = test_frames
 
     def training_frames(self, codebook: Codebook) -> _FileSplit:
+        """Return the file's frames that are held out for neither validation nor the test."""
         return self._split_file(codebook)[0]
 
     def held_out_frames(self, codebook: Codebook) -> _FileSplit:
+        """Return the file's last `validation_frames` frames, to validate on."""
         return self._split_file(codebook)[1]
 
     def frames_to_test(self, codebook: Codebook) -> _FileSplit:
+        """Return the `test_frames` frames that come just before the validation frames."""
         if not self.test_frames:
             raise InputError(
                 f"no frames of {self.path} were kept for a test: give `test_frames`, and train "

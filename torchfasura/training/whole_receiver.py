@@ -144,6 +144,7 @@ class ReceiverTraining(Training):
         return self.placed()
 
     def batch_losses(self, batch: Batch, calls: list[Call]) -> dict[str, Tensor]:
+        """Return a batch's weighted losses by name, averaged over the first `rounds` in `calls`."""
         early_calls = [call for call in calls if call.round.number <= self.rounds]
         return weighted_losses(
             self.placed(), early_calls, batch.truth, self.loss, self.loss_weights
@@ -165,6 +166,10 @@ class ReceiverTraining(Training):
         return arguments
 
     def description(self) -> dict[str, Any]:
+        """Return `{"torchfasura": …}`, the entry from which a checkpoint's receiver is rebuilt.
+
+        Its field `training` says what was frozen or in eval mode.
+        """
         receiver = self.receivers["validation"]
         trained_parameters = {*self._trained_parameters()}
         entry = describe_receiver(receiver, self.stages.keys() - {"codebook"})["torchfasura"]
