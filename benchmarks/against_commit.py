@@ -15,7 +15,7 @@ from typing import Any
 from scipy.special import stdtrit
 
 from benchmarks.bench import HEADLINES
-from torchfasura.experiments.formatting import table
+from torchfasura.experiments.formatting import format_table
 
 ROOT = Path(__file__).parents[1]
 USERS = 4000  # The users timed in all for each case.
@@ -57,7 +57,7 @@ def _compare_frames(old: Ask, new: Ask, commit: str) -> str:
         change = f"{mean:+.4f} ({mean - half_width:+.4f} to {mean + half_width:+.4f})"
         rows.append((case, count, f"{ratio:.2f} ({low:.2f} to {high:.2f})", differing, change))
     speed = f"times as fast as {commit} (quartiles)"
-    return table(("frame", "frames", speed, "messages that differ", "change in P_e"), rows)
+    return format_table(("frame", "frames", speed, "messages that differ", "change in P_e"), rows)
 
 
 def _compare_words(old: Ask, new: Ask, commit: str) -> str:
@@ -74,7 +74,7 @@ def _compare_words(old: Ask, new: Ask, commit: str) -> str:
         (size, *(f"{seconds / unit:.2f}" for seconds in pair))
         for size, pair in best_seconds.items()
     ]
-    return table(("list", f"a word at {commit}", "a word now"), rows)
+    return format_table(("list", f"a word at {commit}", "a word now"), rows)
 
 
 def _time_in_turns(old: Ask, new: Ask, count: int, job: str, *arguments: Any) -> list[list[Any]]:

@@ -10,7 +10,7 @@ import torch
 
 from torchfasura import Codebook, Decoded, RayleighChannel, Receiver, Scheme
 from torchfasura.channel import CellFree, Effect, Offsets, Purpose, draw_frame, frame_generator
-from torchfasura.core.checks import wait_for
+from torchfasura.core.checks import synchronize
 
 PILOTS = 65536
 LENGTH = 896
@@ -72,10 +72,10 @@ class Bench:
 
     def seconds(self, action: Callable[[], object]) -> float:
         """Call `action` once, and return the seconds until the device has finished."""
-        wait_for(self.device)
+        synchronize(self.device)
         started = time.perf_counter()
         action()
-        wait_for(self.device)
+        synchronize(self.device)
         return time.perf_counter() - started
 
     def receiver(self, case: Case) -> Receiver:

@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.bench import Bench, Case, prepare_decoding
 from torchfasura import Codebook, Receiver, Scheme
-from torchfasura.experiments.formatting import table
+from torchfasura.experiments.formatting import format_table
 from torchfasura.receiver import trace_stages
 
 CASES = [Case("paper", 100, -12.3), Case("best", 100, -13.3)]
@@ -50,4 +50,4 @@ def run(_: Bench) -> str:
         "waits a batch",
         "GFLOP a frame",
     )
-    return table(header, rows)
+    return format_table(header, rows)

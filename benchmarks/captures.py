@@ -8,10 +8,10 @@ from pathlib import Path
 import torch
 
 from benchmarks.bench import Bench
-from benchmarks.memory import peak_of
+from benchmarks.memory import measure_peak_memory
 from torchfasura import Codebook, RayleighChannel, ResourceGrid, Scheme, Transmitter
 from torchfasura.channel import Offsets
-from torchfasura.experiments.formatting import table
+from torchfasura.experiments.formatting import format_table
 from torchfasura.files import open_recording
 from torchfasura.radio import acquire
 
@@ -29,11 +29,13 @@ def run(bench: Bench) -> str:
         for frames in (3, 30):
             path = Path(folder, f"{frames}.cfile")
             _write_capture(path, frames)
-            peak, output = peak_of([sys.executable, "-m", __name__, str(path), str(bench.device)])
+            peak, output = measure_peak_memory(
+                [sys.executable, "-m", __name__, str(path), str(bench.device)]
+            )
             found, seconds = output.split()
             scans = float(seconds) / bench.scan / frames
             rows.append((frames, found, f"{scans:.1f}", f"{peak / 1e9:.2f}"))
-    return table(("frames in the capture", "found", "scans a frame", "peak GB"), rows)
+    return format_table(("frames in the capture", "found", "scans a frame", "peak GB"), rows)
 
 
 def _write_capture(path: Path, frames: int) -> None:

@@ -2,7 +2,7 @@
 
 from benchmarks.bench import Bench, Case, prepare_decoding
 from benchmarks.memory import measure_simulation
-from torchfasura.experiments.formatting import table
+from torchfasura.experiments.formatting import format_table
 
 FRAMES = 4
 SITE = Case("cell-free", 400, -6.7, 98, index_bits=15, scheme="cell-free")
@@ -24,5 +24,5 @@ def run(bench: Bench) -> str:
     ]
     highest_load = SITE._replace(users=4000, ebn0_db=-1.5)
     peak, _ = measure_simulation(bench, highest_load, 1)
-    times = table(("case", "scans", "cell-free takes this many times as long"), rows)
+    times = format_table(("case", "scans", "cell-free takes this many times as long"), rows)
     return f"{times}\n{highest_load}: peak {peak / 1e9:.2f} GB"

@@ -5,7 +5,7 @@ from statistics import fmean
 from benchmarks.bench import COUPLED, HEADLINES, Bench, Case, prepare_decoding
 from torchfasura import Codebook, Scheme
 from torchfasura.experiments import Setup, simulate
-from torchfasura.experiments.formatting import table
+from torchfasura.experiments.formatting import format_table
 
 USERS = 3200  # The users timed in all for each headline case. The other cases get half as many.
 LEAST_FRAMES = 4
@@ -40,7 +40,7 @@ def run(bench: Bench) -> str:
         )
     building = bench.seconds(lambda: Codebook(Scheme.paper()))
     rows.append(("building the codebook", f"{building / bench.scan:.2f}", ""))
-    return f"{table(('what', 'scans', 'frames'), rows)}\n{_simulation_overhead(bench)}"
+    return f"{format_table(('what', 'scans', 'frames'), rows)}\n{_simulation_overhead(bench)}"
 
 
 def _simulation_overhead(bench: Bench, frames: int = 40) -> str:

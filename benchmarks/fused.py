@@ -8,7 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.bench import Bench
-from torchfasura.experiments.formatting import table
+from torchfasura.experiments.formatting import format_table
 from torchfasura.kernels.fused_layout import Layout
 
 LAYOUTS = [Layout(512, 4), Layout(512, 64), Layout(512, 2048), Layout(4096, 4), Layout(4096, 32)]
@@ -21,13 +21,13 @@ def can_compile() -> bool:
     return [*map(int, installed.split(".")[:2])] >= [3, 8]
 
 
-def resources(layout: Layout, architecture: int) -> dict[str, int]:
+def kernel_resources(layout: Layout, architecture: int) -> dict[str, int]:
     """Compile the kernel, and return its registers and spilled bytes a thread, and shared bytes."""
     import triton
 
-    from torchfasura.kernels.fused_scl import compile_for
+    from torchfasura.kernels.fused_scl import compile_for_gpu
 
-    kernel = compile_for(layout, architecture)
+    kernel = compile_for_gpu(layout, architecture)
     tool = next(Path(triton.__file__).parent.rglob("cuobjdump"))
     with TemporaryDirectory() as folder:
         (path := Path(folder, "kernel.cubin")).write_bytes(kernel.asm["cubin"])
@@ -46,9 +46,11 @@ def run(_: Bench) -> str:
         return "Compiling with no GPU needs Triton 3.8 or later, which is for Linux."
     rows = []
     for layout in LAYOUTS:
-        by_architecture = [resources(layout, architecture).values() for architecture in (80, 90)]
+        by_architecture = [
+            kernel_resources(layout, architecture).values() for architecture in (80, 90)
+        ]
         pairs = (f"{a}, {b}" for a, b in zip(*by_architecture, strict=True))
         threads = 32 * layout.options["num_warps"]
         rows.append((layout.length, layout.paths, threads, *pairs, layout.scratch_bytes // 1024))
     header = "length", "list", "threads", "registers (sm_80, sm_90)", "spilled", "shared bytes"
-    return table((*header, "scratch KiB a word"), rows)
+    return format_table((*header, "scratch KiB a word"), rows)

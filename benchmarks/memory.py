@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 from benchmarks.bench import COUPLED, HEADLINES, Bench, Case
-from torchfasura.experiments.formatting import table
+from torchfasura.experiments.formatting import format_table
 
 # Each command gets a fresh parent process, since the peak over a process's children only rises.
 PEAK_MEMORY_PROGRAM = (
@@ -25,7 +25,7 @@ def run(bench: Bench) -> str:
         (Case("tracking", 400, -11.5, offsets=True), 1),
     ]
     rows = [(case, n, f"{measure_simulation(bench, case, n)[0] / 1e9:.2f}") for case, n in runs]
-    return table(("simulate", "frames", "peak GB"), rows)
+    return format_table(("simulate", "frames", "peak GB"), rows)
 
 
 def measure_simulation(
@@ -49,11 +49,11 @@ def measure_simulation(
         command += ["--channel", "torchfasura.channel.Offsets", "torchfasura.channel.Urban"]
     if case.is_cell_free:
         command += ["--channel", "torchfasura.channel.CellFree"]
-    peak, result = peak_of(command)
+    peak, result = measure_peak_memory(command)
     return peak, json.loads(result)["seconds_per_frame"]
 
 
-def peak_of(command: list[str]) -> tuple[float, str]:
+def measure_peak_memory(command: list[str]) -> tuple[float, str]:
     """Run a command that prints one line, and return its peak resident bytes and that line."""
     output = subprocess.check_output(
         [sys.executable, "-c", PEAK_MEMORY_PROGRAM, *command], text=True

@@ -7,7 +7,7 @@ import torch
 
 from benchmarks.bench import Bench
 from torchfasura import Scheme, pure_torch
-from torchfasura.experiments.formatting import table
+from torchfasura.experiments.formatting import format_table
 from torchfasura.polar import ListDecoder
 
 WORDS = 400
@@ -47,4 +47,4 @@ def run(bench: Bench) -> str:
         for name, spent in seconds.items()
     ]
     header = f"(512, 84+16), list {LIST_SIZE}", "ms a word", "times Sionna", f"errors in {WORDS}"
-    return table(header, rows)
+    return format_table(header, rows)

@@ -2,7 +2,7 @@
 
 from benchmarks.bench import Bench, Case
 from benchmarks.memory import measure_simulation
-from torchfasura.experiments.formatting import table
+from torchfasura.experiments.formatting import format_table
 
 USUAL = Case("paper", 100, -8.0)  # At this Eb/N0, every size decodes in a few rounds.
 SIZES = {
@@ -25,4 +25,4 @@ def run(bench: Bench) -> str:
             row += [f"{seconds / bench.scan:.1f}", f"{peak / 1e9:.2f}"]
         rows.append(row)
     header = f"at {USUAL.ebn0_db:g} dB", "paper, scans", "peak GB", "best, scans", "peak GB"
-    return table(header, rows)
+    return format_table(header, rows)

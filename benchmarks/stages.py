@@ -7,7 +7,7 @@ from functools import partial
 from benchmarks.bench import HEADLINES, Bench, Case, prepare_decoding
 from benchmarks.counting import OperatorCounter
 from torchfasura import Receiver
-from torchfasura.experiments.formatting import table
+from torchfasura.experiments.formatting import format_table
 from torchfasura.receiver import trace_stages
 from torchfasura.stages import SLOTS
 
@@ -29,7 +29,7 @@ def run(bench: Bench) -> str:
                 rows.append(
                     (case, slot, *(f"{x:.0%}" for x in (seconds / total, arithmetic, traffic)))
                 )
-    return table(("frame", "stage", "of the time", "of GEMM rate", "of bandwidth"), rows)
+    return format_table(("frame", "stage", "of the time", "of GEMM rate", "of bandwidth"), rows)
 
 
 def _count_work_by_stage(receiver: Receiver, case: Case) -> dict[str, Counter[str]]:

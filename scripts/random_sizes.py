@@ -19,7 +19,7 @@ from torchfasura import InputError, Scheme
 from torchfasura.experiments import Point, Setup
 from torchfasura.experiments.running.runner import Runner
 from torchfasura.experiments.store.revisions import REVISIONS
-from torchfasura.files.text import exclusively
+from torchfasura.files.text import lock_file
 from torchfasura.metrics import Counts, Rates
 
 # This file has its own format, and not that of the commands' result files.
@@ -84,7 +84,9 @@ def paper_threshold(scheme: Scheme, users: int, antennas: int, seed: int) -> flo
     return None
 
 
-def setting_of(seed: int, number: int, most_pilot: int = 1024, most_antennas: int = 256) -> Setting:
+def draw_setting(
+    seed: int, number: int, most_pilot: int = 1024, most_antennas: int = 256
+) -> Setting:
     """Draw the setting with this number. Sizes where `paper` has no threshold are drawn again."""
     rng = np.random.default_rng([seed, number])
     margin_db = rng.uniform(0, 20)
@@ -111,18 +113,18 @@ def measure(setting: Setting, presets: list[str], seed: int) -> dict[str, list[C
     while True:
         points = {name: Point(name, users, antennas, ebn0_db) for name in runner.recipes}
         counts = {name: runner.measure(point, frames) for name, point in points.items()}
-        if max(losses(counts).values()) <= ALLOWED / 2 or frames * users >= MOST_USERS:
+        if max(p_e_minus_paper(counts).values()) <= ALLOWED / 2 or frames * users >= MOST_USERS:
             return counts
         frames *= 2
 
 
-def losses(counts: dict[str, list[Counts]]) -> dict[str, float]:
+def p_e_minus_paper(counts: dict[str, list[Counts]]) -> dict[str, float]:
     """Return each preset's P_e minus that of `paper`."""
     rates = {name: Rates.of(frames).p_e for name, frames in counts.items()}
     return {name: rate - rates["paper"] for name, rate in rates.items() if name != "paper"}
 
 
-def stored() -> dict[int, dict[str, Any]]:
+def read_records() -> dict[int, dict[str, Any]]:
     """Read the record of each setting measured so far, by the setting's number."""
     lines = OUTPUT.read_text().splitlines() if OUTPUT.exists() else []
     return {record["number"]: record for record in map(json.loads, lines)}
@@ -137,19 +139,19 @@ def _claim_settings() -> Iterator[int]:
     """Yield the number of each setting still to measure, locked against other running copies."""
     for number in range(SETTINGS):
         try:
-            with exclusively(OUTPUT.with_suffix(f".{number}")):
-                yield from {number} - stored().keys()
+            with lock_file(OUTPUT.with_suffix(f".{number}")):
+                yield from {number} - read_records().keys()
         except InputError:  # Another copy of this script is measuring that setting.
             continue
 
 
 def main() -> None:
     """Measure each setting that the output file does not hold yet, and append its record."""
-    if any(record["revisions"] != REVISIONS for record in stored().values()):
+    if any(record["revisions"] != REVISIONS for record in read_records().values()):
         raise SystemExit(f"results/{OUTPUT.name} holds frames of its presets from other code")
     torch.set_num_threads(1)
     for number in _claim_settings():
-        setting = setting_of(SEED, number)
+        setting = draw_setting(SEED, number)
         presets = ["best", "robust"]
         if number % TRACKING_EVERY == 0:
             presets.append("tracking")
@@ -158,7 +160,7 @@ def main() -> None:
         record = {"number": number, **sizes, "revisions": REVISIONS, "counts": counts}
         with OUTPUT.open("a") as file:
             file.write(json.dumps(record, separators=(",", ":")) + "\n")
-        print(number, setting, losses(counts), flush=True)
+        print(number, setting, p_e_minus_paper(counts), flush=True)
 
 
 if __name__ == "__main__":

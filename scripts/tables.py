@@ -248,7 +248,7 @@ def paired(files: Files) -> Table:
 
 def sizes(presets: Files) -> Table:
     """Tabulate each preset's P_e minus that of `paper`, over the randomly drawn settings."""
-    settings = [*map(random_sizes.counts_in, random_sizes.stored().values())]
+    settings = [*map(random_sizes.counts_in, random_sizes.read_records().values())]
     rows: Table = [["Preset", "Settings", "Frames", "Mean", "Worst", "Better by over 0.02"]]
     for name in presets:
         measured = [counts for counts in settings if name in counts]
@@ -324,7 +324,7 @@ KINDS: dict[str, Callable[[Files], Table]] = {
 }
 
 
-def renewed(page: str) -> str:
+def rebuild_tables(page: str) -> str:
     """Return the text of a manual page, with each marked table rebuilt from the result files."""
 
     def rebuild_table(match: re.Match[str]) -> str:
@@ -339,4 +339,4 @@ def renewed(page: str) -> str:
 
 if __name__ == "__main__":
     for path in PAGES:
-        write_text(path, renewed(path.read_text("utf-8")), overwrite=True)
+        write_text(path, rebuild_tables(path.read_text("utf-8")), overwrite=True)

@@ -2,7 +2,7 @@
 
 from torchfasura.channel import Effect, Multipath, Offsets
 from torchfasura.experiments import Setup, simulate
-from torchfasura.experiments.formatting import format_with_interval, table
+from torchfasura.experiments.formatting import format_table, format_with_interval
 
 USERS = 100
 EBN0_DB = -12.0
@@ -25,7 +25,7 @@ def main() -> None:
         if run.interrupted:
             raise SystemExit("Interrupted. The same command resumes.")
         rows.append((name, format_with_interval(run.rates.p_e, run.rates.p_e_interval)))
-    print(table(("channel", "P_e"), rows))
+    print(format_table(("channel", "P_e"), rows))
 
 
 if __name__ == "__main__":

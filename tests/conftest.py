@@ -8,6 +8,7 @@ import pytest
 import torch
 from helpers import ROOT, SEED
 from hypothesis import settings
+from torch.utils.data import BatchSampler, DataLoader
 
 from torchfasura import Codebook, Scheme
 
@@ -29,6 +30,19 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     """Run each test in an empty working directory, with torch's generator seeded."""
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(SEED)
+
+
+@pytest.fixture(autouse=True)
+def _unpatched_data_loaders():
+    """Lightning patches torch's loaders while it asks for one, and not back if that raises."""
+    patched = "__init__", "__setattr__", "__delattr__"
+    kinds = DataLoader, BatchSampler
+    originals = [(kind, name, getattr(kind, name)) for kind in kinds for name in patched]
+    yield
+    for kind, name, method in originals:
+        if f"__old{name}" in vars(kind):
+            setattr(kind, name, method)
+            delattr(kind, f"__old{name}")
 
 
 @pytest.fixture
@@ -70,7 +84,7 @@ def refusal(command):
 
 
 @pytest.fixture
-def heard(command):
+def decode_to_hex(command):
     """Decodes a recording of the small scheme, and gives each frame's messages in hex."""
 
     def run(*words):

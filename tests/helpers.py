@@ -25,12 +25,12 @@ def frame_of(codebook, users=8, ebn0_db=3.0, antennas=8, number=0, effects=()):
     return draw_frame(codebook, RayleighChannel(antennas, effects), users, ebn0_db, generator)
 
 
-def errors_of(decoded, sent):
+def misses_and_false_alarms(decoded, sent):
     """Return each frame's numbers of misses and of false alarms, as two tensors `[...]`."""
     return count_errors(decoded.messages, decoded.valid, sent)[..., 2:].unbind(-1)
 
 
-def through(codebook, bits, noise=0.005, antennas=8):
+def send_over_rayleigh(codebook, bits, noise=0.005, antennas=8):
     """Transmit `bits [..., K, B]` over a Rayleigh channel, and return the samples `[..., n, M]`."""
     return RayleighChannel(antennas)(Transmitter(codebook)(bits), noise)
 
@@ -46,12 +46,12 @@ def as_set(messages):
     return {tuple(row) for row in messages.tolist()}
 
 
-def found(decoded):
+def decoded_set(decoded):
     """Return the valid messages of a `Decoded`, as a set of tuples."""
     return as_set(decoded.messages[decoded.valid])
 
 
-def perturbed(module, scale=0.05):
+def perturb_parameters(module, scale=0.05):
     """Add noise to a module's parameters in place, as initial zeros would hide some gradients."""
     with torch.no_grad():
         for parameter in module.parameters():
@@ -59,13 +59,13 @@ def perturbed(module, scale=0.05):
     return module
 
 
-def assert_holds(new, old):
+def assert_report_includes(new, old):
     """Assert that a new report has every entry of an old one, with floats nearly equal."""
     if isinstance(old, dict):
         for key in old.keys() - {"seconds_per_frame"}:
-            assert_holds(new[key], old[key])
+            assert_report_includes(new[key], old[key])
     elif isinstance(old, list):
         for pair in zip(new, old, strict=True):
-            assert_holds(*pair)
+            assert_report_includes(*pair)
     else:
         assert new == (pytest.approx(old, rel=0.05, abs=0.02) if isinstance(old, float) else old)

@@ -10,7 +10,7 @@ import torch
 from torchfasura.learned import UnfoldedDetector
 
 
-class Spy(UnfoldedDetector):
+class FrameLoggingDetector(UnfoldedDetector):
     """A detector that logs a checksum of each frame it is trained on, in one file for each rank."""
 
     def forward(self, round):
@@ -20,7 +20,7 @@ class Spy(UnfoldedDetector):
         return super().forward(round)
 
 
-class Doomed(UnfoldedDetector):
+class DivergingDetector(UnfoldedDetector):
     """A detector whose scores become NaN after five training steps, in the second epoch."""
 
     steps = 0

@@ -146,5 +146,5 @@ def test_help_and_the_manual_describe_every_field(name):
 @pytest.mark.parametrize("page", tables.PAGES, ids=lambda page: page.name)
 def test_the_tables_agree_with_the_result_files(page):
     text = page.read_text()
-    assert tables.renewed(text) == text, "run `python -m scripts.tables`"
-    assert tables.renewed(text.replace("| −", "| ")) != text.replace("| −", "| ")
+    assert tables.rebuild_tables(text) == text, "run `python -m scripts.tables`"
+    assert tables.rebuild_tables(text.replace("| −", "| ")) != text.replace("| −", "| ")

@@ -5,7 +5,7 @@ import json
 import pytest
 import torch
 from functional.test_functional import FUNCTIONS, arguments_for, call, random_arguments
-from helpers import FASURA_PRESETS, SMALL, as_set, found, frame_of
+from helpers import FASURA_PRESETS, SMALL, as_set, decoded_set, frame_of
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import SingleDeviceStrategy
@@ -78,7 +78,7 @@ def test_a_second_device_decodes_the_same_messages(receiver, told):
         signals = Transmitter(codebook)(bits.to(DEVICE))
         decoded = receiver(RayleighChannel(16)(signals, 0.0025), *told)
     assert {value.device for value in vars(decoded).values()} == {DEVICE}
-    assert found(decoded) == as_set(bits.flatten(0, 1))
+    assert decoded_set(decoded) == as_set(bits.flatten(0, 1))
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -114,10 +114,10 @@ def test_the_second_device_notices_a_tensor_left_behind():
 
 
 def test_the_decoder_in_plain_torch_runs_on_a_second_device(codebook, monkeypatch):
-    monkeypatch.setattr(FusedSearch, "serves", lambda *_: False)
+    monkeypatch.setattr(FusedSearch, "is_usable_on", lambda *_: False)
     frame = frame_of(codebook, 3, 10.0)
     receiver = Receiver.preset("paper-no-nopice", codebook, max_rounds=1).to(DEVICE)
-    assert found(receiver(frame.received.to(DEVICE), frame.noise_variance, 3)) == as_set(
+    assert decoded_set(receiver(frame.received.to(DEVICE), frame.noise_variance, 3)) == as_set(
         frame.messages
     )
     monkeypatch.undo()
@@ -227,7 +227,7 @@ class CountingEffect(PowerSpread):
 @pytest.mark.parametrize(("effect", "in_process"), [(PowerSpread(), 2), (CountingEffect(), 6)])
 def test_slow_frames_come_from_workers_and_are_the_same(monkeypatch, effect, in_process):
     monkeypatch.setattr(prefetching, "SLOW_SECONDS", 0)
-    monkeypatch.setattr(prefetching, "_cores", lambda: 3)
+    monkeypatch.setattr(prefetching, "_usable_core_count", lambda: 3)
     setup = Setup("small", channel=[effect], device=DEVICE, progress=False)
     runner = Runner(["paper"], setup)
     point = Point("paper", 3, 4, 0.0)
@@ -235,7 +235,7 @@ def test_slow_frames_come_from_workers_and_are_the_same(monkeypatch, effect, in_
     expected = [runner.frame(point, number) for number in range(6)]
     make = runner.frame
     runner.frame = lambda point, number: made_in_process.append(number) or make(point, number)
-    for frame, right in zip(runner._supply(point, [*range(6)]), expected, strict=True):
+    for frame, right in zip(runner._prefetch_frames(point, [*range(6)]), expected, strict=True):
         assert frame.received.device == DEVICE
         assert torch.equal(frame.messages.cpu(), right.messages.cpu())
         torch.testing.assert_close(frame.received.cpu(), right.received.cpu())

@@ -13,7 +13,7 @@ from torch.compiler import is_compiling
 
 from torchfasura._compat import renamed_attributes
 from torchfasura.experiments import Results, Setup
-from torchfasura.experiments.distances import Sizes, sizes_in
+from torchfasura.experiments.distances import Sizes, scheme_sizes_for_bounds
 from torchfasura.experiments.store import old_results
 from torchfasura.learned import RayleighPrior, RefinerSteps
 from torchfasura.learned.amp.priors import Adaptive
@@ -91,7 +91,7 @@ def check_suits(path: str | Path, scheme: Scheme) -> None:
 
 def transmitter_name(config: Mapping[str, Any]) -> str:
     """Return the name of the transmitter that an old result file's `config` describes."""
-    return old_results.transmitter_of(config, "").name
+    return old_results.infer_transmitter(config, "").name
 
 
 def bounded_sizes(config: Mapping[str, Any], setup: Setup | None = None) -> dict[str, Sizes]:
@@ -99,7 +99,7 @@ def bounded_sizes(config: Mapping[str, Any], setup: Setup | None = None) -> dict
 
     They come from a result file's `config`, or else from the codebook in `setup`.
     """
-    sizes = sizes_in(Results(dict(config)))
+    sizes = scheme_sizes_for_bounds(Results(dict(config)))
     if setup is None or setup.codebook is None or config.get("channel") or config.get("poisson"):
         return sizes
     scheme = setup.scheme_for(Recipe("", {}), 1)

@@ -13,7 +13,7 @@ from trainable import ScaledLlrs, trainer
 from torchfasura import InputError, Receiver
 from torchfasura.core.checks import resolve_device
 from torchfasura.core.seeding import usable_gpus_only
-from torchfasura.experiments.running.workers import check_gpus_for_training, launched
+from torchfasura.experiments.running.workers import check_gpus_for_training, process_count
 from torchfasura.training import ReceiverTraining
 
 
@@ -42,9 +42,9 @@ def test_srun_inside_salloc_shares_the_frames(command, exit_check):
 
 def test_an_interactive_shell_is_one_process(monkeypatch):
     monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
-    assert launched() == 4
+    assert process_count() == 4
     monkeypatch.setenv("SLURM_PTY_PORT", "1")
-    assert launched() == 1
+    assert process_count() == 1
 
 
 def test_apples_gpu_is_refused_with_advice_on_what_to_use(codebook, refusal):

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import torch
-from helpers import as_set, found
+from helpers import as_set, decoded_set
 
 from torchfasura import Codebook, RayleighChannel, Receiver, Scheme, Transmitter
 from torchfasura.channel import Adc
@@ -54,4 +54,4 @@ def test_the_signal_chain_takes_numpy():
     bits = torch.randint(2, (3, 40)).numpy()
     y = RayleighChannel(np.int64(16))(Transmitter(codebook)(bits).numpy(), np.float64(0.002))
     decoded = Receiver(codebook)(y.numpy(), np.float32(0.002), np.array(3))
-    assert found(decoded) == as_set(bits)
+    assert decoded_set(decoded) == as_set(bits)

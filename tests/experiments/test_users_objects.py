@@ -21,7 +21,7 @@ from users_objects import MAKERS, WITH_STAGES, FrontEnd, Network, made, small
 from torchfasura import InputError, RayleighChannel, Receiver
 from torchfasura.channel import Effect, Purpose, draw_frame, frame_generator
 from torchfasura.core.modules import uncompiled_state_dict
-from torchfasura.core.seeding import seeded
+from torchfasura.core.seeding import seed_global_generators
 from torchfasura.experiments import Results, Setup, compare, diagnose, simulate, sweep
 from torchfasura.metrics import Counts, Rates, count_errors
 from torchfasura.receiver import load_stage, save_checkpoint
@@ -46,7 +46,7 @@ def call_fresh_receiver(make, received, *noise_and_users):
     """Build a receiver with `make` and call it, so that no code of ours has touched it."""
     module = make().eval()
     is_double = next(module.parameters(), torch.ones(())).dtype == torch.float64
-    with torch.no_grad(), seeded():
+    with torch.no_grad(), seed_global_generators():
         return module(received.cdouble() if is_double else received, *noise_and_users)
 
 

@@ -206,8 +206,8 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_file_format_gives_the_same_messages(heard, form):
-    assert heard(*FORMS[form](), "--receiver", "paper") == SENT
+def test_every_file_format_gives_the_same_messages(decode_to_hex, form):
+    assert decode_to_hex(*FORMS[form](), "--receiver", "paper") == SENT
 
 
 @pytest.mark.parametrize("domain", "cr")

@@ -83,21 +83,21 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_layout_and_scale_gives_the_same_messages(heard, form):
-    assert heard(*FORMS[form](), "--receiver", "paper") == SENT
+def test_every_layout_and_scale_gives_the_same_messages(decode_to_hex, form):
+    assert decode_to_hex(*FORMS[form](), "--receiver", "paper") == SENT
 
 
-def test_a_given_noise_variance_is_in_the_units_of_the_file(heard):
+def test_a_given_noise_variance_is_in_the_units_of_the_file(decode_to_hex):
     told = ["--users", 6, "--noise-variance", 1e6 * FRAMES[0].noise_variance]
-    assert heard(save_npy(1e3 * Y.reshape(-1, 12)), *told) == SENT
+    assert decode_to_hex(save_npy(1e3 * Y.reshape(-1, 12)), *told) == SENT
 
 
-def test_ambiguous_axes_or_arrays_are_refused_with_a_list_of_the_choices(refusal, heard):
+def test_ambiguous_axes_or_arrays_are_refused_with_a_list_of_the_choices(refusal, decode_to_hex):
     line = refusal(*DECODE, save_npy(Y))
     assert "--axes asf (12 frames, 3 antennas) or --axes fsa (3 frames, 12 antennas)" in line
     np.savez("y.npz", first=Y[0], second=Y[1])
     assert "--variable from first [320, 12], second" in refusal(*DECODE, "y.npz")
-    assert heard("y.npz", "--variable", "SECOND") == SENT[1:2]
+    assert decode_to_hex("y.npz", "--variable", "SECOND") == SENT[1:2]
 
 
 @pytest.mark.parametrize("form", ["clean", "npz", "mat 5", "mat 7.3", "cf32", "archive"])

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, SEED, as_set, found, frame_of
+from helpers import ROOT, SEED, as_set, decoded_set, frame_of
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.linalg import inv
@@ -373,6 +373,8 @@ def test_the_manual_s_receiver_decodes_what_the_preset_does(codebook, users, ant
     exec(code, names := {})
     frame = frame_of(codebook, users, ebn0_db, antennas)
     told = frame.received, frame.noise_variance, users
-    assert as_set(names["paper_receiver"](codebook, *told)) == found(Receiver(codebook)(*told))
-    assert len(found(Receiver(codebook)(*told))) == users
+    assert as_set(names["paper_receiver"](codebook, *told)) == decoded_set(
+        Receiver(codebook)(*told)
+    )
+    assert len(decoded_set(Receiver(codebook)(*told))) == users
     assert len([line for line in code.splitlines() if line]) <= 42

@@ -8,7 +8,15 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from helpers import ROOT, as_set, errors_of, first_round, found, frame_of, perturbed
+from helpers import (
+    ROOT,
+    as_set,
+    decoded_set,
+    first_round,
+    frame_of,
+    misses_and_false_alarms,
+    perturb_parameters,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from trainable import trainer
@@ -44,7 +52,9 @@ def draw_site_frames(codebook, users, ebn0_db, count=1, site=SITE):
 
 @given(st.integers(1, 4), st.integers(1, 3), st.integers(0, 3))
 def test_the_priors_match_a_direct_sum_over_every_gain_and_place(points, per_point, places):
-    prior = perturbed(SitePrior(points, places) if places else CellFreePrior(), 0.5).double()
+    prior = perturb_parameters(
+        SitePrior(points, places) if places else CellFreePrior(), 0.5
+    ).double()
     codebook = Codebook(Scheme.small())
     round = first_round(codebook, frame_of(codebook, 1, 0, points * per_point), torch.complex128)
     belief = prior.start(replace(round, antennas_per_point=per_point))
@@ -91,8 +101,12 @@ def test_the_point_scan_follows_its_formula_and_its_first_pass_keeps_most_users(
 def test_the_cell_free_preset_misses_far_fewer_users_than_paper(codebook, blind, no_gradients):
     y, messages, noise = draw_site_frames(codebook, 60, -1.0, 4)
     told = () if blind else (noise, 60)
-    misses, false_alarms = errors_of(Receiver.preset("cell-free", codebook)(y, *told), messages)
-    paper_misses, _ = errors_of(Receiver.preset("paper", codebook)(y, *told), messages)
+    misses, false_alarms = misses_and_false_alarms(
+        Receiver.preset("cell-free", codebook)(y, *told), messages
+    )
+    paper_misses, _ = misses_and_false_alarms(
+        Receiver.preset("paper", codebook)(y, *told), messages
+    )
     assert misses.sum() < 0.7 * paper_misses.sum()
     assert false_alarms.sum() <= 2
 
@@ -100,7 +114,7 @@ def test_the_cell_free_preset_misses_far_fewer_users_than_paper(codebook, blind,
 def test_the_cell_free_preset_decodes_more_users_than_there_are_samples(no_gradients):
     codebook = Codebook(Scheme(40, 14, 320, 128, 3, 128, 12))
     y, messages, noise = draw_site_frames(codebook, 340, 10.0, site=CellFree(36, 2, side_m=400))
-    misses, false_alarms = errors_of(
+    misses, false_alarms = misses_and_false_alarms(
         Receiver.preset("cell-free", codebook)(y, noise, 340), messages
     )
     assert misses + false_alarms < 17
@@ -176,7 +190,7 @@ def test_the_site_config_learns_a_map_from_simulated_or_saved_frames(command):
     after = receiver_losses(receiver, unseen, 1, site_loss)
     assert after.keys() == {"detector_prior", "refiner_prior", "canceller_prior"}
     assert all(after[key] < before[key] - 0.02 for key in after)
-    assert len(found(receiver(unseen.received[0])) & as_set(unseen.frame.messages)) > 50
+    assert len(decoded_set(receiver(unseen.received[0])) & as_set(unseen.frame.messages)) > 50
     with pytest.raises(InputError, match="site of 16 access points, and the signal has 4"):
         receiver(unseen.received[0, :, :8])
 
@@ -193,7 +207,7 @@ def test_samples_of_any_scale_decode_with_a_given_noise_variance(
 ):
     y, messages, noise = draw_site_frames(codebook, 20, 12.0)
     decoded = Receiver.preset("cell-free", codebook)(scale * y, scale**2 * noise, users)
-    assert sum(errors_of(decoded, messages)) <= 2
+    assert sum(misses_and_false_alarms(decoded, messages)) <= 2
     assert decoded.noise_variance.item() == pytest.approx(scale**2 * noise)
     assert power(decoded.channels).sum() / power(scale * y).sum() == pytest.approx(1, abs=0.3)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import SEED, as_set, found, frame_of
+from helpers import SEED, as_set, decoded_set, frame_of
 
 from torchfasura import InputError, Receiver, ResourceGrid, Transmitter
 from torchfasura.channel import Offsets
@@ -59,7 +59,7 @@ def test_the_likelihood_gradient_of_the_shapes_matches_autograd():
 def test_tracking_returns_the_messages_with_their_offsets(tracking, offset_frame, told):
     bits, y = offset_frame
     decoded = tracking(y, *told)
-    assert found(decoded) == as_set(bits)
+    assert decoded_set(decoded) == as_set(bits)
     order = tracking.codebook.indices_of(decoded.messages[decoded.valid]).argsort()
     torch.testing.assert_close(decoded.offsets[decoded.valid][order], CYCLES, atol=0.03, rtol=0)
 
@@ -69,8 +69,8 @@ def test_tracking_decodes_users_with_offsets_whom_best_misses(tracking, codebook
     y = torch.stack([frame.received for frame in frames])
     noise = frames[0].noise_variance
     all_sent = as_set(torch.cat([frame.messages for frame in frames]))
-    by_tracking = found(tracking(y, noise, 16)) & all_sent
-    by_best = found(Receiver.preset("best", codebook)(y, noise, 16)) & all_sent
+    by_tracking = decoded_set(tracking(y, noise, 16)) & all_sent
+    by_best = decoded_set(Receiver.preset("best", codebook)(y, noise, 16)) & all_sent
     assert len(by_tracking) >= max(42, len(by_best) + 3)
 
 

@@ -6,7 +6,7 @@ from itertools import product
 
 import pytest
 import torch
-from helpers import ROOT, as_set, first_round, found, frame_of, perturbed
+from helpers import ROOT, as_set, decoded_set, first_round, frame_of, perturb_parameters
 from torch.testing import assert_close
 
 from torchfasura import Codebook, Receiver, Scheme, pure_torch
@@ -82,12 +82,12 @@ def as_function_of_parameters(codebook, slot, stage):
 def test_each_learned_stage_decodes_among_the_papers_other_stages(codebook, slot, make):
     frame = frame_of(codebook, 15, 3.0)
     decoded = Receiver(codebook, **{slot: make()})(frame.received, frame.noise_variance, 15)
-    assert found(decoded) == as_set(frame.messages)
+    assert decoded_set(decoded) == as_set(frame.messages)
 
 
 @every_stage
 def test_gradients_are_correct_and_reach_every_parameter(codebook, slot, make):
-    stage = perturbed(make().double())
+    stage = perturb_parameters(make().double())
     with pure_torch():
         function = as_function_of_parameters(codebook, slot, stage)
         values = [value.detach().clone().requires_grad_() for value in stage.parameters()]
@@ -148,7 +148,7 @@ def test_untrained_layers_are_mmv_amp(codebook):
 def test_the_neural_detector_is_permutation_equivariant(codebook):
     round = first_round(codebook, frame_of(codebook, 16, -2.0), torch.complex128)
     shortlist = strongest_pilots(round)
-    detector = perturbed(NeuralDetector().double())
+    detector = perturb_parameters(NeuralDetector().double())
 
     def scores(candidates):
         state = detector.unfold(round, candidates, detector.start(round, candidates), 0, 2)

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import as_set, first_round, found, frame_of
+from helpers import as_set, decoded_set, first_round, frame_of
 from torch import nn
 
 from torchfasura import Receiver
@@ -63,7 +63,7 @@ def test_a_preset_decodes_and_prints_with_changed_linear_layers(codebook, preset
     effects = [CellFree(9, 2, side_m=80)] if preset == "cell-free" else []
     frame = frame_of(codebook, 6, 15.0, 18, effects=effects)
     decoded = receiver(frame.received.to(dtype), frame.noise_variance, 6)
-    assert found(decoded) == as_set(frame.messages)
+    assert decoded_set(decoded) == as_set(frame.messages)
     assert "width=32" in repr(receiver)
 
 

@@ -26,7 +26,7 @@ for number, (code, paths, words) in enumerate(CASES):
     rate = code.message_bits / code.length
     search = decoder._fused
     if number == 1:
-        assert search.serves(torch.device("cpu"))  # This runs the trial on first use.
+        assert search.is_usable_on(torch.device("cpu"))  # This runs the trial on first use.
     search._tables[torch.device("cpu")] = [
         *map(torch.from_numpy, search.layout.tables(search.steps))
     ]

@@ -111,20 +111,20 @@ def test_decode_finds_ofdm_frames_without_flags_and_reports_starts_carrier_and_t
     assert "a steady tone at +4" in tone_note
 
 
-def test_silent_back_to_back_frames_are_kept_but_all_zeros_give_no_frame(heard, command):
+def test_silent_back_to_back_frames_are_kept_but_all_zeros_give_no_frame(decode_to_hex, command):
     samples, _, sent = simulate_capture([320, 320], None)
     np.save("y.npy", samples.numpy())
-    assert heard("y.npy") == [set(), sent[0], set(), sent[1]]
+    assert decode_to_hex("y.npy") == [set(), sent[0], set(), sent[1]]
     assert not command.errors
     np.save("y.npy", np.zeros((960, 16), complex))
-    assert heard("y.npy") == []
+    assert decode_to_hex("y.npy") == []
     assert "no frame was found" in command.errors
 
 
-def test_each_row_of_a_frame_axis_is_searched(heard):
+def test_each_row_of_a_frame_axis_is_searched(decode_to_hex):
     rows = [simulate_capture([gap], None, tail=90 - gap) for gap in (5, 90)]
     np.save("y.npy", torch.stack([row.samples for row in rows]).numpy())
-    assert heard("y.npy", "--axes", "fsa") == [row.sent[0] for row in rows]
+    assert decode_to_hex("y.npy", "--axes", "fsa") == [row.sent[0] for row in rows]
 
 
 def test_a_long_capture_is_searched_without_loading_it_whole(monkeypatch):

@@ -67,20 +67,20 @@ CAUSES = {
 
 
 @pytest.mark.parametrize("name", CAUSES)
-def test_decode_names_the_cause_of_missing_messages(heard, command, name):
+def test_decode_names_the_cause_of_missing_messages(decode_to_hex, command, name):
     make_samples, words, advice = CAUSES[name]
     np.save("y.npy", make_samples().resolve_conj().numpy())
-    heard("y.npy", *words)
+    decode_to_hex("y.npy", *words)
     assert re.search(advice, command.errors)
 
 
-def test_a_cut_off_frame_and_an_overlap_are_reported(heard, command):
+def test_a_cut_off_frame_and_an_overlap_are_reported(decode_to_hex, command):
     samples, _, sent = simulate_capture([0, 0, 900], None, tail=50)
     np.save("y.npy", drop_samples(samples, 634, 6)[:-130].numpy())
-    assert heard("y.npy", "--receiver", "paper")[0] == sent[0]
+    assert decode_to_hex("y.npy", "--receiver", "paper")[0] == sent[0]
     assert "a signal but no frame near" in command.errors
     np.save("y.npy", drop_samples(samples, 314, 6).numpy())
-    assert heard("y.npy", "--receiver", "paper") == sent
+    assert decode_to_hex("y.npy", "--receiver", "paper") == sent
     assert "begins before the last has ended, at sample 314" in command.errors
 
 
@@ -95,16 +95,16 @@ def test_only_a_frame_with_undecoded_users_has_a_complaint(ebn0_db):
     assert "pass --conjugate" in explain_silence(receiver, Recording.of(samples.conj(), 320))
 
 
-def test_frames_that_collide_are_both_decoded(heard, command):
+def test_frames_that_collide_are_both_decoded(decode_to_hex, command):
     first, second = (simulate_capture([gap], None, users=3, tail=400 - gap) for gap in (50, 210))
     np.save("y.npy", (first.samples + second.samples).numpy())
-    frames = zip(heard("y.npy"), first.sent + second.sent, strict=True)
+    frames = zip(decode_to_hex("y.npy"), first.sent + second.sent, strict=True)
     assert [decoded >= sent for decoded, sent in frames] == [True, True]
     assert "begins before the last has ended" in command.errors
 
 
-def test_zero_padding_and_a_high_user_estimate_draw_no_complaint(heard, command):
+def test_zero_padding_and_a_high_user_estimate_draw_no_complaint(decode_to_hex, command):
     samples, _, sent = simulate_capture([320, 0, 0, 0], None, users=5, antennas=8, ebn0_db=14.0)
     samples[:290] = 0
     np.save("y.npy", samples.numpy())
-    assert (heard("y.npy"), command.errors) == ([set(), *sent], "")
+    assert (decode_to_hex("y.npy"), command.errors) == ([set(), *sent], "")

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from helpers import FASURA_PRESETS, as_set, found, frame_of
+from helpers import FASURA_PRESETS, as_set, decoded_set, frame_of
 from torch import nn
 
 from torchfasura import InputError, Receiver
@@ -93,7 +93,9 @@ def test_any_stage_works_in_any_preset(codebook, preset, slot, stage):
     named = {"preset": preset, slot: f"{stage.__module__}.{stage.__name__}"}
     given = Receiver.preset(preset, codebook, **{slot: stage()})
     for receiver in (assigned, given, Receiver.preset(named, codebook)):
-        assert found(receiver(frame.received, frame.noise_variance, 4)) == as_set(frame.messages)
+        assert decoded_set(receiver(frame.received, frame.noise_variance, 4)) == as_set(
+            frame.messages
+        )
 
 
 class ReadsFirstEstimates(UnfoldedRefiner):
@@ -129,4 +131,6 @@ def test_explicit_stand_in_estimators_are_replaced_when_a_new_refiner_needs_esti
     frame = frame_of(codebook, 4, 8.0, 16)
     assigned.refiner = Nopice()
     for receiver in (assigned, Receiver.preset(stages, codebook, refiner=Nopice())):
-        assert found(receiver(frame.received, frame.noise_variance, 4)) == as_set(frame.messages)
+        assert decoded_set(receiver(frame.received, frame.noise_variance, 4)) == as_set(
+            frame.messages
+        )

@@ -5,7 +5,7 @@ from unittest.mock import patch
 
 import pytest
 import torch
-from helpers import SEED, errors_of, through
+from helpers import SEED, misses_and_false_alarms, send_over_rayleigh
 from torch import nn
 from trainable import trainer
 
@@ -33,32 +33,34 @@ class StallingRefiner(nn.Module):
 def test_at_random_sizes_no_preset_loses_frames_that_paper_decodes(number, monkeypatch):
     monkeypatch.setattr(random_sizes, "LEAST_USERS", 40)
     monkeypatch.setattr(random_sizes, "SEARCH_USERS", 20)
-    setting = random_sizes.setting_of(SEED + 3, number, most_pilot=64, most_antennas=32)
+    setting = random_sizes.draw_setting(SEED + 3, number, most_pilot=64, most_antennas=32)
     counts = random_sizes.measure(setting, ["best", "robust"], SEED)
-    assert max(random_sizes.losses(counts).values()) <= 0.05
+    assert max(random_sizes.p_e_minus_paper(counts).values()) <= 0.05
 
 
 def test_in_the_stored_random_settings_no_preset_loses_more_than_allowed():
-    records = random_sizes.stored().values()
+    records = random_sizes.read_records().values()
     assert len(records) == random_sizes.SETTINGS
     for counts in map(random_sizes.counts_in, records):
         assert Rates.of(counts["best"]).users_sent >= random_sizes.LEAST_USERS
-        assert max(random_sizes.losses(counts).values()) <= random_sizes.ALLOWED
+        assert max(random_sizes.p_e_minus_paper(counts).values()) <= random_sizes.ALLOWED
 
 
 def test_layers_that_diverge_take_smaller_steps(monkeypatch):
     codebook = Codebook(Scheme(100, 8, 312, 56, 1, 512, 12))
     receiver = Receiver.preset("best", codebook, decoder=None)
     bits = torch.randint(2, (16, 4, 100))
-    y = through(codebook, bits, 0.001, 22)
-    guarded = errors_of(receiver(y, 0.001, 4), bits)[0].sum()
+    y = send_over_rayleigh(codebook, bits, 0.001, 22)
+    guarded = misses_and_false_alarms(receiver(y, 0.001, 4), bits)[0].sum()
     monkeypatch.setattr(layers, "DIVERGED_STEP", 1.0)
-    assert guarded < errors_of(receiver(y, 0.001, 4), bits)[0].sum()
+    assert guarded < misses_and_false_alarms(receiver(y, 0.001, 4), bits)[0].sum()
 
 
 @pytest.mark.parametrize("blind", [False, True])
 def test_only_a_frame_that_stalls_is_decoded_again(codebook, blind):
-    y = torch.cat([through(codebook, torch.randint(2, (1, k, 40)), 0.005, 32) for k in (2, 9, 0)])
+    y = torch.cat(
+        [send_over_rayleigh(codebook, torch.randint(2, (1, k, 40)), 0.005, 32) for k in (2, 9, 0)]
+    )
     told = () if blind else (0.005, torch.tensor([2, 9, 0]))
     guarded = Receiver(codebook, refiner=StallingRefiner(), fallback=True, min_confidence=0.5)
     together = guarded(y, *told)
@@ -74,7 +76,7 @@ def test_only_a_frame_that_stalls_is_decoded_again(codebook, blind):
 
 def test_the_fallback_demands_a_least_gain_of_users_in_each_round(codebook, monkeypatch):
     monkeypatch.setattr(fallback, "_find_stalled_frames", lambda round, users, _: users > 0)
-    y = through(codebook, torch.randint(2, (2, 4, 40)), 0.005, 32)
+    y = send_over_rayleigh(codebook, torch.randint(2, (2, 4, 40)), 0.005, 32)
     receiver = Receiver(codebook, fallback=True, min_confidence=0.5)
     with patch.object(Receiver, "_run_rounds", wraps=receiver._run_rounds) as run_rounds:
         receiver(y, 0.005, torch.tensor([4, 9]))
@@ -106,7 +108,7 @@ def test_validation_warns_if_the_fallback_hides_ruined_weights(codebook):
 def test_most_right_words_of_a_stalled_frame_keep_a_high_confidence():
     codebook = Codebook(Scheme.named("small", window=1, shares=(1, 8, 8)))
     bits = torch.randint(2, (4, 120, 40))
-    y = through(codebook, bits, 0.02, 8)
+    y = send_over_rayleigh(codebook, bits, 0.02, 8)
     receiver = Receiver.preset("best", codebook, decoder=None, min_confidence=0.0, max_rounds=12)
     decoded = receiver(y, 0.02, 120)
     right = equal_rows(decoded.messages, bits).any(-1) & decoded.valid
@@ -116,7 +118,7 @@ def test_most_right_words_of_a_stalled_frame_keep_a_high_confidence():
 
 
 def test_torch_s_default_precision_does_not_matter(codebook):
-    y = through(codebook, torch.randint(2, (60, 40)), 0.02, 2)
+    y = send_over_rayleigh(codebook, torch.randint(2, (60, 40)), 0.02, 2)
     receiver = Receiver.preset("best", codebook)
     torch.set_default_dtype(torch.float64)  # as Lightning does for 64-true
     try:
@@ -127,5 +129,7 @@ def test_torch_s_default_precision_does_not_matter(codebook):
 
 def test_a_crowded_frame_is_counted_in_full():
     codebook = Codebook(Scheme(40, 16, 576, 512, 1, 128, 12))
-    load = UserCounter()(codebook, through(codebook, torch.randint(2, (4, 900, 40)), 0.1, 50))
+    load = UserCounter()(
+        codebook, send_over_rayleigh(codebook, torch.randint(2, (4, 900, 40)), 0.1, 50)
+    )
     assert 0.8 < load.users.mean() / 900 < 1.2

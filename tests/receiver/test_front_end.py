@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from helpers import errors_of, through
+from helpers import misses_and_false_alarms, send_over_rayleigh
 from torch import nn
 from trainable import trainer
 
@@ -77,11 +77,13 @@ def test_a_front_end_s_wrong_output_is_named(codebook, change, message):
     front_end = nn.Module()
     front_end.forward = change
     with pytest.raises(InputError, match=f"the front_end .*{message}"):
-        Receiver(codebook, front_end=front_end)(through(codebook, torch.ones(1, 1, 40), NOISE))
+        Receiver(codebook, front_end=front_end)(
+            send_over_rayleigh(codebook, torch.ones(1, 1, 40), NOISE)
+        )
 
 
 def test_the_leveller_leaves_a_healthy_array_unchanged(codebook):
-    y = through(codebook, torch.randint(2, (8, USERS, 40)), 0.04, 16)
+    y = send_over_rayleigh(codebook, torch.randint(2, (8, USERS, 40)), 0.04, 16)
     same = (AntennaLeveller()(Samples(codebook, y)).received == y).flatten(1).all(-1)
     assert same.sum() >= 7
 
@@ -93,10 +95,10 @@ def test_unequal_antenna_gains_do_not_affect_decoding(codebook, preset, told):
     bits = torch.randint(2, (3, USERS, 40))
     settings = GRID if preset == "tracking" else {}
     receiver = Receiver.preset(preset, codebook, **settings)
-    y = through(codebook, bits, NOISE, 16)
+    y = send_over_rayleigh(codebook, bits, NOISE, 16)
     gains = torch.logspace(-1, 1, 16)
     decoded = receiver(y * gains, *TOLD[told])
-    misses, false = errors_of(decoded, bits)
+    misses, false = misses_and_false_alarms(decoded, bits)
     assert misses.sum() + false.sum() <= 2
     fitted = codebook.transmit(decoded.messages).mT @ decoded.channels / gains
     assert (y - fitted).abs().square().mean() < 3 * NOISE  # so channels are in the input's units
@@ -112,7 +114,7 @@ def test_unequal_antenna_gains_do_not_affect_decoding(codebook, preset, told):
 def test_a_faulty_antenna_is_left_out_and_the_others_decode(codebook, told):
     bits = torch.randint(2, (2, 2, 40, 40))
     receiver = Receiver.preset("best", codebook)
-    healthy = through(codebook, bits, NOISE, 24)
+    healthy = send_over_rayleigh(codebook, bits, NOISE, 24)
     y = healthy.clone()
     given = (NOISE, 40)[: len(TOLD[told])]
     y[0, 0, :, :4] = 0
@@ -123,7 +125,7 @@ def test_a_faulty_antenna_is_left_out_and_the_others_decode(codebook, told):
     assert left_out.sum(-1).tolist() == [[4, 0], [4, 2]]
     alone = receiver(healthy[0, 0, :, 4:], *given)
     assert decoded.valid[0, 0].sum() == alone.valid.sum()
-    assert sum(counts.sum() for counts in errors_of(decoded, bits)) <= 6
+    assert sum(counts.sum() for counts in misses_and_false_alarms(decoded, bits)) <= 6
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
@@ -139,8 +141,8 @@ def test_frames_with_dead_antennas_can_be_diagnosed_and_trained_on(codebook):
 @pytest.mark.usefixtures("no_gradients")
 def test_many_false_words_that_fit_the_noise_all_get_a_low_confidence(codebook):
     bits = torch.randint(2, (3, 10, 40))
-    y = through(codebook, bits, 0.01, 8) * torch.tensor([1, 0.1] * 4)
+    y = send_over_rayleigh(codebook, bits, 0.01, 8) * torch.tensor([1, 0.1] * 4)
     bare = {"front_end": None, "fallback": False, "min_confidence": 0, "max_rounds": 20}
     decoded = Receiver.preset("tracking", codebook, decoder=None, **GRID, **bare)(y)
     confident = replace(decoded, valid=decoded.confidence >= 0.5)
-    assert errors_of(confident, bits)[1].sum() <= 1
+    assert misses_and_false_alarms(confident, bits)[1].sum() <= 1

@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from helpers import FASURA_PRESETS, as_set, found, frame_of, perturbed
+from helpers import FASURA_PRESETS, as_set, decoded_set, frame_of, perturb_parameters
 
 from torchfasura import Codebook, Receiver, Scheme, Transmitter
 
@@ -27,7 +27,10 @@ def test_dtype_conversions_keep_the_codebook_and_the_result(receiver, convert, d
     frame = frame_of(receiver.codebook, 4, 10.0)
     checksum = receiver.codebook.checksum()
     decoded = convert(receiver)(frame.received.to(dtype), frame.noise_variance, 4)
-    assert (found(decoded), receiver.codebook.checksum()) == (as_set(frame.messages), checksum)
+    assert (decoded_set(decoded), receiver.codebook.checksum()) == (
+        as_set(frame.messages),
+        checksum,
+    )
 
 
 def test_a_double_transmitter_sends_complex128(codebook):
@@ -36,7 +39,7 @@ def test_a_double_transmitter_sends_complex128(codebook):
 
 def test_a_saved_and_loaded_state_dict_gives_the_same_result(receiver):
     frame = frame_of(receiver.codebook, 12, 0.0)
-    other = perturbed(copy.deepcopy(receiver))
+    other = perturb_parameters(copy.deepcopy(receiver))
     torch.save(receiver.state_dict(), "state.pt")
     other.load_state_dict(torch.load("state.pt", weights_only=True))
     first, second = (r(frame.received, frame.noise_variance, 12) for r in (receiver, other))
@@ -48,4 +51,4 @@ def test_a_saved_and_loaded_state_dict_gives_the_same_result(receiver):
 def test_a_receiver_decodes_on_a_real_gpu(receiver):
     frame = frame_of(receiver.codebook, 4, 10.0)
     decoded = receiver.cuda()(frame.received.cuda(), frame.noise_variance, 4)
-    assert found(decoded) == as_set(frame.messages)
+    assert decoded_set(decoded) == as_set(frame.messages)

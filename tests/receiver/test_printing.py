@@ -4,7 +4,7 @@ import inspect
 
 import pytest
 import torch
-from helpers import through
+from helpers import send_over_rayleigh
 from torch import nn
 
 from torchfasura import Receiver, stages
@@ -42,7 +42,7 @@ def test_a_receiver_s_repr_shows_all_of_its_constructor_s_arguments(codebook):
 
 @pytest.mark.parametrize("batch", [(), (2, 3), (0,)])
 def test_the_repr_of_a_result_is_one_short_line(codebook, batch):
-    y = through(codebook, torch.randint(2, (4, 40))).expand(*batch, -1, -1)
+    y = send_over_rayleigh(codebook, torch.randint(2, (4, 40))).expand(*batch, -1, -1)
     decoded = Receiver(codebook)(y, 0.005, 4)
     (line,) = repr(decoded).splitlines()
     assert len(line) <= 100

@@ -2,7 +2,14 @@
 
 import pytest
 import torch
-from helpers import FASURA_PRESETS, as_set, errors_of, found, frame_of, through
+from helpers import (
+    FASURA_PRESETS,
+    as_set,
+    decoded_set,
+    frame_of,
+    misses_and_false_alarms,
+    send_over_rayleigh,
+)
 from torch import nn
 
 from torchfasura import Codebook, InputError, Receiver, Scheme, pure_torch
@@ -22,7 +29,7 @@ def test_all_messages_are_decoded_at_extreme_sizes_and_ebn0(
     frame = frame_of(codebook, users, ebn0_db, antennas)
     decoded = Receiver.preset(preset, codebook)(frame.received, frame.noise_variance, users)
     assert decoded.messages.shape == (users, 40)
-    assert found(decoded) == as_set(frame.messages)
+    assert decoded_set(decoded) == as_set(frame.messages)
 
 
 @every_preset
@@ -32,16 +39,18 @@ def test_more_users_than_pilot_samples_can_be_decoded(preset):
     bits = torch.randint(2, (8, 40, 40))
     noise = codebook.scheme.noise_variance(10.0)
     with torch.no_grad():
-        decoded = Receiver.preset(preset, codebook)(through(codebook, bits, noise, 64), noise, 40)
-    assert (errors_of(decoded, bits)[0] <= 2).sum() >= 4
+        decoded = Receiver.preset(preset, codebook)(
+            send_over_rayleigh(codebook, bits, noise, 64), noise, 40
+        )
+    assert (misses_and_false_alarms(decoded, bits)[0] <= 2).sum() >= 4
 
 
 @every_preset
 def test_two_users_on_one_index_are_both_decoded(codebook, preset):
     bits = torch.randint(2, (4, 40))
     bits[1, :10] = bits[0, :10]
-    decoded = Receiver.preset(preset, codebook)(through(codebook, bits), 0.005, 4)
-    assert found(decoded) == as_set(bits)
+    decoded = Receiver.preset(preset, codebook)(send_over_rayleigh(codebook, bits), 0.005, 4)
+    assert decoded_set(decoded) == as_set(bits)
 
 
 @every_preset
@@ -50,16 +59,18 @@ def test_one_message_sent_twice_is_returned_once(preset):
     codebook = Codebook(Scheme.named("small", crc_bits=24))
     bits = torch.randint(2, (4, 40))
     bits[1] = bits[0]
-    decoded = Receiver.preset(preset, codebook)(through(codebook, bits), 0.005, 4)
-    assert (found(decoded), int(decoded.valid.sum())) == (as_set(bits), 3)
+    decoded = Receiver.preset(preset, codebook)(send_over_rayleigh(codebook, bits), 0.005, 4)
+    assert (decoded_set(decoded), int(decoded.valid.sum())) == (as_set(bits), 3)
 
 
 @every_preset
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 def test_a_noiseless_frame_is_decoded_in_its_own_precision(codebook, preset, dtype):
     bits = torch.randint(2, (8, 40))
-    decoded = Receiver.preset(preset, codebook)(through(codebook, bits, 0.0).to(dtype), 0.0, 8)
-    assert (found(decoded), decoded.channels.dtype) == (as_set(bits), dtype)
+    decoded = Receiver.preset(preset, codebook)(
+        send_over_rayleigh(codebook, bits, 0.0).to(dtype), 0.0, 8
+    )
+    assert (decoded_set(decoded), decoded.channels.dtype) == (as_set(bits), dtype)
 
 
 @every_preset
@@ -88,7 +99,7 @@ def test_a_batch_decodes_as_its_frames_do_alone(codebook, preset):
     rows = zip(together.messages.flatten(0, 1), together.valid.flatten(0, 1), strict=True)
     for frame, (messages, valid) in zip(frames, rows, strict=True):
         alone = receiver(frame.received.cdouble(), frame.noise_variance, len(frame.messages))
-        assert as_set(messages[valid]) == found(alone)
+        assert as_set(messages[valid]) == decoded_set(alone)
 
 
 @every_preset
@@ -97,8 +108,8 @@ def test_pure_torch_decodes_what_the_kernels_do(codebook, preset):
     receiver = Receiver.preset(preset, codebook)
     with pure_torch():
         plain = receiver(frame.received, frame.noise_variance, 20)
-    assert found(plain) == found(receiver(frame.received, frame.noise_variance, 20))
-    assert len(found(plain) & as_set(frame.messages)) >= 18
+    assert decoded_set(plain) == decoded_set(receiver(frame.received, frame.noise_variance, 20))
+    assert len(decoded_set(plain) & as_set(frame.messages)) >= 18
 
 
 @pytest.mark.parametrize(("preset", "ebn0_db"), [("paper", -12.0), ("best", -13.0)])
@@ -107,7 +118,7 @@ def test_a_full_size_frame_is_decoded_near_the_threshold(preset, ebn0_db):
     frame = frame_of(codebook, 100, ebn0_db, antennas=50)
     with torch.no_grad():
         decoded = Receiver.preset(preset, codebook)(frame.received, frame.noise_variance, users=100)
-    assert len(found(decoded) & as_set(frame.messages)) >= 95
+    assert len(decoded_set(decoded) & as_set(frame.messages)) >= 95
 
 
 def test_the_pilot_based_receiver_decodes_more_users_with_cancellation():
@@ -116,7 +127,7 @@ def test_the_pilot_based_receiver_decodes_more_users_with_cancellation():
     decoded_counts = []
     for preset in ("pilot-based-single-pass", "pilot-based"):
         decoded = Receiver.preset(preset, codebook)(frame.received, frame.noise_variance, 36)
-        decoded_counts.append(len(found(decoded) & as_set(frame.messages)))
+        decoded_counts.append(len(decoded_set(decoded) & as_set(frame.messages)))
     assert 0 < decoded_counts[0] < decoded_counts[1] == 36
 
 

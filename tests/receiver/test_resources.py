@@ -11,7 +11,7 @@ from helpers import PROGRAM, SMALL
 from numba.core.caching import CacheImpl
 
 from torchfasura import InputError, Receiver
-from torchfasura.kernels.compiling import compiled
+from torchfasura.kernels.compiling import numba_kernel
 from torchfasura.stages import EnergyDetector
 
 
@@ -55,9 +55,11 @@ def test_running_out_of_memory_gives_the_advice_to_lower_the_batch_size(
         Receiver(codebook)(torch.ones(320, 8, dtype=torch.cfloat), 0.1, 4)
 
 
-def test_a_batch_that_does_not_fit_is_halved_and_nothing_is_lost(command, heard, monkeypatch):
+def test_a_batch_that_does_not_fit_is_halved_and_nothing_is_lost(
+    command, decode_to_hex, monkeypatch
+):
     words = ["simulate", *SMALL, "--users", 5, "--ebn0-db", 0, "--frames", 7, "--json"]
-    expected = json.loads(command(*words, "--save-frames", "f.npz")), heard("f.npz")
+    expected = json.loads(command(*words, "--save-frames", "f.npz")), decode_to_hex("f.npz")
     forward = EnergyDetector.forward
     sizes = []
 
@@ -70,7 +72,7 @@ def test_a_batch_that_does_not_fit_is_halved_and_nothing_is_lost(command, heard,
     assert json.loads(command(*words, "--batch-size", 7))["p_e"] == expected[0]["p_e"]
     assert sizes == [7, 4, 2, 2, 2, 1]
     assert "batches of 2" in command.errors
-    assert heard("f.npz", "--batch-size", 7) == expected[1]
+    assert decode_to_hex("f.npz", "--batch-size", 7) == expected[1]
 
 
 def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
@@ -80,4 +82,4 @@ def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
     for locator in CacheImpl._locator_classes:
         monkeypatch.setattr(locator, "ensure_cache_path", refuse)
     with pytest.warns(UserWarning, match="NUMBA_CACHE_DIR"):
-        assert compiled()(lambda number: number + 1)(1) == 2
+        assert numba_kernel()(lambda number: number + 1)(1) == 2

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import FASURA_PRESETS, found, frame_of
+from helpers import FASURA_PRESETS, decoded_set, frame_of
 from torch import nn
 from users_objects import WITH_STAGES, made
 
@@ -71,8 +71,8 @@ def test_estimates_that_were_never_made_are_none(codebook):
 def test_max_rounds_stops_one_decoding_and_leaves_the_receiver_alone(codebook):
     receiver = Receiver(codebook, detector=TwoAtATime())
     arguments = told(frame_of(codebook, 6, 10.0))
-    assert len(found(receiver.trace(*arguments, max_rounds=1).decoded)) == 2
-    assert len(found(receiver(*arguments))) == 6
+    assert len(decoded_set(receiver.trace(*arguments, max_rounds=1).decoded)) == 2
+    assert len(decoded_set(receiver(*arguments))) == 6
     receiver.max_rounds = 2
     assert len(receiver.trace(*arguments, max_rounds=9).rounds) == 2
 
@@ -126,7 +126,7 @@ def test_a_compiled_receiver_decodes_and_is_traced_as_it_was_before(codebook):
     compiled = torch.compile(receiver, backend="eager")
     arguments = told(frame_of(codebook, 3, 10.0))
     with trace_stages(compiled) as trace:
-        assert found(compiled(*arguments)) == found(receiver.with_parts()(*arguments))
+        assert decoded_set(compiled(*arguments)) == decoded_set(receiver.with_parts()(*arguments))
     assert len(trace.rounds) == len(receiver.trace(*arguments).rounds)
 
 
@@ -163,4 +163,4 @@ def test_a_wrong_request_for_a_trace_is_refused(codebook, changes, words):
 def test_the_loop_alone_runs_on_modules(codebook):
     loop = ReceiverLoop(codebook, **{slot: kind() for slot, kind in PAPER_STAGES.items()})
     arguments = told(frame_of(codebook))
-    assert found(loop(*arguments)) == found(Receiver(codebook)(*arguments))
+    assert decoded_set(loop(*arguments)) == decoded_set(Receiver(codebook)(*arguments))

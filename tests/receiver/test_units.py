@@ -4,7 +4,7 @@ import threading
 
 import pytest
 import torch
-from helpers import FASURA_PRESETS, as_set, found, frame_of
+from helpers import FASURA_PRESETS, as_set, decoded_set, frame_of
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
@@ -36,7 +36,7 @@ def decodes_everyone(receiver, frame, dtype):
         torch.float32,
         torch.float64,
     }
-    return found(decoded) == as_set(frame.messages) and precisions == {dtype.to_real()}
+    return decoded_set(decoded) == as_set(frame.messages) and precisions == {dtype.to_real()}
 
 
 class Corrector(nn.Module):
@@ -116,7 +116,7 @@ def test_a_blind_receiver_decodes_at_any_finite_scale(name, exponent):
 def test_a_cell_free_receiver_that_is_told_the_noise_decodes_at_any_scale(codebook, scale):
     frame = easy_frame(codebook)
     told = frame.received * scale, frame.noise_variance * scale**2, 4
-    assert found(preset("cell-free", codebook)(*told)) == as_set(frame.messages)
+    assert decoded_set(preset("cell-free", codebook)(*told)) == as_set(frame.messages)
 
 
 @every_preset

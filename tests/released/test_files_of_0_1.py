@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import as_set, assert_holds, found, frame_of
+from helpers import as_set, assert_report_includes, decoded_set, frame_of
 
 from torchfasura import Codebook, Receiver, Scheme, Transmitter
 from torchfasura.experiments import Results
@@ -38,12 +38,12 @@ def test_a_result_file_resumes_under_the_new_class_paths(command):
     report = command(
         "simulate", "--config", "simulate.yaml", "--output", "simulate.jsonl", "--json"
     )
-    assert_holds(json.loads(report), json.loads(Path("simulate.json").read_text()))
+    assert_report_includes(json.loads(report), json.loads(Path("simulate.json").read_text()))
 
 
 def test_saved_frames_give_the_same_report(command):
     report = command("decode", "frames.npz", "--truth", "frames.npz", "--users", 3, "--json")
-    assert_holds(json.loads(report), json.loads(Path("decode.json").read_text()))
+    assert_report_includes(json.loads(report), json.loads(Path("decode.json").read_text()))
 
 
 def test_an_exported_codebook_is_still_its_seed_s():
@@ -61,7 +61,7 @@ def test_an_exported_codebook_is_still_its_seed_s():
 def test_a_checkpoint_decodes_and_resumes(command, codebook, slot, config):
     frame, old = frame_of(codebook, 4, 8.0, 16), read_checkpoint(f"{slot}.ckpt")
     decoded = Receiver.preset(f"{slot}.ckpt", codebook)(frame.received, frame.noise_variance, 4)
-    assert found(decoded) == as_set(frame.messages)
+    assert decoded_set(decoded) == as_set(frame.messages)
     words = ["--config", f"{config}.yaml", "--ckpt_path", f"{slot}.ckpt", "--trainer.max_epochs", 2]
     command("train", slot, "fit", *words)
     new = read_checkpoint(next(Path("runs").rglob("last.ckpt")))

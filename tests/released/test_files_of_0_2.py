@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import as_set, assert_holds, found, frame_of
+from helpers import as_set, assert_report_includes, decoded_set, frame_of
 
 from torchfasura import Codebook, Receiver, Scheme, Transmitter
 from torchfasura.channel import Adc
@@ -35,7 +35,7 @@ def test_a_config_gives_its_report_and_its_result_file_opens(command, refusal, n
     command("plot", f"{name}.jsonl", "--output", "figure.csv")
     assert frames_in(f"{name}.jsonl") == {2}
     report = command(*words, "--json")
-    assert_holds(json.loads(report), json.loads(Path(f"{name}.json").read_text()))
+    assert_report_includes(json.loads(report), json.loads(Path(f"{name}.json").read_text()))
     # Each holds `best` or `robust`, which now decide otherwise.
     assert "from other code" in refusal(*words, "--output", f"{name}.jsonl")
     assert Path(f"{name}.jsonl").read_text() == before
@@ -62,16 +62,18 @@ def test_an_exported_codebook_sends_the_same_signals():
     torch.testing.assert_close(signals, torch.from_numpy(sent["signals"]))
 
 
-def test_an_ofdm_capture_gives_the_same_messages(heard):
+def test_an_ofdm_capture_gives_the_same_messages(decode_to_hex):
     (stored,) = json.loads(Path("decode.json").read_text())["frames"]
     words = ["--scheme", "null", "--codebook", "codebook.npz", "--users", 3]
-    assert heard("capture.sigmf-meta", *words) == [{row["message"] for row in stored["messages"]}]
+    assert decode_to_hex("capture.sigmf-meta", *words) == [
+        {row["message"] for row in stored["messages"]}
+    ]
 
 
 @pytest.mark.parametrize("name", ["receiver", "detector", "parts"])
 def test_a_checkpoint_decodes_with_all_its_weights(codebook, name):
     frame, receiver = frame_of(codebook, 4, 8.0, 16), Receiver.preset(f"{name}.ckpt", codebook)
-    assert found(receiver(frame.received, frame.noise_variance, 4)) == as_set(frame.messages)
+    assert decoded_set(receiver(frame.received, frame.noise_variance, 4)) == as_set(frame.messages)
     for key, values in read_checkpoint(f"{name}.ckpt")["state_dict"].items():
         path = key.removeprefix("stages.").replace("stage.", "detector.")
         assert torch.equal(receiver.get_parameter(path), values)

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import as_set, assert_holds, first_round, found, frame_of
+from helpers import as_set, assert_report_includes, decoded_set, first_round, frame_of
 
 from torchfasura import RayleighChannel, Receiver, ResourceGrid, Scheme, Transmitter
 from torchfasura.channel import Adc, Purpose
@@ -83,7 +83,7 @@ def test_a_checkpoint_decodes_with_all_its_weights(name):
     messages, noise = two_messages(scheme.message_bits), scheme.noise_variance(12.0)
     with torch.no_grad():
         y = RayleighChannel(16)(Transmitter(receiver.codebook)(messages), noise)
-        assert found(receiver(y, noise, 2)) == as_set(messages)
+        assert decoded_set(receiver(y, noise, 2)) == as_set(messages)
 
 
 @pytest.mark.parametrize("name", RECEIVERS)
@@ -156,7 +156,7 @@ def test_a_rival_system_decodes_what_it_sends():
     assert (type(system), system.message_bits, system.channel_uses) == (OrthogonalPilots, 40, 256)
     messages = two_messages(40)[:1]
     y = RayleighChannel(16)(system.transmit(messages), 0.002)
-    assert found(system(y[None], 0.002, torch.tensor([1]))) == as_set(messages)
+    assert decoded_set(system(y[None], 0.002, torch.tensor([1]))) == as_set(messages)
 
 
 @pytest.mark.parametrize("slot", ["receiver", "detector"])
@@ -173,7 +173,7 @@ def test_a_result_file_gives_its_report_plots_and_gains_frames(command, name):
     file = Path(f"{name}.jsonl")
     before, words = file.read_text(), [name, "--config", f"{name}.yaml", "--output", file]
     command("plot", file, "--output", "figure.csv")
-    assert_holds(json.loads(command(*words, "--json")), stored(name))
+    assert_report_includes(json.loads(command(*words, "--json")), stored(name))
     assert frames_in(file) == {2}
     command(*words, "--frames", 3)
     assert file.read_text().startswith(before)
@@ -191,7 +191,7 @@ def test_the_results_of_live_objects_give_their_rows_and_gain_frames():
     asked = {"users": 3, "ebn0_db": 9.0, "antennas": 16, "thresholds": False, "setup": setup}
     for new, old in zip(compare(receivers, frames=2, **asked).rows(), stored("live"), strict=True):
         del old["transmitter"]  # it ends in a fingerprint, which an upgrade may change
-        assert_holds(new, old)
+        assert_report_includes(new, old)
     compare(receivers, frames=3, **asked)
     assert Path("live.jsonl").read_text().startswith(before)
     assert frames_in("live.jsonl") == {3}
@@ -204,7 +204,7 @@ def test_a_scorecard_gives_its_report_from_its_folder_and_gains_a_receiver(comma
     assert (new["scores"].pop()["receiver"], old["version"]) == ("paper-no-nopice", 1)
     for score in old["scores"]:  # cost is measured anew, on the code as it is now
         assert score.pop("cost").keys() <= new["scores"][0]["cost"].keys()
-    assert_holds(new, old)
+    assert_report_includes(new, old)
     assert file.read_text().startswith(before)
     assert [len(frames) for frames in Results.read(file).frames.values()] == [40] * 3
 
@@ -224,7 +224,7 @@ def test_saved_frames_give_the_same_messages_and_the_same_score(command):
     words = ["frames.npz", "--truth", "frames.npz", "--users", 3, "--json"]
     new, old = json.loads(command("decode", *words)), stored("frames")
     assert messages_in(new) == messages_in(old)
-    assert_holds(new["score"], old["score"])
+    assert_report_includes(new["score"], old["score"])
 
 
 def test_a_capture_on_a_grid_of_version_2_gives_the_same_messages_at_the_same_place(command):

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import as_set, first_round, found, frame_of
+from helpers import as_set, decoded_set, first_round, frame_of
 
 from torchfasura import Receiver
 from torchfasura.cli import main
@@ -193,7 +193,7 @@ def test_a_subclass_written_with_the_old_names(codebook):
     frame, receiver = frame_of(codebook, 4, 8.0, 16), Receiver(codebook, refiner=Old(), patience=1)
     receiver.census = counter = Census(0.01)
     assert receiver.user_counter is receiver.census is counter
-    assert found(receiver(frame.received)) == as_set(frame.messages)
+    assert decoded_set(receiver(frame.received)) == as_set(frame.messages)
     round, built = first_round(codebook, frame), Recipe.of("paper").build(codebook)
     truth = Truth.of([frame])
     assert truth.behind(round, built.detector(round)).active.any()

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import SEED, as_set, found
+from helpers import SEED, as_set, decoded_set
 
 from torchfasura import InputError, RayleighChannel
 from torchfasura.experiments import Setup, simulate
@@ -35,13 +35,15 @@ def test_users_who_collide_in_one_stage_are_told_apart_by_the_other():
     messages[:, -16:] = messages[0, -16:]
     messages[:, 5:10] = torch.arange(6)[:, None] >> torch.arange(5) & 1
     y = RayleighChannel(32)(system.transmit(messages), 0.01)[None]
-    assert found(system(y, 0.01, torch.tensor([6]))) == as_set(messages)
-    assert len(found(system(y, 0.01, torch.tensor([2])))) == 2
+    assert decoded_set(system(y, 0.01, torch.tensor([6]))) == as_set(messages)
+    assert len(decoded_set(system(y, 0.01, torch.tensor([2])))) == 2
 
 
 def test_silence_gives_no_message_and_other_sizes_are_refused():
     system = small_system()
-    assert not found(system(torch.zeros(1, 384, 4, dtype=torch.cfloat), 0.0, torch.tensor([5])))
+    assert not decoded_set(
+        system(torch.zeros(1, 384, 4, dtype=torch.cfloat), 0.0, torch.tensor([5]))
+    )
     with pytest.raises(InputError, match="384"):
         system(torch.zeros(1, 400, 4, dtype=torch.cfloat), 0.1, torch.tensor([5]))
 

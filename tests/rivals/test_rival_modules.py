@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import as_set, found, frame_of
+from helpers import as_set, decoded_set, frame_of
 
 from torchfasura.rivals import (
     Bch,
@@ -70,7 +70,7 @@ def test_a_system_sends_and_decodes_the_same_when_the_default_dtype_is_float64(b
         torch.set_default_dtype(torch.float32)
     torch.testing.assert_close(frame.received, expected_frame.received, atol=0, rtol=0)
     torch.testing.assert_close(decoded, expected, atol=0, rtol=0)
-    assert found(decoded) == as_set(frame.messages)
+    assert decoded_set(decoded) == as_set(frame.messages)
 
 
 @for_each_system
@@ -101,4 +101,4 @@ def test_a_system_decodes_without_tf32_and_restores_the_callers_setting(build, m
     finally:
         torch.set_float32_matmul_precision("highest")
     assert precisions == ["highest"]
-    assert found(decoded) == as_set(frame.messages)
+    assert decoded_set(decoded) == as_set(frame.messages)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import SEED, as_set, found
+from helpers import SEED, as_set, decoded_set
 
 from torchfasura import Codebook, InputError, RayleighChannel, Receiver, Scheme, Transmitter
 from torchfasura.core.tensors import energy
@@ -70,7 +70,9 @@ def test_frames_of_a_codebook_built_from_arrays_are_decoded():
     np.testing.assert_allclose(
         signals[:, :128], arrays["pilots"][codebook.indices_of(bits)], atol=1e-6
     )
-    assert found(Receiver(codebook)(RayleighChannel(8)(signals, 0.01), 0.01, 6)) == as_set(bits)
+    assert decoded_set(Receiver(codebook)(RayleighChannel(8)(signals, 0.01), 0.01, 6)) == as_set(
+        bits
+    )
 
 
 @pytest.mark.parametrize(

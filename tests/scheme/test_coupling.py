@@ -6,13 +6,13 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import ROOT, SEED, as_set, first_round, found, frame_of
+from helpers import ROOT, SEED, as_set, decoded_set, first_round, frame_of
 from torch.testing import assert_close
 
 from torchfasura import Codebook, InputError, Receiver, Scheme, Transmitter, check_stage, pure_torch
 from torchfasura.experiments import Setup, Sweep, compare, predict, simulate
 from torchfasura.experiments.store import revisions
-from torchfasura.experiments.store.old_results import transmitter_of
+from torchfasura.experiments.store.old_results import infer_transmitter
 from torchfasura.files import load_codebook, save_codebook
 from torchfasura.files.saved_frames import read_origin
 from torchfasura.learned import NeuralRefiner
@@ -63,7 +63,7 @@ def test_an_exported_coupled_codebook_decodes_its_frames(coupled, preset, name):
     frame = frame_of(coupled, 6, 6.0, 16)
     assert again.scheme == SMALL
     decoded = Receiver.preset(preset, again)(frame.received, frame.noise_variance, 6)
-    assert found(decoded) == as_set(frame.messages)
+    assert decoded_set(decoded) == as_set(frame.messages)
 
 
 @pytest.mark.parametrize("scheme", ["coupled", "{name: Coupled, index_bits: 10}"])
@@ -197,7 +197,7 @@ def test_a_plot_keeps_apart_schemes_given_by_their_fields_or_a_codebook(coupled)
     ],
 )
 def test_a_transmitters_name_does_not_depend_on_its_spelling(scheme, users, name):
-    assert transmitter_of(Setup(scheme).identity() | {"users": users}, "").name == name
+    assert infer_transmitter(Setup(scheme).identity() | {"users": users}, "").name == name
 
 
 def test_frames_of_an_earlier_coupled_design_are_not_resumed(monkeypatch):

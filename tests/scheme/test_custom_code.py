@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 import torch
-from helpers import FASURA_PRESETS, as_set, first_round, found, frame_of
+from helpers import FASURA_PRESETS, as_set, decoded_set, first_round, frame_of
 from torch import nn
 
 from scripts.ldpc import LdpcCodebook
@@ -51,7 +51,7 @@ def test_frames_of_sionnas_ldpc_code_are_decoded_with_confidence(ldpc, preset, b
     frame = frame_of(ldpc, 6, 6.0, 16)
     side_information = () if blind else (frame.noise_variance, 6)
     decoded = Receiver.preset(preset, ldpc)(frame.received, *side_information)
-    assert found(decoded) == as_set(frame.messages)
+    assert decoded_set(decoded) == as_set(frame.messages)
     assert decoded.confidence[decoded.valid].min() > 0.9
     assert not torch.allclose(*(b.symbols(frame.messages) for b in (ldpc, Codebook(ldpc.scheme))))
 
@@ -59,7 +59,7 @@ def test_frames_of_sionnas_ldpc_code_are_decoded_with_confidence(ldpc, preset, b
 def test_a_custom_code_is_saved_in_a_checkpoint_but_not_in_a_codebook_file(ldpc, no_gradients):
     save_checkpoint(Receiver(ldpc), "ldpc.ckpt")
     frame = frame_of(ldpc, 4, 8.0, 16)
-    assert found(Receiver.preset("ldpc.ckpt")(frame.received)) == as_set(frame.messages)
+    assert decoded_set(Receiver.preset("ldpc.ckpt")(frame.received)) == as_set(frame.messages)
     with pytest.raises(InputError, match="save_checkpoint"):
         save_codebook(ldpc, "ldpc.npz")
 
@@ -69,7 +69,7 @@ def test_no_preset_calls_the_polar_decoder_for_a_custom_code(preset, monkeypatch
     monkeypatch.delattr(ListDecoder, "decode")
     codebook = LearnedCodebook(Repetition(SCHEME))
     frame = frame_of(codebook, 4, 10.0, 16)
-    assert found(Receiver.preset(preset, codebook)(frame.received)) == as_set(frame.messages)
+    assert decoded_set(Receiver.preset(preset, codebook)(frame.received)) == as_set(frame.messages)
 
 
 def test_the_first_path_of_a_custom_list_that_passes_the_crc_is_taken():
@@ -125,13 +125,13 @@ def test_confidence_ignores_polar_codewords_if_the_codebook_overrides_symbols(mo
     frame = frame_of(codebook, 3, 10.0, 16)
     # The search now returns a polar word that is far likelier than any other.
     monkeypatch.setattr(
-        "torchfasura.scheme.coding.Coding.likeliest", lambda _, i, llrs, w: 9 * llrs
+        "torchfasura.scheme.coding.Coding.likeliest_signs", lambda _, i, llrs, w: 9 * llrs
     )
     with warnings.catch_warnings(action="error"):
         decoded = Receiver(codebook, decoder=UncodedDecoder())(
             frame.received, frame.noise_variance, 3
         )
-    assert found(decoded) == as_set(frame.messages)
+    assert decoded_set(decoded) == as_set(frame.messages)
     assert decoded.confidence.min() > 0.9
     with pytest.warns(UserWarning, match="Uncoded does not send polar codewords"):
         Receiver(codebook)(frame.received, frame.noise_variance, 3)

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, SEED, as_set, found
+from helpers import ROOT, SEED, as_set, decoded_set
 
 from torchfasura import Codebook, InputError, Receiver, Scheme, Transmitter, pure_torch
 from torchfasura.files import load_codebook, save_codebook
@@ -65,7 +65,7 @@ def test_the_manuals_recipe_decodes_frames_of_the_authors_transmitter(authors_ex
     np.testing.assert_allclose(Transmitter(codebook)(bits) * 320**0.5, signals, atol=1e-5)
     y = torch.from_numpy(signals.T) @ torch.randn(6, 16, dtype=torch.cdouble)
     with pure_torch(pure):
-        assert found(Receiver(codebook)(y + torch.randn_like(y))) == as_set(bits)
+        assert decoded_set(Receiver(codebook)(y + torch.randn_like(y))) == as_set(bits)
 
 
 @pytest.mark.parametrize("name", ["book.npz", "book.mat"])

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import SMALL, found
+from helpers import SMALL, decoded_set
 from hypothesis import given
 from hypothesis import strategies as st
 from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
@@ -79,8 +79,8 @@ def test_trainer_test_reports_the_error_rates_of_what_predict_returns(codebook):
     users = batches[0].users
     (told,) = trainer().predict(training, DataLoader(TensorDataset(y, noise, users), 2))
     (blind,) = trainer().predict(training, DataLoader(y, 2))
-    assert found(told) == found(predictions[0])
-    assert found(blind) == found(training.receiver.eval()(y))
+    assert decoded_set(told) == decoded_set(predictions[0])
+    assert decoded_set(blind) == decoded_set(training.receiver.eval()(y))
 
 
 def test_no_test_frame_is_trained_or_validated_on(codebook, command):

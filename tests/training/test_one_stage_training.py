@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
-from helpers import ROOT, SMALL, as_set, found, frame_of
+from helpers import ROOT, SMALL, as_set, decoded_set, frame_of
 from lightning.pytorch.tuner import Tuner
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from trainable import frames, trainer
@@ -73,7 +73,7 @@ def test_a_trained_stage_is_logged_and_goes_straight_into_use(command, codebook,
     frame = frame_of(codebook)
     with pytest.warns(UserWarning, match=r"another codebook \(small, seed 1\)"):
         decoded = Receiver(codebook, **{slot: best})(frame.received, frame.noise_variance, 8)
-    assert found(decoded) == as_set(frame.messages)
+    assert decoded_set(decoded) == as_set(frame.messages)
     easy = [*SMALL, "--users", 4, "--ebn0-db", 6, "--frames", 2]
     assert json.loads(command("simulate", "--receiver", best, *easy, "--json"))["p_e"] == 0
     assert "no difference" in command("compare", "paper", best, *easy, "--thresholds", "false")
@@ -112,7 +112,11 @@ def test_resuming_gives_the_weights_of_an_unbroken_run(command):
 
 def test_ddp_gives_every_rank_and_worker_its_own_frames(monkeypatch, exit_check):
     monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"), prepend=os.pathsep)
-    arguments = [*write_config("stages_under_test.Spy", training_rounds=1), "--data.workers", "2"]
+    arguments = [
+        *write_config("stages_under_test.FrameLoggingDetector", training_rounds=1),
+        "--data.workers",
+        "2",
+    ]
     arguments += ["--trainer.devices", "2", "--trainer.strategy", "ddp"]
     finished = subprocess.run(
         [sys.executable, ROOT / "train" / "detector.py", *arguments], capture_output=True, text=True
@@ -132,7 +136,7 @@ def test_double_precision_trains_and_half_is_refused(command):
 
 
 def test_a_loss_that_is_not_finite_stops_the_run_and_keeps_the_last_checkpoint(command):
-    command("train", "detector", *write_config("stages_under_test.Doomed"), status=1)
+    command("train", "detector", *write_config("stages_under_test.DivergingDetector"), status=1)
     assert "not finite at step 5" in command.errors
     assert read_checkpoint(checkpoint_path())["global_step"] == 4
     assert flat_weights(checkpoint_path()).isfinite().all()

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from helpers import SEED, SMALL, perturbed
+from helpers import SEED, SMALL, perturb_parameters
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
@@ -61,7 +61,7 @@ def test_every_signal_keeps_unit_energy(learn, pilot, chips, coupled):
     codebook = LearnedCodebook(start, sorted(learn))
     messages = start.probe()
     torch.testing.assert_close(codebook.transmit(messages), start.transmit(messages))
-    signals = perturbed(codebook, 1.0).transmit(messages).detach()
+    signals = perturb_parameters(codebook, 1.0).transmit(messages).detach()
     torch.testing.assert_close(energy(signals), torch.ones(64))
     share = torch.full((64,), codebook.scheme.pilot_energy)
     torch.testing.assert_close(energy(signals[:, :pilot]), share)
@@ -322,7 +322,7 @@ def test_the_clean_samples_have_no_noise_and_no_quantiser(codebook):
 
 
 def test_saved_frames_serve_only_the_codebook_that_sent_them(codebook, command, refusal):
-    learned = perturbed(LearnedCodebook(codebook)).requires_grad_(False)
+    learned = perturb_parameters(LearnedCodebook(codebook)).requires_grad_(False)
     save_checkpoint(Receiver(learned), "mine.ckpt")
     sizes = "--users", 4, "--frames", 2, "--antennas", 8, "--ebn0-db", 8
     command("simulate", "--receiver", "mine.ckpt", *sizes, "--save-frames", "learned.npz")

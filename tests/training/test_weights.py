@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import SMALL, perturbed
+from helpers import SMALL, perturb_parameters
 from trainable import TurnedChannels
 
 from torchfasura import InputError, Receiver
@@ -38,14 +38,17 @@ def test_every_source_of_weights_fills_a_slot(codebook, command):
 
 
 def test_a_state_dict_keeps_the_class_and_arguments_of_a_presets_stage(codebook):
-    mine = perturbed(NeuralRefiner())
+    mine = perturb_parameters(NeuralRefiner())
     receiver = Receiver.preset("best", codebook, refiner=mine.state_dict())
     assert have_equal_weights(receiver.refiner, mine)
     assert receiver.refiner.adaptive == "auto"
 
 
 def test_a_checkpoint_holds_every_stage_and_setting(codebook):
-    stages = {"detector": perturbed(UnfoldedDetector(4)), "channel_estimator": TurnedChannels(0.7)}
+    stages = {
+        "detector": perturb_parameters(UnfoldedDetector(4)),
+        "channel_estimator": TurnedChannels(0.7),
+    }
     save_checkpoint(Receiver(codebook, **stages, patience=3), "mine.ckpt")
     loaded = Receiver.preset(Path("mine.ckpt").rename("moved.ckpt"), codebook)
     assert all(have_equal_weights(getattr(loaded, slot), stage) for slot, stage in stages.items())

@@ -15,7 +15,7 @@ from torchfasura.core.modules import uncompiled
 from torchfasura.core.state import preserve_state, run_reproducibly
 from torchfasura.scheme import Codebook, System
 from torchfasura.scheme.sizes import noise_variance_at
-from torchfasura.scheme.system import checked_signals
+from torchfasura.scheme.system import transmit_and_check
 
 
 class Purpose(IntEnum):
@@ -85,12 +85,12 @@ def draw_frame(
     if isinstance(uncompiled(codebook), Codebook):
         signals = codebook.transmit(messages)
     else:
-        signals = checked_signals(codebook, messages)  # type: ignore[arg-type]
+        signals = transmit_and_check(codebook, messages)  # type: ignore[arg-type]
     received, channels = channel.propagate(signals, noise_variance, generator)
     return Frame(received, noise_variance, messages, channels)
 
 
-def repeatable_frame(
+def draw_repeatable_frame(
     codebook: Codebook | System,
     channel: RayleighChannel,
     users: int,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor, nn
 
-from torchfasura.core.checks import for_each_frame
+from torchfasura.core.checks import check_per_frame
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_ANTENNAS
 from torchfasura.core.plain import as_list, from_numpy
@@ -184,7 +184,7 @@ class RayleighChannel(nn.Module):
                 f"{list(signals.shape)}"
             )
         *frames, users, length = signals.shape
-        noise_deviation = for_each_frame("noise_variance", noise_variance, signals, 1e30).sqrt()
+        noise_deviation = check_per_frame("noise_variance", noise_variance, signals, 1e30).sqrt()
         noise = gaussian((*frames, length, self.antennas), signals, generator)
         channels = gaussian((*frames, users, self.antennas), signals, generator)
         effects = [effect for effect in self.effects if isinstance(effect, Effect)]

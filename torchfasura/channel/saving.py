@@ -11,7 +11,7 @@ from numpy.lib import format as npy
 from torchfasura.channel.frames import Frame
 from torchfasura.core.errors import InputError
 from torchfasura.core.limits import MAX_ARRAY_BYTES
-from torchfasura.files.text import atomically
+from torchfasura.files.text import write_atomically
 from torchfasura.files.writing import origin_arrays, write_arrays
 from torchfasura.scheme import Codebook
 
@@ -52,7 +52,7 @@ def write_frames(
         received = np.stack([draw_samples(number) for number in range(count)])
         write_arrays(path, {"received": received, **truth_arrays()}, overwrite)
         return
-    with atomically(path, overwrite) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+    with write_atomically(path, overwrite) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         with archive.open("received.npy", "w", force_zip64=True) as stream:
             npy.write_array_header_1_0(
                 stream, {"descr": "<c8", "fortran_order": False, "shape": shape}

@@ -19,8 +19,8 @@ from torchfasura.core.errors import InputError, check_number, unknown_name_error
 from torchfasura.core.tensors import on_device
 from torchfasura.files import Recording, open_recording
 from torchfasura.files.captures import capture_grid
-from torchfasura.files.saved_frames import check_sent_with, read_origin, read_probe, read_truth
-from torchfasura.files.text import atomically, check_writable
+from torchfasura.files.saved_frames import check_same_codebook, read_origin, read_probe, read_truth
+from torchfasura.files.text import check_writable, write_atomically
 from torchfasura.radio import Capture, acquire, decode_recording, explain
 from torchfasura.radio.crc_detection import SCHEME_WITH_OTHER_CRC, choose_receiver_by_crc
 from torchfasura.receiver import Receiver
@@ -61,7 +61,7 @@ def decode(arguments: Sequence[str]) -> int:
             )
         output = sys.stdout
         if options["output"] is not None:
-            scratch = stack.enter_context(atomically(options["output"], options["overwrite"]))
+            scratch = stack.enter_context(write_atomically(options["output"], options["overwrite"]))
             output = stack.enter_context(scratch.open("w", encoding="utf-8"))
         receiver = _build_receiver(options, recipe, recording)
         frames = options.call(decode_recording, receiver=receiver, recording=recording)
@@ -169,7 +169,7 @@ def _choose_scheme(options: Options, recipe: Recipe) -> Scheme:
         options.values |= {"scheme": asdict(origin.scheme), "codebook_seed": origin.codebook_seed}
     codebook = codebook_from_options(options, recipe)
     if read_probe(options["file"][0]) is not None:
-        check_sent_with(options["file"][0], codebook)
+        check_same_codebook(options["file"][0], codebook)
     return codebook.scheme
 
 

@@ -11,9 +11,9 @@ from torchfasura.cli import INTERRUPTED
 from torchfasura.cli.options import NameOrMapping, Options
 from torchfasura.core.errors import InputError
 from torchfasura.experiments import Search, Setup
-from torchfasura.experiments.running.workers import is_first
-from torchfasura.reports.card_picture import check_picture, plot_scorecard
-from torchfasura.reports.typesetting import check_table, write_table
+from torchfasura.experiments.running.workers import is_first_process
+from torchfasura.reports.card_picture import check_picture_path, plot_scorecard
+from torchfasura.reports.typesetting import check_table_path, write_table
 from torchfasura.serialization.recipes import SETTINGS, Recipe
 from torchfasura.stages.slots import ALL_SLOTS
 
@@ -34,10 +34,10 @@ class FileOption(NamedTuple):
 
 FILE_OPTIONS = {
     "table": FileOption(
-        "A .tex, .md or .csv file for the result's tables.", check_table, write_table
+        "A .tex, .md or .csv file for the result's tables.", check_table_path, write_table
     ),
     "picture": FileOption(
-        "A .png, .pdf or .svg file for the whole card.", check_picture, plot_scorecard
+        "A .png, .pdf or .svg file for the whole card.", check_picture_path, plot_scorecard
     ),
 }
 
@@ -169,7 +169,7 @@ def _run_experiment(function: Callable[..., Any], options: Options, **others: An
             raise InputError(f"--{name} and --output both name {path}: choose another file")
     setup = {"setup": options.call(Setup)} if "scheme" in options.names else {}
     result = options.call(function, **setup, **others)
-    if is_first():
+    if is_first_process():
         print(json.dumps(result.as_dict()) if options["json"] else result)
         # An interrupted run's file would look complete, and block the command that resumes the run.
         if not result.interrupted:

@@ -11,7 +11,7 @@ from torchfasura.core.errors import InputError
 CPU = torch.device("cpu")
 
 
-def for_each_frame(
+def check_per_frame(
     name: str,
     value: Any,
     signal: Tensor,
@@ -86,7 +86,7 @@ def check_device_type(device: torch.device) -> None:
         )
 
 
-def wait_for(device: torch.device) -> None:
+def synchronize(device: torch.device) -> None:
     """Block until a device has finished all queued work, so that the work can be timed."""
     if device.type != "cpu":
         torch.zeros((), device=device).item()

@@ -13,7 +13,7 @@ GENERATORS = torch.Generator, np.random.Generator, np.random.RandomState, random
 
 
 @contextmanager
-def seeded(device: torch.device | None = None, seed: int = 0) -> Iterator[None]:
+def seed_global_generators(device: torch.device | None = None, seed: int = 0) -> Iterator[None]:
     """Seed the global generators of torch, NumPy and Python in this block, then restore them.
 
     If `device` is a GPU, its generator is seeded and restored too.

@@ -9,7 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.modules import own_attributes, registry_of, unsaved_buffers, walk_modules
-from torchfasura.core.seeding import GENERATORS, preserve_generators, seeded, usable_gpus_only
+from torchfasura.core.seeding import (
+    GENERATORS,
+    preserve_generators,
+    seed_global_generators,
+    usable_gpus_only,
+)
 
 
 @contextmanager
@@ -49,7 +54,7 @@ def run_reproducibly(
         torch.no_grad(),
         usable_gpus_only(),
         _preserve_tensors(module),
-        seeded(device, seed or 0),
+        seed_global_generators(device, seed or 0),
         preserve_generators(own_generators, seed),
         preserve_generators(_sionna_generators(), (seed or 0) ^ 2**30),
     ):

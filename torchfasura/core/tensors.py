@@ -93,10 +93,10 @@ def plain_settings(module: nn.Module) -> dict[str, int | float | str]:
 
 def on_device(module: Module, device: torch.device) -> Module:
     """Return the module if it is on `device`, or else a copy there. The original is never moved."""
-    return module if is_on(module, device) else copy.deepcopy(module).to(device)
+    return module if is_on_device(module, device) else copy.deepcopy(module).to(device)
 
 
-def is_on(module: nn.Module, device: torch.device) -> bool:
+def is_on_device(module: nn.Module, device: torch.device) -> bool:
     """Return True if all of a module's parameters and buffers are on `device`."""
     return all(values.device == device for values in (*module.parameters(), *module.buffers()))
 

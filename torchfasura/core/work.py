@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextvars import ContextVar
 
 # The function that receives each reported number of operations, or None if nobody is counting.
-listener: ContextVar[Callable[[float], None] | None] = ContextVar("work", default=None)
+operation_listener: ContextVar[Callable[[float], None] | None] = ContextVar("work", default=None)
 
 
 def report(operations: Callable[[], float]) -> None:
@@ -12,6 +12,6 @@ def report(operations: Callable[[], float]) -> None:
 
     The argument is a function, so that the number is not computed when nobody is counting.
     """
-    add_operations = listener.get()
+    add_operations = operation_listener.get()
     if add_operations is not None:
         add_operations(operations())

@@ -8,7 +8,12 @@ import numpy as np
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import as_list, to_plain
-from torchfasura.experiments.distances import Sizes, distance_db, format_distance, sizes_in
+from torchfasura.experiments.distances import (
+    Sizes,
+    distance_db,
+    format_distance,
+    scheme_sizes_for_bounds,
+)
 from torchfasura.experiments.formatting import (
     Table,
     flatten_row,
@@ -251,7 +256,7 @@ def compare(
     frames = min(len(results.counts(point, frames)) for point in points)
     entries = []
     target_and_frames = (search.target, search.least_frames)
-    sizes = sizes_in(results)
+    sizes = scheme_sizes_for_bounds(results)
     for position, point in enumerate(points):
         p_e_difference = Difference.in_error_rate(
             results.counts(points[0], frames), results.counts(point, frames)

@@ -19,7 +19,7 @@ class Sizes(NamedTuple):
     channel_uses: int
 
 
-def sizes_in(results: Results) -> dict[str, Sizes]:
+def scheme_sizes_for_bounds(results: Results) -> dict[str, Sizes]:
     """Return the sizes of each receiver's scheme by name, or nothing if the bounds do not hold.
 
     The bounds hold on the plain Rayleigh channel, with a fixed number of users.

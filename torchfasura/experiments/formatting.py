@@ -34,7 +34,7 @@ class Table(NamedTuple):
         return "\n".join([self.caption, *lines] if self.caption else lines)
 
 
-def table(header: Sequence[str | None], rows: Iterable[Sequence[object]]) -> str:
+def format_table(header: Sequence[str | None], rows: Iterable[Sequence[object]]) -> str:
     """Format rows as aligned plain text. A column whose heading is None is left out."""
     return str(Table(header, list(rows)))
 

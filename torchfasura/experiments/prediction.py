@@ -11,7 +11,7 @@ from torchfasura.core.errors import InputError, check_number
 from torchfasura.core.plain import to_plain
 from torchfasura.experiments.formatting import PICTURE_SUFFIXES
 from torchfasura.experiments.running.runner import check_grid
-from torchfasura.files.text import atomically, check_writable
+from torchfasura.files.text import check_writable, write_atomically
 from torchfasura.metrics.state_evolution import (
     HIGHEST_DB,
     STEPS,
@@ -111,5 +111,5 @@ def _save_wave_picture(prediction: Prediction, path: str | Path, overwrite: bool
     axes.set(xlabel="step", ylabel="window", yticks=range(windows))
     axes.set_title(str(prediction), size=8)
     figure.colorbar(image, label="share of its users not yet decoded")
-    with atomically(path, overwrite) as scratch:
+    with write_atomically(path, overwrite) as scratch:
         figure.savefig(scratch, dpi=150)

@@ -12,10 +12,10 @@ from torchfasura.channel import Effect, Purpose, RayleighChannel
 from torchfasura.core.errors import InputError, check_integer, unknown_name_error
 from torchfasura.core.limits import MAX_BATCH
 from torchfasura.core.plain import as_list, make_fields_plain
-from torchfasura.core.seeding import seeded
+from torchfasura.core.seeding import seed_global_generators
 from torchfasura.experiments.running.transmitters import NamedTransmitter, TransmitterChoice
 from torchfasura.files import load_codebook
-from torchfasura.files.text import existing
+from torchfasura.files.text import check_readable
 from torchfasura.scheme import Codebook, Scheme
 from torchfasura.serialization.checkpoints import CHECKPOINT_SUFFIXES, Checkpoint
 from torchfasura.serialization.class_paths import build_module, module_spec
@@ -91,7 +91,7 @@ class Setup:
         codebook = self.codebook
         if isinstance(codebook, str | Path):
             codebook = _load_codebook_file(
-                existing(codebook).resolve(), existing(codebook).stat().st_mtime_ns
+                check_readable(codebook).resolve(), check_readable(codebook).stat().st_mtime_ns
             )
         seed = None if isinstance(self.codebook_seed, _DefaultSeed) else self.codebook_seed
         return NamedTransmitter(self.scheme, seed, codebook)
@@ -136,7 +136,7 @@ class Setup:
 
 def build_channel(antennas: int | None, effects: Sequence[Any]) -> RayleighChannel:
     """Build a channel from effects, each a module, a class path or `{class_path, init_args}`."""
-    with seeded():
+    with seed_global_generators():
         built: list[Any] = [
             effect if isinstance(effect, Effect) else build_module(effect) for effect in effects
         ]

@@ -12,7 +12,7 @@ from torchfasura.experiments.running.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.store.results import Point, Results
 from torchfasura.files.text import check_writable
-from torchfasura.files.writing import check_truth_format
+from torchfasura.files.writing import check_npz_or_mat
 from torchfasura.metrics import Rates
 from torchfasura.serialization.recipes import Source
 
@@ -105,7 +105,7 @@ def simulate(
     users, ebn0_db, frames, antennas = to_plain((users, ebn0_db, frames, antennas))
     check_grid([users], [antennas], [ebn0_db], frames)
     if save_frames is not None:
-        check_truth_format(check_writable(save_frames, overwrite))
+        check_npz_or_mat(check_writable(save_frames, overwrite))
     runner = Runner([receiver], setup or Setup())
     antennas = runner.antennas(antennas)
     point = Point(next(iter(runner.recipes)), users, antennas, float(ebn0_db))

@@ -11,7 +11,12 @@ from typing import Any
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_FRAMES
 from torchfasura.core.plain import Integers, Numbers, as_list, to_plain
-from torchfasura.experiments.distances import Sizes, distance_db, format_distance, sizes_in
+from torchfasura.experiments.distances import (
+    Sizes,
+    distance_db,
+    format_distance,
+    scheme_sizes_for_bounds,
+)
 from torchfasura.experiments.formatting import (
     Table,
     flatten_row,
@@ -101,7 +106,7 @@ class Sweep:
         counted = [
             simulation for simulation in simulations if simulation.rates.frames >= least_frames
         ]
-        sizes = sizes_in(results)
+        sizes = scheme_sizes_for_bounds(results)
         transmitters = {run.point.receiver: run.transmitter for run in simulations}
         return cls(counted, thresholds, target, interrupted, sizes, transmitters)
 

@@ -27,7 +27,7 @@ from torchfasura.files.sigmf_files import (
     open_sigmf,
 )
 from torchfasura.files.stored import StoredArray
-from torchfasura.files.text import existing
+from torchfasura.files.text import check_readable
 
 # For each known ending of a file's name, the function that lists the file's arrays.
 OPENERS = {
@@ -57,7 +57,7 @@ def open_arrays(
     `raw` is given. That is the datatype and the number of antennas of a file of raw samples, and
     either may be None.
     """
-    path = existing(path)
+    path = check_readable(path)
     opener = _choose_opener(path, raw)
     with ExitStack() as stack:
         arrays = _call_naming_file(path, opener, path, stack)

@@ -54,7 +54,7 @@ def read_probe(path: str | Path) -> np.ndarray | None:
         return arrays[PROBE_KEY].whole().ravel()
 
 
-def check_sent_with(path: str | Path, codebook: Codebook) -> None:
+def check_same_codebook(path: str | Path, codebook: Codebook) -> None:
     """Refuse a file that torchfasura saved with another codebook. Other files always pass."""
     source = "a codebook of its own, from a file or a checkpoint"
     file_probe = read_probe(path)

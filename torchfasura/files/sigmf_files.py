@@ -16,7 +16,7 @@ from torchfasura.core.limits import MAX_TEXT_BYTES
 from torchfasura.files.archives import Member, tar_members, zip_members
 from torchfasura.files.raw_files import map_interleaved, sample_type
 from torchfasura.files.stored import Index, StoredArray, concatenate
-from torchfasura.files.text import decode_text, existing
+from torchfasura.files.text import check_readable, decode_text
 
 META_SUFFIX = ".sigmf-meta"
 DATA_SUFFIX = ".sigmf-data"
@@ -196,7 +196,7 @@ def _find_in_folder(folder: Path, name: PurePosixPath) -> Member:
         for path in (parent / name.name, *parent.iterdir()):
             if _is_same_name(path, name) and path.is_file():
                 return Member.whole(path)
-    return Member.whole(existing(folder / name))
+    return Member.whole(check_readable(folder / name))
 
 
 def _find_in_archive(members: dict[PurePosixPath, Member], name: PurePosixPath) -> Member:

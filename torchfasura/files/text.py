@@ -23,7 +23,7 @@ _BYTE_ORDER_MARKS = [
 ]
 
 
-def existing(path: str | Path, most_bytes: int | None = None) -> Path:
+def check_readable(path: str | Path, most_bytes: int | None = None) -> Path:
     """Return `path` with `~` expanded, or refuse it if it is no file or is past `most_bytes`."""
     path = Path(path).expanduser()
     if not path.is_file():
@@ -54,7 +54,7 @@ def decode_text(data: bytes, name: object, lenient: bool = False) -> str:
 
 def read_text(path: str | Path, most_bytes: int, lenient: bool = False) -> str:
     """Read a text file through `decode_text`, or refuse it if it is larger than `most_bytes`."""
-    return decode_text(existing(path, most_bytes).read_bytes(), path, lenient)
+    return decode_text(check_readable(path, most_bytes).read_bytes(), path, lenient)
 
 
 def check_writable(path: str | Path, overwrite: bool) -> Path:
@@ -71,7 +71,7 @@ def check_writable(path: str | Path, overwrite: bool) -> Path:
 
 
 @contextmanager
-def atomically(path: str | Path, overwrite: bool = False) -> Iterator[Path]:
+def write_atomically(path: str | Path, overwrite: bool = False) -> Iterator[Path]:
     """Yield a temporary path to write, and move that file to `path` if the block succeeds.
 
     The temporary path has the same suffix, in lower case. `path` never holds a partial file.
@@ -89,7 +89,7 @@ def atomically(path: str | Path, overwrite: bool = False) -> Iterator[Path]:
 
 
 @contextmanager
-def exclusively(path: Path) -> Iterator[None]:
+def lock_file(path: Path) -> Iterator[None]:
     """Lock a file against other runs during the block, or refuse if another run holds the lock.
 
     A killed run leaves no lock. On a file system without locks, this only warns.
@@ -114,5 +114,5 @@ def exclusively(path: Path) -> Iterator[None]:
 
 def write_text(path: str | Path, text: str, overwrite: bool = False) -> None:
     """Write UTF-8 text atomically."""
-    with atomically(path, overwrite) as scratch:
+    with write_atomically(path, overwrite) as scratch:
         scratch.write_text(text, encoding="utf-8")

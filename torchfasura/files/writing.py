@@ -10,15 +10,15 @@ import numpy as np
 from torchfasura.core.errors import InputError
 from torchfasura.core.state import preserve_state
 from torchfasura.core.tensors import real_imag_pairs
-from torchfasura.files.text import atomically, check_writable, write_text
+from torchfasura.files.text import check_writable, write_atomically, write_text
 from torchfasura.scheme import Codebook
-from torchfasura.scheme.codebook import is_seeded
+from torchfasura.scheme.codebook import is_rebuildable_from_seed
 
 FRAMES_VERSION = 1  # The format version of files of frames and of waveforms.
 PROBE_KEY = "codebook_probe"  # The name under which a file holds the `probe_signal`.
 
 
-def check_truth_format(path: Path) -> None:
+def check_npz_or_mat(path: Path) -> None:
     """Refuse a path unless it ends in .npz or .mat, the formats that hold several named arrays."""
     if path.suffix.lower() not in (".npz", ".mat"):
         raise InputError(f"{path} must end in .npz or .mat")
@@ -26,8 +26,8 @@ def check_truth_format(path: Path) -> None:
 
 def write_arrays(path: str | Path, arrays: Mapping[str, Any], overwrite: bool = False) -> None:
     """Save named arrays as .npz or as a version 5 .mat."""
-    check_truth_format(Path(path))
-    with atomically(path, overwrite) as scratch:
+    check_npz_or_mat(Path(path))
+    with write_atomically(path, overwrite) as scratch:
         if scratch.suffix == ".npz":
             np.savez(scratch, **arrays)
         else:
@@ -50,7 +50,7 @@ def write_waveforms(
     """
     path = Path(path)
     if path.suffix.lower() == ".npy":
-        with atomically(path, overwrite) as scratch:
+        with write_atomically(path, overwrite) as scratch:
             np.save(scratch, waveforms)
     elif path.suffix.lower() in (".sigmf-meta", ".sigmf-data"):
         write_sigmf(path, waveforms.T, fields or {}, overwrite)
@@ -70,7 +70,7 @@ def write_sigmf(
     description = SigMFFile(global_info=layout | dict(fields))
     description.add_capture(0)
     metadata = check_writable(path.with_suffix(".sigmf-meta"), overwrite)
-    with atomically(path.with_suffix(".sigmf-data"), overwrite) as scratch:
+    with write_atomically(path.with_suffix(".sigmf-data"), overwrite) as scratch:
         samples.astype("<c8").tofile(scratch)
     write_text(metadata, json.dumps(description.ordered_metadata(), indent=2), overwrite)
 
@@ -82,7 +82,7 @@ def origin_arrays(codebook: Codebook) -> dict[str, Any]:
     the codebook, or the `probe_signal`, by which `decode` can recognise it.
     """
     identity: dict[str, Any]
-    if is_seeded(codebook):
+    if is_rebuildable_from_seed(codebook):
         identity = {"codebook_seed": codebook.seed}
     else:
         identity = {PROBE_KEY: probe_signal(codebook)}

@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 
 
-def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+def numba_kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Return a decorator that compiles a function with Numba's `njit` and these `options`.
 
     The kernel releases the GIL, and is cached on disk if any folder can be written.
@@ -36,7 +36,7 @@ def _warn_once_of_no_cache() -> None:
     )
 
 
-@compiled()
+@numba_kernel()
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Allocate zeros that begin on a 64-byte cache line, so that no vector load straddles two."""
     count = np.prod(np.array(shape))

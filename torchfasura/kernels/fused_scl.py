@@ -296,7 +296,7 @@ def launch(
     return results
 
 
-def compile_for(layout: Layout, architecture: int) -> Any:
+def compile_for_gpu(layout: Layout, architecture: int) -> Any:
     """Compile the kernel for a CUDA architecture, such as 80 for sm_80, without needing a GPU."""
     from triton.backends.compiler import GPUTarget
 

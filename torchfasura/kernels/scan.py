@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfasura.core.tensors import real_rows
-from torchfasura.kernels.compiling import aligned_zeros, compiled
+from torchfasura.kernels.compiling import aligned_zeros, numba_kernel
 from torchfasura.kernels.threads import in_parallel
 
 # The number of values processed side by side: the real and imaginary parts of 64 antennas.
@@ -71,7 +71,7 @@ def _add_group_energies(signs: np.ndarray, rows: Tensor, energies: np.ndarray) -
     )
 
 
-@compiled()
+@numba_kernel()
 def _tabulate_signed_sums(rows: np.ndarray, table: np.ndarray) -> None:
     """Fill `table [256, LANES]` with all signed sums of 8 `rows`. Index bit b negates row b."""
     table[0] = 0
@@ -86,7 +86,7 @@ def _tabulate_signed_sums(rows: np.ndarray, table: np.ndarray) -> None:
                 target[lane] = source[lane] - 2 * row[lane]
 
 
-@compiled(fastmath=True)
+@numba_kernel(fastmath=True)
 def _scan_block(
     signs: np.ndarray, quantised: np.ndarray, weights: np.ndarray, energies: np.ndarray
 ) -> None:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchfasura.kernels.compiling import aligned_zeros, compiled
+from torchfasura.kernels.compiling import aligned_zeros, numba_kernel
 from torchfasura.kernels.steps import LEFT, MERGE, REPEAT, RIGHT
 
 # The cost of a lane that holds no path yet, so that any real path replaces it.
@@ -23,7 +23,7 @@ MAX_SHARED_LIST_SIZE, SHARED_LANES = 16, 128
 # each other from the cache.
 MIN_PADDED_LIST_SIZE, PADDING_LANES = 256, 16
 
-kernel = compiled(fastmath=True, error_model="numpy")
+kernel = numba_kernel(fastmath=True, error_model="numpy")
 f32, u32, u64 = np.float32, np.uint32, np.uint64
 
 

@@ -10,7 +10,7 @@ from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic
 from torch import Tensor
 
-from torchfasura.kernels.compiling import aligned_zeros, compiled
+from torchfasura.kernels.compiling import aligned_zeros, numba_kernel
 from torchfasura.kernels.scan import LANES, pad_to_lanes, sum_over_antenna_groups
 from torchfasura.kernels.threads import in_parallel
 
@@ -86,7 +86,7 @@ def _add_entries(_: Any, sums: Any, tables: Any, signs: Any) -> Any:
     return types.void(types.uint64, types.uint64, types.uint64), emit_ir
 
 
-@compiled()
+@numba_kernel()
 def _tabulate_signed_sums(rows: np.ndarray, halves: np.ndarray, table: np.ndarray) -> None:
     """Fill int8 `table [256, LANES]` with all signed sums of 8 `rows`, rounded to whole steps.
 
@@ -107,7 +107,7 @@ def _tabulate_signed_sums(rows: np.ndarray, halves: np.ndarray, table: np.ndarra
             )
 
 
-@compiled(fastmath=True)
+@numba_kernel(fastmath=True)
 def _screen_block(
     signs: np.ndarray, quantised: np.ndarray, weights: np.ndarray, energies: np.ndarray
 ) -> None:

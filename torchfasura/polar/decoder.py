@@ -115,7 +115,7 @@ class ListDecoder(nn.Module):
         flat_llrs = _remove_cosets(llrs, cosets)
         if wanted is None:
             wanted = torch.ones(llrs.shape[:-1], dtype=torch.bool, device=llrs.device)
-        if on_fast_path(llrs) or self._fused.serves(llrs.device):
+        if on_fast_path(llrs) or self._fused.is_usable_on(llrs.device):
             kernel = self._best_compiled if on_fast_path(llrs) else self._fused
             codewords, passed, means = kernel(flat_llrs, wanted.flatten())
             self._report_work(wanted.sum)
@@ -131,7 +131,7 @@ class ListDecoder(nn.Module):
         """The search used on `device`: `compiled` (Numba), `fused` (Triton) or `tensorised`."""
         if on_fast_path(torch.empty(0, device=device)):
             return "compiled"
-        return "fused" if self._fused.serves(device) else "tensorised"
+        return "fused" if self._fused.is_usable_on(device) else "tensorised"
 
     def paths(self, llrs: Tensor, frozen_values: Tensor | None = None) -> Paths:
         """Decode as `forward` does, but return all paths of each word, likeliest first."""

@@ -7,7 +7,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchfasura.core.checks import wait_for
+from torchfasura._compat import renamed_attributes
+from torchfasura.core.checks import synchronize
 from torchfasura.core.errors import is_out_of_memory
 from torchfasura.core.fast_path import allows_kernels
 from torchfasura.kernels.fused_layout import Layout
@@ -28,6 +29,7 @@ MIN_TRITON_FOR_SHORT_LISTS = (3, 3)
 failed_devices: set[torch.device] = set()
 
 
+@renamed_attributes(serves="is_usable_on")
 class FusedSearch:
     """The Triton list decoder for one code and list size, with its trial on each device.
 
@@ -51,7 +53,7 @@ class FusedSearch:
         self.layout = Layout(code.length, paths)
         self._tables: dict[torch.device, list[Tensor]] = {}
 
-    def serves(self, device: torch.device) -> bool:
+    def is_usable_on(self, device: torch.device) -> bool:
         """Return True if the kernel can be used on `device`.
 
         The first call for a device compiles the kernel and runs the trial. If that fails, it warns.
@@ -90,7 +92,7 @@ class FusedSearch:
         try:
             wanted = llrs.new_ones(len(llrs), dtype=torch.bool)
             *decided, means = _launch(llrs, wanted, plan, flips, self.layout)
-            wait_for(device)  # CUDA reports a kernel's fault only when the host waits.
+            synchronize(device)  # CUDA reports a kernel's fault only when the host waits.
         except Exception as error:  # Triton, its C compiler and the driver raise different types.
             if is_out_of_memory(error):
                 raise

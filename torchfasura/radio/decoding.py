@@ -13,7 +13,7 @@ from torchfasura.core.limits import MAX_BATCH
 from torchfasura.core.precision import with_full_precision_products
 from torchfasura.core.tensors import in_precision_of, power
 from torchfasura.files import Recording, as_hex
-from torchfasura.learned.tracking.ramps import SHAPE, Tracks
+from torchfasura.learned.tracking.ramps import SHAPE_SIZE, Tracks
 from torchfasura.radio.demodulation import Place, as_capture
 from torchfasura.radio.diagnostics.interference import find_false_messages
 from torchfasura.radio.diagnostics.residual_check import check_residual
@@ -244,7 +244,7 @@ def _reencode(receiver: Receiver, messages: Tensor, offset_cycles: Tensor) -> Te
         return torch.zeros(0, receiver.codebook.scheme.channel_uses, device=device)
     signals = receiver.codebook.transmit(messages.to(device))
     if isinstance(receiver.canceller, Tracks):
-        shapes = torch.nn.functional.pad(offset_cycles, (0, SHAPE - 2)).to(device)
+        shapes = torch.nn.functional.pad(offset_cycles, (0, SHAPE_SIZE - 2)).to(device)
         signals = signals * receiver.canceller.ramps(shapes)
     return signals
 

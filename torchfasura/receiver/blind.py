@@ -30,7 +30,11 @@ RECOUNT_BELOW = 0.7
 
 
 @renamed_attributes(
-    census="user_counter", their_gain="undecoded_gain", counted_level="power_at_count"
+    found="decoded_users",
+    wanted="users_to_search",
+    census="user_counter",
+    their_gain="undecoded_gain",
+    counted_level="power_at_count",
 )
 class BlindEstimates:
     """Tracks each frame's number of users, noise variance and channel gain, from round to round.
@@ -50,7 +54,7 @@ class BlindEstimates:
         gain: Real `[...]`: the mean channel gain, in the units of `y`.
         normalised: Complex `[..., n, M]`: `y`, scaled so that channels have unit mean gain.
         noise_variance: Real `[...]`: in the units of `normalised`.
-        found: int64 `[...]`: the number of users decoded so far.
+        decoded_users: int64 `[...]`: the number of users decoded so far.
         counted_users: Real `[...]`: the latest count, including the users decoded before it.
         min_users: Real `[...]`: a lower bound on the number of users, for a cell-free array.
         extra_candidates: int64 `[...]`: how many more users to look for in a cell-free array.
@@ -75,9 +79,9 @@ class BlindEstimates:
         self.given_noise = noise_variance
         self.given_users = users
         self.gain = y.real.new_ones(y.shape[:-2])
-        self.found = torch.zeros_like(self.gain, dtype=torch.int64)
+        self.decoded_users = torch.zeros_like(self.gain, dtype=torch.int64)
         self.counted_users = self.min_users = torch.zeros_like(self.gain)
-        self.extra_candidates = self.found
+        self.extra_candidates = self.decoded_users
         self.normalised = y.resolve_conj().contiguous()
         if any_gain and noise_variance is not None:
             self.gain = _estimate_gain(codebook, user_counter, y, noise_variance, users)
@@ -112,8 +116,8 @@ class BlindEstimates:
             found: int64 `[...]`: the number of users decoded in all rounds so far.
             posterior: The canceller's `Posterior`, which the cell-free canceller gives.
         """
-        newly_decoded = found - self.found
-        self.found = found
+        newly_decoded = found - self.decoded_users
+        self.decoded_users = found
         if self.given_noise is not None and self.given_users is not None:
             return
         residual_power = _mean_power(residual)
@@ -138,7 +142,7 @@ class BlindEstimates:
         """Stop counting `doubted [...]` decoded users, whose messages had too low a confidence."""
         # The wide search in a cell-free array also decodes false messages, which raised the count.
         self.counted_users = self.counted_users - doubted * (self.min_users > 0)
-        self.found = self.found - doubted
+        self.decoded_users = self.decoded_users - doubted
         self.min_users = self.min_users - doubted
 
     @property
@@ -147,16 +151,16 @@ class BlindEstimates:
         if self.given_users is not None:
             return self.given_users
         estimate = self.counted_users.maximum(self.min_users).round().long() * self.occupied
-        return torch.maximum(estimate, self.found)
+        return torch.maximum(estimate, self.decoded_users)
 
     @property
-    def wanted(self) -> Tensor:
+    def users_to_search(self) -> Tensor:
         """int64 `[...]`: how many users the next round looks for, with a margin on an estimate."""
-        undecoded = self.users - self.found
+        undecoded = self.users - self.decoded_users
         if self.given_users is not None:
             return undecoded
         with_margin = (undecoded * (1 + SPARE_SHARE)).long() + SPARE_USERS + self.extra_candidates
-        return torch.minimum(with_margin, MAX_USERS - self.found) * self.occupied
+        return torch.minimum(with_margin, MAX_USERS - self.decoded_users) * self.occupied
 
     def _estimate_noise(self, residual_power: Tensor, noise_share: Tensor | None = None) -> None:
         """Set `noise_variance` to the given value, or else estimate it from `residual_power [...]`.
@@ -169,11 +173,11 @@ class BlindEstimates:
             self.noise_variance = self.given_noise
             return
         length = self.codebook.scheme.channel_uses
-        undecoded_users = (self.counted_users - self.found).clamp_min(0)
+        undecoded_users = (self.counted_users - self.decoded_users).clamp_min(0)
         undecoded_power = undecoded_users * self.undecoded_gain / length
         noise = torch.maximum(residual_power - undecoded_power, LEAST_NOISE_SHARE * residual_power)
         if noise_share is None:
-            noise_share = 1 - self.found / (1 + noise) / length
+            noise_share = 1 - self.decoded_users / (1 + noise) / length
         self.noise_variance = noise / noise_share.clamp_min(0.1)
 
 

@@ -277,7 +277,7 @@ def _log_odds_against_likelier_codeword(round: Round, llrs: Tensor, signs: Tenso
     codebook = round.codebook
     known = round.known
     indices = codebook.indices_of(known.messages)
-    likeliest_signs = codebook.coding.likeliest(indices, llrs, known.valid)
+    likeliest_signs = codebook.coding.likeliest_signs(indices, llrs, known.valid)
     shortfall = (llrs * (likeliest_signs - signs)).sum(-1) / 2
     # A codebook that overrides `symbols` may send the words of a code that is not known here.
     is_codeword = (codebook.coding.signs(known.messages) == signs).all(-1)

@@ -52,6 +52,8 @@ class Decoded:
         return replace(self, **{name: values.to(device) for name, values in vars(self).items()})
 
     def __repr__(self) -> str:
+        if not self.users.numel():
+            return "Decoded(no frames)"
         batch = f"frames={list(self.users.shape)}, " if self.users.ndim else ""
         last_round = int(self.rounds.max()) if self.rounds.numel() else 0
         return (

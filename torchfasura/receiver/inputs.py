@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfasura.core import limits
-from torchfasura.core.checks import for_each_frame
+from torchfasura.core.checks import check_per_frame
 from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.plain import from_numpy
 from torchfasura.scheme import Codebook
@@ -46,9 +46,9 @@ def check_inputs(
             "antennas_per_point must divide them"
         )
     if users is not None:
-        users = for_each_frame("users", users, y, limits.MAX_USERS, whole=True)
+        users = check_per_frame("users", users, y, limits.MAX_USERS, whole=True)
     if noise_variance is not None:
-        noise_variance = for_each_frame(
+        noise_variance = check_per_frame(
             "noise_variance", noise_variance, y, 1e300, dtype=torch.float64
         )
     return Samples(codebook, y, noise_variance, users)

@@ -198,7 +198,7 @@ class DecodingState:
 
         Frames that are not `running [...]` have none left.
         """
-        remaining = self.estimates.wanted * running
+        remaining = self.estimates.users_to_search * running
         self.checks.add(
             not_finite(energy(round.residual.detach()).sum(-1)),
             f"the residual is not finite in round {round.number}: scale y to unit channel gain, "
@@ -209,5 +209,5 @@ class DecodingState:
             noise_variance=self.estimates.noise_variance.clamp_min(NOISE_FLOOR),
             remaining=remaining,
             most_remaining=self.checks.sync_max(remaining),
-            spare=(remaining - (self.estimates.users - self.estimates.found)).clamp_min(0),
+            spare=(remaining - (self.estimates.users - self.estimates.decoded_users)).clamp_min(0),
         )

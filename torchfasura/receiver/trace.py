@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.checks import wait_for
+from torchfasura.core.checks import synchronize
 from torchfasura.core.errors import InputError, check_integer, unknown_name_error
 from torchfasura.core.modules import object_id
 from torchfasura.receiver.decoded import Decoded
@@ -192,7 +192,7 @@ class Tracer:
     def _unrecorded_time(self) -> float:
         """The time less the seconds of all recorded calls, so that a nested call counts once."""
         if self.timed:
-            wait_for(self.receiver.codebook.device)
+            synchronize(self.receiver.codebook.device)
         return time.perf_counter() - self._recorded_seconds
 
 

@@ -15,7 +15,7 @@ from matplotlib.ticker import LogLocator
 from torchfasura.core.errors import InputError
 from torchfasura.experiments.formatting import PICTURE_SUFFIXES
 from torchfasura.experiments.scorecards.cards import Score, Scorecard
-from torchfasura.files.text import atomically, check_writable
+from torchfasura.files.text import check_writable, write_atomically
 from torchfasura.reports.plots import COLOURS, STYLE
 
 Estimate = tuple[float, float, float] | None
@@ -32,14 +32,14 @@ def plot_scorecard(card: Scorecard, path: str | Path, overwrite: bool = False) -
     """
     figure = draw_scorecard(card)
     with (
-        atomically(check_picture(path, overwrite), overwrite) as file,
+        write_atomically(check_picture_path(path, overwrite), overwrite) as file,
         matplotlib.rc_context(STYLE),
     ):
         figure.savefig(file, dpi=200)
     return figure
 
 
-def check_picture(path: str | Path, overwrite: bool) -> Path:
+def check_picture_path(path: str | Path, overwrite: bool) -> Path:
     """Raise now if `plot_scorecard` would refuse this path, so that no long run is wasted."""
     if Path(path).suffix.lower() not in PICTURE_SUFFIXES:
         raise InputError(f"{path} must end in one of {', '.join(PICTURE_SUFFIXES)}")

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import as_list
 from torchfasura.experiments.formatting import PICTURE_SUFFIXES
-from torchfasura.files.text import atomically, check_writable, write_text
+from torchfasura.files.text import check_writable, write_atomically, write_text
 from torchfasura.reports.curves import (
     Curve,
     Result,
@@ -71,18 +71,18 @@ def plot(
     curves = curves_of(sweeps, kind, published)
     if bounds:
         curves += bound_curves(sweeps if kind == "thresholds" else [])
-    figure = draw(curves, kind, top)
+    figure = draw_curves(curves, kind, top)
     for path in paths:
         if format_table := TABLE_FORMATTERS.get(path.suffix.lower()):
             write_text(path, format_table(curves, kind), overwrite)
         else:
-            with atomically(path, overwrite) as scratch, matplotlib.rc_context(STYLE):
+            with write_atomically(path, overwrite) as scratch, matplotlib.rc_context(STYLE):
                 figure.savefig(scratch, dpi=250)
     return figure
 
 
 @matplotlib.rc_context(STYLE)
-def draw(curves: Sequence[Curve], kind: str, top: float | None = None) -> Figure:
+def draw_curves(curves: Sequence[Curve], kind: str, top: float | None = None) -> Figure:
     """Draw curves in one figure: measured ones solid, and quoted ones and bounds dashed.
 
     Args:

@@ -11,7 +11,7 @@ from torchfasura.experiments.simulation import Simulation
 from torchfasura.experiments.sweeps import Sweep
 from torchfasura.reports.card_picture import draw_scorecard
 from torchfasura.reports.curves import as_sweep, curves_of
-from torchfasura.reports.plots import draw
+from torchfasura.reports.plots import draw_curves
 
 
 def log_result(
@@ -47,4 +47,4 @@ def log_result(
             writer.add_scalar(f"required_ebn0_db/{name} M={antennas}", threshold_db, users)
         for kind, data in (("errors", sweep.points), ("thresholds", thresholds_db)):
             if data:
-                writer.add_figure(kind, draw(curves_of([sweep], kind), kind))
+                writer.add_figure(kind, draw_curves(curves_of([sweep], kind), kind))

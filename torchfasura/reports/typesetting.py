@@ -43,11 +43,11 @@ def write_table(result: ResultWithTables, path: str | Path, overwrite: bool = Fa
         path: A .tex file for LaTeX with booktabs, .md for Markdown, or .csv for all the numbers.
         overwrite: Replace a file that exists.
     """
-    path = check_table(path, overwrite)
+    path = check_table_path(path, overwrite)
     write_text(path, FORMATTERS[path.suffix.lower()](result), overwrite)
 
 
-def check_table(path: str | Path, overwrite: bool) -> Path:
+def check_table_path(path: str | Path, overwrite: bool) -> Path:
     """Raise now if `write_table` would refuse this path, so that no long run is wasted."""
     if Path(path).suffix.lower() not in FORMATTERS:
         raise InputError(f"{path} must end in one of {', '.join(FORMATTERS)}")

@@ -257,7 +257,7 @@ def probe_messages(message_bits: int) -> Tensor:
     return torch.from_numpy(bits.astype(np.uint8))
 
 
-def is_seeded(codebook: Codebook) -> bool:
+def is_rebuildable_from_seed(codebook: Codebook) -> bool:
     """Return True if `Codebook(codebook.scheme, codebook.seed)` has this codebook's checksum."""
     seed = codebook.seed
     return seed is not None and codebook.checksum() == _seeded_checksum(codebook.scheme, seed)

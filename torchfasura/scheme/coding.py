@@ -13,7 +13,7 @@ from torchfasura.polar import Decision, ListDecoder
 # The list size with which confidence searches for a word likelier than the decoded one.
 LIKELIEST_LIST_SIZE = 4
 # `ListDecoder(code, list_size)`, cached so that each decoder's schedule is built only once.
-list_decoder = lru_cache(maxsize=16)(ListDecoder)
+cached_list_decoder = lru_cache(maxsize=16)(ListDecoder)
 
 
 class Coding:
@@ -49,7 +49,7 @@ class Coding:
             bits, passed, *(self._interleave(indices, values) for values in per_coded_bit)
         )
 
-    def likeliest(self, indices: Tensor, llrs: Tensor, wanted: Tensor) -> Tensor:
+    def likeliest_signs(self, indices: Tensor, llrs: Tensor, wanted: Tensor) -> Tensor:
         """Return the mean signs `[..., C, n_c]` of the likeliest codewords, ignoring the CRC."""
         return self.decide(indices, llrs, wanted, LIKELIEST_LIST_SIZE).means
 
@@ -83,7 +83,7 @@ class Coding:
 
     def _decode(self, indices: Tensor, llrs: Tensor, wanted: Tensor, list_size: int) -> Decision:
         """Decode deinterleaved `llrs [..., C, n_c]`. The result is in codeword order too."""
-        decoder = list_decoder(self.codebook.code, list_size)
+        decoder = cached_list_decoder(self.codebook.code, list_size)
         return decoder.decode(llrs, self._cosets(indices), wanted)
 
     def _cosets(self, indices: Tensor) -> Tensor:

@@ -59,7 +59,7 @@ class CustomCoding(Coding):
 
     has_list = False
 
-    def likeliest(self, indices: Tensor, llrs: Tensor, wanted: Tensor) -> Tensor:
+    def likeliest_signs(self, indices: Tensor, llrs: Tensor, wanted: Tensor) -> Tensor:
         """Re-encode the custom decoder's first path to signs `[..., C, n_c]`, ignoring the CRC."""
         paths = self._decode_with_codebook(self._deinterleave(indices, llrs), wanted)
         return self._interleave(

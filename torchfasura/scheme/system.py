@@ -93,7 +93,7 @@ class FrameByFrame(System):
         return Messages(*(nn.utils.rnn.pad_sequence(rows, True) for rows in (messages, valid)))
 
 
-def checked_signals(system: System, messages: Tensor) -> Tensor:
+def transmit_and_check(system: System, messages: Tensor) -> Tensor:
     """Return `system.transmit(messages)`, after checking the signals' shape, dtype and energy."""
     signals = system.transmit(messages)
     name = type(system).__name__

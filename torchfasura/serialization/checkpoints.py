@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchfasura.core.errors import InputError, warn_caller
 from torchfasura.core.limits import MAX_ARRAY_BYTES
 from torchfasura.core.modules import load_uncompiled_state_dict, uncompiled_key
-from torchfasura.files.text import existing
+from torchfasura.files.text import check_readable
 from torchfasura.scheme import Codebook, Scheme
 from torchfasura.serialization import old_checkpoints
 from torchfasura.serialization._object_format.rebuilding import rebuild
@@ -181,7 +181,7 @@ class Checkpoint:
 
 def read_tensors(path: str | Path) -> Any:
     """Read a file of `torch.save` to the CPU, unpickling nothing but tensors and plain values."""
-    path = existing(resolve_shipped_path(path), MAX_ARRAY_BYTES)
+    path = check_readable(resolve_shipped_path(path), MAX_ARRAY_BYTES)
     try:
         return torch.load(path, map_location="cpu", weights_only=True)
     except Exception:  # A damaged archive fails in many ways.

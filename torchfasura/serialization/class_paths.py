@@ -100,7 +100,7 @@ def module_class(class_path: str) -> type[nn.Module]:
     raise unknown_name_error(f"nn.Module in {namespace}", name, class_names)
 
 
-def quiet_class(class_path: str) -> type[nn.Module]:
+def import_stored_class(class_path: str) -> type[nn.Module]:
     """Import an `nn.Module` subclass, without the deprecation warning for an old path.
 
     This is for paths that torchfasura stored in a file, which the caller cannot update.
@@ -147,7 +147,7 @@ def build_module(spec: Any) -> nn.Module:
     """
     is_untrusted = isinstance(spec, PlainSpec)
     spec = module_spec(spec)
-    import_class = quiet_class if is_untrusted else module_class
+    import_class = import_stored_class if is_untrusted else module_class
     kind = import_class(spec["class_path"])
     arguments = spec["init_args"]
     parameters = inspect.signature(kind).parameters
@@ -181,7 +181,7 @@ def check_untrusted_spec(spec: Any, source: object) -> PlainSpec:
     def check_class_paths(value: Any) -> None:
         """Check that each `class_path` nested in a value names an `nn.Module`."""
         if isinstance(value, Mapping) and "class_path" in value:
-            quiet_class(module_spec(value)["class_path"])
+            import_stored_class(module_spec(value)["class_path"])
         if isinstance(value, Mapping | list | tuple):
             for item in value.values() if isinstance(value, Mapping) else value:
                 check_class_paths(item)

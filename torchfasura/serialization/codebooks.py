@@ -26,13 +26,13 @@ class CodebookId:
         scheme: The codebook's sizes.
         seed: The seed that rebuilds the codebook, or None.
         digest: The codebook's fingerprint if `seed` is None, and else None.
-        held: The live codebook that the id was taken from, if any. Comparisons ignore it.
+        live_codebook: The live codebook that the id was taken from, if any. Comparisons ignore it.
     """
 
     scheme: Scheme
     seed: int | None
     digest: str | None = None
-    held: Codebook | None = field(default=None, compare=False)
+    live_codebook: Codebook | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, codebook: Codebook) -> "CodebookId":
@@ -41,12 +41,16 @@ class CodebookId:
         seed = codebook.seed
         digest = fingerprint(codebook)
         if seed is not None and digest == _seeded_fingerprint(scheme, seed):
-            return cls(scheme, seed, held=codebook)
+            return cls(scheme, seed, live_codebook=codebook)
         return cls(scheme, None, digest, codebook)
 
     def codebook(self) -> Codebook:
         """Return the live codebook behind this id, or else the cached one of its seed."""
-        return seeded_codebook(self.scheme, self.seed) if self.held is None else self.held
+        return (
+            seeded_codebook(self.scheme, self.seed)
+            if self.live_codebook is None
+            else self.live_codebook
+        )
 
     def __str__(self) -> str:
         if self.seed is None:
@@ -88,7 +92,7 @@ def codebook_name(by_load: Mapping[int, CodebookId], spelled: SchemeLike = None)
         spelled: What the caller called the scheme, which is kept where it fits.
     """
     first = next(iter(by_load.values()))
-    codebook = first.held
+    codebook = first.live_codebook
     if codebook is None or first.seed is not None:
         schemes = {users: codebook_id.scheme for users, codebook_id in by_load.items()}
         name = scheme_name(schemes, spelled)

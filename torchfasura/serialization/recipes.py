@@ -12,7 +12,7 @@ from torch import nn
 from torchfasura.core.errors import InputError, unknown_name_error, warn_caller
 from torchfasura.core.modules import own_attributes, registry_of, uncompiled
 from torchfasura.core.plain import to_plain
-from torchfasura.core.seeding import seeded
+from torchfasura.core.seeding import seed_global_generators
 from torchfasura.core.tensors import on_device
 from torchfasura.learned.tracking.ramps import Tracks
 from torchfasura.scheme import Codebook, ResourceGrid, Scheme, System
@@ -203,7 +203,7 @@ class Recipe:
         if scheme is not None:
             replace(self, settings=arguments).check(scheme)
         for slot in arguments.keys() & MODULE_SETTINGS:
-            with seeded():
+            with seed_global_generators():
                 arguments[slot] = self.spec(slot).build()
         return arguments
 

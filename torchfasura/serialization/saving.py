@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.modules import registry_of, uncompiled, uncompiled_state_dict
-from torchfasura.files.text import atomically, check_writable
+from torchfasura.files.text import check_writable, write_atomically
 from torchfasura.scheme import System
 from torchfasura.serialization._object_format.blueprints import blueprint, verified_copy
 from torchfasura.serialization.checkpoints import (
@@ -59,7 +59,7 @@ def save_checkpoint(receiver: nn.Module, path: str | Path, overwrite: bool = Fal
         for slot, stage in _stages_of(receiver).items()
         for key, values in uncompiled_state_dict(stage).items()
     }
-    with atomically(path, overwrite) as scratch:
+    with write_atomically(path, overwrite) as scratch:
         torch.save(content | {"state_dict": state}, scratch)
 
 
@@ -164,5 +164,5 @@ def strip_checkpoint(source: str | Path, target: str | Path, overwrite: bool = F
     """Copy a checkpoint to `target` without its optimiser and callbacks, to share it."""
     content = read_checkpoint(source)
     kept_keys = ("torchfasura", "state_dict", "global_step")
-    with atomically(target, overwrite) as scratch:
+    with write_atomically(target, overwrite) as scratch:
         torch.save({key: content[key] for key in kept_keys if key in content}, scratch)

@@ -27,7 +27,12 @@ from torchfasura.serialization.checkpoints import (
     read_weights,
     weights_alone_error,
 )
-from torchfasura.serialization.class_paths import PlainSpec, build_module, module_spec, quiet_class
+from torchfasura.serialization.class_paths import (
+    PlainSpec,
+    build_module,
+    import_stored_class,
+    module_spec,
+)
 from torchfasura.serialization.config import normalise_key
 from torchfasura.serialization.preset_table import SHIPPED_PREFIX
 
@@ -97,7 +102,7 @@ class StageSpec:
         """The class of the stage, found without building it."""
         if self.module is not None:
             return type(uncompiled(self.module))
-        return quiet_class(self._required_call()["class_path"])
+        return import_stored_class(self._required_call()["class_path"])
 
     def build(self) -> nn.Module:
         """The live module, or else a new one with the weights loaded."""

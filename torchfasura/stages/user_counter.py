@@ -73,12 +73,12 @@ class UserCounter(nn.Module):
         pilots = codebook.pilots
         pilot_energy = codebook.scheme.pilot_energy
         length = codebook.scheme.pilot_length
-        antennas = antennas_in_use(received, length)
+        antennas = usable_antenna_count(received, length)
         samples = received.detach()[..., :length, :antennas]
         mean_power = power(samples).mean((-2, -1)).clamp_min(1e-30)
         samples = samples / mean_power.sqrt().view(*mean_power.shape, 1, 1)
 
-        shares = pilots.screen(orthonormal(samples), EXACT_PILOTS) / pilot_energy
+        shares = pilots.screen(orthonormal_basis(samples), EXACT_PILOTS) / pilot_energy
         all_activity = _fit_activity(shares / (1 - shares).clamp_min(1e-4), antennas, length)
         # Under noise alone, the largest share exceeds this with a probability of `false_alarm`.
         tail = self.false_alarm / pilots.count
@@ -104,7 +104,7 @@ class UserCounter(nn.Module):
         return Load(users, mean_power * mean_snr / pilot_energy, occupied), indices, activity
 
 
-def antennas_in_use(received: Tensor, pilot_length: int) -> int:
+def usable_antenna_count(received: Tensor, pilot_length: int) -> int:
     """Return how many antennas of `received [..., n, M]` a subspace test may use: at most `n_p/2`.
 
     The span of more antennas' samples would hold most of every pilot, whether in use or not.
@@ -112,7 +112,7 @@ def antennas_in_use(received: Tensor, pilot_length: int) -> int:
     return max(1, min(received.shape[-1], pilot_length // 2))
 
 
-def orthonormal(samples: Tensor) -> Tensor:
+def orthonormal_basis(samples: Tensor) -> Tensor:
     """Return an orthonormal basis `[..., n, M]` for the columns of `samples [..., n, M]`.
 
     The Gram matrix is diagonally loaded, so directions with almost no energy shrink towards zero.

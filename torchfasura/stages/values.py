@@ -118,7 +118,7 @@ class Words:
     evidence: Tensor
 
 
-def unchanged(words: Words) -> Words:
+def no_review(words: Words) -> Words:
     """Return the decoder's words as they are. This is the default `Refined.review`."""
     return words
 
@@ -144,7 +144,7 @@ class Refined:
     candidates: Candidates
     channels: Channels
     llrs: Tensor
-    review: Callable[[Words], Words] = unchanged
+    review: Callable[[Words], Words] = no_review
     settled: Tensor | None = None
     layers: tuple["Refined", ...] = ()
     memory: Any = None

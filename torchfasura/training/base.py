@@ -14,7 +14,7 @@ from torchfasura.core.checks import CPU, check_device_type
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import from_numpy, to_plain
 from torchfasura.core.state import preserve_state
-from torchfasura.core.tensors import in_precision_of, is_on, is_trainable, on_device
+from torchfasura.core.tensors import in_precision_of, is_on_device, is_trainable, on_device
 from torchfasura.learned import LearnedCodebook
 from torchfasura.metrics.error_rates import ErrorRates
 from torchfasura.receiver import Call, Decoded, Receiver
@@ -98,7 +98,7 @@ class Training(LightningModule):
             name: "validation" for the trained receiver, or "baseline".
         """
         receiver = self.receivers[name]
-        if is_on(receiver, self.device):
+        if is_on_device(receiver, self.device):
             return receiver
         if (name, self.device) not in self._copies:
             # `deepcopy` takes the objects in its memo as they are, without copying them.

@@ -21,7 +21,7 @@ from torchfasura.experiments.running.workers import (
     check_gpus_for_training,
     close_group_at_exit,
     cluster_plugins,
-    launched,
+    process_count,
 )
 from torchfasura.serialization.checkpoints import read_checkpoint
 from torchfasura.serialization.config import read_config
@@ -96,7 +96,7 @@ def run(
     words = _inline_config_files(sys.argv[1:] if arguments is None else arguments)
     defaults = {
         "accelerator": resolve_device(None).type,
-        "devices": 1 if launched() == 1 else "auto",
+        "devices": 1 if process_count() == 1 else "auto",
         "default_root_dir": str(Path("runs") / training.slot),
         "max_epochs": None if _is_option_set(words, "trainer", "max_steps") else 4,
         "num_sanity_val_steps": 0,

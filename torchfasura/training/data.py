@@ -9,7 +9,7 @@ import torch
 from torch.utils.data import Dataset
 
 from torchfasura.channel import Purpose, frame_generator
-from torchfasura.channel.frames import repeatable_frame
+from torchfasura.channel.frames import draw_repeatable_frame
 from torchfasura.channel.gradients import check_passes_gradients
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_FRAMES, MAX_USERS
@@ -111,7 +111,7 @@ class SimulatedDataset(Dataset[Sample]):
         condition_index = number // self.batch_size % len(self.conditions)
         condition = self.conditions[condition_index]
         users_fraction, ebn0_fraction = torch.rand(2, generator=generator).tolist()
-        frame = repeatable_frame(
+        frame = draw_repeatable_frame(
             self.codebook,
             self.channels[condition_index],
             round(_interpolate_range(condition.users, users_fraction)),

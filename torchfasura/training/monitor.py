@@ -14,7 +14,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torchfasura.metrics import Counts, Rates, Truth, count_errors
 from torchfasura.receiver import Call
 from torchfasura.reports.curves import Curve, Dot
-from torchfasura.reports.plots import draw
+from torchfasura.reports.plots import draw_curves
 from torchfasura.scheme import symbols_of
 from torchfasura.stages import Candidates, Refined, Round
 from torchfasura.training.batches import Batch
@@ -116,7 +116,7 @@ class Monitor(Callback):
                     module, name, data, [replace(condition, ebn0_db=ebn0_db)]
                 )
                 curve.dots.append(Dot(ebn0_db, rates.p_e, *rates.p_e_interval, rates.frames))
-        figure = draw([*curves.values()], "errors")
+        figure = draw_curves([*curves.values()], "errors")
         figure.suptitle(
             f"K={condition.users}, M={condition.antennas}, {rates.frames} frames", size=8
         )

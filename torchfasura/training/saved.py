@@ -14,7 +14,7 @@ from torchfasura.channel import Frame
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.tensors import as_bits
 from torchfasura.files.arrays import open_arrays
-from torchfasura.files.saved_frames import check_sent_with
+from torchfasura.files.saved_frames import check_same_codebook
 from torchfasura.scheme import Codebook
 from torchfasura.training.batches import Sample
 from torchfasura.training.loading import FrameSource
@@ -40,7 +40,7 @@ class FrameFile:
         weakref.finalize(self, stack.close)
         arrays = stack.enter_context(open_arrays(path))
         self.arrays = {name.lower(): array for name, array in arrays.items()}
-        check_sent_with(path, codebook)
+        check_same_codebook(path, codebook)
         self.count, _, antennas = self._check_shape("received", None, scheme.channel_uses, None)
         _, max_users, _ = self._check_shape("messages", self.count, None, scheme.message_bits)
         if "channels" in self.arrays:

@@ -230,6 +230,7 @@ class ReceiverTraining(Training):
         """Decode a batch, log each weighted loss, and return the sum of the losses."""
         losses = self.batch_losses(batch, self.calls_to_learn_from(batch))
         total = torch.stack([*losses.values()]).sum()
+        self.check_finite(total)
         if self.global_step == 0:
             self._warn_of_unreached_parameters(total)
         frames = len(batch.received)

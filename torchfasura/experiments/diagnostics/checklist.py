@@ -13,7 +13,7 @@ from torchfasura.channel import Purpose, RayleighChannel, draw_frame, frame_gene
 from torchfasura.core.checks import CPU
 from torchfasura.core.errors import InputError, unknown_name_error
 from torchfasura.core.fast_path import pure_torch
-from torchfasura.core.seeding import seeded
+from torchfasura.core.seeding import seed_global_generators
 from torchfasura.core.tensors import energy, on_device, where_rows
 from torchfasura.receiver import Call, Receiver, trace_stages
 from torchfasura.scheme import Codebook, Scheme
@@ -56,7 +56,7 @@ def check_stage(
     failures = []
     for name, check in checks.items():
         try:
-            with seeded(), torch.enable_grad():
+            with seed_global_generators(), torch.enable_grad():
                 check()
         except Exception as error:  # Any error that the stage raises is a failed check.
             failures.append(f"{name}: {error}")

@@ -9,12 +9,12 @@ import torch
 
 from torchfasura.core.checks import CPU, resolve_device
 from torchfasura.core.plain import as_list
-from torchfasura.experiments.formatting import table
+from torchfasura.experiments.formatting import format_table
 from torchfasura.experiments.running.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
 from torchfasura.experiments.store.results import Point
 from torchfasura.receiver.memory import MAX_GPU_BATCH
-from torchfasura.scheme.coding import list_decoder
+from torchfasura.scheme.coding import cached_list_decoder
 from torchfasura.serialization.codebooks import SchemeLike
 from torchfasura.serialization.preset_table import PRESETS
 
@@ -82,7 +82,9 @@ class DeviceCheck:
             )
             for agreement in self.agreements
         ]
-        return f"{self.device}, torch {torch.__version__}\n{table((*header, 'frames/s'), rows)}"
+        return (
+            f"{self.device}, torch {torch.__version__}\n{format_table((*header, 'frames/s'), rows)}"
+        )
 
 
 def check_device(
@@ -169,4 +171,4 @@ def _list_search_name(receiver: Any, device: torch.device) -> str:
     size = getattr(getattr(receiver, "decoder", None), "list_size", None)
     if size is None or not receiver.codebook.coding.has_list:
         return "its own"
-    return list_decoder(receiver.codebook.code, size).search_on(device)
+    return cached_list_decoder(receiver.codebook.code, size).search_on(device)

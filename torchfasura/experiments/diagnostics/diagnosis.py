@@ -12,7 +12,7 @@ from torchfasura.core.plain import to_plain
 from torchfasura.core.tensors import equal_rows
 from torchfasura.experiments.comparison import Comparison, compare
 from torchfasura.experiments.diagnostics.traced_rounds import pair_rounds_with_truth
-from torchfasura.experiments.formatting import table
+from torchfasura.experiments.formatting import format_table
 from torchfasura.experiments.running.costs import Cost
 from torchfasura.experiments.running.runner import Runner, check_grid
 from torchfasura.experiments.setup import Setup
@@ -77,18 +77,18 @@ class Diagnosis:
         measured = [name for name in names if name not in timed]
         parts = [
             f"{self.point.receiver}, transmitter {self.transmitter}\n{self.rates}",
-            table(
+            format_table(
                 [name.replace("_", " ") for name in measured],
                 [[f"{row[name]:.3g}" for name in measured] for row in self.rounds],
             ),
-            table(
+            format_table(
                 ["round", *(name.removesuffix("_seconds").replace("_", " ") for name in timed)],
                 [
                     [f"{row['round']:g}", *(f"{1e3 * row[name]:.1f} ms" for name in timed)]
                     for row in self.rounds
                 ],
             ),
-            table(("cause of miss", "users"), self.causes.items()),
+            format_table(("cause of miss", "users"), self.causes.items()),
         ]
         optional = self.cost and self.cost.by_stage(), self.genies
         return "\n\n".join([*parts, *(str(section) for section in optional if section)])

@@ -92,7 +92,7 @@ def count_work() -> Iterator[WorkCount]:
     Counting slows every operator down, so do not time anything inside the block.
     """
     count = WorkCount()
-    token = work.listener.set(count.add)
+    token = work.operation_listener.set(count.add)
     try:
         with (
             torch.compiler.set_stance("force_eager"),
@@ -101,7 +101,7 @@ def count_work() -> Iterator[WorkCount]:
         ):
             yield count
     finally:
-        work.listener.reset(token)
+        work.operation_listener.reset(token)
 
 
 @contextmanager

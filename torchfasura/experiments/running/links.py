@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from torchfasura.channel import CellFree, Frame, RayleighChannel
-from torchfasura.core.checks import wait_for
+from torchfasura.core.checks import synchronize
 from torchfasura.core.errors import InputError
 from torchfasura.core.fast_path import on_fast_path
 from torchfasura.core.modules import uncompiled
@@ -29,7 +29,7 @@ from torchfasura.receiver.memory import batch_size_for, check_memory
 from torchfasura.receiver.presets import build_receiver
 from torchfasura.scheme import Codebook, Scheme, System
 from torchfasura.scheme.codebook import probe_messages
-from torchfasura.scheme.system import check_messages, checked_signals
+from torchfasura.scheme.system import check_messages, transmit_and_check
 from torchfasura.serialization.codebooks import CodebookId, codebook_name
 from torchfasura.serialization.preset_table import PRESETS
 from torchfasura.serialization.recipes import Recipe
@@ -79,10 +79,10 @@ class Link:
         user_counts = torch.tensor([len(frame.messages) for frame in frames])
         noise_and_users = () if self.blind else (frames[0].noise_variance, user_counts)
         with preserve_state(receiver, self.device):
-            wait_for(self.device)
+            synchronize(self.device)
             started = time.perf_counter()
             decoded = receiver(received, *noise_and_users)
-            wait_for(self.device)
+            synchronize(self.device)
             seconds = time.perf_counter() - started
         check_messages(receiver, decoded, len(frames), frames[0].messages.shape[-1])
         return decoded, seconds
@@ -236,7 +236,7 @@ class SystemLink(Link):
             if settings == self.recipe.settings:
                 return TransmitterInfo(name, *sizes)
         with preserve_state(system, self.device):
-            signals = checked_signals(system, probe_messages(sizes[0]).to(self.device))
+            signals = transmit_and_check(system, probe_messages(sizes[0]).to(self.device))
         digest = hashlib.sha256(signals.cpu().resolve_conj().contiguous().numpy().data).hexdigest()
         return TransmitterInfo(f"{type(uncompiled(system)).__name__} {digest[:8]}", *sizes)
 
@@ -259,8 +259,8 @@ def build_links(recipes: Sequence[Recipe], setup: Setup, device: torch.device) -
 def _codebook_on(codebook_id: CodebookId, device: torch.device) -> Codebook:
     """Return the codebook that `codebook_id` stands for, on `device`."""
     return (
-        on_device(codebook_id.held, device)
-        if codebook_id.held
+        on_device(codebook_id.live_codebook, device)
+        if codebook_id.live_codebook
         else _seeded_codebook_on(codebook_id, device)
     )
 

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from torchfasura.channel import Frame
 from torchfasura.core.checks import CPU
-from torchfasura.core.tensors import is_on
+from torchfasura.core.tensors import is_on_device
 from torchfasura.receiver.memory import MAX_GPU_BATCH
 from torchfasura.serialization.fingerprints import fingerprint
 
@@ -41,14 +41,14 @@ def prefetch_frames(
         device: The receiver's device. No workers start for the CPU, whose cores the receiver needs.
     """
     can_fork = "fork" in multiprocessing.get_all_start_methods()
-    may_use_workers = can_fork and device.type != "cpu" and is_on(channel, CPU)
+    may_use_workers = can_fork and device.type != "cpu" and is_on_device(channel, CPU)
     previous_state = None
     for done, number in enumerate(numbers, 1):
         started = time.perf_counter()
         frame = make_frame(number)
         is_slow = time.perf_counter() - started > SLOW_SECONDS
         yield frame
-        workers = min(_cores() - 1, MOST_WORKERS, len(numbers) - done - 1)
+        workers = min(_usable_core_count() - 1, MOST_WORKERS, len(numbers) - done - 1)
         # It takes two slow frames in a row, since the first may only be starting up.
         state = fingerprint(channel) if may_use_workers and is_slow and workers > 0 else None
         if state is not None and state == previous_state:
@@ -85,6 +85,6 @@ def _draw_in_workers(
         yield Frame(**fields | tensors)
 
 
-def _cores() -> int:
+def _usable_core_count() -> int:
     """Return the number of CPU cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -13,7 +13,7 @@ import torch
 from tqdm import tqdm
 
 from torchfasura.channel import Frame, Purpose, RayleighChannel, frame_generator
-from torchfasura.channel.frames import repeatable_frame
+from torchfasura.channel.frames import draw_repeatable_frame
 from torchfasura.core import limits
 from torchfasura.core.checks import CPU, resolve_device
 from torchfasura.core.errors import InputError, check_integer, check_number
@@ -123,7 +123,7 @@ class Runner:
         self.bar.set_description(f"{point.receiver} K={point.users} {point.ebn0_db:g} dB", False)
         self.bar.total = max(self.bar.total or 0, self.bar.n + frames - start)
         self.bar.update(frames - start - len(missing))
-        frame_source = self._supply(point, missing[workers.rank :: workers.size])
+        frame_source = self._prefetch_frames(point, missing[workers.rank :: workers.size])
 
         def score_next(numbers: list[int]) -> list[tuple[int, Outcome]]:
             """Decode this worker's next frames, and pair their outcomes with their `numbers`."""
@@ -165,9 +165,9 @@ class Runner:
         """Draw frame `number` of a point, as sent by `transmitter`."""
         generator = frame_generator(Purpose[self.setup.purpose.upper()], self.setup.seed, number)
         conditions = RayleighChannel(point.antennas, self._effects), point.users, point.ebn0_db
-        return repeatable_frame(transmitter, *conditions, generator, self.setup.poisson)
+        return draw_repeatable_frame(transmitter, *conditions, generator, self.setup.poisson)
 
-    def _supply(self, point: Point, numbers: list[int]) -> Iterator[Frame]:
+    def _prefetch_frames(self, point: Point, numbers: list[int]) -> Iterator[Frame]:
         """Yield the numbered frames of a point, drawn ahead in other processes where that helps."""
 
         def get_cpu_maker() -> Callable[[int], Frame]:

@@ -28,7 +28,7 @@ class Workers:
     def __init__(self, device: torch.device) -> None:
         self.device = device
         self.rank = 0
-        self.size = launched()
+        self.size = process_count()
         self.fabric = _launch_fabric() if self.size > 1 else None
         if self.fabric is not None:
             self.rank = self.fabric.global_rank
@@ -57,7 +57,7 @@ class Workers:
         return self.from_all(values)
 
 
-def launched() -> int:
+def process_count() -> int:
     """Return the number of processes that torchrun or srun started, or 1 without a launcher.
 
     A batch script that has not called srun is one process, and so is a shell from `srun --pty`.
@@ -71,10 +71,10 @@ def cluster_plugins() -> list[Any]:
     """Return the plugins that show srun's processes to Lightning, which misses them in salloc."""
     from lightning.fabric.plugins.environments import SLURMEnvironment
 
-    if launched() == 1 or "WORLD_SIZE" in os.environ:
+    if process_count() == 1 or "WORLD_SIZE" in os.environ:
         return []
     # Lightning needs this variable.
-    os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(launched() // _node_count()))
+    os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(process_count() // _node_count()))
     return [] if SLURMEnvironment.detect() else [SLURMEnvironment()]
 
 
@@ -83,7 +83,7 @@ def check_gpus_for_training() -> None:
     gpus = torch.cuda.device_count()
     if gpus == 0:
         return
-    tasks = launched() // _node_count()
+    tasks = process_count() // _node_count()
     if gpus < tasks:
         raise InputError(
             f"a node has {tasks} tasks, and each sees {gpus} GPU: to train, ask for "
@@ -96,10 +96,10 @@ def _node_count() -> int:
     return int(os.environ.get("GROUP_WORLD_SIZE") or os.environ.get("SLURM_STEP_NUM_NODES") or 1)
 
 
-def is_first() -> bool:
+def is_first_process() -> bool:
     """Return True in the one process that prints and writes files."""
     rank = int(os.environ.get("RANK") or os.environ.get("SLURM_PROCID") or 0)
-    return launched() == 1 or rank == 0
+    return process_count() == 1 or rank == 0
 
 
 def close_group_at_exit() -> None:
@@ -128,7 +128,7 @@ def _launch_fabric() -> Any:
     from lightning.fabric import Fabric
 
     nodes = _node_count()
-    devices = launched() // _node_count()
+    devices = process_count() // _node_count()
     fabric = Fabric(
         accelerator="cpu",
         strategy="ddp",

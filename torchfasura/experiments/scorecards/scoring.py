@@ -16,7 +16,7 @@ from torchfasura.core.plain import as_list, to_plain
 from torchfasura.experiments.comparison import Difference
 from torchfasura.experiments.running.costs import Cost
 from torchfasura.experiments.running.runner import Runner, check_grid, with_unique_names
-from torchfasura.experiments.running.workers import is_first
+from torchfasura.experiments.running.workers import is_first_process
 from torchfasura.experiments.scorecards.cards import BASELINES, Score, Scorecard
 from torchfasura.experiments.scorecards.scenarios import (
     CARD_SEED,
@@ -117,7 +117,7 @@ def scorecard(
     measurements: dict[tuple[str, str], _Measurement] = {}
     try:
         for scenario, name in tqdm(
-            rows, "scorecard", disable=not (progress and is_first()), leave=False
+            rows, "scorecard", disable=not (progress and is_first_process()), leave=False
         ):
             file = None if output is None else Path(output, f"{scenario.name}.jsonl")
             scenario_setup = replace(

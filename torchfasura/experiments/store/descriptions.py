@@ -6,7 +6,7 @@ from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from torchfasura.core.errors import InputError
-from torchfasura.serialization.class_paths import quiet_class
+from torchfasura.serialization.class_paths import import_stored_class
 
 # Stages that older files list in a receiver's settings, although they never affected its counts.
 _UNUSED_STAGES = {
@@ -180,5 +180,5 @@ def _are_same_class(*paths: object) -> bool:
     """Return True if all paths lead to one torchfasura class, which may have moved."""
     with suppress(InputError):
         if all(str(path).startswith("torchfasura.") for path in paths):
-            return len({quiet_class(str(path)) for path in paths}) == 1
+            return len({import_stored_class(str(path)) for path in paths}) == 1
     return False

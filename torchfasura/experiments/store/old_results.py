@@ -14,7 +14,7 @@ from torchfasura.serialization.codebooks import (
 from torchfasura.serialization.preset_table import PRESETS
 
 
-def transmitter_of(config: Mapping[str, Any], receiver: str) -> TransmitterInfo:
+def infer_transmitter(config: Mapping[str, Any], receiver: str) -> TransmitterInfo:
     """Infer a receiver's transmitter from the configuration of a result file of version 1."""
     entry = config.get("receivers", {}).get(receiver, {})
     seed = config.get("codebook", 0)

@@ -32,9 +32,9 @@ from torchfasura.experiments.store.descriptions import (
     recheck_needed,
 )
 from torchfasura.experiments.store.json_lines import parse_line, read_whole_lines, truncate_to
-from torchfasura.experiments.store.old_results import transmitter_of
+from torchfasura.experiments.store.old_results import infer_transmitter
 from torchfasura.experiments.store.revisions import SOURCE_DIGEST
-from torchfasura.files.text import exclusively, existing, write_text
+from torchfasura.files.text import check_readable, lock_file, write_text
 from torchfasura.metrics import Counts
 
 FORMAT = "torchfasura-results"
@@ -90,7 +90,7 @@ class Results:
         for name, identity in self.config.get("receivers", {}).items():
             description = (described or {}).get(name)
             description = description or Description(
-                identity, None, transmitter_of(self.config, name), None
+                identity, None, infer_transmitter(self.config, name), None
             )
             self.described[name] = description._replace(identity=identity)
         self.rechecks: dict[str, Recheck] = {}
@@ -120,7 +120,7 @@ class Results:
     @classmethod
     def read(cls, path: str | Path) -> "Results":
         """Open a result file. A last line that a crash cut short is left out."""
-        return cls._parse(read_whole_lines(existing(path, MAX_ARRAY_BYTES)), path)
+        return cls._parse(read_whole_lines(check_readable(path, MAX_ARRAY_BYTES)), path)
 
     @classmethod
     @contextmanager
@@ -149,15 +149,15 @@ class Results:
             name: Description(
                 identity,
                 makers.get(name),
-                senders[name] if senders else transmitter_of(config, name),
+                senders[name] if senders else infer_transmitter(config, name),
                 SOURCE_DIGEST,
             )
             for name, identity in config.get("receivers", {}).items()
         }
         results = new_run = cls(config, described)
         path.parent.mkdir(parents=True, exist_ok=True)
-        with exclusively(path):
-            if not path.exists() or not existing(path, MAX_ARRAY_BYTES).stat().st_size:
+        with lock_file(path):
+            if not path.exists() or not check_readable(path, MAX_ARRAY_BYTES).stat().st_size:
                 header = {"format": FORMAT, "version": RESULTS_VERSION, "config": results.config}
                 write_text(path, json.dumps(header) + "\n", overwrite=True)
             else:

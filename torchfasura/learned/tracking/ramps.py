@@ -27,7 +27,7 @@ from torchfasura.scheme import Scheme
 from torchfasura.scheme.grid import GridLike, ResourceGrid
 
 Cycles = float | Sequence[float]  # One limit for both offsets, or the timing's and the carrier's.
-SHAPE = 5  # The count of numbers in a shape.
+SHAPE_SIZE = 5  # The count of numbers in a shape.
 MAX_OFFSET_CYCLES = 4.0  # The largest limit that an offset may be given, in cycles over the grid.
 
 
@@ -65,7 +65,7 @@ class Ramps(nn.Module):
             "subcarrier_of": cells % self.grid.subcarriers,
             "symbol_of": cells // self.grid.subcarriers,
             "across_patterns": as_integers(torch.stack(across_patterns)),
-            "along_patterns": as_integers(cycle * along * torch.eye(SHAPE)[1].unsqueeze(-1)),
+            "along_patterns": as_integers(cycle * along * torch.eye(SHAPE_SIZE)[1].unsqueeze(-1)),
         }
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
@@ -96,7 +96,7 @@ class Ramps(nn.Module):
         pairs = dict.fromkeys(
             [(0.0, 0.0), *product(timings, carriers)]
         )  # This drops a second zero.
-        no_bends = (0.0,) * (SHAPE - 2)
+        no_bends = (0.0,) * (SHAPE_SIZE - 2)
         return cached_constant(tuple(pair + no_bends for pair in pairs), like.real)
 
     def prior_precision(self, like: Tensor, of_bends: float) -> Tensor:
@@ -106,7 +106,7 @@ class Ramps(nn.Module):
         bends. The result has the real dtype and the device of `like`.
         """
         of_offsets = [3 / max(limit, 1e-3) ** 2 for limit in self.limits]
-        return cached_constant((*of_offsets, *[of_bends] * (SHAPE - 2)), like.real)
+        return cached_constant((*of_offsets, *[of_bends] * (SHAPE_SIZE - 2)), like.real)
 
     def likelihood_gradient(
         self, signals: Tensor, weighted: Tensor, channels: Tensor

@@ -15,7 +15,7 @@ from torchfasura.learned.amp.pool import Pool, Track
 from torchfasura.learned.amp.priors import Fit, RayleighPrior
 from torchfasura.learned.tracking.beams import BeamDenoiser, BeamPrior
 from torchfasura.learned.tracking.detector import RampedPilots, unexplained_samples
-from torchfasura.learned.tracking.ramps import SHAPE, Cycles, Ramps, Tracks, gauss_newton_step
+from torchfasura.learned.tracking.ramps import SHAPE_SIZE, Cycles, Ramps, Tracks, gauss_newton_step
 from torchfasura.scheme.grid import GridLike
 from torchfasura.stages import Refined
 
@@ -76,7 +76,7 @@ class TrackingRefiner(Tracks, NeuralRefiner):
         self.beams = BeamDenoiser()
         self.ramps = Ramps(grid, offset_cycles)
         self.log_steps = nn.Parameter(torch.zeros(opening_layers + layers))
-        self.log_precisions = nn.Parameter(torch.zeros(SHAPE))
+        self.log_precisions = nn.Parameter(torch.zeros(SHAPE_SIZE))
 
     def unfold(
         self, inputs: LayerInputs, pool: Pool
@@ -112,7 +112,7 @@ class TrackingRefiner(Tracks, NeuralRefiner):
         decoded_indices = round.codebook.indices_of(round.known.messages)
         if track is None:
             return torch.cat(
-                [from_pilots.new_zeros(*decoded_indices.shape, SHAPE), from_pilots], -2
+                [from_pilots.new_zeros(*decoded_indices.shape, SHAPE_SIZE), from_pilots], -2
             )
         old_candidates = track.indices.shape[-1]
         earlier_decoded = track.shapes.shape[-2] - old_candidates

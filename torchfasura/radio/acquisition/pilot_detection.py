@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfasura.core.tensors import energy
 from torchfasura.scheme import Codebook, ResourceGrid, correlate
-from torchfasura.stages.user_counter import antennas_in_use, orthonormal
+from torchfasura.stages.user_counter import orthonormal_basis, usable_antenna_count
 
 FALSE_ALARM_PROBABILITY = 1e-10  # The chance that noise passes one of the tests for a frame.
 # The k-th strongest pilot is tested for each of these k, since in a crowded frame no pilot stands
@@ -46,10 +46,10 @@ def detect_pilots(codebook: Codebook, frame: Tensor) -> PilotDetection:
     """
     pilot_length = codebook.scheme.pilot_length
     pilot_count = codebook.pilots.count
-    antennas = antennas_in_use(frame, pilot_length)
+    antennas = usable_antenna_count(frame, pilot_length)
     samples = frame[:pilot_length, :antennas]
     samples = samples / samples.abs().amax(0).clamp_min(1e-30)
-    basis = orthonormal(samples.to(codebook.device, torch.complex64))
+    basis = orthonormal_basis(samples.to(codebook.device, torch.complex64))
     energies, indices = codebook.pilots.scan(basis).topk(min(MAX_PILOTS, pilot_count))
     shares = (energies.cpu().double() / codebook.scheme.pilot_energy).clamp_max(1)
     idle_law = (antennas, max(pilot_length - antennas, 1))

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfasura.core.linalg import gram
 from torchfasura.core.tensors import energy, power
 from torchfasura.scheme import correlate, mix
-from torchfasura.stages.user_counter import antennas_in_use
+from torchfasura.stages.user_counter import usable_antenna_count
 
 # Samples count as directional if their effective rank is below this share of white noise's.
 DIRECTIONAL_RANK_SHARE = 0.7
@@ -26,7 +26,7 @@ def find_false_messages(y: Tensor, signals: Tensor, message_bits: int) -> Tensor
     words comes from few directions. The result is bool `[D]`, on the CPU.
     """
     y = y[:, y.any(0)]
-    y = _normalise_antennas(y[:, : antennas_in_use(y, len(y))])
+    y = _normalise_antennas(y[:, : usable_antenna_count(y, len(y))])
     length, antennas = y.shape
     is_false = torch.zeros(len(signals), dtype=torch.bool)
     if not (antennas and 0 < len(signals) < length - antennas):

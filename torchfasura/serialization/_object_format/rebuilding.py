@@ -7,9 +7,13 @@ from torch import nn
 
 from torchfasura.core import modules
 from torchfasura.core.errors import InputError
-from torchfasura.core.seeding import seeded
+from torchfasura.core.seeding import seed_global_generators
 from torchfasura.serialization._object_format.packing import TAG, unpack_value
-from torchfasura.serialization.class_paths import build_module, check_untrusted_spec, quiet_class
+from torchfasura.serialization.class_paths import (
+    build_module,
+    check_untrusted_spec,
+    import_stored_class,
+)
 
 Parts = Mapping[str, nn.Module]
 """Ready-made submodules by name, which a blueprint refers to and does not describe."""
@@ -24,7 +28,7 @@ def rebuild(plan: Mapping[str, Any], source: object, given: Parts | None = None)
         given: The submodules that the blueprint refers to by name.
     """
     if "edits" not in plan:  # This is a plain constructor call, as a config gives it.
-        with seeded():
+        with seed_global_generators():
             return build_module(check_untrusted_spec(plan, source))
     try:
         module = call_constructor(plan, given or {})
@@ -44,12 +48,12 @@ def call_constructor(call: Mapping[str, Any], given: Parts) -> nn.Module:
 
     If `init_args` is None, the result is an empty module of the class.
     """
-    kind = quiet_class(call["class_path"])
+    kind = import_stored_class(call["class_path"])
     if call["init_args"] is None:
         module = object.__new__(kind)
         nn.Module.__init__(module)
         return module
-    with seeded():
+    with seed_global_generators():
         return kind(**_unpack_with_modules(call["init_args"], nn.Module(), given))
 
 
