@@ -18,10 +18,10 @@ from torchfasura.polar import ListDecoder, PolarCode, fused
 needs_triton = pytest.mark.skipif(not can_compile(), reason="needs Triton 3.8 or later")
 CPU = torch.device("cpu")
 COMPILE_SCRIPT = """
-from benchmarks.fused import LAYOUTS, resources
+from benchmarks.fused import LAYOUTS, kernel_resources
 for layout in LAYOUTS:
     for architecture in (80, 90):
-        used = resources(layout, architecture)
+        used = kernel_resources(layout, architecture)
         assert used["registers"] * 32 * layout.options["num_warps"] <= 2**16, used
         assert used["shared"] <= 48 * 1024, used
 """
@@ -82,7 +82,7 @@ def test_a_correct_kernel_is_tried_once_and_used_only_for_supported_codes(decode
 )
 def test_an_interrupted_trial_of_the_kernel_is_run_again(decoder, monkeypatch, error):
     monkeypatch.setattr(fused, "_launch", lambda llrs, *_: decoder._best(llrs.roll(1, -1)))
-    with patch.object(fused, "wait_for", side_effect=error), pytest.raises(type(error)):
+    with patch.object(fused, "synchronize", side_effect=error), pytest.raises(type(error)):
         decoder.search_on(CPU)
     with pytest.warns(UserWarning, match="differs"):
         assert decoder.search_on(CPU) == "tensorised"

@@ -53,7 +53,7 @@ class Decoded:
 
     def __repr__(self) -> str:
         if not self.users.numel():
-            return "Decoded(no frames)"
+            return "Decoded(0 messages in no frames)"
         batch = f"frames={list(self.users.shape)}, " if self.users.ndim else ""
         last_round = int(self.rounds.max()) if self.rounds.numel() else 0
         return (
