@@ -96,7 +96,9 @@ def fused_stand_in(device):
             results = search.reference.__self__._best_compiled(llrs.on_host, wanted.on_host)
         return tuple(map(_OnDevice, results))
 
-    with patch.multiple(FusedSearch, __call__=launch, serves=lambda _, place: place == DEVICE):
+    with patch.multiple(
+        FusedSearch, __call__=launch, is_usable_on=lambda _, place: place == DEVICE
+    ):
         yield
 
 
