@@ -29,6 +29,7 @@ def codebook():
 def _in_an_empty_folder(tmp_path, monkeypatch):
     """Run each test in an empty working directory, with torch's generator seeded."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PL_GLOBAL_SEED", "0")  # or one test's `seed_everything` would reach others
     torch.manual_seed(SEED)
 
 

@@ -41,6 +41,7 @@ def train() -> None:
         refiner,  # type: ignore[arg-type]
         receiver,  # type: ignore[arg-type]
         scheme={"crc_bits": 12},
+        codebook_seed=1,
         learning_rate=0.008,
         steps_per_frame=4,
         training_rounds=2,

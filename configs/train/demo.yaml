@@ -1,6 +1,7 @@
 # make train-demo
 version: 1
 model:
+  codebook_seed: 1
   stage: torchfasura.learned.NeuralRefiner
   receiver: unfolded
   scheme: small

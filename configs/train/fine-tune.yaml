@@ -1,6 +1,7 @@
 # python train/receiver.py fit --config configs/train/fine-tune.yaml
 version: 1
 model:
+  codebook_seed: 1
   receiver: best
   baseline: best
   scheme: small

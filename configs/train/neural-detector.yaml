@@ -1,6 +1,7 @@
 # python train/detector.py fit --config configs/train/neural-detector.yaml
 version: 1
 model:
+  codebook_seed: 1
   stage: torchfasura.learned.NeuralDetector
   receiver: paper
   steps_per_frame: 3

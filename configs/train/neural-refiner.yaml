@@ -1,6 +1,7 @@
 # python train/refiner.py fit --config configs/train/neural-refiner.yaml
 version: 1
 model:
+  codebook_seed: 1
   stage: torchfasura.learned.NeuralRefiner
   receiver:
     detector: torchfasura.learned.UnfoldedDetector

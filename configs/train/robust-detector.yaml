@@ -1,6 +1,7 @@
 # python train/detector.py fit --config configs/train/robust-detector.yaml
 version: 1
 model:
+  codebook_seed: 1
   stage:
     class_path: torchfasura.learned.UnfoldedDetector
     init_args: {adaptive: true}

@@ -1,6 +1,7 @@
 # python train/refiner.py fit --config configs/train/robust-refiner.yaml
 version: 1
 model:
+  codebook_seed: 1
   stage:
     class_path: torchfasura.learned.NeuralRefiner
     init_args: {adaptive: true}

@@ -1,6 +1,7 @@
 # python train/detector.py fit --config configs/train/unfolded-detector.yaml
 version: 1
 model:
+  codebook_seed: 1
   stage: torchfasura.learned.UnfoldedDetector
   receiver: paper
   steps_per_frame: 3

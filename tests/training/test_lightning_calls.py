@@ -35,7 +35,7 @@ from torchfasura.training import (
     SavedFrames,
     SimulatedFrames,
 )
-from torchfasura.training.loading import Batches
+from torchfasura.training.batches import Batches
 from torchfasura.training.objective import decode_in_eval_mode
 
 

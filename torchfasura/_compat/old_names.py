@@ -131,9 +131,12 @@ MOVED_TO: dict[str, list[str]] = {
     "tables": ["scheme.seeded_tables", "scheme.user_tables"],
     "tally": ["receiver.blind"],
     "tensors": ["core.tensors", RETIRED],
-    "training.data": ["training.batches", "training.loading"],
+    "training.configured": ["training.command"],
+    "training.data": ["training.batches"],
+    "training.loading": ["training.batches"],
     "training.modules": ["training.one_stage"],
-    "training.monitor": ["training.summaries"],
+    "training.monitor": ["training.callbacks", "reports.module_summaries"],
+    "training.summaries": ["reports.module_summaries"],
     "transmitter": ["scheme.transmitter"],
     "truth": ["metrics.truth"],
     "weights": [
@@ -263,6 +266,7 @@ RENAMED_IN: dict[str, dict[str, str]] = {
     "receiver.memory": {"MOST_TOGETHER": "MAX_GPU_BATCH"},
     "receiver.stage_checks": {"Checked": "CheckedStage", "KINDS": "DTYPE_TESTS"},
     "receiver.state": {"WARY_CONFIDENCE": "BLIND_MIN_CONFIDENCE"},
+    "reports.module_summaries": {"MOST_LAYERS": "MAX_VECTOR_LENGTH"},
     "reports.plots": {
         "LEGEND_COLUMNS": "LEGEND_WIDTH",
         "PICTURES": "PICTURE_SUFFIXES",
@@ -305,16 +309,15 @@ RENAMED_IN: dict[str, dict[str, str]] = {
     "stages.slots": {"PAPER": "PAPER_STAGES"},
     "stages.user_counter": {"Census": "UserCounter", "FITTED": "GAIN_PILOTS"},
     "stages.values": {"unchanged": "no_review"},
-    "training.data": {"Frames": "SimulatedDataset"},
-    "training.loading": {"FreshFrames": "FreshBatchSampler"},
-    "training.losses": {"FEW_USERS": "USER_COUNT_OFFSET"},
-    "training.monitor": {
+    "training.batches": {"FreshFrames": "FreshBatchSampler"},
+    "training.callbacks": {
         "CURVES": "CURVE_LABELS",
         "HEADLINE": "ERROR_RATE_SECTION",
         "METRIC": "MAIN_METRIC",
     },
+    "training.data": {"Frames": "SimulatedDataset"},
+    "training.losses": {"FEW_USERS": "USER_COUNT_OFFSET"},
     "training.objective": {"losses_of": "weighted_losses", "watch": "decode_with_trace"},
     "training.one_stage": {"Described": "NameOrMapping"},
-    "training.summaries": {"MOST_LAYERS": "MAX_VECTOR_LENGTH"},
 }
 """For each present module, the old names of its functions, classes and constants."""

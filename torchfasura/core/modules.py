@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
+from torch.nn.utils import prune
 
 from torchfasura.core.tensors import has_parameters
 
@@ -236,3 +237,18 @@ def mark_as_observer(hook: Callable[..., None]) -> Callable[..., None]:
     """Mark a forward hook that neither reads nor changes its module's arguments, and return it."""
     vars(hook)["is_observer"] = True
     return hook
+
+
+def without_pruning_hooks(module: nn.Module) -> Any:
+    """A copy of a pruned module in which the pruned weights are plain zeros, or else the module."""
+    if not prune.is_pruned(module):
+        return module
+    # A pruned weight is computed from a parameter and a mask, and `deepcopy` refuses its graph.
+    attributes = (value for part in module.modules() for value in vars(part).values())
+    detached = {id(value): value.detach() for value in attributes if isinstance(value, Tensor)}
+    twin = copy.deepcopy(module, detached)
+    for part in twin.modules():
+        for hook in forward_hooks(part):
+            if isinstance(hook.function, prune.BasePruningMethod):
+                prune.remove(part, hook.function._tensor_name)
+    return twin

@@ -4,6 +4,7 @@ Plain values are numbers, text and None, and lists, tuples and dicts of them. JS
 checkpoints loaded with `weights_only=True` can hold them.
 """
 
+from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -16,13 +17,33 @@ Integers = int | Sequence[int] | np.ndarray
 Numbers = float | Sequence[float] | np.ndarray
 
 
+class Settings(dict[Any, Any]):
+    """A dict whose keys can also be read as attributes, as those of a config library's can."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
 def to_plain(value: Any) -> Any:
-    """Convert NumPy's scalars and arrays to Python's numbers and lists, at any depth."""
+    """Convert NumPy's values, and other libraries' mappings and sequences, to Python's own.
+
+    It works at any depth. Subclasses of dict, list and tuple stay as they are.
+    """
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
-    if type(value) is dict:
+    if type(value) is dict or (is_config_container(value) and isinstance(value, Mapping)):
         return {to_plain(key): to_plain(item) for key, item in value.items()}
+    if is_config_container(value):
+        return list(map(to_plain, value))
     return type(value)(map(to_plain, value)) if type(value) in (list, tuple) else value
+
+
+def is_config_container(value: Any) -> bool:
+    """Whether a value is a `Mapping` or a `Sequence` of another kind than Python's usual ones."""
+    usual = dict | list | tuple | str | bytes | bytearray | range | deque | torch.nn.Module
+    return isinstance(value, Mapping | Sequence) and not isinstance(value, usual)
 
 
 def is_plain(value: Any) -> bool:

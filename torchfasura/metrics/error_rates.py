@@ -1,5 +1,7 @@
 """The error rates as a torchmetrics metric."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torchmetrics import Metric
@@ -24,6 +26,12 @@ class ErrorRates(Metric):
         """Score what a receiver returned against the bits `sent [..., K, B]`."""
         counts = count_errors(decoded.messages, decoded.valid, sent, sent_valid)
         self.counts.append(counts.view(-1, 4))
+
+    def sync(self, *arguments: Any, **options: Any) -> None:
+        """Gather all processes' counts. One with no frames adds no rows, of the right dtype."""
+        if isinstance(self.counts, list) and not self.counts:
+            self.counts.append(torch.zeros(0, 4, dtype=torch.int64, device=self.device))
+        super().sync(*arguments, **options)
 
     def compute(self) -> dict[str, Tensor]:
         """Each field of `Rates` as a tensor: `p_md`, `p_fa`, `p_e`, `p_e_interval` and so on."""

@@ -1,5 +1,6 @@
 """Reading checkpoints, which hold plain values and tensors. `docs/training.md` has the format."""
 
+import zipfile
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
@@ -20,9 +21,12 @@ from torchfasura.serialization.codebooks import CodebookId, resolve_scheme
 from torchfasura.serialization.fingerprints import constants_of
 from torchfasura.serialization.partial_weights import fit_weights_to_stage
 from torchfasura.serialization.preset_table import SHIPPED, resolve_shipped_path
+from torchfasura.stages import SLOTS
 
 RECEIVER_VERSION = 3
-"""The version of the checkpoint format that is written today."""
+"""The version of the checkpoint format that `save_checkpoint` writes."""
+TRAINING_VERSION = 4
+"""The version that a training writes. It may hold weights without a description of their stages."""
 CHECKPOINT_SUFFIXES = (".ckpt", ".pt", ".pth")
 STAGES_PREFIX = "stages."
 """The start of a trained stage's keys in a checkpoint's `state_dict`, before the slot."""
@@ -30,8 +34,10 @@ LOOP_SETTINGS = ("max_rounds", "patience", "min_confidence", "fallback", "antenn
 """The arguments of `Receiver` that a checkpoint stores as plain values."""
 TIED_SCHEME_FIELDS = ("message_bits", "channel_uses", "pilots")
 """The fields of a `Scheme` that must be the same as those that a stage was trained for."""
+_FOLDER_FLAG = 0x10
 _REQUIRED_FIELDS: dict[int, dict[str, type]] = old_checkpoints.REQUIRED_FIELDS | {
-    RECEIVER_VERSION: {"stages": dict, "scheme": dict, "receiver": dict, "weights": dict}
+    version: {"stages": dict, "scheme": dict, "receiver": dict, "weights": dict}
+    for version in (RECEIVER_VERSION, TRAINING_VERSION)
 }
 
 
@@ -72,7 +78,8 @@ class Checkpoint:
         self.entry = entry
         self.settings = entry["receiver"]
         state = {uncompiled_key(key): values for key, values in state.items()}
-        self.weights = entry["weights"] | _weights_with_prefix(STAGES_PREFIX, state)
+        trained = {} if entry.get("has_all_weights") else _weights_with_prefix(STAGES_PREFIX, state)
+        self.weights = entry["weights"] | trained
         self.stages = {
             slot: SavedStage(PlainSpec(plan), _weights_with_prefix(f"{slot}.", self.weights))
             for slot, plan in entry["stages"].items()
@@ -115,8 +122,18 @@ class Checkpoint:
             raise InputError(f"{self.path} holds {contents}{fix}")
         return self.stages[slot]
 
+    def require_description(self) -> None:
+        """Refuse to build anything from a checkpoint that holds only the weights of a training."""
+        if reason := self.entry.get("not_described"):
+            raise InputError(
+                f"{self.path} holds weights, but does not say how to build their receiver: make "
+                "it as you did for the training, and call "
+                f"load_weights(receiver, {str(self.path)!r}). The cause was: {reason}"
+            )
+
     def stage(self, slot: str) -> nn.Module:
         """Build the stage for `slot` as a new module with its weights, in eval mode."""
+        self.require_description()
         return self._rebuild_with_weights(*self.saved_stage(slot))
 
     def whole_receiver(self) -> nn.Module | None:
@@ -124,6 +141,7 @@ class Checkpoint:
 
         A plain `Receiver` of its stages and settings needs none. A subclass, for example, has one.
         """
+        self.require_description()
         plan = self.entry.get("whole")
         if plan is None:
             return None
@@ -182,12 +200,32 @@ class Checkpoint:
 def read_tensors(path: str | Path) -> Any:
     """Read a file of `torch.save` to the CPU, unpickling nothing but tensors and plain values."""
     path = check_readable(resolve_shipped_path(path), MAX_ARRAY_BYTES)
+    check_archive(path)
     try:
         return torch.load(path, map_location="cpu", weights_only=True)
     except Exception:  # A damaged archive fails in many ways.
         raise InputError(
             f"{path} is truncated, damaged or holds more than weights: copy or train it again"
         ) from None
+
+
+def check_archive(path: str | Path) -> None:
+    """Refuse a file of `torch.save` whose checksums fail, since `torch.load` does not test them."""
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":  # torch's old format has no checksums
+            return
+    try:
+        with zipfile.ZipFile(path) as archive:
+            entries = archive.infolist()
+            # Torch leaves a tensor unread, and so random, if a flipped bit marks it as a folder.
+            is_sound = not any(entry.external_attr & _FOLDER_FLAG for entry in entries)
+            is_sound &= sum(entry.file_size for entry in entries) <= MAX_ARRAY_BYTES
+            has_checksums = any(entry.CRC for entry in entries)  # torch can be told to write none
+            is_sound = is_sound and not (has_checksums and archive.testzip())
+    except Exception:  # A damaged archive fails in many ways.
+        is_sound = False
+    if not is_sound:
+        raise InputError(f"{path} is truncated or damaged: copy or train it again")
 
 
 def is_state_dict(value: Any) -> bool:
@@ -263,6 +301,8 @@ def read_weights(source: Any, slot: str | None) -> tuple[Mapping[str, Tensor], C
         if is_state_dict(content):
             return content, None
         checkpoint = Checkpoint(source, content)
+        if slot == "receiver":
+            return checkpoint.weights, checkpoint
         return checkpoint.saved_stage(slot).weights, checkpoint
     if not is_state_dict(source):
         raise InputError(
@@ -285,12 +325,14 @@ def load_weights(
     """Put weights into a stage of your own making, and return it.
 
     Args:
-        stage: The module.
+        stage: The module. A whole receiver takes all the weights of a checkpoint.
         source: A `state_dict`, a file of one, a checkpoint or `shipped:NAME`.
         slot: Whose weights to take, if a checkpoint holds several stages.
         strict: If false, the stage may have more or fewer layers, or other parameters. It takes
             what fits, and a warning names the rest.
     """
+    if slot is None and all(hasattr(stage, name) for name in ("codebook", *SLOTS)):
+        slot = "receiver"
     return assign_weights(stage, weights_of(source, slot), strict)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
+from torchfasura.core.plain import to_plain
 from torchfasura.scheme import Codebook, Scheme
 from torchfasura.scheme.sizes import SCHEMES
 from torchfasura.serialization.config import normalise_key
@@ -124,8 +125,8 @@ def resolve_scheme(given: SchemeLike, users: int) -> Scheme:
     """
     if isinstance(given, Scheme):
         return given
-    if isinstance(given, dict):
-        fields = {normalise_key(key): value for key, value in given.items()}
+    if isinstance(given, Mapping):
+        fields = {normalise_key(key): value for key, value in to_plain(given).items()}
         # Empty stands for the default, but None is also a value that this field can take.
         fields = {k: v for k, v in fields.items() if v is not None or k == "design_snr_db"}
         return Scheme.named(str(fields.pop("name", "paper")), users, **fields)

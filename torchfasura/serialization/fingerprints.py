@@ -22,7 +22,12 @@ from torch import Tensor, nn
 
 from torchfasura.core import modules
 from torchfasura.core.plain import is_plain
-from torchfasura.serialization.user_code import foreign_packages, is_user_code, package_of
+from torchfasura.serialization.user_code import (
+    foreign_packages,
+    is_user_code,
+    package_of,
+    without_config_library,
+)
 
 DATA_SUFFIXES = (
     *(".pt", ".pth", ".ckpt", ".safetensors", ".onnx", ".pkl", ".npy", ".npz", ".mat", ".h5"),
@@ -107,7 +112,7 @@ class _Hasher:
 
     def digest(self, value: Any) -> bytes:
         """Return the SHA-256 digest of any value. Each object is hashed only once."""
-        value = value.item() if isinstance(value, np.generic) else value
+        value = value.item() if isinstance(value, np.generic) else without_config_library(value)
         if isinstance(value, str | PurePath):
             return self._digest_data_file(str(value)) or _sha256(repr(value))
         if value is None or isinstance(value, _TYPES_HASHED_BY_REPR):

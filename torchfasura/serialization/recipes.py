@@ -112,7 +112,7 @@ class Recipe:
     def _from_mapping(cls, given: Mapping[str, Any], name: str, folder: Path) -> "Recipe":
         """From the keys of a receiver file. Other files are looked for in `folder` first."""
         keys = [*SETTINGS, *TRACKING_ARGUMENTS, *RECIPE_KEYS]
-        given = _without_nones(match_keys(given, keys, "receiver key"))
+        given = _without_nones(match_keys(to_plain(given), keys, "receiver key"))
         preset = given.pop("preset", given.pop("receiver", "paper"))
         if not isinstance(preset, nn.Module):
             preset = str(preset)
@@ -207,6 +207,10 @@ class Recipe:
                 arguments[slot] = self.spec(slot).build()
         return arguments
 
+    def with_fresh_weights(self) -> "Recipe":
+        """The same recipe with each stage built, and untrained weights from torch's generator."""
+        return self._with_modules({slot: self.spec(slot).build() for slot in self.module_slots})
+
     def built_on(self, device: torch.device) -> "Recipe":
         """The same recipe with each stage built. Modules on another device are copied from it."""
         settings = self.arguments()
@@ -214,11 +218,7 @@ class Recipe:
         modules |= {} if self.live is None else {"live": self.live}
         placed = dict(on_device(nn.ModuleDict(modules), device).items())
         live = placed.pop("live", None)
-        specs = {
-            slot: StageSpec(module, slot, module, checkpoint=self.spec(slot).checkpoint)
-            for slot, module in placed.items()
-        }
-        return replace(self, live=live)._with_stages(specs)
+        return replace(self, live=live)._with_modules(placed)
 
     def identity(self) -> dict[str, Any]:
         """How a result file describes the receiver. Weights are described by a digest."""
@@ -260,6 +260,14 @@ class Recipe:
         """A copy with these stages in their slots."""
         sources = {slot: spec.source for slot, spec in specs.items()}
         return replace(self, settings=self.settings | sources, _specs={**self._specs, **specs})
+
+    def _with_modules(self, modules: Mapping[str, nn.Module]) -> "Recipe":
+        """A copy with these built stages in their slots, which still knows their checkpoints."""
+        specs = {
+            slot: StageSpec(module, slot, module, checkpoint=self.spec(slot).checkpoint)
+            for slot, module in modules.items()
+        }
+        return self._with_stages(specs)
 
     def _with_tracking_arguments(self, arguments: dict[str, Any]) -> "Recipe":
         """A copy whose tracking stages all get these constructor arguments."""

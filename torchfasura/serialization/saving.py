@@ -12,7 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from torchfasura.core.errors import InputError
-from torchfasura.core.modules import registry_of, uncompiled, uncompiled_state_dict
+from torchfasura.core.modules import (
+    registry_of,
+    uncompiled,
+    uncompiled_state_dict,
+    without_pruning_hooks,
+)
+from torchfasura.core.plain import is_plain
 from torchfasura.files.text import check_writable, write_atomically
 from torchfasura.scheme import System
 from torchfasura.serialization._object_format.blueprints import blueprint, verified_copy
@@ -53,6 +59,7 @@ def save_checkpoint(receiver: nn.Module, path: str | Path, overwrite: bool = Fal
     """
     if check_writable(path, overwrite).suffix.lower() not in CHECKPOINT_SUFFIXES:
         raise InputError(f"{path} must end in one of {', '.join(CHECKPOINT_SUFFIXES)}")
+    receiver = without_pruning_hooks(receiver)
     content = describe_receiver(receiver)
     state = {
         f"{STAGES_PREFIX}{slot}.{key}": values
@@ -149,15 +156,24 @@ def _stages_of(receiver: nn.Module) -> dict[str, nn.Module]:
 
 def _check_loads_safely(extra_state: dict[str, Any]) -> None:
     """Refuse values of `get_extra_state` that `torch.load(weights_only=True)` cannot read."""
-    try:
-        file = io.BytesIO()
-        torch.save(extra_state, file)
-        torch.load(io.BytesIO(file.getvalue()), weights_only=True)
-    except Exception:  # Pickling fails in many ways.
+    if not loads_safely(extra_state):
         raise InputError(
             f"a checkpoint cannot hold {', '.join(extra_state)}: let get_extra_state return only "
             "numbers, text and tensors"
-        ) from None
+        )
+
+
+def loads_safely(value: Any) -> bool:
+    """Whether `torch.load(weights_only=True)` can read a value back."""
+    if type(value) in (Tensor, nn.Parameter) or is_plain(value):
+        return True
+    try:
+        file = io.BytesIO()
+        torch.save(value, file)
+        torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    except Exception:  # Pickling fails in many ways.
+        return False
+    return True
 
 
 def strip_checkpoint(source: str | Path, target: str | Path, overwrite: bool = False) -> None:

@@ -16,7 +16,7 @@ from torch.nn.parameter import is_lazy
 
 from torchfasura.core.errors import InputError
 from torchfasura.core.modules import uncompiled, uncompiled_state_dict
-from torchfasura.core.plain import is_plain
+from torchfasura.core.plain import is_config_container, is_plain, to_plain
 from torchfasura.serialization._object_format.blueprints import blueprint
 from torchfasura.serialization._object_format.rebuilding import rebuild
 from torchfasura.serialization.checkpoints import (
@@ -64,6 +64,7 @@ class StageSpec:
     @classmethod
     def parse(cls, source: Any, slot: str) -> "StageSpec":
         """Tell which form `source` has, and read any file that it names."""
+        source = to_plain(source) if is_config_container(source) else source
         if isinstance(source, nn.Module):
             return cls(source, slot, module=source)
         if names_a_file(source) or is_state_dict(source):
@@ -83,6 +84,7 @@ class StageSpec:
     @classmethod
     def in_checkpoint(cls, checkpoint: Checkpoint, slot: str, path: str | Path) -> "StageSpec":
         """The stage for `slot` in a checkpoint that has been read from `path`."""
+        checkpoint.require_description()
         call, weights = checkpoint.saved_stage(slot)
         return cls(path, slot, None, call, weights, path, checkpoint=checkpoint)
 

@@ -1,11 +1,14 @@
 """Telling whose code a class or a function is: torchfasura's, a library's, or the caller's own."""
 
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from torch import nn
+
+from torchfasura.core.plain import Settings, is_config_container
 
 _LIBRARIES = {"torch", "torchfasura", "abc", "typing"}
 
@@ -39,3 +42,13 @@ def foreign_packages(module: nn.Module) -> set[str]:
     """
     classes = (base for part in module.modules() for base in type(part).__mro__[:-1])
     return {package_of(kind) for kind in classes if is_foreign_class(kind)}
+
+
+def without_config_library(value: Any) -> Any:
+    """A library's mapping as `Settings`, and its sequence as a list. Other values are returned.
+
+    A checkpoint holds such a container, OmegaConf's for example, in this form.
+    """
+    if not is_config_container(value) or is_user_code(type(value)):
+        return value
+    return Settings(value.items()) if isinstance(value, Mapping) else list(value)

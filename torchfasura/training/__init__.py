@@ -5,24 +5,22 @@ rounds of that trace again with gradients, and compares the stages' outputs with
 
 | Module | Content |
 |---|---|
-| `objective`, `replay` | That step without Lightning. Start reading at `receiver_losses`. |
-| `losses`, `site` | The formula of each loss |
+| `replay` | That step without Lightning. Start reading at `receiver_losses`. |
+| `losses` | The formula of each loss |
 | `whole_receiver`, `base` | `ReceiverTraining`, and its validation beside a baseline |
 | `one_stage` | `DetectorTraining` and `RefinerTraining`, which take several steps on each frame |
 | `data`, `saved` | Frames from a simulation, and from a file |
-| `batches`, `loading` | Batches of those frames, and their data loaders |
-| `monitor`, `summaries`, `callbacks` | TensorBoard, and Lightning's callbacks |
-| `command`, `configured` | Training from the command line |
-| `reloading`, `old_runs` | Loading a training from its checkpoint |
+| `batches` | Batches of those frames, and their data loaders |
+| `callbacks` | TensorBoard, and when a run validates |
+| `command` | Training from a config and the command line |
 """
 
 from torchfasura.experiments import check_stage
 from torchfasura.receiver import load_weights, save_checkpoint
 from torchfasura.training.batches import Batch
-from torchfasura.training.command import run
-from torchfasura.training.configured import ConfiguredTraining
+from torchfasura.training.callbacks import Monitor
+from torchfasura.training.command import ConfiguredTraining, run
 from torchfasura.training.data import Condition, SimulatedFrames
-from torchfasura.training.monitor import Monitor
 from torchfasura.training.objective import default_losses, denoising_loss, receiver_losses
 from torchfasura.training.one_stage import DetectorTraining, RefinerTraining, StageTraining
 from torchfasura.training.replay import Replay

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -16,6 +16,7 @@ from torchfasura.core.plain import from_numpy, to_plain
 from torchfasura.core.state import preserve_state
 from torchfasura.core.tensors import in_precision_of, is_on_device, is_trainable, on_device
 from torchfasura.learned import LearnedCodebook
+from torchfasura.metrics import Truth
 from torchfasura.metrics.error_rates import ErrorRates
 from torchfasura.receiver import Call, Decoded, Receiver
 from torchfasura.receiver.fallback import warn_if_fell_back
@@ -23,11 +24,10 @@ from torchfasura.receiver.presets import build_receiver
 from torchfasura.scheme import Codebook
 from torchfasura.serialization.codebooks import CodebookId
 from torchfasura.serialization.recipes import Recipe, Source
-from torchfasura.training.batches import Batch
-from torchfasura.training.callbacks import FinalValidation, PlateauSteps
+from torchfasura.serialization.training_runs import drop_unloadable_values
+from torchfasura.training.batches import NEEDS_SIMULATION_MESSAGE, Batch, Batches, as_batch
+from torchfasura.training.callbacks import FinalValidation, Monitor, PlateauSteps
 from torchfasura.training.data import SimulatedFrames
-from torchfasura.training.loading import NEEDS_SIMULATION_MESSAGE, Batches
-from torchfasura.training.monitor import Monitor
 from torchfasura.training.objective import decode_in_eval_mode, decode_with_trace
 
 RATE_NAMES = ("p_md", "p_fa", "p_e")
@@ -56,17 +56,20 @@ class Training(LightningModule):
         self.rates = nn.ModuleDict({"validation": ErrorRates(), "baseline": ErrorRates()})
         # A plain dict hides the receivers from DDP, which would broadcast their codebooks.
         self.receivers: dict[str, Receiver] = {"validation": receiver}
-        shares_codebook = self.baseline.codebook is receiver.codebook
-        # A baseline that does not follow a learning codebook needs frames sent on its own one.
-        self._baseline_is_apart = self.trains_codebook and not shares_codebook
-        codebook = _choose_baseline_codebook(
-            self.baseline, receiver.codebook, self._baseline_is_apart
-        )
-        self.receivers["baseline"] = build_receiver(self.baseline, codebook)
+        self._build_baseline()
+        self._warnings_given: set[str] = set()
         # These are the caches of `_batch_for_baseline`, `placed` and `validation_step`.
         self._baseline_batches: dict[bool, Batches] = {}
         self._copies: dict[tuple[str, torch.device], Receiver] = {}
         self._baseline_results: dict[tuple[int, complex], Decoded] = {}
+
+    def _build_baseline(self) -> None:
+        """Build the baseline receiver, on the trained receiver's codebook if it can share that."""
+        codebook = self.receivers["validation"].codebook
+        # A baseline that does not follow a learning codebook needs frames sent on its own one.
+        self._baseline_is_apart = self.trains_codebook and self.baseline.codebook is not codebook
+        codebook = _choose_baseline_codebook(self.baseline, codebook, self._baseline_is_apart)
+        self.receivers["baseline"] = build_receiver(self.baseline, codebook)
 
     @property
     def trains_codebook(self) -> bool:
@@ -119,11 +122,7 @@ class Training(LightningModule):
         raise NotImplementedError
 
     def description(self) -> dict[str, Any]:
-        """Return `{"torchfasura": …}`, the entry from which a checkpoint's receiver is rebuilt.
-
-        Raises:
-            InputError: If no checkpoint can hold the receiver.
-        """
+        """Return `{"torchfasura": …}`, the entry from which a checkpoint's receiver is rebuilt."""
         raise NotImplementedError
 
     def arguments_of_parts(self) -> dict[str, Any]:
@@ -161,16 +160,25 @@ class Training(LightningModule):
             self.check_saves()
 
     def check_saves(self) -> None:
-        """Check that a checkpoint can hold the receiver, so that a long run does not fail to save.
+        """Warn now, and not only at the first checkpoint, if that will hold only the weights."""
+        self._describe_or_warn()
 
-        If none can, this raises `InputError`, or only warns if the trainer writes no checkpoints.
-        """
-        try:
-            self.description()
-        except InputError as error:
-            if self.trainer.checkpoint_callbacks:
-                raise
-            warnings.warn(f"this receiver can be trained but not saved: {error}", stacklevel=1)
+    def _describe_or_warn(self) -> dict[str, Any]:
+        """Return `description()`, and warn once if it could not describe the receiver."""
+        description = self.description()
+        if reason := description["torchfasura"].get("not_described"):
+            self._warn_once(
+                "not described",
+                "checkpoints of this training hold its weights, but not how to build its receiver. "
+                "To use one, make the receiver again and call load_weights(receiver, CHECKPOINT). "
+                f"The cause: {reason}",
+            )
+        return description
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warnings_given:
+            self._warnings_given.add(topic)
+            warnings.warn(message, stacklevel=1)
 
     def with_every_parameter(self, loss: Tensor) -> Tensor:
         """Return `loss` plus zero times every trainable parameter, so that each has a gradient.
@@ -203,6 +211,7 @@ class Training(LightningModule):
         Returns:
             The calls of the trained receiver's stages, from which `Monitor` takes its figures.
         """
+        sample = as_batch(sample, self.placed().codebook)
         with preserve_state(self.placed(), self.device):
             decoded, calls = decode_with_trace(self.placed(), sample)
             loss = torch.stack([*self.batch_losses(sample, calls).values()]).sum()
@@ -220,6 +229,8 @@ class Training(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         """Log both receivers' error rates, and warn if neither decoded any message."""
+        if self.trainer.state.fn == "fit":  # Lightning would log one step before the trained one.
+            self.log("step", float(self.global_step), sync_dist=True)
         p_md = [self._log_rates(name, name, RATE_NAMES) for name in ("validation", "baseline")]
         if min(p_md) == 1:
             warnings.warn(
@@ -230,7 +241,8 @@ class Training(LightningModule):
 
     def test_step(self, batch: Batch, position: int) -> None:
         """Count both receivers' errors on a test batch, whose index in the loader is `position`."""
-        if self._is_repeated_batch(position):
+        batch = self._without_padding(as_batch(batch, self.placed().codebook), position)
+        if not len(batch.received):
             return
         decoded = decode_in_eval_mode(self.placed(), batch)
         baseline_batch = self._batch_for_baseline(batch)
@@ -245,7 +257,9 @@ class Training(LightningModule):
         self._log_rates("baseline", "test_baseline", (*RATE_NAMES, "p_e_low", "p_e_high"))
 
     def predict_step(self, batch: Any) -> Decoded:
-        """Decode a `Batch`, a tuple `(y, noise_variance, users)` or `y` alone, in eval mode."""
+        """Decode a `Batch`, a dict, `(y, noise_variance, users)` or `y` alone, in eval mode."""
+        if isinstance(batch, Mapping):
+            batch = batch["received"], batch.get("noise_variance"), batch.get("users")
         if isinstance(batch, Batch):
             batch = batch.received, batch.noise_variance, batch.users
         with preserve_state(self.placed(), self.device):
@@ -265,15 +279,23 @@ class Training(LightningModule):
             self._baseline_batches[is_test] = Batches(frames, data.batch_size)
         return self._baseline_batches[is_test].starting_at(batch.number).to(self.device)
 
-    def _is_repeated_batch(self, position: int) -> bool:
-        """Whether this process's test batch at `position` is padding, and must not be counted.
+    def _without_padding(self, batch: Batch, position: int) -> Batch:
+        """Return this process's test batch at `position`, without frames that another one counts.
 
-        To give all processes equally many batches, Lightning repeats the first ones at the end.
+        To give all processes equally many items, Lightning repeats the first ones at the end. An
+        item is a whole batch in our loaders, and one frame in a plain loader.
         """
-        sampler = getattr(self.trainer.test_dataloaders, "sampler", None)
-        return isinstance(sampler, DistributedSampler) and (
-            position * sampler.num_replicas + sampler.rank >= len(sampler.dataset)  # type: ignore[arg-type]
-        )
+        loader: Any = self.trainer.test_dataloaders
+        sampler = getattr(loader, "sampler", None)
+        if not isinstance(sampler, DistributedSampler):
+            return batch
+        own_items = len(range(sampler.rank, len(loader.dataset), sampler.num_replicas))
+        frames = None if position < own_items else 0
+        if loader.batch_size is not None:
+            frames = max(own_items - position * loader.batch_size, 0)
+        noise = None if batch.noise_variance is None else batch.noise_variance[:frames]
+        truth = Truth(*(part[:frames] for part in batch.truth))
+        return Batch(batch.received[:frames], noise, truth, batch.number)
 
     def _count_errors(self, name: str, decoded: Decoded, batch: Batch) -> None:
         """Add a batch's misses and false alarms to the running rates of the receiver `name`."""
@@ -297,7 +319,13 @@ class Training(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Add the receiver's description to a checkpoint, and make all its values plain."""
         # One NumPy number, in an optimiser's state or anywhere, would make it unsafe to load.
-        checkpoint.update(to_plain(checkpoint | self.description()))
+        checkpoint.update(to_plain(checkpoint | self._describe_or_warn()))
+        if dropped := drop_unloadable_values(checkpoint):
+            self._warn_once(
+                "dropped",
+                f"checkpoints leave out {', '.join(dropped)}, since they can hold only numbers, "
+                "text and tensors, in lists and dicts",
+            )
 
 
 def _choose_baseline_codebook(baseline: Recipe, codebook: Codebook, is_learning: bool) -> Codebook:

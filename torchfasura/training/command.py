@@ -1,35 +1,98 @@
-"""The LightningCLI behind the training scripts."""
+"""Training from a config: `ConfiguredTraining`, and the LightningCLI behind the scripts."""
 
 import json
 import os
+import shutil
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 from jsonargparse import ArgumentError
+from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
+from torch import nn
 
 from torchfasura.core.checks import resolve_device
-from torchfasura.core.errors import InputError
+from torchfasura.core.errors import InputError, unknown_name_error
+from torchfasura.core.limits import MAX_USERS
+from torchfasura.core.plain import to_plain
 from torchfasura.experiments.running.workers import (
     check_gpus_for_training,
     close_group_at_exit,
     cluster_plugins,
     process_count,
 )
+from torchfasura.experiments.setup import Setup
+from torchfasura.files.text import write_atomically
+from torchfasura.learned import LearnedCodebook
+from torchfasura.receiver import Receiver
 from torchfasura.serialization.checkpoints import read_checkpoint
 from torchfasura.serialization.config import read_config
-from torchfasura.training.configured import ConfiguredTraining
+from torchfasura.serialization.recipes import Recipe
+from torchfasura.training.callbacks import MAIN_METRIC
 from torchfasura.training.data import SimulatedFrames
-from torchfasura.training.monitor import MAIN_METRIC
-from torchfasura.training.one_stage import StageTraining
+from torchfasura.training.one_stage import NameOrMapping, StageTraining
+from torchfasura.training.replay import TRAINABLE_PARTS
 from torchfasura.training.saved import SavedFrames
+from torchfasura.training.whole_receiver import ReceiverTraining
+
+
+class ConfiguredTraining(ReceiverTraining):
+    """Trains the stages of a receiver that have parameters.
+
+    Args:
+        receiver: A preset, a YAML file, a checkpoint, or a mapping like that file.
+        scheme: A scheme's name, taken at its highest load, or a mapping of `Scheme` fields. So
+            `paper` has the 16-bit CRC here.
+        codebook_seed: Seed of the codebook to train on. By default a checkpoint's own, or else 0.
+        codebook: A codebook file, in place of the scheme and its seed.
+        freeze: Slots whose parameters are to stay as they are, or `codebook`.
+        learning_rate: Adam's, at the start of a cosine decay. Or give optimizer and lr_scheduler.
+        rounds: How many rounds of each frame to learn from.
+        loss: The import path of a function of a `Replay`, in place of the default losses.
+        loss_weights: Weights of the losses by name, in place of the defaults.
+        baseline: The receiver to show beside it, on the same validation frames.
+        learn: The parts of the codebook to train: pilots, spreading, energy_split.
+    """
+
+    slot = "receiver"
+
+    def __init__(
+        self,
+        receiver: str | dict[str, str | int | float | NameOrMapping],
+        scheme: NameOrMapping | None = None,
+        codebook_seed: int | None = None,
+        codebook: str | None = None,
+        freeze: list[str] | None = None,
+        learning_rate: float = 0.01,
+        rounds: int = 3,
+        loss: Callable[..., Any] | None = None,
+        loss_weights: dict[str, float] | None = None,
+        baseline: str = "paper",
+        learn: list[str] | None = None,
+    ) -> None:
+        scheme, freeze, learn = to_plain((scheme, freeze, learn))
+        recipe = Recipe.of(receiver)
+        initial_codebook = Setup(scheme, codebook_seed, codebook).codebook_for(recipe, MAX_USERS)
+        module = Receiver.preset(recipe.with_fresh_weights(), initial_codebook)
+        if learn:
+            module.codebook = LearnedCodebook(initial_codebook, learn)
+        if not isinstance(receiver, nn.Module):  # Stages from files come in eval mode.
+            module.train()
+        for slot in freeze or ():
+            filled_slots = [part for part in TRAINABLE_PARTS if getattr(module, part) is not None]
+            if slot not in filled_slots:
+                raise unknown_name_error("slot to freeze", slot, filled_slots)
+            getattr(module, slot).requires_grad_(False)
+        super().__init__(module, learning_rate, rounds, loss, loss_weights, baseline)
+        is_named = codebook_seed is not None or codebook is not None
+        self._has_default_codebook = not is_named and not recipe.knows_codebook
 
 
 class _SafeCheckpointIO(TorchCheckpointIO):
@@ -39,32 +102,76 @@ class _SafeCheckpointIO(TorchCheckpointIO):
         return read_checkpoint(path)
 
 
+class _BestOfWholeRun(ModelCheckpoint):
+    """Keeps best.ckpt. A resumed run has a new folder, which starts with the best one so far."""
+
+    @property
+    def state_key(self) -> str:
+        """The key of a plain `ModelCheckpoint`, under which all releases have saved its state."""
+        return super().state_key.replace(type(self).__qualname__, ModelCheckpoint.__qualname__, 1)
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        self._trainer = trainer
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Copy the earlier best checkpoint into this run's folder, and take over its score."""
+        trainer = self._trainer
+        saved = Path(state_dict["best_model_path"] or "best.ckpt")
+        # The run's folder may have been moved, so look beside the resumed checkpoint first.
+        paths = Path(str(trainer.ckpt_path)).with_name(saved.name), saved
+        earlier = next((path for path in paths if path.is_file()), None)
+        if trainer.state.fn != "fit" or earlier is None:
+            return
+        # That file may be from a later step than the resumed one, so it knows its score best.
+        state = read_checkpoint(earlier).get("callbacks", {}).get(self.state_key, {})
+        if (score := state.get("best_model_score")) is None:
+            return
+        best = Path(str(self.dirpath), saved.name)
+        if trainer.is_global_zero and best.resolve() != earlier.resolve():
+            best.parent.mkdir(parents=True, exist_ok=True)
+            with write_atomically(best) as scratch:
+                shutil.copyfile(earlier, scratch)
+        places = {"best_model_path": str(best), "kth_best_model_path": str(best)}
+        super().load_state_dict(
+            state | places | {"dirpath": self.dirpath, "best_k_models": {str(best): score}}
+        )
+
+
 class _TrainingCli(LightningCLI):
-    """A LightningCLI that loads checkpoints safely, and lists our options first in its help."""
+    """A LightningCLI that loads checkpoints safely, and builds from the config alone.
+
+    Lightning would take the model's arguments from `ckpt_path`, unchecked. So that option is our
+    own here, and Lightning's parser knows it as `checkpoint`.
+    """
 
     @staticmethod
     def subcommands() -> dict[str, set[str]]:
         """Offer Lightning's `fit`, `validate` and `test`, and not `predict`."""
-        return {name: LightningCLI.subcommands()[name] for name in ("fit", "validate", "test")}
+        skipped = LightningCLI.subcommands()
+        return {name: skipped[name] | {"ckpt_path"} for name in ("fit", "validate", "test")}
 
     def add_arguments_to_parser(self, parser: Any) -> None:
-        """Shorten the usage line, and move the Trainer's many options to the end of the help."""
+        """Add `--ckpt_path`, shorten the usage line, and put the Trainer's options last."""
+        parser.add_argument(
+            "--checkpoint",
+            "--ckpt_path",
+            type=str | None,
+            help="The checkpoint to resume, validate or test.",
+        )
         parser.usage = (
             "%(prog)s --config FILE [--model.NAME VALUE] [--data.NAME VALUE] [--trainer.NAME VALUE]"
         )
+        # This list is argparse's own, which has no public way to order its groups.
         parser._action_groups.sort(key=lambda group: group is parser.groups["trainer"])
 
-    def _parse_ckpt_path(self) -> None:
-        """Do nothing, so that the config alone says what to build.
-
-        Lightning's own method would take arguments from the checkpoint, unchecked.
-        """
-
-    def before_fit(self) -> None:
-        """Make the trainer read checkpoints without unpickling objects."""
+    def run_subcommand(self, **arguments: Any) -> None:
+        """Call the trainer's `fit`, `validate` or `test`, with checkpoints read safely."""
         self.trainer.strategy.checkpoint_io = _SafeCheckpointIO()
+        checkpoint = self.config[self.subcommand].checkpoint
+        getattr(self.trainer, str(self.subcommand))(**arguments, ckpt_path=checkpoint)
 
-    before_validate = before_test = before_fit
+    fit = validate = test = run_subcommand
 
     def after_fit(self) -> None:
         """Print the path of the best checkpoint, and the command that starts TensorBoard."""
@@ -104,7 +211,7 @@ def run(
         "enable_model_summary": False,
         "logger": None,
         "callbacks": [
-            ModelCheckpoint(filename="best", monitor=MAIN_METRIC, save_on_train_epoch_end=True),
+            _BestOfWholeRun(filename="best", monitor=MAIN_METRIC, save_on_train_epoch_end=True),
             ModelCheckpoint(filename="last", save_on_train_epoch_end=True),
         ],
     }
@@ -160,5 +267,13 @@ def _inline_config_files(arguments: Sequence[str]) -> list[str]:
         parts = [flag, value] if equals and flag == "--config" else [argument]
         for part in parts:
             is_file_name = words[-1:] in (["--config"], ["-c"])
-            words.append(json.dumps(read_config(part), default=str) if is_file_name else part)
+            words.append(_config_as_json(part) if is_file_name else part)
     return words
+
+
+def _config_as_json(path: str) -> str:
+    """Return a config file's content as JSON, with `ckpt_path` under the parser's name for it."""
+    config = read_config(path)
+    if "ckpt_path" in config:
+        config["checkpoint"] = config.pop("ckpt_path")
+    return json.dumps(config, default=str)

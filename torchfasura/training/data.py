@@ -1,8 +1,8 @@
 """Simulated frames for training, validation and test, each made from its seed and number alone."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torch
@@ -13,12 +13,12 @@ from torchfasura.channel.frames import draw_repeatable_frame
 from torchfasura.channel.gradients import check_passes_gradients
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_FRAMES, MAX_USERS
-from torchfasura.core.plain import as_list, make_fields_plain
+from torchfasura.core.plain import as_list, make_fields_plain, or_default
 from torchfasura.experiments.running.runner import check_grid
 from torchfasura.experiments.setup import build_channel
 from torchfasura.scheme import Codebook
-from torchfasura.training.batches import Sample
-from torchfasura.training.loading import FrameSource
+from torchfasura.serialization.config import match_keys
+from torchfasura.training.batches import FrameSource, Sample, training_seed
 
 BATCHES_PER_EPOCH = 32
 """The default length of an epoch, in batches."""
@@ -130,7 +130,8 @@ class SimulatedFrames(FrameSource):
         validation: The kinds to validate on. By default the same.
         frames_per_epoch: New training frames between validations. By default 32 batches.
         validation_frames: How many frames to validate on. The same ones serve every validation.
-        seed: Seed of the frames.
+        seed: Seed of all frames. By default the training frames follow `seed_everything`, and the
+            validation and test frames have seed 0.
         workers: Processes that simulate frames beside the training, unless the codebook learns.
         batch_size: Frames in each step.
         test: The kinds to test and predict on. By default those of validation.
@@ -143,7 +144,7 @@ class SimulatedFrames(FrameSource):
         validation: list[Condition] | None = None,
         frames_per_epoch: int | None = None,
         validation_frames: int = 16,
-        seed: int = 0,
+        seed: int | None = None,
         workers: int = 0,
         batch_size: int = 1,
         test: list[Condition] | None = None,
@@ -156,23 +157,36 @@ class SimulatedFrames(FrameSource):
             frames_per_epoch = BATCHES_PER_EPOCH * batch_size
         check_integer("frames_per_epoch", frames_per_epoch, 1, MAX_FRAMES)
         check_integer("validation_frames", validation_frames, 1, MAX_FRAMES)
-        self.training = as_list(training)
-        self.validation = as_list(validation or training)
+        self.training = _as_conditions(training)
+        self.validation = _as_conditions(validation or training)
         self.frames_per_epoch = int(frames_per_epoch)
         self.validation_frames = int(validation_frames)
         check_integer("test_frames", test_frames, 1, MAX_FRAMES)
-        self.test = as_list(test or self.validation)
+        self.test = _as_conditions(test or self.validation)
         self.test_frames = int(test_frames)
+        if seed is not None:
+            check_integer("seed", seed, 0, 2**63 - 1)
         self.seed = seed
 
     def training_frames(self, codebook: Codebook) -> SimulatedDataset:
         sizes = self.frames_per_epoch, self.batch_size
-        return SimulatedDataset(codebook, self.training, Purpose.TRAINING, self.seed, *sizes)
+        return SimulatedDataset(
+            codebook,
+            self.training,
+            Purpose.TRAINING,
+            or_default(self.seed, training_seed()),
+            *sizes,
+        )
 
     def differentiable_frames(self, codebook: Codebook) -> SimulatedDataset:
         sizes = self.frames_per_epoch, self.batch_size
         return SimulatedDataset(
-            codebook, self.training, Purpose.TRAINING, self.seed, *sizes, differentiable=True
+            codebook,
+            self.training,
+            Purpose.TRAINING,
+            or_default(self.seed, training_seed()),
+            *sizes,
+            differentiable=True,
         )
 
     def frames_to_test(self, codebook: Codebook) -> SimulatedDataset:
@@ -200,7 +214,18 @@ class SimulatedFrames(FrameSource):
                 "raise validation_frames or test_frames, or list fewer in `validation` or `test`",
                 stacklevel=1,
             )
-        return SimulatedDataset(codebook, conditions, purpose, self.seed, count)
+        return SimulatedDataset(codebook, conditions, purpose, self.seed or 0, count)
+
+
+def _as_conditions(given: Any) -> list[Condition]:
+    """Return a list of `Condition`s from one or several, each of which may be a mapping."""
+    names = [each.name for each in fields(Condition)]
+    return [
+        Condition(**match_keys(each, names, "field of a condition"))
+        if isinstance(each, Mapping)
+        else each
+        for each in as_list(given)
+    ]
 
 
 def _range_ends(value: Any) -> tuple[Any, ...]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torchfasura._compat import renamed_arguments
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_USERS
 from torchfasura.core.plain import is_plain, to_plain
@@ -21,10 +22,10 @@ from torchfasura.serialization._object_format.blueprints import blueprint, verif
 from torchfasura.serialization.codebooks import CodebookId, choose_codebook, resolve_scheme
 from torchfasura.serialization.recipes import Recipe
 from torchfasura.serialization.stage_specs import build_stage, names_a_file
+from torchfasura.serialization.training_runs import count_steps_as_batches, upgrade_version_1_run
 from torchfasura.training import losses
-from torchfasura.training.batches import Batch, Sample
+from torchfasura.training.batches import Batch, RepeatingLoader, Sample, as_batch
 from torchfasura.training.objective import decode_with_trace, mean_losses, resolve_loss_weights
-from torchfasura.training.old_runs import upgrade_one_stage_run
 from torchfasura.training.replay import Replay
 from torchfasura.training.whole_receiver import ReceiverTraining
 
@@ -37,7 +38,9 @@ MAX_GRADIENT_NORM = 1.0
 class StageTraining(ReceiverTraining):
     """Trains one stage. It decodes each frame once, and takes several steps on its rounds.
 
-    Each step learns from one round, which is cheaper than a new frame for every step.
+    Each step learns from one round, which is cheaper than a new frame for every step. The loader of
+    `SimulatedFrames` or `SavedFrames` gives each batch `steps_per_frame` times, so every step is an
+    ordinary one to Lightning. Any other loader gets one step for each batch, on all its rounds.
 
     Args:
         stage: The module to train: a class path, {class_path, init_args}, a checkpoint or
@@ -45,7 +48,7 @@ class StageTraining(ReceiverTraining):
         receiver: The receiver around it: a preset, a YAML file, or a mapping like that file.
         scheme: A scheme's name, or a mapping of `Scheme` fields. By default that of the receiver's
             codebook, if it has one, or else `paper`, which has the 16-bit CRC here.
-        codebook_seed: Seed of the codebook to train on. By default the receiver's too, or else 1.
+        codebook_seed: Seed of the codebook to train on. By default the receiver's too, or else 0.
         baseline: The receiver to show beside it, on the same validation frames.
         learning_rate: Adam's, at the start of a cosine decay over the whole run.
         steps_per_frame: Optimiser steps on each frame, each on one round.
@@ -72,6 +75,7 @@ class StageTraining(ReceiverTraining):
     ) -> None:
         check_integer("steps_per_frame", steps_per_frame, 1, 1000)
         check_integer("training_rounds", training_rounds, 1, 1000)
+        stage, receiver, scheme, loss_weights = to_plain((stage, receiver, scheme, loss_weights))
         module = build_stage(stage, self.slot)
         recipe = Recipe.of(receiver)
         if not list(module.parameters()):
@@ -87,13 +91,14 @@ class StageTraining(ReceiverTraining):
         )
         self.recipe = recipe
         self.scheme = codebook.scheme
-        self.make_optimizer = self._make_adam
+        self._has_default_codebook = codebook_seed is None and not full_recipe.knows_codebook
         self.weights = resolve_loss_weights(module, self.default_weights, loss_weights)
         # A subclass that has its own `training_step` steps the optimiser itself.
         self.automatic_optimization = type(self).training_step is StageTraining.training_step
         self._own_objects = []
-        # These are the present batch's rounds that still await their optimiser step.
+        # These are the rounds of the batch with this number that still await their step.
         self._waiting: list[list[Call]] = []
+        self._waiting_number: int | None = None
         self.save_hyperparameters(logger=False)
         # Live objects would make the checkpoint unsafe to load.
         scheme = scheme if isinstance(scheme, str | None) else asdict(self.scheme)
@@ -107,6 +112,11 @@ class StageTraining(ReceiverTraining):
     def stage(self) -> Any:
         """The module that is trained."""
         return self.stages[self.slot]
+
+    @property
+    def steps_per_batch(self) -> int:
+        """How many times in a row the data module's loader is to give each training batch."""
+        return self.hparams["steps_per_frame"] if self.automatic_optimization else 1
 
     def losses(self, arguments: tuple[Any, ...], truth: Truth) -> dict[str, Tensor]:
         """Call the stage on one round, and return its unweighted losses by name.
@@ -157,23 +167,31 @@ class StageTraining(ReceiverTraining):
         """Return the stages' calls in the one round that the next optimiser step learns from.
 
         The first call for a batch decodes it, and queues `steps_per_frame` of its rounds in random
-        order. Each call then takes one round from that queue.
+        order. Each call then takes one round from that queue. If the loader does not repeat its
+        batches, the result has all rounds.
         """
-        if not self._waiting:
+        if not self._waiting or batch.number != self._waiting_number:
             untrained = self._untrained_parts()
             with preserve_modes(untrained):
                 untrained.eval()
                 calls = super().calls_to_learn_from(batch)
-            # The learning rate finder compares losses between steps, so it gets all rounds.
-            if self._is_finding_learning_rate():
+            steps = self.hparams["steps_per_frame"]
+            is_repeated = isinstance(self.trainer.train_dataloader, RepeatingLoader)
+            if self.automatic_optimization and not is_repeated:
+                if steps > 1:
+                    self._warn_once(
+                        "not repeated",
+                        "steps_per_frame needs SimulatedFrames or SavedFrames. With this loader, "
+                        "each batch gives one step on all its rounds: set steps_per_frame to 1",
+                    )
                 return calls
             # The frame's number picks the rounds, so that a resumed run repeats an unbroken one.
             generator = torch.Generator().manual_seed(batch.number)
-            steps = self._steps_per_batch()
             pairs = pair_rounds_with_truth(self.placed(), calls, batch.truth)
             rounds = [round_calls for round_calls, _ in pairs]
             order = torch.randperm(len(rounds), generator=generator).repeat(steps)
             self._waiting = [rounds[number] for number in order[:steps].tolist()]
+            self._waiting_number = batch.number
         return self._waiting.pop(0)
 
     def training_step(self, sample: Batch, position: int = 0) -> Any:
@@ -184,8 +202,9 @@ class StageTraining(ReceiverTraining):
         """
         if self.automatic_optimization:
             return super().training_step(sample)
+        sample = as_batch(sample, self.placed().codebook, self.global_step)
         optimizer: Any = self.optimizers()
-        for _ in range(self._steps_per_batch()):
+        for _ in range(self.hparams["steps_per_frame"]):
             optimizer.zero_grad()
             self.manual_backward(super().training_step(sample))
             self.configure_gradient_clipping(optimizer)
@@ -193,20 +212,11 @@ class StageTraining(ReceiverTraining):
         self.lr_schedulers().step()  # type: ignore[union-attr]
         return None
 
-    def optimizer_step(
-        self, epoch: int, batch_idx: int, optimizer: Any, closure: Any = None
-    ) -> None:
-        """Take one optimiser step for each queued round, and add each to Lightning's count."""
-        optimizer.step(closure=closure)
-        progress = self.trainer.fit_loop.epoch_loop.automatic_optimization.optim_progress.optimizer
-        while self._waiting:  # Each call of the closure takes the next round from the queue.
-            optimizer.zero_grad()
-            progress.step.increment_completed()
-            progress.step.increment_ready()
-            optimizer.step(closure=closure)
+    optimizer_step = renamed_arguments(closure="optimizer_closure")(ReceiverTraining.optimizer_step)
 
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        """Drop any rounds that are still queued from the previous batch."""
+    def setup(self, stage: str) -> None:
+        """Prepare a run as the base class does, and drop any rounds queued in an earlier one."""
+        super().setup(stage)
         self._waiting = []
 
     def configure_gradient_clipping(
@@ -220,18 +230,10 @@ class StageTraining(ReceiverTraining):
         self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Upgrade a checkpoint of version 1, and then prepare it as `ReceiverTraining` does."""
-        upgrade_one_stage_run(checkpoint, self.slot)
+        """Upgrade the checkpoint of an earlier release, and prepare it as the base class does."""
+        upgrade_version_1_run(checkpoint, self.slot)
+        count_steps_as_batches(checkpoint, self.steps_per_batch)
         super().on_load_checkpoint(checkpoint)
-
-    def _steps_per_batch(self) -> int:
-        """Return `steps_per_frame`, or 1 while the rate finder tries a new rate on each batch."""
-        return 1 if self._is_finding_learning_rate() else self.hparams["steps_per_frame"]
-
-    def _is_finding_learning_rate(self) -> bool:
-        """Whether Lightning's `Tuner.lr_find` is running this training."""
-        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
-        return any(type(callback).__name__ == "_LRCallback" for callback in callbacks)
 
     def _untrained_parts(self) -> nn.Module:
         """Return all parts of the receiver but the trained stage, in one `ModuleList`."""
@@ -241,20 +243,16 @@ class StageTraining(ReceiverTraining):
         """Return `losses` for the round of a `Replay`. This is the `loss` of the base class."""
         return self.losses(replay.calls[self.slot].arguments, replay.truth)
 
-    def _make_adam(self, _: object) -> Optimizer:
-        """Return Adam for all of the stage's parameters. The argument is ignored."""
-        return torch.optim.Adam(self.stage.parameters(), self.learning_rate, (0.9, 0.99))
-
 
 def _choose_training_codebook(
     recipe: Recipe, scheme: NameOrMapping | None, seed: int | None
 ) -> Codebook:
     """Choose the codebook to train on.
 
-    The default is the recipe's own codebook, or else the paper's scheme with seed 1. A `scheme` or
+    The default is the recipe's own codebook, or else the paper's scheme with seed 0. A `scheme` or
     a `seed` that is given replaces the default's.
     """
-    default = CodebookId(resolve_scheme("paper", MAX_USERS), 1)
+    default = CodebookId(resolve_scheme("paper", MAX_USERS), 0)
     if recipe.knows_codebook:
         default = CodebookId.of(recipe.own_codebook())
     named_scheme = None if scheme is None else resolve_scheme(scheme, MAX_USERS)

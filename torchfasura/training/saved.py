@@ -12,12 +12,12 @@ from torch.utils.data import Dataset
 
 from torchfasura.channel import Frame
 from torchfasura.core.errors import InputError, check_integer
+from torchfasura.core.plain import or_default
 from torchfasura.core.tensors import as_bits
 from torchfasura.files.arrays import open_arrays
 from torchfasura.files.saved_frames import check_same_codebook
 from torchfasura.scheme import Codebook
-from torchfasura.training.batches import Sample
-from torchfasura.training.loading import FrameSource
+from torchfasura.training.batches import FrameSource, Sample, training_seed
 
 
 class FrameFile:
@@ -122,7 +122,7 @@ class SavedFrames(FrameSource):
     Args:
         path: A .npz or .mat file, such as `simulate --save-frames` writes.
         validation_frames: How many of its last frames to hold out. By default a fifth.
-        seed: Seed of the order in which the frames are used.
+        seed: Seed of the order in which the frames are used. By default that of `seed_everything`.
         batch_size: Frames in each step.
         test_frames: How many more frames to hold out for the test. Give it when you train too.
     """
@@ -131,12 +131,12 @@ class SavedFrames(FrameSource):
         self,
         path: str | Path,
         validation_frames: int | None = None,
-        seed: int = 0,
+        seed: int | None = None,
         batch_size: int = 1,
         test_frames: int = 0,
     ) -> None:
         super().__init__(batch_size, workers=0)
-        check_integer("seed", seed, 0, 2**63 - 1)
+        check_integer("seed", seed or 0, 0, 2**63 - 1)
         self.path = path
         self.validation_frames = validation_frames
         self.seed = seed
@@ -177,4 +177,8 @@ class SavedFrames(FrameSource):
         training = numbers[:-held_out]
         validation = numbers[-validation_frames:]
         test = numbers[-held_out:-validation_frames]
-        return [_FileSplit(file, split, self.seed) for split in (training, validation, test)]
+        held_out_splits = [_FileSplit(file, split, self.seed or 0) for split in (validation, test)]
+        return [
+            _FileSplit(file, training, or_default(self.seed, training_seed())),
+            *held_out_splits,
+        ]

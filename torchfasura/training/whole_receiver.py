@@ -4,9 +4,13 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, Self
 
 import torch
+from lightning import Trainer
+from lightning.pytorch.callbacks import BaseFinetuning
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -18,20 +22,23 @@ from torchfasura.core.plain import to_plain
 from torchfasura.experiments.running.links import warn_of_extra_energy
 from torchfasura.learned import LearnedCodebook
 from torchfasura.receiver import Call, Receiver
-from torchfasura.serialization.checkpoints import read_checkpoint
+from torchfasura.reports.module_summaries import hyperparameters_of
+from torchfasura.scheme import Codebook
+from torchfasura.serialization.checkpoints import check_archive, read_checkpoint
 from torchfasura.serialization.preset_table import PRESETS
 from torchfasura.serialization.recipes import Source
-from torchfasura.serialization.saving import describe_receiver
-from torchfasura.training.base import Training
-from torchfasura.training.batches import Batch
-from torchfasura.training.objective import decode_with_trace, weighted_losses
-from torchfasura.training.reloading import (
+from torchfasura.serialization.training_runs import (
+    add_frozen_parameters,
     check_same_tables,
+    describe_trained_receiver,
     describe_training,
-    load_receiver_for_training,
+    restore_training_state,
+    seed_of_saved_codebook,
 )
+from torchfasura.training.base import Training
+from torchfasura.training.batches import Batch, as_batch
+from torchfasura.training.objective import decode_with_trace, weighted_losses
 from torchfasura.training.replay import TRAINABLE_PARTS, Loss, trained_slots
-from torchfasura.training.summaries import hyperparameters_of
 
 MODE_DEPENDENT_LAYERS = (
     nn.modules.dropout._DropoutNd,
@@ -40,6 +47,32 @@ MODE_DEPENDENT_LAYERS = (
     nn.MultiheadAttention,
 )
 """The layers of torch that can behave differently in training mode and in eval mode."""
+
+
+class CosineDecay(LambdaLR):
+    """Lowers the learning rate to 0 along half a cosine, over a trainer's whole run.
+
+    A parameter group that is added during the run decays from the rate that it was added with.
+    """
+
+    def __init__(self, optimizer: Optimizer, trainer: Trainer) -> None:
+        def rate_factor(step: int) -> float:
+            # Asking for the steps starts the loader, which must wait until a run has been resumed.
+            total_steps = trainer.estimated_stepping_batches if step else 0
+            if total_steps <= 0:
+                return 1.0
+            # A subclass that steps by hand may take several of the steps of `max_steps` in a batch.
+            progress = max(step / total_steps, trainer.global_step / trainer.max_steps)
+            return (1 + math.cos(math.pi * min(progress, 1))) / 2
+
+        super().__init__(optimizer, rate_factor)
+
+    def get_lr(self) -> list[Any]:
+        rate_factor = self.lr_lambdas[0]
+        groups = self.optimizer.param_groups
+        for group in (group for group in groups if "initial_lr" not in group):
+            group["initial_lr"] = group["lr"] / (rate_factor(self.last_epoch - 1) or 1)
+        return [group["initial_lr"] * rate_factor(self.last_epoch) for group in groups]
 
 
 class ReceiverTraining(Training):
@@ -90,25 +123,21 @@ class ReceiverTraining(Training):
         check_number("learning_rate", learning_rate, 0, 100)
         check_integer("rounds", rounds, 1, 1000)
         super().__init__(receiver, baseline, "codebook" in self.own_slots())
-        parts = {slot: getattr(receiver, slot, None) for slot in self.own_slots()}
-        if "codebook" in parts:
-            # Only the parameters are registered, or DDP would broadcast the tables at every step.
-            parts["codebook"] = share_parameters(receiver.codebook)
-        self.stages = nn.ModuleDict(
-            {slot: part for slot, part in parts.items() if part is not None}
-        )
+        self._register_stages()
         self._modes: dict[nn.Module, bool] = {}
         self.learning_rate = float(learning_rate)
         self.rounds = int(rounds)
         self.loss = loss
-        self.loss_weights = loss_weights
+        self.loss_weights = None if loss_weights is None else to_plain(dict(loss_weights))
+        # A training from a config sets this if neither the config nor its receiver names a seed.
+        self._has_default_codebook = False
         self.make_optimizer = optimizer
         self.make_scheduler = scheduler
         # A checkpoint holds the plain `settings`. Of the live `objects` it holds only the names.
         settings: dict[str, Any] = {
             "learning_rate": learning_rate,
             "rounds": rounds,
-            "loss_weights": loss_weights,
+            "loss_weights": self.loss_weights,
         }
         objects: dict[str, Any] = {"loss": loss, "optimizer": optimizer, "scheduler": scheduler}
         if isinstance(baseline, str) and baseline in PRESETS:
@@ -120,6 +149,15 @@ class ReceiverTraining(Training):
         self._own_objects = [name for name, value in objects.items() if value is not None]
         self.hparams.update(to_plain(self.arguments_of_parts() | settings))
 
+    def _register_stages(self) -> None:
+        """Make the receiver's parts in `own_slots` submodules, which Lightning moves and saves."""
+        receiver = self.receivers["validation"]
+        parts = {slot: getattr(receiver, slot, None) for slot in self.own_slots()}
+        if "codebook" in parts:
+            # Only the parameters are registered, or DDP would broadcast the tables at every step.
+            parts["codebook"] = share_parameters(receiver.codebook)
+        self.stages = nn.ModuleDict({k: part for k, part in parts.items() if part is not None})
+
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *options: Any, **arguments: Any) -> Self:
         """Rebuild a training and its receiver from a checkpoint, or from `save_checkpoint`'s file.
@@ -129,10 +167,13 @@ class ReceiverTraining(Training):
             options: Lightning's further positional arguments, such as `map_location`.
             arguments: Arguments of the constructor, which replace the saved ones.
         """
+        _check_file(checkpoint_path)
         parameter = inspect.signature(cls).parameters.get("receiver")
         needs_receiver = parameter is not None and parameter.default is parameter.empty
         if needs_receiver and "receiver" not in arguments:
-            arguments["receiver"] = load_receiver_for_training(checkpoint_path, arguments)
+            receiver = Receiver.preset(checkpoint_path)
+            restore_training_state(receiver, checkpoint_path, arguments)
+            arguments["receiver"] = receiver
             if "pytorch-lightning_version" not in read_checkpoint(checkpoint_path):
                 arguments.pop("map_location", None)
                 return cls(**arguments)
@@ -172,7 +213,7 @@ class ReceiverTraining(Training):
         """
         receiver = self.receivers["validation"]
         trained_parameters = {*self._trained_parameters()}
-        entry = describe_receiver(receiver, self.stages.keys() - {"codebook"})["torchfasura"]
+        entry = describe_trained_receiver(receiver, self.stages.keys() - {"codebook"})
         training = describe_training(receiver, trained_parameters, self._modes, self._own_objects)
         return {"torchfasura": entry | {"training": training}}
 
@@ -188,7 +229,15 @@ class ReceiverTraining(Training):
 
         A one-stage training saves the weights of the other stages outside its `state_dict`.
         """
+        with suppress(RuntimeError):  # `load_from_checkpoint` has no trainer, and checks the file
+            _check_file(self.trainer.ckpt_path)
+            if self._optimises_frozen_parameters():
+                add_frozen_parameters(checkpoint, [p.requires_grad for p in self.parameters()])
         entry = checkpoint.get("torchfasura", {})
+        if entry and self._has_default_codebook:
+            seed = seed_of_saved_codebook(entry, self.receivers["validation"].codebook)
+            if seed is not None:
+                self._move_to_codebook_of_seed(seed)
         check_same_tables(entry, self.receivers["validation"].codebook)
         state = checkpoint["state_dict"]
         slots_in_state = {key.split(".")[1] for key in state if key.startswith("stages.")}
@@ -198,6 +247,22 @@ class ReceiverTraining(Training):
             checkpoint["state_dict"] |= {
                 f"stages.{key}": other_weights[key] for key in wanted_keys & other_weights.keys()
             }
+        dropped = entry.get("not_described") and self.state_dict().keys() - state.keys()
+        for key in (key for key in dropped or () if key.endswith("_extra_state")):
+            checkpoint["state_dict"][key] = self.state_dict()[key]
+
+    def _move_to_codebook_of_seed(self, seed: int) -> None:
+        """Put both receivers on the codebook of another seed, with the same scheme."""
+        receiver = self.receivers["validation"]
+        present = receiver.codebook
+        codebook = Codebook(present.scheme, seed)
+        if isinstance(present, LearnedCodebook):
+            is_trained = self.trains_codebook
+            codebook = LearnedCodebook(codebook, present.learn).requires_grad_(is_trained)
+        receiver.codebook = codebook
+        self._register_stages()
+        self._build_baseline()
+        self._copies.clear()
 
     def on_fit_start(self) -> None:
         """Record each layer's mode for checkpoints, and warn of a trained stage in eval mode."""
@@ -218,58 +283,67 @@ class ReceiverTraining(Training):
         if self.trains_codebook:
             warn_of_extra_energy(self.placed().codebook)
 
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        """After the first batch, check again that the receiver can be saved.
-
-        A stage may have stored new attributes on itself while it ran.
-        """
-        if batch_idx == self.current_epoch == 0:
-            self.check_saves()
+    def on_train_epoch_end(self) -> None:
+        """Warn of parameters that require a gradient, but that the optimiser does not hold."""
+        optimised = {
+            p for o in self.trainer.optimizers for g in o.param_groups for p in g["params"]
+        }
+        for name, parameter in self.named_parameters():
+            if parameter.requires_grad and parameter not in optimised:
+                self._warn_once(
+                    "not optimised",
+                    f"{name} requires a gradient but is not in your optimiser, so it will not "
+                    "learn: add it with add_param_group, or use the default optimiser",
+                )
 
     def training_step(self, batch: Batch) -> Tensor:
         """Decode a batch, log each weighted loss, and return the sum of the losses."""
+        batch = as_batch(batch, self.placed().codebook, self.global_step)
         losses = self.batch_losses(batch, self.calls_to_learn_from(batch))
         total = torch.stack([*losses.values()]).sum()
         self.check_finite(total)
-        if self.global_step == 0:
-            self._warn_of_unreached_parameters(total)
         frames = len(batch.received)
         self.log_dict({f"loss/{name}": loss for name, loss in losses.items()}, batch_size=frames)
         self.log("loss/total", total, prog_bar=True, batch_size=frames)
         return self.with_every_parameter(total)
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
-        """Stop the run if the gradient is not finite, before the step spoils the weights."""
+        """Log the learning rate and the gradient's norm. Stop the run if that is not finite."""
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
-        self.check_finite(nn.utils.get_total_norm(gradients))
+        norm = nn.utils.get_total_norm(gradients)
+        self.check_finite(norm)
+        self.log("optimizer/gradient_norm", norm)
+        self.log("optimizer/learning_rate", float(optimizer.param_groups[0]["lr"]))
+        if self.global_step == 0:
+            self._warn_of_unreached_parameters()
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         """Make the caller's optimiser and scheduler, or else Adam with a cosine decay."""
         parameters = self._trained_parameters()
+        if self._optimises_frozen_parameters():
+            parameters = list(self.parameters())
         if self.make_optimizer is None:
             optimizer: Optimizer = torch.optim.Adam(parameters, self.learning_rate, (0.9, 0.99))
         else:
             optimizer = self.make_optimizer(parameters)
-        scheduler = (self.make_scheduler or self._cosine_decay)(optimizer)
+        scheduler = (
+            self.make_scheduler(optimizer)
+            if self.make_scheduler
+            else CosineDecay(optimizer, self.trainer)
+        )
         config: Any = {"scheduler": scheduler, "interval": "step"}
         if isinstance(scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
             config |= {"interval": "epoch", "monitor": "validation/loss"}
         return {"optimizer": optimizer, "lr_scheduler": config}
 
-    def _cosine_decay(self, optimizer: Optimizer) -> LRScheduler:
-        """Return a scheduler that lowers the rate to 0 along half a cosine, over the whole run."""
+    def _optimises_frozen_parameters(self) -> bool:
+        """Whether the optimiser gets frozen parameters too, so that they learn once unfrozen.
 
-        def rate_factor(step: int) -> float:
-            """Return the learning rate after `step` steps, as a fraction of the initial rate."""
-            # Asking for the steps starts the loader, which must wait until a run has been resumed.
-            total_steps = self.trainer.estimated_stepping_batches if step else 0
-            if total_steps <= 0:
-                return 1.0
-            # A batch may take several of the steps that `max_steps` counts.
-            progress = max(step / total_steps, self.global_step / self.trainer.max_steps)
-            return (1 + math.cos(math.pi * min(progress, 1))) / 2
-
-        return LambdaLR(optimizer, rate_factor)
+        `BaseFinetuning` adds those itself, and the caller's own optimiser chooses for itself.
+        """
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        is_finetuning = any(isinstance(callback, BaseFinetuning) for callback in callbacks)
+        return self.make_optimizer is None and not is_finetuning
 
     def _trained_parameters(self) -> list[nn.Parameter]:
         """Return the registered parameters that require a gradient."""
@@ -279,22 +353,17 @@ class ReceiverTraining(Training):
         """Return the names of the registered parts that have a parameter to train."""
         return [slot for slot in trained_slots(self.receivers["validation"]) if slot in self.stages]
 
-    def _warn_of_unreached_parameters(self, loss: Tensor) -> None:
-        """Warn of trained parts that `loss` does not depend on, and of parameters outside them.
+    def _warn_of_unreached_parameters(self) -> None:
+        """Warn of trained parts whose whole gradient is zero, and of parameters outside them.
 
         Neither kind would learn, although they require a gradient.
         """
         for slot in self._trained_slots():
-            parameters = [p for p in self.stages[slot].parameters() if p.requires_grad]
-            is_reached = loss.requires_grad and any(
-                gradient is not None
-                for gradient in torch.autograd.grad(
-                    loss, parameters, retain_graph=True, allow_unused=True
-                )
-            )
-            if not is_reached:
+            gradients = (parameter.grad for parameter in self.stages[slot].parameters())
+            if not any(gradient is not None and gradient.any() for gradient in gradients):
                 warnings.warn(
-                    f"the loss does not depend on the {slot}, which will not learn", stacklevel=1
+                    f"the loss does not depend on the {slot} in the first step: it may not learn",
+                    stacklevel=1,
                 )
         receiver = self.receivers["validation"]
         in_stages = {
@@ -311,3 +380,9 @@ class ReceiverTraining(Training):
                 f"parameters outside the stages and the codebook, such as {name}, will not learn",
                 stacklevel=1,
             )
+
+
+def _check_file(path: Any) -> None:
+    """Refuse a damaged checkpoint before Lightning uses it. URLs and open files are not checked."""
+    if isinstance(path, str | Path) and Path(path).is_file():
+        check_archive(path)

@@ -24,7 +24,7 @@ from torch import Tensor, nn
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import to_plain
 from torchfasura.serialization.class_paths import class_path_of, import_by_path
-from torchfasura.serialization.user_code import is_user_code, package_of
+from torchfasura.serialization.user_code import is_user_code, package_of, without_config_library
 
 TAG = "@"
 """The key that marks a dictionary as a packed object. Its value says which kind of object."""
@@ -55,7 +55,7 @@ def pack_value(value: Any, pack_special: Callable[[Any], Any] = lambda _: None) 
     def pack_item(item: Any) -> Any:
         return pack_value(item, pack_special)
 
-    value = to_plain(value) if isinstance(value, np.generic) else value
+    value = to_plain(value) if isinstance(value, np.generic) else without_config_library(value)
     kind = type(value)
     if kind in _PRIMITIVE_TYPES:
         return value

@@ -1,6 +1,6 @@
 """What TensorBoard shows of the trained parts: their arguments, and their learned scalars."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -51,8 +51,8 @@ def _flatten_arguments(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         }
     elif is_dataclass(value) and not isinstance(value, type):
         nested = vars(value)
-    elif isinstance(value, dict):
-        nested = value
+    elif isinstance(value, Mapping):
+        nested = dict(value)
     elif is_plain(to_plain(value)):
         yield name, to_plain(value)
     elif hasattr(value, "__name__"):
