@@ -7,6 +7,7 @@ from torchfasura.polar.code import PolarCode, polar_transform
 from torchfasura.polar.construction import gaussian_approximation, polarization_weight
 from torchfasura.polar.crc import STANDARD_POLYNOMIALS, Crc
 from torchfasura.polar.decoder import Decision, ListDecoder, Paths
+from torchfasura.polar.soft_output import SoftOutput
 
 __all__ = [
     "STANDARD_POLYNOMIALS",
@@ -15,6 +16,7 @@ __all__ = [
     "ListDecoder",
     "Paths",
     "PolarCode",
+    "SoftOutput",
     "gaussian_approximation",
     "polar_transform",
     "polarization_weight",

@@ -18,6 +18,7 @@ from torchfasura.polar.code import PolarCode
 from torchfasura.polar.fused import FusedSearch
 from torchfasura.polar.schedule import count_operations, schedule
 from torchfasura.polar.search import search
+from torchfasura.polar.soft_output import SoftOutput, soft_output, word_log_probability
 
 # The magnitude at which LLRs are clipped, so that the path metrics stay finite.
 LLR_LIMIT = 1e4
@@ -59,9 +60,10 @@ class Paths(NamedTuple):
 
 
 class ListDecoder(nn.Module):
-    """CRC-aided min-sum successive-cancellation list decoding. Its outputs carry no gradient.
+    """CRC-aided min-sum successive-cancellation list decoding.
 
-    LLRs are `log P(0)/P(1)`, so positive means bit 0. They are clipped to ±10⁴.
+    LLRs are `log P(0)/P(1)`, so positive means bit 0. They are clipped to ±10⁴. Decisions and paths
+    carry no gradient, but the output of `soft` does.
 
     Args:
         code: The code to decode.
@@ -157,6 +159,67 @@ class ListDecoder(nn.Module):
             metrics.view(shape),
         )
 
+    def soft(self, llrs: Tensor, frozen_values: Tensor | None = None) -> SoftOutput:
+        """Return each coded bit's posterior LLR, and the probability of the likeliest word.
+
+        The outputs are finite, and differentiable in `llrs` with the list held fixed. If no path
+        passes the CRC, the posterior LLRs are the clipped input, and the probability is 0.
+
+        Args:
+            llrs: Real `[..., length]`, a tensor or a NumPy array.
+            frozen_values: Bits `[..., frozen_bits]` in rising position. Zero by default.
+        """
+        llrs = from_numpy(llrs)
+        return self.decode_soft(llrs, self._check_and_encode_cosets(llrs, frozen_values))
+
+    def decode_soft(self, llrs: Tensor, cosets: Tensor, wanted: Tensor | None = None) -> SoftOutput:
+        """Return what `soft` does, without input checks, for the arguments of `decode`.
+
+        The words that are not `wanted` give zeros.
+        """
+        clipped = _clip(llrs, wanted)
+        codewords, passed = self._list_codewords(clipped, cosets, wanted)
+        output = soft_output(clipped, codewords, passed, self.code.message_bits)
+        return SoftOutput(*(values.to(llrs.dtype) for values in output))
+
+    def log_probability(self, llrs: Tensor, word: Tensor, cosets: Tensor, wanted: Tensor) -> Tensor:
+        """Return the log-probability `[...]` that the uint8 codeword `word [..., length]` was sent.
+
+        The word counts even if the list does not hold it, so the result is finite and has a
+        gradient. The other arguments are those of `decode`. Words that are not `wanted` give 0.
+        """
+        clipped = _clip(llrs, wanted)
+        codewords, passed = self._list_codewords(clipped, cosets, wanted)
+        values = word_log_probability(clipped, word, codewords, passed, self.code.message_bits)
+        return torch.where(wanted, values, 0)
+
+    def _list_codewords(
+        self, llrs: Tensor, cosets: Tensor, wanted: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the list's uint8 codewords `[..., paths, length]` in no order, and CRC flags.
+
+        No path of a word that is not `wanted [...]` passes, and the compiled search skips the word.
+        """
+        flat_llrs = _remove_cosets(llrs, cosets)
+        if wanted is None:
+            wanted = torch.ones(llrs.shape[:-1], dtype=torch.bool, device=llrs.device)
+        shape = (len(flat_llrs), self.list_size)
+        codewords = flat_llrs.new_zeros((*shape, self.code.length), dtype=torch.uint8)
+        passed = flat_llrs.new_zeros(shape, dtype=torch.bool)
+        if on_fast_path(flat_llrs):
+            rows = wanted.flatten()
+            codewords[rows], _, passed[rows] = self._list_compiled(flat_llrs[rows])
+            self._report_work(rows.sum)
+        else:
+            chunk_size = max(1, SEARCH_ELEMENTS // (self.list_size * self.code.length))
+            for start in range(0, len(flat_llrs), chunk_size):
+                chunk = slice(start, start + chunk_size)
+                signs, _, passed[chunk] = self._list_tensorised(flat_llrs[chunk])
+                codewords[chunk] = (signs < 0).permute(1, 2, 0)
+        codewords = codewords.view(*wanted.shape, self.list_size, self.code.length)
+        passed = passed.view(*wanted.shape, self.list_size)
+        return codewords ^ cosets.unsqueeze(-2), passed & wanted.unsqueeze(-1)
+
     def _report_work(self, count_words: Callable[[], SupportsInt]) -> None:
         """Report the operations of decoding `count_words()` words, if operations are counted."""
         report(lambda: int(count_words()) * count_operations(self._steps, self.list_size))
@@ -237,11 +300,22 @@ class ListDecoder(nn.Module):
         return torch.from_numpy(codewords), torch.from_numpy(costs), torch.from_numpy(passed)
 
 
+def _clip(llrs: Tensor, wanted: Tensor | None = None) -> Tensor:
+    """Return the LLRs clipped, free of NaN and in at least single precision, with their gradient.
+
+    Those of the words that are not `wanted [...]` become zero.
+    """
+    if wanted is not None:
+        llrs = torch.where(wanted.unsqueeze(-1), llrs, 0)
+    llrs = llrs.to(torch.promote_types(llrs.dtype, torch.float32))
+    return llrs.nan_to_num().clamp(-LLR_LIMIT, LLR_LIMIT)
+
+
 def _remove_cosets(llrs: Tensor, cosets: Tensor) -> Tensor:
     """Negate the LLRs where `cosets` is 1, which makes all frozen values zero.
 
     The result is detached, clipped, free of NaN, and flattened to `[words, length]`.
     """
-    llrs = llrs.detach().to(torch.promote_types(llrs.dtype, torch.float32))
-    llrs = llrs.nan_to_num().clamp(-LLR_LIMIT, LLR_LIMIT) * (1 - 2 * cosets.to(llrs.dtype))
+    llrs = _clip(llrs.detach())
+    llrs = llrs * (1 - 2 * cosets.to(llrs.dtype))
     return llrs.contiguous().view(-1, llrs.shape[-1])

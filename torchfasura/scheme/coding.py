@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfasura.core.tensors import real_imag_pairs
-from torchfasura.polar import Decision, ListDecoder
+from torchfasura.polar import Decision, ListDecoder, SoftOutput
 
 # The list size with which confidence searches for a word likelier than the decoded one.
 LIKELIEST_LIST_SIZE = 4
@@ -49,6 +49,33 @@ class Coding:
             bits, passed, *(self._interleave(indices, values) for values in per_coded_bit)
         )
 
+    def soft(self, indices: Tensor, llrs: Tensor, wanted: Tensor, list_size: int) -> SoftOutput:
+        """Return the list decoder's soft output in the order sent, for the arguments of `decide`.
+
+        A word that is not wanted gives zeros.
+        """
+        decoder = self._list_decoder(list_size)
+        deinterleaved = self._deinterleave(indices, llrs)
+        posterior, extrinsic, probability = decoder.decode_soft(
+            deinterleaved, self._cosets(indices), wanted
+        )
+        return SoftOutput(
+            self._interleave(indices, posterior), self._interleave(indices, extrinsic), probability
+        )
+
+    def log_probability(
+        self, messages: Tensor, llrs: Tensor, wanted: Tensor, list_size: int
+    ) -> Tensor:
+        """Return the log-probability `[..., C]` of uint8 `messages [..., C, B]`, or 0 if unwanted.
+
+        Each row of `llrs [..., C, n_c]` is decoded as a word of its message's index.
+        """
+        decoder = self._list_decoder(list_size)
+        indices, payloads = self._split_messages(messages)
+        deinterleaved = self._deinterleave(indices, llrs)
+        codewords = self._encode(indices, payloads)
+        return decoder.log_probability(deinterleaved, codewords, self._cosets(indices), wanted)
+
     def likeliest_signs(self, indices: Tensor, llrs: Tensor, wanted: Tensor) -> Tensor:
         """Return the mean signs `[..., C, n_c]` of the likeliest codewords, ignoring the CRC."""
         return self.decide(indices, llrs, wanted, LIKELIEST_LIST_SIZE).means
@@ -83,8 +110,11 @@ class Coding:
 
     def _decode(self, indices: Tensor, llrs: Tensor, wanted: Tensor, list_size: int) -> Decision:
         """Decode deinterleaved `llrs [..., C, n_c]`. The result is in codeword order too."""
-        decoder = cached_list_decoder(self.codebook.code, list_size)
-        return decoder.decode(llrs, self._cosets(indices), wanted)
+        return self._list_decoder(list_size).decode(llrs, self._cosets(indices), wanted)
+
+    def _list_decoder(self, list_size: int) -> ListDecoder:
+        """Return the polar code's decoder that keeps `list_size` paths."""
+        return cached_list_decoder(self.codebook.code, list_size)
 
     def _cosets(self, indices: Tensor) -> Tensor:
         """The uint8 word `[..., n_c]` that each index's frozen values XOR onto its codewords."""

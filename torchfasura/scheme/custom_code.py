@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfasura.core.errors import InputError
 from torchfasura.core.plain import from_numpy
 from torchfasura.core.tensors import as_bits, first_true, take_rows
-from torchfasura.polar import Decision
+from torchfasura.polar import Decision, ListDecoder
 from torchfasura.scheme.codebook import Codebook
 from torchfasura.scheme.coding import Coding
 
@@ -94,6 +94,14 @@ class CustomCoding(Coding):
         codewords = torch.where(passed.unsqueeze(-1), self._encode_with_codebook(bits), llrs < 0)
         means = (1 - 2 * codewords.to(llrs.dtype)) * passed.unsqueeze(-1)
         return Decision(bits[..., :payload_bits], passed, codewords, means)
+
+    def _list_decoder(self, list_size: int) -> ListDecoder:
+        """Raise `InputError`, as the polar code's list says nothing of a custom code's words."""
+        raise InputError(
+            "soft output and the loss `words` need the polar code's list decoder, but "
+            f"{type(self.codebook).__name__} is a CustomCodebook, which has no list: "
+            "use a Codebook, or work with the LLRs and the decoder's Words"
+        )
 
     def _encode_with_codebook(self, bits: Tensor) -> Tensor:
         """Call `codebook.encode` on bits `[..., k]`, and return uint8 codewords `[..., n_c]`."""

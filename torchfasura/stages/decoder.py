@@ -6,12 +6,12 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from torchfasura.core.errors import check_integer, check_number
+from torchfasura.core.errors import InputError, check_integer, check_number
 from torchfasura.core.limits import MAX_LIST_SIZE, MAX_USERS
 from torchfasura.core.modules import format_arguments
 from torchfasura.core.plain import or_default
 from torchfasura.core.tensors import put_rows, take_rows
-from torchfasura.polar import Decision
+from torchfasura.polar import Decision, SoftOutput
 from torchfasura.scheme import symbols_of
 from torchfasura.stages.values import Candidates, Round, Words
 
@@ -90,6 +90,29 @@ class PolarDecoder(nn.Module):
             evidence,
         )
 
+    def soft(self, round: Round, candidates: Candidates, llrs: Tensor) -> SoftOutput:
+        """Return each candidate's posterior and extrinsic LLRs, and its best word's probability.
+
+        `llrs [..., C, n_c]` and the results are in the order sent, and rows that are not valid give
+        zeros. The results are differentiable in `llrs`, with the list held fixed. That list has
+        `list_size` paths, and no word is retried. A `CustomCodebook` raises `InputError`.
+        """
+        _check_llrs(round, candidates.valid, llrs)
+        indices = torch.where(candidates.valid, candidates.indices, 0)
+        return round.codebook.coding.soft(indices, llrs, candidates.valid, self.list_size)
+
+    def log_probability(
+        self, round: Round, messages: Tensor, valid: Tensor, llrs: Tensor
+    ) -> Tensor:
+        """Return the log-probability `[..., C]` that each of uint8 `messages [..., C, B]` was sent.
+
+        Each row of `llrs [..., C, n_c]` belongs to its message's index. The words are weighed as in
+        `soft`, but a message counts even if the list does not hold it. Rows that are not
+        `valid [..., C]` give 0.
+        """
+        _check_llrs(round, valid, llrs)
+        return round.codebook.coding.log_probability(messages, llrs, valid, self.list_size)
+
     def _retry_with_long_list(
         self, round: Round, first: Decision, candidates: Candidates, llrs: Tensor
     ) -> Decision:
@@ -117,6 +140,13 @@ class PolarDecoder(nn.Module):
         return Decision(
             *(put_rows(old, picks, new, retried) for old, new in zip(first, second, strict=True))
         )
+
+
+def _check_llrs(round: Round, valid: Tensor, llrs: Tensor) -> None:
+    """Raise `InputError` unless `llrs` is real `[..., C, n_c]`, for the mask `valid [..., C]`."""
+    shape = [*valid.shape, round.scheme.code_length]
+    if not llrs.is_floating_point() or list(llrs.shape) != shape:
+        raise InputError(f"the LLRs must be real {shape}, got {llrs.dtype} {list(llrs.shape)}")
 
 
 def evidence_of(signs: Tensor, llrs: Tensor) -> Tensor:
