@@ -1,4 +1,4 @@
-"""Differentiable losses on one round of a stage. The decoder's output is a constant in them.
+"""Differentiable losses on one round of a stage. The decoder's decisions are constants in them.
 
 Each loss is a real scalar. It sums over the candidates of all frames in a batch, and divides by
 about the number of users that are still to be decoded.
@@ -12,9 +12,10 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
 from torchfasura._compat import renamed_arguments
+from torchfasura.core.errors import InputError
 from torchfasura.core.tensors import energy, equal_rows
 from torchfasura.metrics import MatchedTruth, Truth
-from torchfasura.stages import Candidates, Refined, Round, Words
+from torchfasura.stages import Candidates, Decoder, Refined, Round, Words
 
 USER_COUNT_OFFSET = 20
 """Users added to each loss's divisor, so that a round with few users left does not dominate."""
@@ -30,8 +31,9 @@ REFINER_WEIGHTS = {
     "channels": 1.0,
     "activity": 0.05,
     "acceptance": 0.1,
+    "words": 0.0,
 }
-"""The default weight of each of the `refiner_losses`."""
+"""The default weight of each of the `refiner_losses`, and of the optional `word_loss`."""
 
 
 def activity_loss(round: Round, candidates: Candidates, truth: Truth) -> Tensor:
@@ -96,6 +98,25 @@ def acceptance_loss(round: Round, refined: Refined, words: Words, truth: Truth) 
     return _mean_per_user(losses, words.passed, round)
 
 
+def word_loss(round: Round, refined: Refined, decoder: Decoder, truth: Truth) -> Tensor:
+    """Return minus the log-probability of the sent word after list decoding, in nats per user.
+
+    The sent word counts even if the list does not hold it, so a word that fails to decode has a
+    gradient too. As in `estimate_losses`, the LLRs are those of the refiner's last layer, and users
+    who share an index are left out. `decoder` must have the `log_probability` of `PolarDecoder`.
+    """
+    log_probability = getattr(decoder, "log_probability", None)
+    if log_probability is None:
+        raise InputError(
+            "the loss `words` needs a decoder with the method `log_probability`, such as "
+            f"PolarDecoder, and {type(decoder).__name__} has none: give `words` a weight of 0"
+        )
+    last_layer = _last_layer(refined)
+    matched = truth.aligned_with(round, last_layer.candidates)
+    losses = -log_probability(round, matched.messages, matched.alone, last_layer.llrs)
+    return _mean_per_user(losses, matched.alone, round)
+
+
 def _mean_per_user(losses: Tensor, counted: Tensor, round: Round) -> Tensor:
     """Sum `losses` `[frames, C]` where `counted` is true, and divide by the users left to decode.
 
@@ -111,7 +132,7 @@ def detector_losses(round: Round, candidates: Candidates, truth: Truth) -> dict[
 
 
 def refiner_losses(round: Round, refined: Refined, words: Words, truth: Truth) -> dict[str, Tensor]:
-    """Return all losses of a refiner by name: its `estimate_losses` and its `score_losses`.
+    """Return a refiner's usual losses by name: its `estimate_losses` and its `score_losses`.
 
     `words` is the decoder's output for `refined`, before the refiner's review.
     """

@@ -17,7 +17,7 @@ from torchfasura.experiments.diagnostics.traced_rounds import pair_rounds_with_t
 from torchfasura.metrics import Truth
 from torchfasura.receiver import Call, Decoded, Receiver, trace_stages
 from torchfasura.receiver.memory import frame_bytes
-from torchfasura.serialization.config import match_keys
+from torchfasura.serialization.config import match_keys, normalise_key
 from torchfasura.stages import SLOTS, Refined
 from torchfasura.training import losses
 from torchfasura.training.batches import Batch
@@ -42,7 +42,8 @@ def default_losses(replay: Replay) -> dict[str, Tensor]:
     """Return one round's losses of each trained stage, by name and not yet weighted.
 
     `docs/training.md` lists the losses. If the codebook or the front end is trained, every stage
-    contributes its losses, trained or not.
+    contributes its losses, trained or not. `words` is computed only if `replay.weights` gives it a
+    weight other than 0.
     """
     round = replay.round
     truth = replay.truth
@@ -56,7 +57,7 @@ def default_losses(replay: Replay) -> dict[str, Tensor]:
             candidates = losses.scores_to_logits(round, candidates, truth)
         terms["detection"] = losses.activity_loss(round, candidates, truth)
     if {"channel_estimator", "symbol_estimator"} & slots:
-        first_estimates = Refined(replay.candidates, replay.channels, replay.llrs)
+        first_estimates = _first_estimates(replay)
         matched = truth.aligned_with(round, replay.candidates)
         terms["first_channels"] = losses.channel_loss(round, first_estimates, matched)
         terms["first_bits"] = losses.bit_loss(round, first_estimates, matched)
@@ -64,7 +65,16 @@ def default_losses(replay: Replay) -> dict[str, Tensor]:
         terms |= losses.estimate_losses(round, replay.refined, truth)
         if has_parameters(replay.receiver.refiner):
             terms |= losses.score_losses(round, replay.refined, replay.words, truth)
+    if replay.weights.get("words") and {"channel_estimator", "symbol_estimator", "refiner"} & slots:
+        # A refiner such as NOPICE passes no gradient back, so estimators are judged without it.
+        estimates = replay.refined if "refiner" in slots else _first_estimates(replay)
+        terms["words"] = losses.word_loss(round, estimates, replay.receiver.decoder, truth)
     return terms
+
+
+def _first_estimates(replay: Replay) -> Refined:
+    """Return the detector's candidates with the estimators' channels and LLRs, as `Refined`."""
+    return Refined(replay.candidates, replay.channels, replay.llrs)
 
 
 def denoising_loss(replay: Replay) -> dict[str, Tensor]:
@@ -163,8 +173,18 @@ def weighted_losses(
 
     This is the second half of `receiver_losses`, for a batch whose `calls` are already traced.
     """
-    means = mean_losses(receiver, calls, truth, loss)
+    # The names of the caller's own losses are not known until those have been computed.
+    known_names = {*map(normalise_key, DEFAULT_WEIGHTS)}
+    overrides = {
+        name: weight
+        for name, weight in (weights or {}).items()
+        if normalise_key(name) in known_names
+    }
+    known_weights = resolve_loss_weights(receiver.refiner, DEFAULT_WEIGHTS, overrides)
+    means = mean_losses(receiver, calls, truth, loss, known_weights)
     defaults = dict.fromkeys(means, 1.0) | DEFAULT_WEIGHTS
+    if "words" in means and not known_weights["words"]:
+        defaults["words"] = 1.0  # The optional loss is off, so this one is the caller's own.
     all_weights = resolve_loss_weights(receiver.refiner, defaults, weights)
     return {name: all_weights[name] * mean for name, mean in means.items()}
 
@@ -181,7 +201,11 @@ def resolve_loss_weights(
 
 
 def mean_losses(
-    receiver: Receiver, calls: list[Call], truth: Truth, loss: Loss | None
+    receiver: Receiver,
+    calls: list[Call],
+    truth: Truth,
+    loss: Loss | None,
+    weights: Mapping[str, float] | None = None,
 ) -> dict[str, Tensor]:
     """Replay each traced round with gradients, and return each loss's unweighted mean over them.
 
@@ -191,11 +215,12 @@ def mean_losses(
         truth: The users of the decoded frames.
         loss: A function of a `Replay`, or None for `default_losses`. If it returns a single
             scalar, that loss is called `own`.
+        weights: For `Replay.weights`. They turn optional losses on, and multiply nothing here.
     """
     rounds = pair_rounds_with_truth(receiver, calls, truth)
     means = defaultdict[str, Any](int)
     for round_calls, round_truth in rounds:
-        replay = Replay(receiver, {call.slot: call for call in round_calls}, round_truth)
+        replay = Replay(receiver, {call.slot: call for call in round_calls}, round_truth, weights)
         with _frozen_in_eval_mode(receiver), full_precision_products():
             terms = (loss or default_losses)(replay)
         if not isinstance(terms, Mapping):

@@ -44,12 +44,21 @@ class Replay:
         calls: Each stage's last call in this round of the decoding, by slot.
         trained: The names of the parts that have a parameter which requires a gradient: slots, and
             perhaps `codebook`.
+        weights: The weights of the default losses by name, so that an optional loss with no weight
+            need not be computed. Empty if none were given.
     """
 
-    def __init__(self, receiver: Receiver, calls: Mapping[str, Call], truth: Truth) -> None:
+    def __init__(
+        self,
+        receiver: Receiver,
+        calls: Mapping[str, Call],
+        truth: Truth,
+        weights: Mapping[str, float] | None = None,
+    ) -> None:
         self.receiver = receiver
         self.calls = calls
         self.truth = truth
+        self.weights = weights or {}
         self.trained = trained_slots(receiver)
         self.round: Round = calls["refiner"].arguments[0]
         if any(part in self.trained for part in UPSTREAM_PARTS):
