@@ -21,6 +21,7 @@ SCRIPTS = [
     "learned_codebook",
     "dequantiser",
     "ldpc",
+    "word_loss",
     "cell_free",
     "cell_free_site",
 ]

@@ -40,7 +40,15 @@ PAGES = [
     ROOT / "README.md",
     *(
         ROOT / "docs" / f"{name}.md"
-        for name in ("results", "coupling", "training", "transmitter", "cell-free", "scorecard")
+        for name in (
+            "results",
+            "coupling",
+            "training",
+            "transmitter",
+            "cell-free",
+            "scorecard",
+            "soft-output",
+        )
     ),
 ]
 POSTER_DB: dict[object, float] = {100: -14.4, 400: -13.8, 800: -12.4}
