@@ -1,11 +1,13 @@
 """Differentiable losses on one round of a stage. The decoder's decisions are constants in them.
 
-Each loss is a real scalar. It sums over the candidates of all frames in a batch, and divides by
-about the number of users that are still to be decoded.
+Each loss is a real scalar. A loss on candidates sums over those of all frames in a batch, and
+divides by about the number of users that are still to be decoded. `default_losses`,
+`denoising_loss` and `site_loss` take a whole `Replay`, and can be given to a training as `loss`.
 """
 
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -13,9 +15,15 @@ from torch.nn.functional import binary_cross_entropy_with_logits as cross_entrop
 
 from torchfasura._compat import renamed_arguments
 from torchfasura.core.errors import InputError
-from torchfasura.core.tensors import energy, equal_rows
+from torchfasura.core.linalg import gram
+from torchfasura.core.tensors import energy, equal_rows, has_parameters, power
 from torchfasura.metrics import MatchedTruth, Truth
+from torchfasura.scheme import correlate
 from torchfasura.stages import Candidates, Decoder, Refined, Round, Words
+from torchfasura.stages.values import NOISE_FLOOR
+
+if TYPE_CHECKING:  # `replay` imports this module.
+    from torchfasura.training.replay import Replay
 
 USER_COUNT_OFFSET = 20
 """Users added to each loss's divisor, so that a round with few users left does not dominate."""
@@ -34,6 +42,60 @@ REFINER_WEIGHTS = {
     "words": 0.0,
 }
 """The default weight of each of the `refiner_losses`, and of the optional `word_loss`."""
+DEFAULT_WEIGHTS = {
+    "detection": 1.0,
+    "first_channels": 1.0,
+    "first_bits": 1.0,
+    **REFINER_WEIGHTS,
+}
+"""The default weight of each of the `default_losses`."""
+
+
+def default_losses(replay: "Replay") -> dict[str, Tensor]:
+    """Return one round's losses of each trained stage, by name and not yet weighted.
+
+    `docs/training.md` lists the losses. If the codebook or the front end is trained, every stage
+    contributes its losses, trained or not. `words` is computed only if `replay.weights` gives it a
+    weight other than 0.
+    """
+    round = replay.round
+    truth = replay.truth
+    slots = {*replay.calls} if replay.trains_upstream else {*replay.trained}
+    terms = {}
+    if "detector" in slots:
+        candidates = replay.candidates.shortlist or replay.candidates
+        # A detector with parameters gives logits as its scores. The paper's gives energies.
+        if not has_parameters(replay.receiver.detector):
+            candidates = scores_to_logits(round, candidates, truth)
+        terms["detection"] = activity_loss(round, candidates, truth)
+    if {"channel_estimator", "symbol_estimator"} & slots:
+        first_estimates = _first_estimates(replay)
+        matched = truth.aligned_with(round, replay.candidates)
+        terms["first_channels"] = channel_loss(round, first_estimates, matched)
+        terms["first_bits"] = bit_loss(round, first_estimates, matched)
+    if "refiner" in slots:
+        terms |= estimate_losses(round, replay.refined, truth)
+        if has_parameters(replay.receiver.refiner):
+            terms |= score_losses(round, replay.refined, replay.words, truth)
+    if replay.weights.get("words") and {"channel_estimator", "symbol_estimator", "refiner"} & slots:
+        # A refiner such as NOPICE passes no gradient back, so estimators are judged without it.
+        estimates = replay.refined if "refiner" in slots else _first_estimates(replay)
+        terms["words"] = word_loss(round, estimates, replay.receiver.decoder, truth)
+    return terms
+
+
+def _first_estimates(replay: "Replay") -> Refined:
+    """Return the detector's candidates with the estimators' channels and LLRs, as `Refined`."""
+    return Refined(replay.candidates, replay.channels, replay.llrs)
+
+
+def denoising_loss(replay: "Replay") -> dict[str, Tensor]:
+    """Return a front end's loss `samples`: `‖Ŷ − XH‖²/‖XH‖²`, averaged over the frames.
+
+    Ŷ is the front end's output, and XH is `replay.clean`.
+    """
+    errors = power(replay.round.received - replay.clean).sum((-2, -1))
+    return {"samples": (errors / power(replay.clean).sum((-2, -1)).clamp_min(1e-12)).mean()}
 
 
 def activity_loss(round: Round, candidates: Candidates, truth: Truth) -> Tensor:
@@ -167,3 +229,45 @@ def _last_layer(refined: Refined) -> Refined:
     The last layer still has the candidates that the refiner thinks too unlikely to decode.
     """
     return refined.layers[-1] if refined.layers else refined
+
+
+def site_loss(replay: "Replay") -> dict[str, Tensor]:
+    """Return the negative log-likelihood of the users' channels under each trained stage's `prior`.
+
+    The losses are called `SLOT_prior`, and are in nats for each user and antenna, up to a constant.
+    The channels are measured with the true messages, so saved frames need not hold true channels.
+    Only the priors get a gradient, and one round is enough.
+    """
+    round = replay.round
+    present = replay.truth.present
+    matched, precision = _measure_channels(round, replay.truth.messages, present)
+    # No prior can beat this log-likelihood ratio, which is that of the measured channel itself.
+    max_log_ratio = (power(matched) / precision).sum(-1)
+    losses = {}
+    for slot in replay.trained:
+        prior = getattr(getattr(replay.receiver, slot), "prior", None)
+        if prior is not None:
+            belief = prior.start(round)
+            shortfall = max_log_ratio - prior.given(belief)(belief, matched, precision).log_ratio
+            losses[f"{slot}_prior"] = shortfall[present].mean() / round.antennas
+    return losses
+
+
+@torch.no_grad()
+def _measure_channels(round: Round, messages: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+    """Estimate the users' channels by least squares, from their true messages `[frames, K, B]`.
+
+    `present` `[frames, K]` says which rows are users.
+
+    Returns:
+        b and g, each `[frames, K, M]`, of the model `b = g·h + CN(0, g)` that a prior takes. The
+        precision g is one over the estimate's variance, and b is the estimate times g.
+    """
+    if 2 * messages.shape[-2] > round.scheme.channel_uses:
+        raise InputError("site_loss needs frames with at most half as many users as samples")
+    signals = round.codebook.transmit(messages).to(round.received.dtype) * present.unsqueeze(-1)
+    products = gram(signals) + torch.diag_embed(~present + NOISE_FLOOR)
+    inverse = torch.linalg.inv(products)
+    variances = inverse.diagonal(dim1=-2, dim2=-1).real * round.noise_variance.unsqueeze(-1)
+    matched = inverse @ correlate(signals, round.received) / variances.unsqueeze(-1)
+    return matched, (1 / variances).unsqueeze(-1).expand(matched.shape)
