@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import pytest
 import torch
@@ -17,7 +18,8 @@ from torchfasura import Codebook, InputError, Receiver, Scheme
 from torchfasura.files import load_codebook, save_codebook
 from torchfasura.files.writing import origin_arrays
 from torchfasura.learned import NeuralRefiner
-from torchfasura.receiver import save_checkpoint
+from torchfasura.receiver import load_weights, save_checkpoint
+from torchfasura.serialization.checkpoints import weights_of
 from torchfasura.serialization.fingerprints import fingerprint
 from torchfasura.training import ReceiverTraining
 
@@ -43,19 +45,62 @@ class ChangedInConstructor(Network):
 
 
 @pytest.mark.parametrize("how", UNSAVABLE_CHANGES)
-def test_an_unsavable_stage_is_refused_before_training_with_advice_that_works(how):
+def test_an_unsavable_stage_is_refused_with_advice_that_works(how):
     stage = Network()
     UNSAVABLE_CHANGES[how](stage)
-    receiver = Receiver(small(), refiner=stage)
-    fitter = trainer(enable_checkpointing=True)
     with pytest.raises(InputError, match="make it in the constructor"):
-        fitter.fit(ReceiverTraining(receiver), frames())
-    assert fitter.global_step == 0
-    with pytest.warns(UserWarning, match="can be trained but not saved"):
-        trainer(max_steps=1, limit_val_batches=0).fit(ReceiverTraining(receiver, 0.1, 1), frames())
+        save_checkpoint(Receiver(small(), refiner=stage), "mine.ckpt")
     rebuildable = ChangedInConstructor(how)
     save_checkpoint(Receiver(small(), refiner=rebuildable), "mine.ckpt")
     assert fingerprint(Receiver.preset("mine.ckpt").refiner) == fingerprint(rebuildable)
+
+
+@pytest.mark.parametrize("how", UNSAVABLE_CHANGES)
+def test_a_training_of_an_unsavable_stage_warns_once_and_keeps_its_weights(how):
+    def make_training():
+        stage = Network()
+        UNSAVABLE_CHANGES[how](stage)
+        return ReceiverTraining(Receiver(small(), refiner=stage), 0.1, 1)
+
+    training = make_training()
+    fitter = trainer(enable_checkpointing=True, max_steps=1)
+    with pytest.warns(UserWarning, match="load_weights") as caught:
+        fitter.fit(training, frames())
+    assert sum("load_weights" in str(each.message) for each in caught) == 1
+    path = fitter.checkpoint_callback.best_model_path
+    for build in (Receiver.preset, lambda path: Receiver(small(), refiner=path)):
+        with pytest.raises(InputError, match=r"call load_weights\(receiver"):
+            build(path)
+    whole = load_weights(make_training().receiver, path)
+    stage = load_weights(make_training().receiver.refiner, path)
+    for loaded in (whole.refiner, stage):
+        torch.testing.assert_close(loaded.state_dict(), training.receiver.refiner.state_dict())
+    resumed = trainer(max_steps=2, limit_val_batches=0)
+    with pytest.warns(UserWarning, match="load_weights"):
+        resumed.fit(make_training(), frames(), ckpt_path=path)
+    assert resumed.global_step == 2
+
+
+def test_a_checkpoint_with_a_flipped_bit_is_refused_or_has_the_same_weights():
+    receiver = Receiver(small(), refiner=Network())
+    save_checkpoint(receiver, "good.ckpt")
+    content = Path("good.ckpt").read_bytes()
+    directory = content.index(b"PK\x01\x02")
+    # Among the random bits is the one that marks the archive's first tensor as a folder.
+    folder_flag = 8 * (content.rindex(b"PK\x01\x02", 0, content.rindex(b"/data/0")) + 38) + 4
+    in_directory = torch.randint(8 * directory, 8 * len(content), (60,)).tolist()
+    refused = 0
+    for bit in [folder_flag, *in_directory, *torch.randint(8 * directory, (120,)).tolist()]:
+        damaged = bytearray(content)
+        damaged[bit // 8] ^= 1 << bit % 8
+        Path("bad.ckpt").write_bytes(damaged)
+        try:
+            weights = weights_of("bad.ckpt", "refiner")
+        except InputError:
+            refused += 1
+            continue
+        torch.testing.assert_close(weights, dict(receiver.refiner.state_dict()), rtol=0, atol=0)
+    assert refused > 30
 
 
 def test_every_custom_object_is_loaded_unchanged_in_another_process(monkeypatch):

@@ -92,4 +92,5 @@ def test_a_training_resumes(command, slot):
     command("train", slot, "fit", *words, "--ckpt_path", f"{slot}.ckpt", "--trainer.max_epochs", 2)
     new = read_checkpoint(next(Path("runs").rglob("last.ckpt")))
     assert (new["epoch"], new["global_step"]) == (1, 2 * old["global_step"])
-    assert new["optimizer_states"][0]["state"][0]["step"] == new["global_step"]
+    steps = {int(state["step"]) for state in new["optimizer_states"][0]["state"].values()}
+    assert steps == {new["global_step"]}

@@ -36,7 +36,7 @@ from torchfasura.training import (
     SimulatedFrames,
 )
 from torchfasura.training.batches import Batches
-from torchfasura.training.objective import decode_in_eval_mode
+from torchfasura.training.replay import decode_in_eval_mode
 
 
 class NormedRefiner(nn.Module):

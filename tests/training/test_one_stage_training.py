@@ -12,6 +12,7 @@ import yaml
 from helpers import ROOT, SMALL, as_set, decoded_set, frame_of
 from lightning.pytorch.tuner import Tuner
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.optim.lr_scheduler import ConstantLR
 from trainable import frames, trainer
 
 from torchfasura import Codebook, InputError, Receiver, Scheme
@@ -55,7 +56,7 @@ def test_a_trained_stage_is_logged_and_goes_straight_into_use(command, codebook,
     command("train", slot, *write_config(f"torchfasura.learned.{stage}"))
     best = checkpoint_path(name="best")
     assert str(best) in command.output
-    assert torch.load(best, weights_only=True)["torchfasura"]["version"] == 3
+    assert torch.load(best, weights_only=True)["torchfasura"]["version"] == 4
     assert best.stat().st_size < 200_000
     assert flat_weights(best)[0] != 0
 
@@ -71,8 +72,9 @@ def test_a_trained_stage_is_logged_and_goes_straight_into_use(command, codebook,
     assert events.PluginTagToContent("hparams")
 
     frame = frame_of(codebook)
-    with pytest.warns(UserWarning, match=r"another codebook \(small, seed 1\)"):
-        decoded = Receiver(codebook, **{slot: best})(frame.received, frame.noise_variance, 8)
+    with pytest.warns(UserWarning, match=r"another codebook \(small, seed 0\)"):
+        Receiver(Codebook(Scheme.small(), seed=1), **{slot: best})
+    decoded = Receiver(codebook, **{slot: best})(frame.received, frame.noise_variance, 8)
     assert decoded_set(decoded) == as_set(frame.messages)
     easy = [*SMALL, "--users", 4, "--ebn0-db", 6, "--frames", 2]
     assert json.loads(command("simulate", "--receiver", best, *easy, "--json"))["p_e"] == 0
@@ -179,6 +181,7 @@ def test_a_subclass_that_overrides_training_step_learns_the_same_weights():
     stages = UnfoldedDetector(2), UnfoldedDetector(2)
     for kind, stage in zip((DetectorTraining, Counting), stages, strict=True):
         training = kind(stage, scheme="small")
+        training.make_scheduler = lambda optimizer: ConstantLR(optimizer, 1.0)
         lightning_trainer = trainer(max_epochs=1, limit_val_batches=0)
         lightning_trainer.fit(training, frames())
         assert lightning_trainer.global_step == 4 * 3

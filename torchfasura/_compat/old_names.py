@@ -136,6 +136,8 @@ MOVED_TO: dict[str, list[str]] = {
     "training.loading": ["training.batches"],
     "training.modules": ["training.one_stage"],
     "training.monitor": ["training.callbacks", "reports.module_summaries"],
+    "training.objective": ["training.replay", "training.losses"],
+    "training.site": ["training.losses"],
     "training.summaries": ["reports.module_summaries"],
     "transmitter": ["scheme.transmitter"],
     "truth": ["metrics.truth"],
@@ -317,7 +319,7 @@ RENAMED_IN: dict[str, dict[str, str]] = {
     },
     "training.data": {"Frames": "SimulatedDataset"},
     "training.losses": {"FEW_USERS": "USER_COUNT_OFFSET"},
-    "training.objective": {"losses_of": "weighted_losses", "watch": "decode_with_trace"},
     "training.one_stage": {"Described": "NameOrMapping"},
+    "training.replay": {"losses_of": "weighted_losses", "watch": "decode_with_trace"},
 }
 """For each present module, the old names of its functions, classes and constants."""

@@ -21,11 +21,10 @@ from torchfasura.training.batches import Batch
 from torchfasura.training.callbacks import Monitor
 from torchfasura.training.command import ConfiguredTraining, run
 from torchfasura.training.data import Condition, SimulatedFrames
-from torchfasura.training.objective import default_losses, denoising_loss, receiver_losses
+from torchfasura.training.losses import default_losses, denoising_loss, site_loss
 from torchfasura.training.one_stage import DetectorTraining, RefinerTraining, StageTraining
-from torchfasura.training.replay import Replay
+from torchfasura.training.replay import Replay, receiver_losses
 from torchfasura.training.saved import SavedFrames
-from torchfasura.training.site import site_loss
 from torchfasura.training.whole_receiver import ReceiverTraining
 
 __all__ = [

@@ -28,7 +28,7 @@ from torchfasura.serialization.training_runs import drop_unloadable_values
 from torchfasura.training.batches import NEEDS_SIMULATION_MESSAGE, Batch, Batches, as_batch
 from torchfasura.training.callbacks import FinalValidation, Monitor, PlateauSteps
 from torchfasura.training.data import SimulatedFrames
-from torchfasura.training.objective import decode_in_eval_mode, decode_with_trace
+from torchfasura.training.replay import decode_in_eval_mode, decode_with_trace
 
 RATE_NAMES = ("p_md", "p_fa", "p_e")
 

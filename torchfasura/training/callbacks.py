@@ -21,7 +21,7 @@ from torchfasura.scheme import symbols_of
 from torchfasura.stages import Candidates, Refined, Round
 from torchfasura.training.batches import Batch, Batches, FrameSource, as_batch
 from torchfasura.training.data import SimulatedFrames
-from torchfasura.training.objective import decode_in_eval_mode
+from torchfasura.training.replay import decode_in_eval_mode
 
 MAIN_METRIC = "validation/p_e"
 """The metric that chooses the best checkpoint, and is shown beside the hyperparameters."""

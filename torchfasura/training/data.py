@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
@@ -24,7 +24,7 @@ BATCHES_PER_EPOCH = 32
 """The default length of an epoch, in batches."""
 
 
-@dataclass
+@dataclass(init=False)
 class Condition:
     """The load, Eb/N0 and channel at which to simulate frames.
 
@@ -37,12 +37,24 @@ class Condition:
         channel: Effects on top of Rayleigh fading, each a class path or {class_path, init_args}.
     """
 
-    users: int | tuple[int, int]
-    ebn0_db: float | tuple[float, float]
+    # OmegaConf refuses a dataclass whose fields have unions of containers as their types. So the
+    # exact types stand in the constructor, from which the command line reads them.
+    users: Any
+    ebn0_db: Any
     antennas: int | None = None
-    channel: list[str | dict[str, Any]] = field(default_factory=list)
+    channel: Any = None
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        users: int | tuple[int, int],
+        ebn0_db: float | tuple[float, float],
+        antennas: int | None = None,
+        channel: list[str | dict[str, Any]] | None = None,
+    ) -> None:
+        self.users = users
+        self.ebn0_db = ebn0_db
+        self.antennas = antennas
+        self.channel = channel
         make_fields_plain(self)
         self.channel = as_list(self.channel or [])
         check_grid(_range_ends(self.users), [self.antennas], _range_ends(self.ebn0_db), 1)

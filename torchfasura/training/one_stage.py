@@ -25,8 +25,7 @@ from torchfasura.serialization.stage_specs import build_stage, names_a_file
 from torchfasura.serialization.training_runs import count_steps_as_batches, upgrade_version_1_run
 from torchfasura.training import losses
 from torchfasura.training.batches import Batch, RepeatingLoader, Sample, as_batch
-from torchfasura.training.objective import decode_with_trace, mean_losses, resolve_loss_weights
-from torchfasura.training.replay import Replay
+from torchfasura.training.replay import Replay, decode_with_trace, mean_losses, resolve_loss_weights
 from torchfasura.training.whole_receiver import ReceiverTraining
 
 NameOrMapping = str | dict[str, Any]
@@ -299,4 +298,7 @@ class RefinerTraining(StageTraining):
         refined = self.stage(*arguments)
         with torch.no_grad():
             words = self.receiver().decoder(round, refined.unsettled, refined.llrs)
-        return losses.refiner_losses(round, refined, words, truth)
+        terms = losses.refiner_losses(round, refined, words, truth)
+        if self.weights.get("words"):
+            terms["words"] = losses.word_loss(round, refined, self.receiver().decoder, truth)
+        return terms

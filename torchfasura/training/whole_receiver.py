@@ -37,8 +37,13 @@ from torchfasura.serialization.training_runs import (
 )
 from torchfasura.training.base import Training
 from torchfasura.training.batches import Batch, as_batch
-from torchfasura.training.objective import decode_with_trace, weighted_losses
-from torchfasura.training.replay import TRAINABLE_PARTS, Loss, trained_slots
+from torchfasura.training.replay import (
+    TRAINABLE_PARTS,
+    Loss,
+    decode_with_trace,
+    trained_slots,
+    weighted_losses,
+)
 
 MODE_DEPENDENT_LAYERS = (
     nn.modules.dropout._DropoutNd,
