@@ -78,8 +78,8 @@ def fit_config(*flags):
 
 
 def test_the_training_seed_sets_the_weights_and_the_training_frames_alone(codebook):
-    def draw(seed, **options):
-        seed_everything(seed, verbose=False)
+    def draw(training_seed, **options):
+        seed_everything(training_seed, verbose=False)
         detector = ConfiguredTraining(**CONFIG["model"]).receiver.detector
         data = frames(**options)
         sets = data.training_frames, data.held_out_frames, data.frames_to_test
@@ -106,12 +106,19 @@ def test_two_seeds_on_the_command_line_give_other_weights_on_python_s_default_co
 def test_an_old_run_resumes_on_its_own_codebook_for_whole_epochs(command, version, slot):
     files = ROOT / "tests" / "released" / version / "files"
     shutil.copytree(files, Path(), dirs_exist_ok=True)
-    seed = read_config(f"train-{slot}.yaml")["model"].get("codebook_seed") or 1
+    old = torch.load(f"{slot}.ckpt", weights_only=True)
+    config = yaml.safe_load(Path(f"train-{slot}.yaml").read_text())
+    codebook = old["torchfasura"].get("codebook", {"seed": 1})
+    if version == "0.2.0":  # whose checkpoints do not know a seed that the config named
+        codebook = {"seed": config["model"].get("codebook_seed", 1)}
+    else:
+        config["model"].pop("codebook_seed", None)
+    Path(f"train-{slot}.yaml").write_text(yaml.safe_dump(config))
     flags = ["--config", f"train-{slot}.yaml", "--ckpt_path", f"{slot}.ckpt"]
     command("train", slot, "fit", *flags, "--trainer.max_epochs", 3)
     new = torch.load(next(Path("runs").rglob("last.ckpt")), weights_only=True)
-    assert new["torchfasura"]["codebook"] == {"seed": seed}
-    assert new["global_step"] == 3 * torch.load(f"{slot}.ckpt", weights_only=True)["global_step"]
+    assert new["torchfasura"]["codebook"] == codebook
+    assert new["global_step"] == 3 * old["global_step"]
     assert new["lr_schedulers"][0]["last_epoch"] == new["global_step"]
 
 
@@ -194,7 +201,7 @@ def test_activation_checkpointing_gives_the_same_weights(codebook, reentrant):
 @pytest.mark.parametrize("form", ["pairs", "triples", "dicts"])
 @pytest.mark.parametrize("one_stage", [False, True])
 def test_a_plain_loader_trains_validates_and_tests(codebook, form, one_stage):
-    sent = [frame_of(codebook, 4, 10.0, 16, number) for number in range(3)]
+    sent = [frame_of(codebook, 4, 1.0, 16, number) for number in range(3)]
     padded = torch.randint(2, (2, 40), dtype=torch.uint8)
     items = {
         "pairs": [(f.received, f.messages) for f in sent],
