@@ -14,6 +14,7 @@ import pytest
 import torch
 from helpers import ROOT
 
+import torchfasura
 from scripts import tables
 from torchfasura import Codebook, Receiver, Scheme, stages
 from torchfasura.cli.options import Options
@@ -45,7 +46,7 @@ def find_commands(text):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
-def test_the_examples_of_a_page_run(page, monkeypatch):
+def test_the_examples_of_a_page_run(page, monkeypatch, recwarn):
     monkeypatch.setitem(SCENARIOS, "tiny", Scenario("tiny", 2, 8, 5.0, 1, "small", best="paper"))
     names = {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
@@ -57,6 +58,9 @@ def test_the_examples_of_a_page_run(page, monkeypatch):
                 code = code.replace(long, short)
             exec(code, names)
     assert names
+    if page.name in ("training.md", "learned.md", "transmitter.md", "soft-output.md"):
+        our_places = "<string>", str(Path(torchfasura.__file__).parent)
+        assert not [str(each.message) for each in recwarn if each.filename.startswith(our_places)]
     if page.name == "tutorial.md":
         assert names["SCHEME"] == Scheme.small()
         trained, untrained, paper = names["comparison"].rows()

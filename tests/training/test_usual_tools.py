@@ -1,6 +1,8 @@
 """Lightning's seeds, callbacks and loaders, and config libraries, work as they do elsewhere."""
 
 import shutil
+import subprocess
+import sys
 from collections import UserDict, UserList
 from pathlib import Path
 
@@ -142,6 +144,49 @@ def test_after_a_resume_the_best_checkpoint_is_that_of_the_whole_run():
     assert run(ConfiguredTraining, ["validate", "--config", str(saved_config)]).trainer.ckpt_path
 
 
+def test_a_resumed_run_keeps_its_training_seed(codebook):
+    seed_everything(2, verbose=False)
+    fit(codebook, Corrector(), max_epochs=1).save_checkpoint("run.ckpt")
+
+    def resume(seed):
+        seed_everything(seed, verbose=False)
+        stage = Corrector()
+        training = ReceiverTraining(Receiver(codebook, refiner=stage, max_rounds=1), rounds=1)
+        data = frames(frames_per_epoch=2, validation_frames=1)
+        trainer(max_epochs=2).fit(training, data, ckpt_path="run.ckpt")
+        return data.training_frames(codebook)[2].frame.received
+
+    assert torch.equal(resume(0), resume(2))
+    with pytest.warns(UserWarning, match="had the training seed 2"):
+        resume(3)
+
+
+TEST_ON_TWO_PROCESSES = """
+import torch
+from lightning import Trainer
+from torch.utils.data import DataLoader
+from torchfasura import Codebook, Receiver, Scheme
+from torchfasura.learned import UnfoldedRefiner
+from torchfasura.training import Condition, ReceiverTraining, SimulatedFrames
+
+codebook = Codebook(Scheme.small())
+training = ReceiverTraining(Receiver(codebook, refiner=UnfoldedRefiner(2, 1), max_rounds=1))
+one_batch = SimulatedFrames([Condition(3, 6.0, 8)], batch_size=2, test_frames=2)
+frames = [one_batch.training_frames(codebook)[number].frame for number in range(5)]
+plain = DataLoader([(frame.received, frame.messages) for frame in frames], batch_size=3)
+trainer = Trainer(accelerator="cpu", devices=2, strategy="ddp", logger=False)
+for data, count in ((one_batch, 2), (plain, 5)):
+    assert trainer.test(training, data, verbose=False)[0]["test/frames"] == count
+torch.distributed.destroy_process_group()
+"""
+
+
+def test_two_processes_count_each_test_frame_once_even_if_one_has_none():
+    Path("program.py").write_text(TEST_ON_TWO_PROCESSES)
+    finished = subprocess.run([sys.executable, "program.py"], capture_output=True, timeout=200)
+    assert finished.returncode == 0, finished.stderr.decode()
+
+
 class Unfreeze(Callback):
     def on_train_epoch_start(self, trainer, module):
         module.receiver.refiner.body.requires_grad_(trainer.current_epoch > 0)
@@ -182,6 +227,9 @@ def test_the_checkpoint_of_a_pruned_stage_gives_the_pruned_weights(codebook, per
     loaded = Receiver.preset(fitter.checkpoint_callback.best_model_path).refiner
     assert (loaded.body.weight == 0).sum() >= 2
     torch.testing.assert_close(loaded.body.weight, stage.body.weight)
+    training = ReceiverTraining(Receiver(codebook, refiner=Corrector()))
+    trainer().validate(training, frames(), fitter.checkpoint_callback.best_model_path, False)
+    torch.testing.assert_close(training.receiver.refiner.body.weight, stage.body.weight)
 
 
 @pytest.mark.parametrize("reentrant", [True, False])

@@ -78,7 +78,7 @@ class Checkpoint:
         self.entry = entry
         self.settings = entry["receiver"]
         state = {uncompiled_key(key): values for key, values in state.items()}
-        trained = {} if entry.get("has_all_weights") else _weights_with_prefix(STAGES_PREFIX, state)
+        trained = {} if entry.get("is_pruned") else _weights_with_prefix(STAGES_PREFIX, state)
         self.weights = entry["weights"] | trained
         self.stages = {
             slot: SavedStage(PlainSpec(plan), _weights_with_prefix(f"{slot}.", self.weights))
@@ -127,8 +127,8 @@ class Checkpoint:
         if reason := self.entry.get("not_described"):
             raise InputError(
                 f"{self.path} holds weights, but does not say how to build their receiver: make "
-                "it as you did for the training, and call "
-                f"load_weights(receiver, {str(self.path)!r}). The cause was: {reason}"
+                "it as you did for the training, and call load_weights(receiver, "
+                f"{str(self.path)!r}) from torchfasura.training. The cause was: {reason}"
             )
 
     def stage(self, slot: str) -> nn.Module:

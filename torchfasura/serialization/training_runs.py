@@ -35,8 +35,8 @@ def describe_trained_receiver(receiver: Any, trained: Container[str]) -> dict[st
         unpruned = without_pruning_hooks(receiver)
         is_pruned = unpruned is not receiver  # Lightning's weights may then have other names.
         entry = describe_receiver(unpruned, () if is_pruned else trained)["torchfasura"]
-        return entry | {"version": TRAINING_VERSION, "has_all_weights": is_pruned}
-    except Exception as error:  # The caller's constructors and attributes can fail in any way.
+        return entry | {"version": TRAINING_VERSION, "is_pruned": is_pruned}
+    except Exception as error:  # Describing runs the caller's constructors, which may raise.
         weights = {k: v for k, v in uncompiled_state_dict(receiver).items() if loads_safely(v)}
         seed = CodebookId.of(receiver.codebook).seed
         return {
@@ -68,9 +68,10 @@ def drop_unloadable_values(checkpoint: dict[str, Any]) -> list[str]:
 
 
 def seed_of_saved_codebook(entry: Mapping[str, Any], present: Codebook) -> int | None:
-    """The seed of the codebook in a training's `entry`, or None if that has the `present` tables.
+    """The seed of a checkpoint's codebook, or None if that codebook is the `present` one.
 
-    An entry that names no seed, such as that of a learned codebook, gets the old default.
+    `entry` is the checkpoint's entry `torchfasura`. If it names no seed, as for a learned codebook,
+    the result is the old default.
     """
     if entry.get("training", {}).get("tables") == present.tables_checksum():
         return None
@@ -185,7 +186,7 @@ def count_steps_as_batches(checkpoint: dict[str, Any], steps_per_frame: int) -> 
 
 
 def add_frozen_parameters(checkpoint: dict[str, Any], is_trained: list[bool]) -> None:
-    """Rewrite the state of an optimiser that held only the trained parameters, for one with all.
+    """Add the frozen parameters to a saved optimiser's state, which earlier releases left out.
 
     `is_trained` has an entry for each parameter. A state of any other size is left alone.
     """

@@ -170,7 +170,8 @@ class Training(LightningModule):
             self._warn_once(
                 "not described",
                 "checkpoints of this training hold its weights, but not how to build its receiver. "
-                "To use one, make the receiver again and call load_weights(receiver, CHECKPOINT). "
+                "To use one, make the receiver again and call "
+                "torchfasura.training.load_weights(receiver, CHECKPOINT). "
                 f"The cause: {reason}",
             )
         return description
@@ -262,6 +263,9 @@ class Training(LightningModule):
             batch = batch["received"], batch.get("noise_variance"), batch.get("users")
         if isinstance(batch, Batch):
             batch = batch.received, batch.noise_variance, batch.users
+        has_second = isinstance(batch, list | tuple) and len(batch) > 1
+        if has_second and getattr(batch[1], "ndim", 0) == 3:
+            raise InputError("to predict, leave out the messages: give y, or (y, noise_variance)")
         with preserve_state(self.placed(), self.device):
             return self(*batch) if isinstance(batch, list | tuple) else self(batch)
 

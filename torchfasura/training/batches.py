@@ -1,6 +1,7 @@
 """Batches of frames with their truth, and the loaders that give them to Lightning."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import count, repeat
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from torchfasura.channel import Frame
 from torchfasura.core.checks import CPU, check_per_frame
 from torchfasura.core.errors import InputError, check_integer
 from torchfasura.core.limits import MAX_BATCH
-from torchfasura.core.plain import from_numpy
+from torchfasura.core.plain import from_numpy, or_default
 from torchfasura.core.tensors import as_bits, is_trainable, on_device
 from torchfasura.metrics import Truth
 from torchfasura.receiver.inputs import check_received
@@ -126,11 +127,6 @@ def as_batch(data: Any, codebook: Codebook, number: int = 0) -> Batch:
     return Batch(y, noise, Truth(messages, channels, present), number)
 
 
-def training_seed() -> int:
-    """The seed that Lightning's `seed_everything` was last given, or 0 if it was never called."""
-    return int(os.environ.get("PL_GLOBAL_SEED", 0))
-
-
 NEEDS_SIMULATION_MESSAGE = (
     "the codebook has parameters to train, and its gradient needs frames that are simulated on it "
     "as it learns: use SimulatedFrames, or freeze it with codebook.requires_grad_(False)"
@@ -146,7 +142,7 @@ class Batches(Dataset[Batch]):
     Args:
         frames: A dataset of `Sample`s.
         size: The frames in a batch.
-        endless: Whether to go on past the length of `frames`. If not, the last ones may be short.
+        endless: Whether to go on past the length of `frames`. If not, the last batches may be smaller.
     """
 
     def __init__(self, frames: Any, size: int, endless: bool = False) -> None:
@@ -226,7 +222,14 @@ class FrameSource(LightningDataModule):
         check_integer("workers", workers, 0, 256)
         self.batch_size = int(batch_size)
         self.workers = int(workers)
-        self.batches_given = 0  # in this fit, before a resume too
+        # Both are saved in checkpoints, so that a resumed run goes on with its own frames.
+        self.batches_given = 0
+        self.resumed_seed: int | None = None
+
+    @property
+    def training_seed(self) -> int:
+        """The seed of a resumed run, or else the last one given to `seed_everything`, or else 0."""
+        return or_default(self.resumed_seed, int(os.environ.get("PL_GLOBAL_SEED", 0)))
 
     def training_frames(self, codebook: Codebook) -> Any:
         """Return the dataset of training frames for a codebook.
@@ -261,6 +264,9 @@ class FrameSource(LightningDataModule):
     def train_dataloader(self) -> DataLoader[Batch]:
         """Return a loader that gives new batches in every epoch, and other ones to each process."""
         trainer: Any = self.trainer
+        if trainer.global_step == 0:
+            self.batches_given = 0
+            self.resumed_seed = None
         if self._model_trains_codebook():
             frames = self.differentiable_frames(self._model_codebook())
         else:
@@ -268,12 +274,10 @@ class FrameSource(LightningDataModule):
         batches = Batches(frames, self.batch_size, endless=True)
         repeats = getattr(trainer.lightning_module, "steps_per_batch", 1)
         batches_per_rank = -(-len(batches) // trainer.world_size)
-        if trainer.global_step == 0:
-            self.batches_given = 0
 
         def epochs_done() -> float:
             """Count the epochs by their batches. Lightning's count depends on how a run resumed."""
-            # An older checkpoint, or a trainer that began with other data, has only the steps.
+            # The count is too low after a checkpoint of an earlier release, which lacks it.
             given = max(self.batches_given, trainer.global_step)
             return -(-given // repeats) / batches_per_rank
 
@@ -287,10 +291,19 @@ class FrameSource(LightningDataModule):
         return trainer.lightning_module.on_after_batch_transfer(batch, dataloader_idx)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"batches_given": self.batches_given}
+        return {"batches_given": self.batches_given, "training_seed": self.training_seed}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        is_fit = self.trainer is not None and self.trainer.state.fn == "fit"
+        if is_fit and self.training_seed not in (0, state_dict["training_seed"]):
+            warnings.warn(
+                f"the checkpoint's run had the training seed {state_dict['training_seed']}, and "
+                f"keeps that for its frames in place of {self.training_seed}: for a new run from "
+                "its weights, give the checkpoint as the receiver",
+                stacklevel=1,
+            )
         self.batches_given = state_dict["batches_given"]
+        self.resumed_seed = state_dict["training_seed"]
 
     def val_dataloader(self) -> DataLoader[Batch]:
         return self._make_loader(

@@ -18,7 +18,7 @@ from torchfasura.experiments.running.runner import check_grid
 from torchfasura.experiments.setup import build_channel
 from torchfasura.scheme import Codebook
 from torchfasura.serialization.config import match_keys
-from torchfasura.training.batches import FrameSource, Sample, training_seed
+from torchfasura.training.batches import FrameSource, Sample
 
 BATCHES_PER_EPOCH = 32
 """The default length of an epoch, in batches."""
@@ -186,7 +186,7 @@ class SimulatedFrames(FrameSource):
             codebook,
             self.training,
             Purpose.TRAINING,
-            or_default(self.seed, training_seed()),
+            or_default(self.seed, self.training_seed),
             *sizes,
         )
 
@@ -196,7 +196,7 @@ class SimulatedFrames(FrameSource):
             codebook,
             self.training,
             Purpose.TRAINING,
-            or_default(self.seed, training_seed()),
+            or_default(self.seed, self.training_seed),
             *sizes,
             differentiable=True,
         )

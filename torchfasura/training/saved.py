@@ -17,7 +17,7 @@ from torchfasura.core.tensors import as_bits
 from torchfasura.files.arrays import open_arrays
 from torchfasura.files.saved_frames import check_same_codebook
 from torchfasura.scheme import Codebook
-from torchfasura.training.batches import FrameSource, Sample, training_seed
+from torchfasura.training.batches import FrameSource, Sample
 
 
 class FrameFile:
@@ -179,6 +179,6 @@ class SavedFrames(FrameSource):
         test = numbers[-held_out:-validation_frames]
         held_out_splits = [_FileSplit(file, split, self.seed or 0) for split in (validation, test)]
         return [
-            _FileSplit(file, training, or_default(self.seed, training_seed())),
+            _FileSplit(file, training, or_default(self.seed, self.training_seed)),
             *held_out_splits,
         ]

@@ -244,6 +244,10 @@ class ReceiverTraining(Training):
             if seed is not None:
                 self._move_to_codebook_of_seed(seed)
         check_same_tables(entry, self.receivers["validation"].codebook)
+        if entry.get("is_pruned"):  # its masks fit only a model that is pruned in the same way
+            saved = {f"stages.{key}": values for key, values in entry["weights"].items()}
+            saved |= checkpoint["state_dict"]
+            checkpoint["state_dict"] = {k: saved[k] for k in self.state_dict() if k in saved}
         state = checkpoint["state_dict"]
         slots_in_state = {key.split(".")[1] for key in state if key.startswith("stages.")}
         other_weights = entry.get("weights", {})
