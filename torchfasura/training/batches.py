@@ -142,7 +142,8 @@ class Batches(Dataset[Batch]):
     Args:
         frames: A dataset of `Sample`s.
         size: The frames in a batch.
-        endless: Whether to go on past the length of `frames`. If not, the last batches may be smaller.
+        endless: Whether to go on past the length of `frames`. If not, the last batches may be
+            smaller.
     """
 
     def __init__(self, frames: Any, size: int, endless: bool = False) -> None:
