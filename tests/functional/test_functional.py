@@ -114,7 +114,7 @@ class Equations:
     def mmv_amp(pilots, received, noise_variance, activity):
         n, M = received.shape
         R, h, onsager = received, 0, 0
-        for step in (1, 0.5, 0.5):
+        for step in (1, 0.3, 0.3):
             tau = max(np.mean(abs(R) ** 2), noise_variance)
             g = (abs(pilots) ** 2).sum(1, keepdims=True) / tau
             b = pilots.conj() @ R / tau + g * h

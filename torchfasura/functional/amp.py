@@ -33,8 +33,8 @@ def mmv_amp(
     noise_variance: float | Tensor,
     activity: float | Tensor,
     *,
-    iterations: int = 50,
-    damping: float = 0.5,
+    iterations: int = 80,
+    damping: float = 0.3,
     valid: Tensor | None = None,
 ) -> AmpResult:
     """Detect the pilots in use, and estimate their channels, by approximate message passing.
