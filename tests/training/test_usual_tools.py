@@ -124,6 +124,19 @@ def test_an_old_run_resumes_on_its_own_codebook_for_whole_epochs(command, versio
     assert new["lr_schedulers"][0]["last_epoch"] == new["global_step"]
 
 
+@pytest.mark.parametrize("learn", [["pilots"], ["spreading", "energy_split"]])
+def test_a_run_that_learned_the_old_default_codebook_resumes_on_it(learn):
+    scheme = {"name": "small", "pilot_boost": 1.3}
+    old = ConfiguredTraining("paper", scheme, codebook_seed=1, rounds=1, learn=learn)
+    fitter = trainer(max_steps=1, limit_val_batches=0)
+    fitter.fit(old, frames())
+    fitter.save_checkpoint("old.ckpt")
+    resumed = ConfiguredTraining("paper", scheme, rounds=1, learn=learn)
+    trainer().validate(resumed, frames(), "old.ckpt", False)
+    assert resumed.receiver.codebook.checksum() == old.receiver.codebook.checksum()
+    assert resumed.placed("baseline").codebook.seed == 1
+
+
 def test_our_training_configs_name_their_codebook():
     for path in (ROOT / "configs" / "train").glob("*.yaml"):
         assert "codebook_seed" in read_config(path)["model"], path

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -119,14 +120,10 @@ def explain_shape_errors(
 
 def _broadcast(shapes: Sequence[Sequence[int]]) -> torch.Size | None:
     """The shape to which `shapes` broadcast, or None if they do not."""
-    result = [1] * max([len(shape) for shape in shapes])
-    for shape in shapes:
-        for axis in range(-len(shape), 0):
-            if result[axis] == 1:
-                result[axis] = shape[axis]
-            elif shape[axis] not in (1, result[axis]):
-                return None
-    return torch.Size(result)
+    try:
+        return torch.Size(np.broadcast_shapes(*shapes))
+    except ValueError:
+        return None
 
 
 def _size_of(axis: str, sizes: dict[str, int]) -> int:

@@ -4,7 +4,6 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -234,7 +233,7 @@ class ReceiverTraining(Training):
 
         A one-stage training saves the weights of the other stages outside its `state_dict`.
         """
-        with suppress(RuntimeError):  # `load_from_checkpoint` has no trainer, and checks the file
+        if self._has_trainer():  # `load_from_checkpoint` has none, and has checked the file
             _check_file(self.trainer.ckpt_path)
             if self._optimises_frozen_parameters():
                 add_frozen_parameters(checkpoint, [p.requires_grad for p in self.parameters()])
@@ -256,18 +255,30 @@ class ReceiverTraining(Training):
             checkpoint["state_dict"] |= {
                 f"stages.{key}": other_weights[key] for key in wanted_keys & other_weights.keys()
             }
-        dropped = entry.get("not_described") and self.state_dict().keys() - state.keys()
-        for key in (key for key in dropped or () if key.endswith("_extra_state")):
-            checkpoint["state_dict"][key] = self.state_dict()[key]
+        if entry.get("not_described"):
+            # An extra state that could not be saved keeps its present value.
+            for key, value in self.state_dict().items():
+                if key.endswith("_extra_state"):
+                    checkpoint["state_dict"].setdefault(key, value)
+
+    def _has_trainer(self) -> bool:
+        """Whether this module is attached to a `Trainer`. Lightning raises an error if not."""
+        try:
+            return self.trainer is not None
+        except RuntimeError:
+            return False
 
     def _move_to_codebook_of_seed(self, seed: int) -> None:
         """Put both receivers on the codebook of another seed, with the same scheme."""
         receiver = self.receivers["validation"]
         present = receiver.codebook
-        codebook = Codebook(present.scheme, seed)
+        codebook: Codebook
         if isinstance(present, LearnedCodebook):
-            is_trained = self.trains_codebook
-            codebook = LearnedCodebook(codebook, present.learn).requires_grad_(is_trained)
+            # A learned codebook's own scheme follows its energy split, so take the initial one.
+            start = Codebook(present.start.scheme, seed)
+            codebook = LearnedCodebook(start, present.learn).requires_grad_(self.trains_codebook)
+        else:
+            codebook = Codebook(present.scheme, seed)
         receiver.codebook = codebook
         self._register_stages()
         self._build_baseline()
